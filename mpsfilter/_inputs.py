@@ -1,0 +1,157 @@
+"""Turn what users pass into plain numbers and arrays, or say why that cannot be done."""
+
+import operator
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+Array = NDArray[Any]
+
+#: How far from exact a unitary, a state or a channel may be. Entries typed to eight digits pass.
+TOLERANCE = 1e-6
+
+
+def _plain(value: Any) -> Any:
+    """Unwrap QuTiP objects and SciPy sparse matrices, also inside lists."""
+    if isinstance(value, np.ndarray):
+        return _plain(value.tolist()) if value.dtype == object else value
+    if hasattr(value, "full"):
+        return value.full()
+    if hasattr(value, "toarray"):
+        return value.toarray()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return value
+
+
+def as_array(value: Any, name: str) -> Array:
+    """Return a new, finite, complex, C-ordered array."""
+    try:
+        array = np.array(_plain(value), dtype=complex, order="C")
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{name} must be an array of numbers with one regular shape, "
+            f"got {type(value).__name__} ({error})"
+        ) from None
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+    return array
+
+
+def as_reals(value: Any, name: str) -> Array:
+    """Return a finite real array of any shape."""
+    if value is None or isinstance(value, str | bytes):
+        raise TypeError(f"{name} must be real, got {value!r}")
+    array = as_array(value, name)
+    if array.imag.any():
+        raise ValueError(f"{name} must be real, got {value!r}")
+    return array.real.copy()
+
+
+def as_real(value: Any, name: str) -> float:
+    """Return one finite real number."""
+    array = as_reals(value, name)
+    if array.ndim:
+        raise ValueError(f"{name} must be a single number, got an array of shape {array.shape}")
+    return float(array)
+
+
+def as_count(value: Any, name: str, minimum: int = 1) -> int:
+    """Return a whole number. A float such as ``1e6`` is accepted if it is whole."""
+    if isinstance(value, float | np.floating):
+        if not float(value).is_integer():
+            raise ValueError(f"{name} must be a whole number, got {value!r}")
+        value = int(value)
+    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
+        raise TypeError(f"{name} must be a whole number, got {value!r}")
+    count = operator.index(value)
+    if count < minimum:
+        raise ValueError(f"{name} must be at least {minimum}, got {count}")
+    return count
+
+
+def as_outcome(value: Any, size: int, name: str = "outcome") -> int:
+    """Return one of the outcomes ``0 … size - 1``."""
+    if isinstance(value, bool | np.bool_):
+        value = int(value)
+    outcome = as_count(value, name, minimum=-(2**63))
+    if not 0 <= outcome < size:
+        raise ValueError(f"{name} must be in the range 0 to {size - 1}, got {outcome}")
+    return outcome
+
+
+def as_bounds(value: Any, name: str = "bounds") -> tuple[float, float]:
+    """Return an interval ``(low, high)`` with ``low < high``."""
+    array = as_reals(value, name)
+    if array.shape != (2,):
+        raise ValueError(f"{name} must be a pair (low, high), got {value!r}")
+    low, high = array.tolist()
+    if low >= high:
+        fault = "reversed" if low > high else "empty"
+        raise ValueError(f"{name} are {fault}: expected low < high, got ({low:g}, {high:g})")
+    return low, high
+
+
+def as_ket(value: Any, name: str, size: int | None = None) -> Array:
+    """Return a flat unit vector, from a flat array or a column."""
+    ket = as_array(value, name)
+    if ket.ndim == 2 and ket.shape[1] == 1:
+        ket = ket[:, 0]
+    if ket.ndim != 1 or (size is not None and len(ket) != size):
+        expected = "a ket" if size is None else f"a ket of dimension {size}"
+        raise ValueError(f"{name} must be {expected}, got shape {ket.shape}")
+    norm = np.linalg.norm(ket)
+    if abs(norm - 1) > TOLERANCE:
+        raise ValueError(f"{name} must be normalised, but its norm is {norm:.9g}")
+    return ket / norm
+
+
+def as_bases(value: Any, name: str = "basis") -> Array:
+    """Return unitary matrices of shape ``(..., k, k)``, with typing errors rounded away."""
+    bases = as_array(value, name)
+    if bases.ndim == 3 and bases.shape[2] == 1 and bases.shape[0] == bases.shape[1] > 1:
+        bases = np.ascontiguousarray(bases[:, :, 0].T)  # a list of column kets
+    if bases.ndim < 2 or bases.shape[-1] != bases.shape[-2] or bases.shape[-1] == 0:
+        raise ValueError(
+            f"{name} must be a square matrix whose columns are the vectors, got shape {bases.shape}"
+        )
+    defect = bases.conj().swapaxes(-1, -2) @ bases - np.eye(bases.shape[-1])
+    worst = np.abs(defect).max(initial=0.0)
+    if worst > TOLERANCE:
+        raise ValueError(f"{name} is not orthonormal: max |B†B − 1| = {worst:.3g}")
+    # One Newton step to the nearest unitary. A long record would multiply the defect by n.
+    return bases - 0.5 * bases @ defect if worst > 1e-14 else bases
+
+
+def frozen(array: Array) -> Array:
+    """Mark an array as read-only, and return it."""
+    array.flags.writeable = False
+    return array
+
+
+def _memory() -> float:
+    """Return the bytes that this process may hope to use."""
+    try:
+        total = float(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    except (AttributeError, OSError, ValueError):
+        total = 64e9  # the platform does not say; this still stops absurd requests
+    try:
+        return min(total, float(Path("/sys/fs/cgroup/memory.max").read_text()))
+    except (OSError, ValueError):
+        return total
+
+
+def require_memory(size: float, request: str, advice: str = "") -> None:
+    """Refuse a request of ``size`` bytes that this machine cannot hold, before it is allocated."""
+    if size > 1e8 and size > 0.8 * _memory():
+        raise TooLargeError(
+            f"{request} is too large: it needs {size / 1e9:,.1f} GB of memory, "
+            f"and this machine has {_memory() / 1e9:,.1f} GB. {advice}".strip()
+        )
+
+
+class TooLargeError(MemoryError, ValueError):
+    """A request was refused because it would not fit in memory."""

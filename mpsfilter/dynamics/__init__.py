@@ -1,0 +1,1 @@
+"""Quantum Markov chains: models, their stationary states and their absorbers."""

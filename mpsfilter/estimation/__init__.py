@@ -1,0 +1,1 @@
+"""Simulation, likelihoods, estimates and studies."""

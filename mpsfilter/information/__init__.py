@@ -1,0 +1,1 @@
+"""Quantum Fisher information, by contraction."""

@@ -1,0 +1,1 @@
+"""Bases, the measurement filter and strategies."""

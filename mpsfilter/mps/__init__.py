@@ -1,0 +1,1 @@
+"""Matrix product states with a derivative, and the full ZZJ algorithm."""

@@ -1,0 +1,177 @@
+"""Outcomes, together with all that their likelihood needs."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, Self
+
+import numpy as np
+
+from mpsfilter._display import Summarised
+from mpsfilter._inputs import Array, as_bases, frozen
+from mpsfilter.records.stage import Stage
+
+#: The type in which outcomes are kept.
+OUTCOME = np.int32
+
+
+class Records(Summarised):
+    """Measurement records: outcomes, and the vectors and absorbers that they belong to.
+
+    `simulate` and the online filters make these. Call the constructor for your own data.
+
+    Args:
+        outcomes: Whole numbers ``0 … k-1``, of shape ``(n,)`` or ``(trajectories, n)``.
+        basis: A unitary whose columns are the basis vectors. One for all units, ``(k, k)``;
+            one for each step, ``(n, k, k)``; or ``(trajectories, n, k, k)``.
+
+    Attributes:
+        outcomes: ``(trajectories, n)``, read-only.
+        stages: The runs of steps between changes of the apparatus. Each has ``steps``, and
+            ``theta0`` for every trajectory (``None`` if no filter was used).
+        final_outcomes: ``(trajectories,)`` for a final measurement of system and absorber,
+            or ``None``.
+        final_vectors: ``(trajectories, D)``, the basis vectors of those outcomes, or ``None``.
+        system_dimension: The d of the model that made the records, or ``None`` if unknown.
+        seed: The seed that repeats a simulation, or ``None`` for measured data.
+
+    Examples:
+        >>> records = mf.Records([0, 1, 1, 0], basis=np.eye(2))
+        >>> records.outcomes.shape
+        (1, 4)
+    """
+
+    outcomes: Array
+    stages: tuple[Stage, ...]
+    final_outcomes: Array | None = None
+    final_vectors: Array | None = None
+    system_dimension: int | None = None
+    seed: int | None = None
+
+    def __init__(self, outcomes: Any, basis: Any) -> None:
+        bases = as_bases(basis)
+        k = bases.shape[-1]
+        self.outcomes = frozen(_as_outcomes(outcomes, k))
+        count, n = self.outcomes.shape
+        if bases.ndim == 2:
+            self.stages = (Stage(n, basis=frozen(bases)),)
+            return
+        if bases.shape[:-2] not in ((n,), (count, n)):
+            raise ValueError(
+                f"basis must have shape {(k, k)}, {(n, k, k)} or {(count, n, k, k)} "
+                f"to fit outcomes of shape {(count, n)}, got {bases.shape}"
+            )
+        columns = self.outcomes[:, :, None, None]
+        vectors = np.take_along_axis(np.broadcast_to(bases, (count, n, k, k)), columns, axis=3)
+        self.stages = (Stage(n, vectors=frozen(np.ascontiguousarray(vectors[..., 0]))),)
+
+    @classmethod
+    def _assemble(
+        cls,
+        outcomes: Array,
+        stages: Sequence[Stage],
+        *,
+        final_outcomes: Array | None = None,
+        final_vectors: Array | None = None,
+        system_dimension: int | None = None,
+        seed: int | None = None,
+    ) -> Self:
+        """Make records from parts that are known to be sound."""
+        records = cls.__new__(cls)
+        records.outcomes = frozen(outcomes.view())
+        records.stages = tuple(stages)
+        records.final_outcomes = final_outcomes
+        records.final_vectors = final_vectors
+        records.system_dimension = system_dimension
+        records.seed = seed
+        return records
+
+    @property
+    def n(self) -> int:
+        """The number of units in each trajectory."""
+        return int(self.outcomes.shape[1])
+
+    @property
+    def unit_dimension(self) -> int:
+        """The number k of possible outcomes of a step."""
+        return self.stages[0].unit_dimension
+
+    @property
+    def vectors(self) -> Array:
+        """``(trajectories, n, k)``: the basis vector of each outcome."""
+        parts = [stage.measured(outcomes) for stage, outcomes in self._by_stage()]
+        return frozen(parts[0].view() if len(parts) == 1 else np.concatenate(parts, axis=1))
+
+    def _by_stage(self) -> Iterator[tuple[Stage, Array]]:
+        """Yield each stage with its own columns of the outcomes."""
+        start = 0
+        for stage in self.stages:
+            yield stage, self.outcomes[:, start : start + stage.steps]
+            start += stage.steps
+
+    def __len__(self) -> int:
+        return len(self.outcomes)
+
+    def __getitem__(self, trajectories: Any) -> Self:
+        """Select trajectories by a number, a slice, a list of numbers or a mask."""
+        rows = trajectories
+        if isinstance(rows, tuple):
+            raise IndexError("records are indexed by trajectory alone; index .outcomes for steps")
+        if not isinstance(rows, slice):
+            rows = np.atleast_1d(np.arange(len(self))[rows])
+        return self._assemble(
+            self.outcomes[rows],
+            [stage.select(rows) for stage in self.stages],
+            final_outcomes=None if self.final_outcomes is None else self.final_outcomes[rows],
+            final_vectors=None if self.final_vectors is None else self.final_vectors[rows],
+            system_dimension=self.system_dimension,
+            seed=self.seed,
+        )
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        stages = [f"{stage.steps:,} steps, {_describe(stage)}" for stage in self.stages]
+        if len(stages) > 8:
+            stages[3:-1] = [f"… {len(stages) - 4:,} more"]
+        rows = {
+            "trajectories": f"{len(self):,}",
+            "steps": f"{self.n:,}, with {self.unit_dimension} outcomes each",
+            "stages": "\n".join(stages),
+        }
+        if self.final_outcomes is not None:
+            rows["system"] = "measured at the end"
+        if self.seed is not None:
+            rows["seed"] = str(self.seed)
+        return "Records", rows
+
+
+def _describe(stage: Stage) -> str:
+    if stage.tuning is None:
+        return "a basis for each step" if stage.basis is None else "fixed basis"
+    kind = "filter without absorber" if stage.tuning.absorbers is None else "filter with absorber"
+    values = np.unique(stage.tuning.theta0[stage.tuning.index])
+    if len(values) > 1:
+        return f"{kind}, θ₀ from {values[0]:.4g} to {values[-1]:.4g}"
+    return f"{kind}, θ₀ = {values[0]:.6g}" if len(values) else kind
+
+
+def _as_outcomes(value: Any, k: int) -> Array:
+    try:
+        outcomes = np.asarray(value)
+    except ValueError:
+        raise ValueError("outcomes must have the same length in every trajectory") from None
+    if outcomes.dtype.kind not in "biuf":
+        raise ValueError(f"outcomes must be whole numbers, got an array of {outcomes.dtype}")
+    if outcomes.ndim not in (1, 2) or outcomes.size == 0:
+        raise ValueError(
+            f"outcomes must have shape (n,) or (trajectories, n) and not be empty, "
+            f"got shape {outcomes.shape}"
+        )
+    outcomes = np.atleast_2d(outcomes)
+    valid = (outcomes >= 0) & (outcomes < k)
+    if outcomes.dtype.kind == "f":
+        valid &= outcomes == np.floor(outcomes)
+    if not valid.all():
+        row, step = np.argwhere(~valid)[0]
+        raise ValueError(
+            f"outcomes must be whole numbers in the range 0 to {k - 1}, "
+            f"got {outcomes[row, step]} at step {step} of trajectory {row}"
+        )
+    return outcomes.astype(OUTCOME, order="C")
