@@ -1,0 +1,43 @@
+"""Random numbers addressed by (trajectory, draw), so that no schedule of work can change them.
+
+The mixing function is the finaliser of SplitMix64 (Steele, Lea and Flood, 2014), a bijection of
+64-bit words. Each trajectory has its own key, and a draw is the mix of a key and a mixed counter.
+"""
+
+import numpy as np
+
+from mpsfilter._inputs import Array
+from mpsfilter.kernels.compile import inlined, kernel
+
+
+@inlined
+def _mix(word: np.uint64) -> np.uint64:
+    word = (word ^ (word >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    word = (word ^ (word >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return word ^ (word >> np.uint64(31))
+
+
+@inlined
+def _count(start: np.uint64, number: int) -> np.uint64:
+    return _mix(start + np.uint64(number) * np.uint64(0x9E3779B97F4A7C15))
+
+
+@inlined
+def fill_uniform(keys: Array, draw: int, out: Array) -> None:
+    """Set ``out`` to draw number ``draw`` of each key, uniform on the open interval (0, 1)."""
+    counter = _count(np.uint64(1), draw)
+    for i in range(len(out)):
+        out[i] = (np.int64(_mix(keys[i] ^ counter) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@kernel
+def uniform(keys: Array, draw: int, out: Array) -> None:
+    """`fill_uniform`, for Python callers."""
+    fill_uniform(keys, draw, out)
+
+
+@kernel
+def fill_keys(root: np.uint64, first: int, out: Array) -> None:
+    """Set ``out`` to the keys of trajectories ``first, first + 1, …``. No two are equal."""
+    for i in range(len(out)):
+        out[i] = _count(root, first + i)

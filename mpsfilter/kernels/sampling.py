@@ -1,0 +1,205 @@
+"""Sample trajectories, `WIDTH` at a time."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpsfilter._inputs import Array
+from mpsfilter.kernels import filter
+from mpsfilter.kernels.compile import inlined, kernel
+from mpsfilter.kernels.lanes import WIDTH, get, imag, packs, put, real, sqrt, where
+from mpsfilter.kernels.random import fill_uniform
+from mpsfilter.kernels.step import emit, norm2, project, scale
+
+#: Each step owns this many random draws: the hidden branch, the detector's loss and the outcome.
+DRAWS = 3
+
+
+class Apparatus(NamedTuple):
+    """The true dynamics, and what lies between the system and the outcome."""
+
+    branches: Array  # (m, k, d, d): Kraus operators, with an unobserved first index
+    absorber: Array  # (k, r, k, r), or empty
+    detector: Array  # (B, k, k): the detector's loss channel, conjugated
+    basis: Array  # (k, k), vectors in rows; or empty, if a filter chooses
+
+
+class Trajectories(NamedTuple):
+    """A row for each trajectory. `sample` advances the states and fills in the records."""
+
+    keys: Array  # (T,)
+    states: Array  # (T, d r): the true state
+    kets: Array  # (T, 2, d r): the filter's ψ and v
+    outcomes: Array  # (T, n)
+    vectors: Array  # (T, steps, k), filled only if a filter chooses
+
+
+class _Scratch(NamedTuple):
+    state: Array
+    joint: Array
+    options: Array  # what the state may become, one row for each way
+    weights: Array
+    vector: Array
+    number: Array
+    keys: Array
+    memory: filter.Memory
+
+
+def sample(
+    apparatus: Apparatus,
+    operators: filter.Operators,
+    trajectories: Trajectories,
+    rows: Array,
+    start: int,
+    steps: int,
+    stop: Array,
+) -> None:
+    """Take steps ``start … start + steps − 1`` of some rows. Return early once ``stop`` is set."""
+    m, k = apparatus.branches.shape[:2]
+    size = trajectories.states.shape[1]
+    ways = max(m, k, len(apparatus.detector))
+    scratch = _Scratch(
+        state=packs(size),
+        joint=packs(2, k, size),
+        options=packs(ways, k, size),
+        weights=packs(ways),
+        vector=packs(k),
+        number=packs(1),
+        keys=np.zeros(WIDTH, np.uint64),
+        memory=filter.allocate(packs, k, trajectories.kets.shape[2]),
+    )
+    _sample(apparatus, operators, trajectories, rows, start, steps, stop, scratch)
+
+
+@kernel
+def _sample(
+    apparatus: Apparatus,
+    operators: filter.Operators,
+    trajectories: Trajectories,
+    rows: Array,
+    start: int,
+    steps: int,
+    stop: Array,
+    scratch: _Scratch,
+) -> None:
+    state, vector, memory = scratch.state, scratch.vector, scratch.memory
+    basis, k = memory.basis, len(vector)
+    with_absorber, bare = len(operators.source) > 0, len(operators.drive) > 0
+    for e in range(len(apparatus.basis)):
+        for i in range(k):
+            basis[e, i] = apparatus.basis[e, i]
+
+    for first in range(0, len(rows), WIDTH):
+        group = rows[first : first + WIDTH]
+        _load(trajectories, group, scratch)
+        for step in range(steps):
+            if stop[0]:
+                return
+            draw = DRAWS * (start + step)
+            _reach_detector(apparatus, scratch, draw)
+            if with_absorber:
+                filter.choose_with_absorber(operators, memory)
+            elif bare:
+                filter.choose_bare(operators, memory)
+
+            for e in range(k):
+                project(basis[e], scratch.joint[0], scratch.options[e, 0])
+            outcome, weight = _draw(scratch, k, 1, draw + 2)
+            _take(scratch.options[:k, 0], outcome, state)
+            scale(state, 1.0 / sqrt(weight))
+
+            scratch.number[0] = outcome
+            for lane in range(len(group)):
+                trajectories.outcomes[group[lane], start + step] = scratch.number[0].re[lane]
+            if with_absorber or bare:
+                _take(basis, outcome, vector)
+                for lane in range(len(group)):
+                    for i in range(k):
+                        trajectories.vectors[group[lane], step, i] = get(vector[i], lane)
+                if with_absorber:
+                    filter.observe_with_absorber(memory, vector)
+                else:
+                    filter.observe_bare(memory, vector)
+        _unload(scratch, group, trajectories)
+
+
+@inlined
+def _reach_detector(apparatus: Apparatus, scratch: _Scratch, draw: int) -> None:
+    """Set ``scratch.joint[0]`` to the state with its next unit, just before that is measured.
+
+    What nobody observes is drawn like an outcome and forgotten, so the state stays pure.
+    """
+    branches, detector = apparatus.branches, apparatus.detector
+    joint, options = scratch.joint[0], scratch.options
+    for a in range(len(branches)):
+        out = joint if len(branches) == 1 else options[a]
+        emit(branches[a], apparatus.absorber, scratch.state, scratch.joint[1], out)
+    if len(branches) > 1:
+        _forget(scratch, len(branches), draw)
+    if len(detector) > 1:
+        for b in range(len(detector)):
+            for j in range(len(joint)):
+                project(detector[b, j], joint, options[b, j])
+        _forget(scratch, len(detector), draw + 1)
+
+
+@inlined
+def _forget(scratch: _Scratch, ways: int, draw: int) -> None:
+    k = len(scratch.vector)
+    way, _ = _draw(scratch, ways, k, draw)
+    for i in range(k):
+        _take(scratch.options[:ways, i], way, scratch.joint[0, i])
+
+
+@inlined
+def _draw(scratch: _Scratch, ways: int, rows: int, draw: int) -> tuple[Any, Any]:
+    """Draw one of the options by Born's rule, and return its number and its weight."""
+    total = 0.0
+    for way in range(ways):
+        weight = norm2(scratch.options[way, 0])
+        for i in range(1, rows):
+            weight += norm2(scratch.options[way, i])
+        scratch.weights[way] = weight + 1j * total  # with the weight of those before it
+        total += weight
+    fill_uniform(scratch.keys, draw, scratch.number[0].re)
+    threshold = real(scratch.number[0]) * total
+    chosen, weight = 0.0, real(scratch.weights[0])
+    for way in range(1, ways):
+        reached = imag(scratch.weights[way]) < threshold
+        chosen = where(reached, float(way), chosen)
+        weight = where(reached, real(scratch.weights[way]), weight)
+    return chosen, weight
+
+
+@inlined
+def _take(options: Array, chosen: Any, out: Array) -> None:
+    """``out = options[chosen]``, lane by lane."""
+    for p in range(len(out)):
+        value = +options[0, p]
+        for way in range(1, len(options)):
+            value = where(chosen > way - 0.5, options[way, p], value)
+        out[p] = value
+
+
+@inlined
+def _load(trajectories: Trajectories, group: Array, scratch: _Scratch) -> None:
+    kets = scratch.memory.kets
+    for lane in range(WIDTH):
+        row = group[min(lane, len(group) - 1)]  # spare lanes repeat the last trajectory
+        scratch.keys[lane] = trajectories.keys[row]
+        for p in range(len(scratch.state)):
+            put(scratch.state[p], lane, trajectories.states[row, p])
+        for ket in range(2):
+            for p in range(kets.shape[1]):
+                put(kets[ket, p], lane, trajectories.kets[row, ket, p])
+
+
+@inlined
+def _unload(scratch: _Scratch, group: Array, trajectories: Trajectories) -> None:
+    kets = scratch.memory.kets
+    for lane in range(len(group)):
+        for p in range(len(scratch.state)):
+            trajectories.states[group[lane], p] = get(scratch.state[p], lane)
+        for ket in range(2):
+            for p in range(kets.shape[1]):
+                trajectories.kets[group[lane], ket, p] = get(kets[ket, p], lane)

@@ -1,0 +1,72 @@
+"""One step of a chain: a unit meets the system, then the absorber, and is measured.
+
+A state of system ⊗ absorber is a flat vector of length d r. Together with a unit it is a
+``(k, d r)`` array. No operator on the joint space is formed, so a step costs O(d³) when r = d.
+"""
+
+from typing import Any
+
+from mpsfilter._inputs import Array
+from mpsfilter.kernels.compile import inlined
+from mpsfilter.kernels.lanes import abs2, conj
+
+
+@inlined
+def emit(kraus: Array, absorber: Array, state: Array, scratch: Array, out: Array) -> None:
+    """``out[j] = Σ_i (K_i ⊗ V_ji) state``, where ``absorber[j, :, i, :]`` is ``V_ji = ⟨j|V|i⟩``.
+
+    An empty ``absorber`` stands for the identity.
+    """
+    k, d, _ = kraus.shape
+    r = len(state) // d
+    emitted = scratch if len(absorber) else out
+    for i in range(k):
+        for a in range(d):
+            for c in range(r):
+                total = kraus[i, a, 0] * state[c]
+                for b in range(1, d):
+                    total += kraus[i, a, b] * state[b * r + c]
+                emitted[i, a * r + c] = total
+    for j in range(len(absorber)):
+        for a in range(d):
+            for c in range(r):
+                total = 0j
+                for i in range(k):
+                    for b in range(r):
+                        total += absorber[j, c, i, b] * emitted[i, a * r + b]
+                out[j, a * r + c] = total
+
+
+@inlined
+def project(vector: Array, joint: Array, out: Array) -> None:
+    """``out = ⟨vector|joint⟩``: what is left when the unit is found in ``vector``."""
+    for p in range(len(out)):
+        total = conj(vector[0]) * joint[0, p]
+        for i in range(1, len(vector)):
+            total += conj(vector[i]) * joint[i, p]
+        out[p] = total
+
+
+@inlined
+def inner(bra: Array, ket: Array) -> Any:
+    """``⟨bra|ket⟩``."""
+    total = conj(bra[0]) * ket[0]
+    for p in range(1, len(bra)):
+        total += conj(bra[p]) * ket[p]
+    return total
+
+
+@inlined
+def norm2(state: Array) -> Any:
+    """``⟨state|state⟩``."""
+    total = abs2(state[0])
+    for p in range(1, len(state)):
+        total += abs2(state[p])
+    return total
+
+
+@inlined
+def scale(state: Array, factor: Any) -> None:
+    """Multiply a vector in place."""
+    for p in range(len(state)):
+        state[p] = factor * state[p]
