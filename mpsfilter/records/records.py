@@ -7,10 +7,11 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import Array, as_bases, frozen
-from mpsfilter.records.stage import Stage
-
-#: The type in which outcomes are kept.
-OUTCOME = np.int32
+from mpsfilter.records import archive, packing
+from mpsfilter.records.atomic import FilePath, as_path
+from mpsfilter.records.from_csv import read_csv
+from mpsfilter.records.stage import OUTCOME, Stage
+from mpsfilter.records.to_csv import write_csv
 
 
 class Records(Summarised):
@@ -83,6 +84,64 @@ class Records(Summarised):
         records.system_dimension = system_dimension
         records.seed = seed
         return records
+
+    def save(self, path: FilePath) -> None:
+        """Write the records, whole, to an ``.npz`` file at exactly ``path``.
+
+        An existing file is replaced only once the new one is complete.
+        """
+        archive.write(path, "records", *packing.pack(self))
+
+    @classmethod
+    def load(cls, path: FilePath) -> Self:
+        """Read records that `save` wrote, bit for bit.
+
+        Raises:
+            ValueError: If the file is damaged, is not a file of records, or is too new.
+        """
+        meta, arrays = archive.read(path, "records")
+        try:
+            return cls._assemble(**packing.unpack(meta, arrays))
+        except ValueError as error:
+            raise ValueError(f"{as_path(path)} holds damaged records: {error}") from None
+
+    @classmethod
+    def from_csv(cls, path: FilePath, basis: Any = None) -> Self:
+        """Read measured data from a CSV file, with one row for each unit, in the order measured.
+
+        The file is a bare column of outcomes, or has a header that names these columns:
+
+        - ``outcome``: a whole number, ``0 … k-1``.
+        - ``angle``, optional: φ in radians, for the basis (|0⟩ ± exp(iφ)|1⟩)/√2, in which
+          outcome 0 is the plus.
+        - ``trajectory``, optional: a label. Trajectories are kept in order of first appearance.
+
+        Encoding, separator and decimal mark are detected. Other columns, empty rows, comments
+        that begin with ``#`` and titles above the header are ignored.
+
+        Args:
+            path: The file, of at most 250 MB and 5,000,000 rows.
+            basis: What was measured, as for the constructor, if the file has no angles.
+
+        Raises:
+            ValueError: With the line and the cause, for anything missing or ambiguous.
+        """
+        bases = None if basis is None else as_bases(basis)
+        outcomes, stage = read_csv(as_path(path), None if bases is None else bases.shape[-1])
+        return cls(outcomes, basis) if stage is None else cls._assemble(outcomes, [stage])
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write a CSV file from which `from_csv` gives records with the same likelihood.
+
+        Bases of the form (|0⟩ ± exp(iφ)|1⟩)/√2 are written as angles. Records in any other one
+        basis are written as outcomes alone, and need that ``basis`` to be read. The seed and
+        the values of θ₀, which the likelihood does not depend on, are kept only by `save`.
+
+        Raises:
+            ValueError: For records with an absorber, a final measurement, or changing bases
+                that angles do not describe. No file is written.
+        """
+        write_csv(self, path)
 
     @property
     def n(self) -> int:

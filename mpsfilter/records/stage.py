@@ -6,6 +6,9 @@ import numpy as np
 
 from mpsfilter._inputs import Array
 
+#: The type in which outcomes are kept.
+OUTCOME = np.int32
+
 
 @dataclass(frozen=True, eq=False)
 class Tuning:

@@ -1,0 +1,56 @@
+"""What the text in one cell of a CSV file means."""
+
+import math
+import re
+
+_NAMES = {
+    "outcome": re.compile(r"outcomes?(?: ?[(\[][^)\]]*[)\]])?"),
+    "angle": re.compile(r"angles?(?: ?[(\[/].*| ?°| (?:in )?(?:m?rad|deg)\w*)?"),
+    "trajectory": re.compile(
+        r"traj(?:ectory|ectories)?(?: ?\(?(?:id|index|no|nr|number|#)\.?\)?)?"
+    ),
+}
+_UNITS = {"rad": r"rad(?:ians?|s)?", "deg": r"deg(?:rees?|s)?|°"}
+
+
+def column_name(cell: str) -> str | None:
+    """Return ``"outcome"``, ``"angle"`` or ``"trajectory"`` if a header cell names that column."""
+    title = _plain(cell)
+    return next((name for name, pattern in _NAMES.items() if pattern.fullmatch(title)), None)
+
+
+def angle_unit(cell: str) -> str:
+    """Return the unit in the title of an angle column: ``"rad"``, ``"deg"``, another or ``""``."""
+    unit = re.sub(r"^angles?|\bin\b", "", _plain(cell)).strip(" ()[]/")
+    return next((name for name, pattern in _UNITS.items() if re.fullmatch(pattern, unit)), unit)
+
+
+def number(cell: str) -> float:
+    """Return the finite number in a cell, with a decimal point or comma, or else NaN."""
+    try:
+        value = float(cell.replace(",", ".").replace("−", "-"))
+    except ValueError:
+        return math.nan
+    return value if math.isfinite(value) and "_" not in cell else math.nan
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell holds a finite number."""
+    return not math.isnan(number(cell))
+
+
+def label(cell: str) -> str:
+    """Return the label of a trajectory, the same for ``1``, ``01`` and ``1.0``."""
+    whole = re.fullmatch(r"\+?0*(\d+)(?:[.,]00?)?", cell.strip())
+    return whole[1] if whole else cell.strip()
+
+
+def shown(text: str) -> str:
+    """Quote text for a message, shortened if it is long."""
+    text = text.strip()
+    return repr(text if len(text) <= 60 else text[:57] + "...")
+
+
+def _plain(cell: str) -> str:
+    """Return a title in lower case, with single spaces between its words."""
+    return " ".join(cell.lower().replace("_", " ").replace("-", " ").split()).strip("\"': ")
