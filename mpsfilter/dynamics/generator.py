@@ -1,0 +1,180 @@
+"""Linear equations in the generator of the dynamics, for discrete and continuous time alike."""
+
+from collections.abc import Callable
+from functools import cache, cached_property
+from typing import Self
+
+import numpy as np
+
+from mpsfilter._inputs import Array, frozen, require_memory
+from mpsfilter.dynamics.transfer import dagger, overlap, transfer, transfer_matrix
+
+#: A solver takes a d×d right-hand side, and whether the equation is the adjoint one.
+Solver = Callable[[Array, bool], Array]
+
+#: Up to this dimension the d²×d² matrix is formed.
+DENSE_DIMENSION = 24
+
+#: A sparse factorisation is used up to this many entries in a row of the d²×d² matrix.
+SPARSE_ENTRIES = 16
+
+
+class Generator:
+    """The map ``𝓛(X) = AX + XA† + Σ L X L†``, with ``A = −iH − ½ Σ L†L``.
+
+    𝓛 is singular, so the equations use ``M(X) = −𝓛(X) + rate · Tr(X) |0><0|``. That is invertible
+    exactly when there is one stationary state.
+
+    Args:
+        hamiltonian: H, ``(d, d)``.
+        jumps: The operators L, ``(m, d, d)``.
+        rounding: The absolute error of the entries of 𝓛, if more than their own rounding.
+    """
+
+    def __init__(self, hamiltonian: Array, jumps: Array, rounding: float = 0.0) -> None:
+        self.A = -1j * hamiltonian - 0.5 * overlap(jumps, jumps)
+        self.L = jumps
+        self.d = len(self.A)
+        self.rate = float(np.abs(self.A).max()) or 1.0
+        self.rounding = max(rounding, 2e-16 * self.rate)
+
+    @classmethod
+    def of_chain(cls, K: Array) -> Self:
+        """Return ``𝓛 = T − Id``.
+
+        Splitting ``K = c + L`` with traceless L cancels the identity on paper and not in floating
+        point, so a chain that barely moves in one step keeps its digits.
+        """
+        d = K.shape[-1]
+        c = K.trace(axis1=1, axis2=2)[:, None, None] / d
+        L = K - c * np.eye(d)
+        B = (c.conj() * L).sum(axis=0)
+        return cls(0.5j * (B - dagger(B)), L, rounding=2e-16)
+
+    @cached_property
+    def stationary(self) -> Array:
+        """The state with ``𝓛(ρ) = 0``."""
+        corner = np.zeros((self.d, self.d), complex)
+        corner[0, 0] = self.rate
+        rho = self.solve(corner)
+        return (rho + dagger(rho)) / (2 * rho.trace().real)
+
+    def solve(self, B: Array, adjoint: bool = False) -> Array:
+        """Solve ``−𝓛(X) = B`` for a traceless B, or ``−𝓛*(X) = B − Tr ρB`` if ``adjoint``."""
+        return self._solver(B, adjoint)
+
+    def _apply(self, X: Array, adjoint: bool = False) -> Array:
+        """Return M(X), or its adjoint."""
+        if adjoint:
+            image = -lindbladian(dagger(self.A), dagger(self.L), X)
+            return image + self.rate * X[0, 0] * np.eye(self.d)
+        image = -lindbladian(self.A, self.L, X)
+        image[0, 0] += self.rate * X.trace()
+        return image
+
+    @cached_property
+    def _solver(self) -> Solver:
+        """A solver for M, once it has recovered a known matrix from its image plus rounding."""
+        known, noise = generic(2, self.d, self.d)
+        try:
+            solver = self._dense() if self.d <= DENSE_DIMENSION else self._iterative()
+            error = np.abs(solver(self._apply(known) + self.rounding * noise, False) - known).max()
+        except np.linalg.LinAlgError:
+            error = np.inf
+        if not error < 1e-4:
+            raise ValueError(
+                "the model has many stationary states at this θ, or mixes so slowly that rounding "
+                "hides which one is right. A QFI rate and an absorber need exactly one; "
+                "qfi at a finite n and Fixed measurements do not"
+            )
+        return solver
+
+    def _dense(self) -> Solver:
+        d = self.d
+        M = -transfer_matrix(self.L).reshape(d, d, d, d)
+        np.einsum("ajbj->jab", M)[...] -= self.A
+        np.einsum("jajb->jab", M)[...] -= self.A.conj()
+        M[0, 0] += self.rate * np.eye(d)
+        M = M.reshape(d * d, d * d)
+        return lambda B, adjoint: np.linalg.solve(
+            dagger(M) if adjoint else M, B.ravel()
+        ).reshape(d, d)
+
+    def _iterative(self) -> Solver:
+        """Return GMRES on d×d matrices, with the best preconditioner that is affordable."""
+        from scipy.sparse.linalg import LinearOperator, gmres
+
+        d = self.d
+        restart = int(np.clip(2e7 // d**2, 30, 600))
+        require_memory(16.0 * d * d * (restart + 20), f"the stationary state in dimension {d}")
+        guess = self._sparse_inverse() or self._inverse_between_jumps()
+
+        def solve(B: Array, adjoint: bool) -> Array:
+            def product(z: Array) -> Array:
+                return self._apply(guess(z.reshape(d, d), adjoint), adjoint).ravel()
+
+            operator = LinearOperator((d * d, d * d), product, dtype=complex)
+            X, residual = np.zeros((d, d), complex), B
+            for _ in range(8):
+                z, _ = gmres(operator, residual.ravel(), rtol=1e-8, restart=restart, maxiter=1)
+                X = X + guess(z.reshape(d, d), adjoint)
+                residual = B - self._apply(X, adjoint)
+                size = self.rate * np.linalg.norm(X) + np.linalg.norm(B)
+                if np.linalg.norm(residual) <= 1e-14 * size + self.rounding * np.linalg.norm(X) * 4:
+                    return X
+            raise ValueError(
+                f"the equations for the stationary state in dimension {d} did not converge "
+                f"(relative residual {np.linalg.norm(residual) / size:.1e}): the model has many "
+                "stationary states, or mixes too slowly for its size"
+            )
+
+        return solve
+
+    def _sparse_inverse(self) -> Solver | None:
+        """Return a sparse factorisation of M, or None if the operators are too full."""
+        from scipy import sparse
+        from scipy.sparse.linalg import splu
+
+        d = self.d
+        A, *jumps = (
+            sparse.csr_array(np.where(np.abs(X) > 1e-14 * np.abs(X).max(), X, 0))
+            for X in (self.A, *self.L)
+        )
+        if 2 * d * A.nnz + sum(L.nnz**2 for L in jumps) > SPARSE_ENTRIES * d * d:
+            return None
+        one = sparse.eye_array(d)
+        trace = sparse.coo_array((np.ones(d), ([0] * d, np.arange(d) * (d + 1))), (d * d, d * d))
+        M = self.rate * trace - sparse.kron(A, one) - sparse.kron(one, A.conj())
+        for L in jumps:
+            M = M - sparse.kron(L, L.conj())
+        try:
+            factors = splu(sparse.csc_array(M))
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+        return lambda B, adjoint: factors.solve(B.ravel(), "H" if adjoint else "N").reshape(d, d)
+
+    def _inverse_between_jumps(self) -> Solver:
+        """Return the inverse of ``X → −AX − XA†``, slightly damped in case of a dark state."""
+        from scipy.linalg import lapack, schur
+
+        damping = -1e-3 * self.A.trace().real / self.d + 1e-9 * self.rate
+        R, U = schur(damping * np.eye(self.d) - self.A, output="complex")
+
+        def solve(B: Array, adjoint: bool) -> Array:
+            left, right = "CN" if adjoint else "NC"
+            X, scale, _ = lapack.ztrsyl(R, R, dagger(U) @ B @ U, trana=left, tranb=right)
+            return U @ X @ dagger(U) / scale
+
+        return solve
+
+
+def lindbladian(A: Array, L: Array, X: Array) -> Array:
+    """Return ``AX + XA† + Σ L X L†``."""
+    return A @ X + X @ dagger(A) + transfer(L, X)
+
+
+@cache
+def generic(*shape: int) -> Array:
+    """Return a complex array with entries of order 1 and no structure, the same on every call."""
+    real, imaginary = np.random.default_rng(0).standard_normal((2, *shape))
+    return frozen(real + 1j * imaginary)

@@ -1,0 +1,78 @@
+"""The chain of system and absorber, whose Kraus operators are ``W_i = Σ_j K_j ⊗ <i|V|j>``."""
+
+import numpy as np
+
+from mpsfilter._inputs import Array, require_memory
+from mpsfilter.dynamics.generator import generic
+from mpsfilter.dynamics.transfer import dagger, transfer_matrix
+
+#: Up to this joint dimension D, the D²×D² matrix is diagonalised.
+DENSE_DIMENSION = 12
+
+
+def joint_operators(V: Array, K: Array) -> Array:
+    """Return W, ``(..., k, D, D)``, from the absorber's unitary and K or K', ``(..., k, d, d)``."""
+    *stack, k, d, _ = K.shape
+    r = len(V) // k
+    require_memory(32.0 * K.size * r * r, f"the joint chain of dimension {d * r}")
+    W = np.einsum("aibj,...jst->...isatb", V.reshape(r, k, r, k), K)
+    return W.reshape(*stack, k, d * r, d * r)
+
+
+def apply_joint(V: Array, K: Array, X: Array) -> Array:
+    """Return each ``W_i X``, for a vector or a matrix X, without forming W."""
+    k, d, _ = K.shape
+    r = len(V) // k
+    moved = (K @ X.reshape(d, -1)).reshape(k, d, r, -1)
+    absorbed = np.tensordot(V.reshape(r, k, r, k), moved, axes=((2, 3), (2, 0)))
+    return absorbed.transpose(1, 2, 0, 3).reshape(k, *X.shape)
+
+
+def excited_transfer(V: Array, K: Array, psi: Array, X: Array) -> Array:
+    """Return ``Q T(X) Q``: a step of the joint chain, without what returns to ψ."""
+    k, d, _ = K.shape
+    r, D = len(V) // k, len(X)
+    # (Σ W X W†)† = Σ_j K_j (Σ_i V_ij (W_i X)†), so the sum over outcomes is taken at once.
+    half = dagger(apply_joint(V, K, X)).reshape(k, d, r, D)
+    half = np.tensordot(V.reshape(r, k, r, k), half, axes=((1, 2), (0, 2)))
+    image = np.tensordot(K, half, axes=((0, 2), (1, 2))).reshape(D, D)
+    image = dagger(without(psi, image))
+    return without(psi, image)
+
+
+def without(psi: Array, X: Array) -> Array:
+    """Return ``QX``, where ``Q = 1 − |ψ><ψ|``, for a matrix or a stack of them."""
+    return X - psi[:, None] * (psi.conj() @ X)[..., None, :]
+
+
+def joint_gap(V: Array, K: Array, psi: Array) -> float:
+    """Return 1 − |second eigenvalue| of the joint transfer map.
+
+    Since ``W_i ψ = δ_i0 ψ`` the map is block triangular. Its eigenvalues other than 1 are those
+    of ``QW_0`` (coherences with ψ) and those of ``X → Q T(X) Q`` (all the rest).
+    """
+    D = len(psi)
+    if D <= DENSE_DIMENSION:
+        W = without(psi, joint_operators(V, K))
+        values = [np.linalg.eigvals(W[0]), np.linalg.eigvals(transfer_matrix(W))]
+    else:
+        from scipy.sparse.linalg import LinearOperator, eigs
+
+        require_memory(16.0 * D * D * (50 + 6 * len(K)), f"the gap in joint dimension {D}")
+
+        def coherences(x: Array) -> Array:
+            return without(psi, apply_joint(V, K, x.reshape(D, 1))[0])
+
+        def populations(x: Array) -> Array:
+            return excited_transfer(V, K, psi, x.reshape(D, D)).ravel()
+
+        values = [
+            eigs(LinearOperator((len(start),) * 2, step, dtype=complex), count, which=which,
+                 v0=start, ncv=min(40, len(start)), tol=1e-11, return_eigenvectors=False)
+            for step, start, count, which in [
+                (coherences, generic(D).copy(), 4, "LM"),
+                (populations, np.eye(D, dtype=complex).ravel(), 1, "LR"),
+            ]
+        ]  # fmt: skip
+    gap = 1 - float(np.abs(np.concatenate(values)).max())
+    return gap if gap > 1e-14 else 0.0

@@ -1,0 +1,77 @@
+"""The stationary state of a chain, and its square root."""
+
+from typing import Any
+
+import numpy as np
+
+from mpsfilter._inputs import Array
+from mpsfilter.dynamics.generator import Generator, lindbladian
+from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.transfer import dagger
+
+#: A Schmidt coefficient (the square root of a probability) below this counts as zero.
+NEGLIGIBLE = 1e-12
+
+
+def stationary_state(model: Model, theta: Any) -> Array:
+    """Return the density matrix that one step of the chain leaves unchanged.
+
+    For an imperfect model this belongs to the true dynamics, unobserved channels included.
+    A periodic chain has such a state too: it is the average over a period.
+
+    Args:
+        model: The chain.
+        theta: The parameter, or a vector of them.
+
+    Returns:
+        The ``(d, d)`` matrix with ``Σ K ρ K† = ρ``.
+
+    Raises:
+        ValueError: If there are many stationary states.
+
+    Examples:
+        >>> rho = mf.stationary_state(mf.models.decay_qubit(), 0.2)
+        >>> rho.diagonal().real.round(4)
+        array([0.8553, 0.1447])
+    """
+    branches = model.branches(theta)
+    return fixed_point(branches.reshape(-1, *branches.shape[-2:]))
+
+
+def fixed_point(K: Array) -> Array:
+    """Return the one state with ``T(ρ) = ρ``, or raise a ValueError if there are many."""
+    return Generator.of_chain(K).stationary
+
+
+def schmidt_form(generator: Generator) -> tuple[Array, Array]:
+    """Return U, ``(d, r)``, and decreasing s > 0 such that ``ρ = U s² U†`` is stationary.
+
+    An error of 1e-16 in ρ would be one of 1e-8 in s. So a nearly singular ρ is refined in its own
+    eigenbasis, where small entries are not added to large ones and keep their digits.
+    """
+    weights, U = np.linalg.eigh(generator.stationary)
+    if weights[0] > 1e-4:
+        return U[:, ::-1], np.sqrt(weights[::-1])
+    A, L = dagger(U) @ generator.A @ U, dagger(U) @ generator.L @ U
+    rho = np.diag(weights)
+    for _ in range(2):
+        residual = U @ lindbladian(A, L, rho) @ dagger(U)
+        rho = rho + dagger(U) @ generator.solve(residual) @ U
+    U, s, _ = np.linalg.svd(U @ _cholesky(rho), full_matrices=False)
+    return U, s / np.linalg.norm(s)
+
+
+def _cholesky(rho: Array) -> Array:
+    """Return S with ``ρ = SS†`` and rank(ρ) columns. Pivoting keeps the small entries accurate."""
+    rest = (rho + dagger(rho)) / 2
+    columns = []
+    for _ in range(len(rho)):
+        pivot = rest.diagonal().real.argmax()
+        weight = rest[pivot, pivot].real
+        if weight < NEGLIGIBLE**2:
+            break
+        column = rest[:, pivot] / np.sqrt(weight)
+        columns.append(column)
+        rest -= np.outer(column, column.conj())
+        rest[pivot] = rest[:, pivot] = 0
+    return np.transpose(columns)

@@ -1,0 +1,73 @@
+"""The classical Fisher information of the absorber filter at θ₀, exactly."""
+
+import numpy as np
+
+from mpsfilter._inputs import Array, TooLargeError, as_count, require_memory
+from mpsfilter.dynamics.absorber import Absorber
+from mpsfilter.dynamics.joint import apply_joint, excited_transfer, joint_operators, without
+from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.stationary import fixed_point
+from mpsfilter.dynamics.transfer import as_single_parameter, remove_drift, transfer_matrix
+from mpsfilter.information.finite import powers, total_qfi
+from mpsfilter.information.tangent import MAX_WORK, STEP_OVERHEAD
+
+
+def filter_information(model: Model, theta0: float, n: int, *, measure_system: bool) -> float:
+    """Return the CFI at θ₀ of n steps of the filter, which starts in the absorber's pure state.
+
+    With the final measurement this is the QFI F of the joint chain. Without, it is F less the
+    information that stays in system and absorber, ``4(Tr y − <ψ|y|ψ>)``.
+
+    Raises:
+        TooLargeError: If the joint chain is so large that sampling is the better way.
+    """
+    theta0, n = as_single_parameter(theta0, "theta0"), as_count(n, "n", minimum=0)
+    if not model.is_ideal:
+        raise ValueError("model is imperfect, so the filter's CFI has no closed form: sample it")
+    K = model.kraus(theta0)
+    rho = fixed_point(K)
+    dK = remove_drift(K, model.derivative(theta0), rho)
+    total = float(total_qfi(K, dK, rho, np.array(n)))
+    if measure_system or n == 0:
+        return total
+    absorber = Absorber(model, theta0)
+    return max(total - left_behind(absorber.unitary, K, dK, absorber.state, n), 0.0)
+
+
+def left_behind(V: Array, K: Array, dK: Array, psi: Array, n: int) -> float:
+    """Return ``4 Tr QyQ`` after n steps, where ``Q = 1 − |ψ><ψ|``.
+
+    The joint chain stays in ψ, so ``r = |ψ><ψ|`` and ``x = |ξ><ψ|`` for a vector ξ. With
+    ``u_i = Q(W_i ξ + W'_i ψ)`` a step is ``ξ → u_0``, and for ``z = QyQ − |ξ><ξ|`` it is
+    ``z → Q T(z) Q + Σ_{i>0} |u_i><u_i|``.
+    """
+    (k, d, _), D = K.shape, len(psi)
+    kick = without(psi, apply_joint(V, dK, psi[:, None]))
+    step_work = 2 * STEP_OVERHEAD + 10.0 * k * k * d * D * D
+    power_work = (D + 1.0) ** 6 * n.bit_length()
+    if power_work < min(n * step_work, MAX_WORK / 4):
+        # The matrix [[1, ξ†], [ξ, QyQ]] has a transfer map of its own.
+        W = np.zeros((k, D + 1, D + 1), complex)
+        W[0, 0, 0] = 1
+        W[:, 1:, :1] = kick
+        W[:, 1:, 1:] = without(psi, joint_operators(V, K))
+        moments = powers(transfer_matrix(W), np.eye(1, (D + 1) ** 2, dtype=complex)[0], np.array([n]))
+        return 4 * float(moments.reshape(D + 1, D + 1)[1:, 1:].trace().real)
+
+    request = f"the exact CFI of {n:,} steps in joint dimension {D}"
+    require_memory(16.0 * D * D * (4 + 4 * k), request)
+    # Excitations live for some D steps, and it takes about 30 lifetimes to settle.
+    refusal = TooLargeError(f"{request} is too large: it would take many minutes. Sample it")
+    if min(n, 30 * D) * step_work > MAX_WORK:
+        raise refusal
+    xi, z = np.zeros((D, 1), complex), np.zeros((D, D), complex)
+    for step in range(n):
+        if step * step_work > MAX_WORK:
+            raise refusal
+        u = without(psi, apply_joint(V, K, xi)) + kick
+        new = excited_transfer(V, K, psi, z) + u[1:, :, 0].T @ u[1:, :, 0].conj()
+        pairs = (u[0], xi), (new, z)
+        xi, z = u[0], new
+        if all(np.linalg.norm(a - b) <= 1e-14 * np.linalg.norm(a) for a, b in pairs):
+            break
+    return 4 * float(np.vdot(xi, xi).real + z.trace().real)

@@ -1,0 +1,107 @@
+"""The QFI of system and output after n steps, by powers of one matrix.
+
+With the output traced out, ``r = |Ψ><Ψ|``, ``x = |Ψ'><Ψ|`` and ``y = |Ψ'><Ψ'|`` are d×d matrices
+that each step maps linearly, and the QFI is ``4(Tr y − |Tr x|²)``.
+"""
+
+import numpy as np
+
+from mpsfilter._inputs import Array, require_memory
+from mpsfilter.dynamics.transfer import dagger, remove_drift
+from mpsfilter.information.tangent import MAX_WORK, Unsettled, square_root, stepped
+
+
+def total_qfi(K: Array, dK: Array, start: Array, steps: Array) -> Array:
+    """Return ``4(Tr y − |Tr x|²)`` after each of ``steps``, from the density matrix ``start``.
+
+    For a mixed start this is the QFI of its purification. The chain need not be ergodic.
+    """
+    steps = np.asarray(steps)
+    flat, d = steps.ravel(), len(start)
+    last = int(flat.max(initial=0))
+    if last == 0:
+        return np.zeros(steps.shape)
+    dK = remove_drift(K, dK, start)
+    if d > 4:
+        work = (4.0 * d * d) ** 2 * (4 * d * d + len(flat)) * last.bit_length()
+        try:
+            return _by_steps(K, dK, start, flat, work).reshape(steps.shape)
+        except Unsettled:
+            if work > MAX_WORK:
+                raise
+    if last > 1024:
+        K, dK, start = _sealed(K, dK, start)
+    x, y = _by_powers(K, dK, start, flat)
+    if (np.abs(x) ** 2 > 0.9999 * y)[flat > 0].any():
+        # Terms in n² have cancelled. Go again, without the mean drift that is now known.
+        x, y = _by_powers(K, dK - x[flat.argmax()] / last * K, start, flat)
+    return 4 * np.maximum(y - np.abs(x) ** 2, 0).reshape(steps.shape)
+
+
+def _by_steps(K: Array, dK: Array, start: Array, steps: Array, other_work: float) -> Array:
+    """Return the QFI with no d²×d² matrix. The purification is counted as earlier output."""
+    root = square_root(start).T[:, :, None]
+    distinct, order = np.unique(steps, return_inverse=True)
+    pairs = stepped(K, dK, np.stack([root, np.zeros_like(root)], axis=1), distinct, other_work)
+    return np.array([4 * np.linalg.norm(pair[:, 1]) ** 2 for pair in pairs])[order]
+
+
+def _by_powers(K: Array, dK: Array, start: Array, steps: Array) -> tuple[Array, Array]:
+    """Return Tr x and Tr y after each of ``steps``."""
+    k, d, _ = K.shape
+    size = d * d
+    require_memory(200.0 * size * (len(steps) + 4 * size), f"the QFI for {len(steps):,} values of n")
+    # maps[a, b] is X → Σ K⁽ᵃ⁾ X K⁽ᵇ⁾†, where K⁽⁰⁾ = K and K⁽¹⁾ = K'.
+    both = np.concatenate([K.reshape(k, size), dK.reshape(k, size)], axis=1)
+    maps = (both.T @ both.conj()).reshape(2, d, d, 2, d, d).transpose(0, 3, 1, 4, 2, 5)
+    maps = maps.reshape(2, 2, size, size)
+    # Store Tr X in place of X₀₀. Then T conserves it exactly, and rounding cannot grow with n.
+    maps[:, :, 0] = maps[:, :, :: d + 1].sum(axis=2)
+    maps[..., d + 1 :: d + 1] -= maps[..., :1]
+    maps[0, 0, 0] = 0
+    maps[0, 0, 0, 0] = 1
+    (T, right), (left, twice) = maps
+    step = np.zeros((4, size, 4, size), complex)  # acts on (r, x†, x, y)
+    step[0, :, 0] = step[1, :, 1] = step[2, :, 2] = step[3, :, 3] = T
+    step[1, :, 0] = step[3, :, 2] = right
+    step[2, :, 0] = step[3, :, 1] = left
+    step[3, :, 0] = twice
+    first = np.zeros(4 * size, complex)
+    first[:size] = start.ravel()
+    first[0] = 1
+    final = powers(step.reshape(4 * size, 4 * size), first, steps)
+    return final[2 * size], final[3 * size].real
+
+
+def powers(matrix: Array, vector: Array, exponents: Array) -> Array:
+    """Return ``matrixⁿ vector`` as a column for each n, by repeated squaring."""
+    columns = vector[:, None].repeat(len(exponents), axis=1)
+    bits = np.arange(int(exponents.max()).bit_length())
+    for bit, wanted in enumerate((exponents >> bits[:, None] & 1).astype(bool)):
+        if bit:
+            matrix = matrix.dot(matrix)
+        np.copyto(columns, matrix.dot(columns), where=wanted)
+    return columns
+
+
+def _sealed(K: Array, dK: Array, start: Array) -> tuple[Array, Array, Array]:
+    """Change basis so that the states which the chain never reaches have exactly zero weight.
+
+    Such states may have another drift, and then the least leak into them would grow as n³.
+    """
+    d = len(start)
+    reached = square_root(start)
+    if reached.shape[1] == d:
+        return K, dK, start
+    reached = reached / np.linalg.norm(reached, axis=0)
+    while True:
+        U, s, _ = np.linalg.svd(np.concatenate([reached, *(K @ reached)], axis=1))
+        rank = int((s > 1e-13).sum())
+        if rank == d:
+            return K, dK, start
+        if rank == reached.shape[1]:
+            break
+        reached = U[:, :rank]
+    K, dK, start = (dagger(U) @ X @ U for X in (K, dK, start))
+    K[:, rank:, :rank] = start[rank:] = start[:, rank:] = 0
+    return K, dK, start

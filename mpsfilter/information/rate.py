@@ -1,0 +1,63 @@
+"""The QFI that a chain emits per step, or per unit time, once it is stationary."""
+
+from typing import Any
+
+import numpy as np
+
+from mpsfilter._inputs import Array
+from mpsfilter.dynamics.generator import Generator
+from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.transfer import overlap, remove_drift
+
+
+def horizontal(K: Array, dK: Array) -> tuple[Array, Array, Array]:
+    """Split K' into a change of phase, a change of the system's basis, and the rest.
+
+    Only the rest, ``h = K' − gK + HK − KH``, shows in the output at long times. H solves
+    ``(Id − T*)H = G − g``, which makes ``Σ K†h = 0``, and is fixed by ``Tr ρH = 0``.
+
+    Returns:
+        ρ, H and h. If ``dK`` is a stack ``(p, k, d, d)``, so are H and h.
+    """
+    generator = Generator.of_chain(K)
+    dK = remove_drift(K, dK, generator.stationary)
+    return generator.stationary, *_change_basis(generator, overlap(K, dK), K, dK)
+
+
+def _change_basis(generator: Generator, G: Array, K: Array, dK: Array) -> tuple[Array, Array]:
+    """Return the H with ``−𝓛*(H) = G − Tr ρG`` and ``Tr ρH = 0``, and ``K' + HK − KH``."""
+    d = generator.d
+    H = np.array([generator.solve(B, adjoint=True) for B in G.reshape(-1, d, d)]).reshape(G.shape)
+    H -= np.multiply.outer(np.einsum("ab,...ba->...", generator.stationary, H), np.eye(d))
+    each = H[..., None, :, :]
+    return H, dK + each @ K - K @ each
+
+
+def chain_rates(K: Array, dK: Array) -> Array:
+    """Return ``4 Σ Tr h_b ρ h_a†`` per step, a ``(p, p)`` Hermitian matrix."""
+    rho, _, h = horizontal(K, dK)
+    return _gram(rho, h)
+
+
+def lindblad_rates(model: Model, theta: Any) -> Array:
+    """Return the limit of `chain_rates` / dt, as dt → 0.
+
+    With ``K_0 = 1 + A dt`` and ``K_j = L_j √dt``, G / dt tends to ``A' + Σ L†L'``, and only the
+    jumps contribute to the rate.
+    """
+    if model.dt is None:
+        raise ValueError(
+            "continuous=True needs a model made by Model.from_lindblad, but this one is discrete"
+        )
+    (hamiltonian, L), (dH, dL) = model.lindblad(theta), model.lindblad_derivative(theta)
+    generator = Generator(hamiltonian, L)
+    G = -1j * dH + 0.5 * (overlap(L, dL) - overlap(dL, L))
+    return _gram(generator.stationary, _change_basis(generator, G, L, dL)[1])
+
+
+def _gram(rho: Array, h: Array) -> Array:
+    """Return ``4 Σ Tr h_b ρ h_a†``, as inner products, so that no rate is negative."""
+    weights, U = np.linalg.eigh(rho)
+    vectors = h @ (U * np.sqrt(weights.clip(0)))
+    vectors = vectors.reshape(len(h) if h.ndim == 4 else 1, -1)
+    return 4 * vectors.conj() @ vectors.T
