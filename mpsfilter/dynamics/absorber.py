@@ -30,7 +30,9 @@ class Absorber(Summarised):
         V = np.empty((r, k, r * k), complex)
         V[:, 0] = (left @ right[:r]).conj()
         rest = right[r:].conj()
-        a, _, b = np.linalg.svd(np.eye(r * k).reshape(r, k, -1)[:, 1:].reshape(-1, r * k) @ dagger(rest))
+        a, _, b = np.linalg.svd(
+            np.eye(r * k).reshape(r, k, -1)[:, 1:].reshape(-1, r * k) @ dagger(rest)
+        )
         V[:, 1:] = (a @ b @ rest).reshape(r, k - 1, r * k)
         self.unitary: Array = frozen(V.reshape(r * k, r * k))
 

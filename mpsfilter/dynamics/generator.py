@@ -96,9 +96,9 @@ class Generator:
         np.einsum("jajb->jab", M)[...] -= self.A.conj()
         M[0, 0] += self.rate * np.eye(d)
         M = M.reshape(d * d, d * d)
-        return lambda B, adjoint: np.linalg.solve(
-            dagger(M) if adjoint else M, B.ravel()
-        ).reshape(d, d)
+        return lambda B, adjoint: np.linalg.solve(dagger(M) if adjoint else M, B.ravel()).reshape(
+            d, d
+        )
 
     def _iterative(self) -> Solver:
         """Return GMRES on d×d matrices, with the best preconditioner that is affordable."""

@@ -51,7 +51,9 @@ def left_behind(V: Array, K: Array, dK: Array, psi: Array, n: int) -> float:
         W[0, 0, 0] = 1
         W[:, 1:, :1] = kick
         W[:, 1:, 1:] = without(psi, joint_operators(V, K))
-        moments = powers(transfer_matrix(W), np.eye(1, (D + 1) ** 2, dtype=complex)[0], np.array([n]))
+        moments = powers(
+            transfer_matrix(W), np.eye(1, (D + 1) ** 2, dtype=complex)[0], np.array([n])
+        )
         return 4 * float(moments.reshape(D + 1, D + 1)[1:, 1:].trace().real)
 
     request = f"the exact CFI of {n:,} steps in joint dimension {D}"

@@ -50,7 +50,9 @@ def _by_powers(K: Array, dK: Array, start: Array, steps: Array) -> tuple[Array, 
     """Return Tr x and Tr y after each of ``steps``."""
     k, d, _ = K.shape
     size = d * d
-    require_memory(200.0 * size * (len(steps) + 4 * size), f"the QFI for {len(steps):,} values of n")
+    require_memory(
+        200.0 * size * (len(steps) + 4 * size), f"the QFI for {len(steps):,} values of n"
+    )
     # maps[a, b] is X → Σ K⁽ᵃ⁾ X K⁽ᵇ⁾†, where K⁽⁰⁾ = K and K⁽¹⁾ = K'.
     both = np.concatenate([K.reshape(k, size), dK.reshape(k, size)], axis=1)
     maps = (both.T @ both.conj()).reshape(2, d, d, 2, d, d).transpose(0, 3, 1, 4, 2, 5)
