@@ -165,4 +165,4 @@ def _bare_column(lines: list[str]) -> Header:
             f"{shown(text)} is more than one bare outcome: add a header that names the columns, "
             f"one of them 'outcome', and give each outcome its own row",
         )
-    return Header(line - 1, separator, ["outcome"])
+    return Header(1 if _DECLARATION.fullmatch(lines[0]) else 0, separator, ["outcome"])

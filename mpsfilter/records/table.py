@@ -59,10 +59,7 @@ def _rows(lines: list[str], header: Header) -> Iterator[tuple[int, list[str]]]:
     done = 0
     try:
         for cells in reader:
-            # A quoted cell may hold several lines, but a stray quote would swallow rows.
-            if reader.line_num > done + 1 and any(
-                is_number(header.outcome_in(line)) for line in body[done + 1 : reader.line_num]
-            ):
+            if reader.line_num > done + 1 and _swallows_rows(body[done : reader.line_num], header):
                 raise csv.Error
             yield header.line + done + 1, cells
             done = reader.line_num
@@ -70,6 +67,12 @@ def _rows(lines: list[str], header: Header) -> Iterator[tuple[int, list[str]]]:
         raise LineError(
             header.line + done + 1, "a quotation mark is not closed, or a cell is far too long"
         ) from None
+
+
+def _swallows_rows(lines: list[str], header: Header) -> bool:
+    """Tell a stray quote, which joins several rows, from a quoted cell of several lines."""
+    readings = ((line, line.replace('"', "")) for line in lines)
+    return sum(any(is_number(header.outcome_in(text)) for text in both) for both in readings) > 1
 
 
 def _without_comments(lines: list[str], header: Header) -> list[str]:
