@@ -1,0 +1,156 @@
+"""Check what a model is made of: parameters, domains, states and the user's functions."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mpsfilter._inputs import TOLERANCE, Array, as_array, as_ket, as_reals
+
+#: One number, or a vector of them.
+Parameter = float | Array
+
+
+def largest(array: Array) -> float:
+    """Return the largest absolute entry."""
+    return float(np.abs(array).max(initial=0.0))
+
+
+def dagger(operators: Array) -> Array:
+    """Return the adjoint of each operator in a stack."""
+    return operators.conj().swapaxes(-1, -2)
+
+
+def show(theta: Parameter) -> str:
+    """Format θ for a message."""
+    text = ", ".join(f"{value:.15g}" for value in np.ravel(theta))
+    return f"({text})" if np.ndim(theta) else text
+
+
+def as_parameter(value: Any, name: str = "theta") -> Parameter:
+    """Return a float, or a new vector of them."""
+    if isinstance(value, float) and math.isfinite(value):
+        return float(value)
+    array = as_reals(value, name)
+    if array.ndim > 1 or array.size == 0:
+        raise ValueError(f"{name} must be a number or a vector, got shape {array.shape}")
+    return array if array.ndim else float(array)
+
+
+class Domain:
+    """A closed interval for θ, or one for each of its components. Ends may be infinite."""
+
+    def __init__(self, limits: Any) -> None:
+        try:
+            ends = np.array((-np.inf, np.inf) if limits is None else limits, dtype=float)
+        except (TypeError, ValueError):
+            ends = np.empty(0)
+        if ends.ndim not in (1, 2) or ends.shape[-1] != 2 or not (ends.T[0] < ends.T[1]).all():
+            raise ValueError(
+                "domain must be a pair (low, high) with low < high, or one pair for each "
+                f"parameter, got {limits!r}"
+            )
+        self.low, self.high = ends.T
+        self.restricts = bool(np.isfinite(ends).any())
+
+    def __str__(self) -> str:
+        ends = zip(np.ravel(self.low), np.ravel(self.high), strict=True)
+        return " × ".join(f"[{low:.10g}, {high:.10g}]" for low, high in ends)
+
+    def check(self, theta: Parameter) -> None:
+        """Refuse a θ that lies outside."""
+        if self.low.ndim and np.shape(theta) != self.low.shape:
+            raise ValueError(
+                f"theta must be a vector of {len(self.low)} parameters, got {show(theta)}"
+            )
+        if self.restricts:
+            inside = (self.low <= theta) & (theta <= self.high)
+            if not (inside.all() if inside.ndim else inside):
+                raise ValueError(f"θ = {show(theta)} is outside the model's domain, {self}")
+
+    def guesses(self) -> list[Parameter]:
+        """Return values of θ at which a model is likely to be defined."""
+        numbers = (0.5, 0.0, 0.1, 1.0, 1e-3, 1e-7, -0.5, 2.5, 10.0, 1e3, 1e6)
+        points = [np.clip(number, self.low, self.high) for number in numbers]
+        if np.isfinite([self.low, self.high]).all():
+            points.insert(0, (self.low + self.high) / 2)
+        if not self.low.ndim:
+            points += [np.full(size, point) for size in range(1, 9) for point in points[:4]]
+        return [as_parameter(point) for point in points]
+
+
+def is_function(value: Any) -> bool:
+    """Say whether a value is a function of θ. A QuTiP operator is callable, but is not one."""
+    return callable(value) and not hasattr(value, "full")
+
+
+def require_function(value: Any, name: str) -> None:
+    """Refuse anything but a function of θ."""
+    if not is_function(value):
+        raise TypeError(f"{name} must be a function of θ, got {type(value).__name__}")
+
+
+def evaluate(function: Callable[[Any], Any], theta: Parameter, name: str) -> Array:
+    """Return a user's function at θ as a new finite array, or say what went wrong and where."""
+    try:
+        with np.errstate(all="ignore"):
+            value = function(theta if isinstance(theta, float) else theta.copy())
+    except MemoryError:
+        raise
+    except Exception as error:
+        raise ValueError(
+            f"{name} failed at θ = {show(theta)}, which may be outside the model's domain: "
+            f"{type(error).__name__}: {error}"
+        ) from error
+    try:
+        return as_array(value, name)
+    except ValueError as error:
+        hint = ", which may be outside the model's domain" if "NaN" in str(error) else ""
+        raise ValueError(f"{error} at θ = {show(theta)}{hint}") from None
+
+
+def require_shape(array: Array, shape: tuple[int, ...], name: str) -> Array:
+    """Return an array if it has the given shape."""
+    if array.shape != shape:
+        raise ValueError(f"{name} must have shape {shape}, got {array.shape}")
+    return array
+
+
+def as_stack(array: Array, name: str, d: int | None = None) -> Array:
+    """Return a stack ``(count, d, d)``. If d is given, it may be one operator, or none."""
+    if d is not None and (array.ndim == 2 or array.shape == (0,)):
+        array = array[None] if array.ndim == 2 else array.reshape(0, d, d)
+    square = array.ndim == 3 and array.shape[1] == array.shape[2]
+    if not square or (array.size == 0 if d is None else array.shape[1] != d):
+        expected = "(k, d, d)" if d is None else f"(count, {d}, {d})"
+        raise ValueError(
+            f"{name} must be square operators, of shape {expected}, got shape {array.shape}"
+        )
+    return array
+
+
+def as_mixture(value: Any, name: str, size: int | None = None) -> Array:
+    """Return the rows √p |ψ⟩ that add up to a ket or a density matrix, the largest p first."""
+    state = as_array(value, name)
+    if state.ndim != 2 or state.shape[1] == 1:
+        return as_ket(state, name, size)[None]
+    d = len(state) if size is None else size
+    if state.shape != (d, d) or d == 0:
+        raise ValueError(
+            f"{name} must be a ket or a density matrix"
+            f"{'' if size is None else f' of dimension {size}'}, got shape {state.shape}"
+        )
+    if (defect := largest(state - dagger(state))) > TOLERANCE:
+        raise ValueError(f"{name} is not Hermitian: max |ρ − ρ†| = {defect:.3g}")
+    weights, vectors = np.linalg.eigh((state + dagger(state)) / 2)
+    if abs(weights.sum() - 1) > TOLERANCE:
+        raise ValueError(f"{name} must have trace 1, got {weights.sum():.9g}")
+    if weights[0] < -TOLERANCE:
+        raise ValueError(f"{name} must be positive, but it has the eigenvalue {weights[0]:.3g}")
+    # Typing errors leave eigenvalues of either sign, so a negative one sets the level of noise.
+    noise = max(1e-14, -4 * weights[0], 4 * abs(weights.sum() - 1))
+    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > noise)]
+    weights, kets = weights[order], vectors.T[order]
+    peaks = kets[np.arange(len(kets)), np.abs(kets).round(12).argmax(axis=1)]
+    return kets * (np.sqrt(weights / weights.sum()) * np.abs(peaks) / peaks)[:, None]

@@ -1,0 +1,166 @@
+"""Kraus operators as a function of θ, kept exactly trace-preserving."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mpsfilter._inputs import TOLERANCE, Array
+from mpsfilter.dynamics.arguments import Domain, Parameter, dagger, largest, require_shape, show
+from mpsfilter.dynamics.derivatives import differentiate, estimate_derivative, section
+
+Function = Callable[[Parameter], Array]
+
+#: The relative mismatch at which a derivative given by the user counts as wrong.
+_MISMATCH = 1e-4
+
+
+class Family:
+    """Operators of shape ``(..., d, d)`` with Σ K†K = 1, the sum being over all leading axes.
+
+    Args:
+        function: Returns a new, finite, complex array at each θ.
+        derivative: The same for its derivative, or None to differentiate numerically.
+        name: What messages call the function.
+        domain: Where θ may lie.
+        trusted: Whether the derivative is the package's own, and needs no checking.
+
+    Attributes:
+        shape: That of the operators, or None before the first evaluation.
+    """
+
+    def __init__(
+        self,
+        function: Function,
+        derivative: Function | None,
+        name: str,
+        domain: Domain,
+        *,
+        trusted: bool = False,
+    ) -> None:
+        self._function, self._derivative, self._trusted = function, derivative, trusted
+        self.name, self.domain = name, domain
+        self.shape: tuple[int, ...] | None = None
+
+    def __call__(self, theta: Parameter) -> Array:
+        """Return the operators at θ."""
+        return _normalised(*self._unnormalised(theta))
+
+    def derivative(self, theta: Parameter) -> Array:
+        """Return their derivative, for which Σ K†K' is anti-Hermitian."""
+        raw, defect = self._unnormalised(theta)
+        kraus = _normalised(raw, defect)
+        if self._derivative is None:
+            slope = differentiate(self, theta, self.name)
+        else:
+            slope = require_shape(
+                self._derivative(theta), np.shape(theta) + kraus.shape, "derivative"
+            )
+            slope = _normalised(slope, defect)
+        if isinstance(theta, float):
+            return self._tangent(kraus, slope, self, theta, theta)
+        return np.array(
+            [
+                self._tangent(kraus, slope[axis], section(self, theta, axis), float(value), theta)
+                for axis, value in enumerate(theta)
+            ]
+        )
+
+    def find_shape(self) -> tuple[int, ...]:
+        """Return the shape, trying a few likely θ if there has been no evaluation yet."""
+        errors = []
+        for theta in self.domain.guesses() if self.shape is None else ():
+            try:
+                return self(theta).shape
+            except ValueError as error:
+                errors.append(error)
+        if self.shape is None:
+            raise ValueError(
+                f"the model's dimensions are unknown, as it failed at every θ tried: {errors[0]}. "
+                "If it is defined elsewhere, give its domain, or evaluate it once first"
+            ) from errors[0]
+        return self.shape
+
+    def _unnormalised(self, theta: Parameter) -> tuple[Array, Array]:
+        """Return the operators as they were given, and their defect Σ K†K − 1."""
+        self.domain.check(theta)
+        kraus = self._function(theta)
+        if self.shape is not None and kraus.shape != self.shape:
+            raise ValueError(
+                f"{self.name} must keep one shape, but it changed from {self.shape} "
+                f"to {kraus.shape} at θ = {show(theta)}"
+            )
+        defect = overlap(kraus, kraus)
+        defect.ravel()[:: len(defect) + 1] -= 1
+        if not (worst := largest(defect)) <= TOLERANCE:
+            raise ValueError(
+                f"{self.name} is not trace-preserving at θ = {show(theta)}: "
+                f"the defect max |Σ K†K − 1| is {worst:.3g}"
+            )
+        self.shape = kraus.shape
+        return kraus, defect
+
+    def _tangent(
+        self,
+        kraus: Array,
+        slope: Array,
+        function: Callable[[float], Array],
+        value: float,
+        theta: Parameter,
+    ) -> Array:
+        """Check the slope along one parameter, and remove the part that changes Σ K†K."""
+        drift = overlap(kraus, slope)
+        growth = (drift + dagger(drift)) / 2
+        worst, size = largest(growth), largest(slope)
+        if self._derivative is not None and not self._trusted:
+            if worst > max(10 * TOLERANCE * size, 1e-13):
+                raise ValueError(
+                    f"derivative is wrong at θ = {show(theta)}: it does not preserve the trace. "
+                    f"Σ K†K' must be anti-Hermitian, but its Hermitian part reaches {worst:.3g}"
+                )
+            if (mismatch := _mismatch(function, value, kraus, slope)) > _MISMATCH:
+                raise ValueError(
+                    f"derivative is wrong at θ = {show(theta)}: it differs from the numerical "
+                    f"derivative of {self.name} by {mismatch:.2g} of its size"
+                )
+        return slope - _times(kraus, growth) if worst > 1e-15 * size else slope
+
+
+def overlap(left: Array, right: Array) -> Array:
+    """Return Σ A†B over two stacks of operators."""
+    d = left.shape[-1]
+    return left.reshape(-1, d).conj().T @ right.reshape(-1, d)
+
+
+def _times(stack: Array, matrix: Array) -> Array:
+    """Multiply each operator of a stack from the right, in one product."""
+    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(stack.shape)
+
+
+def _normalised(stack: Array, defect: Array) -> Array:
+    """Return K (1 + E)^(−1/2) for a small defect E. Mere rounding does not fill in zeros."""
+    worst = largest(defect)
+    if worst < 5e-16:
+        return stack
+    if worst < 1e-14:
+        return stack - _times(stack, defect / 2) * (stack != 0)
+    return stack - _times(stack, defect / 2 - 3 / 8 * defect @ defect)
+
+
+def _mismatch(
+    function: Callable[[float], Array], theta: float, kraus: Array, slope: Array
+) -> float:
+    """Return a lower bound on the relative error of a slope. A right one costs one evaluation."""
+    size = largest(slope)
+    try:
+        if size and (step := (theta + 1e-7 / size) - theta):
+            secant = (function(theta + step) - kraus) / step
+            if largest(secant - slope) <= _MISMATCH * size:
+                return 0.0
+    except ValueError:
+        pass  # the step left the domain
+    try:
+        numerical, error, doubt = estimate_derivative(function, theta, "the model")
+    except ValueError:
+        return 0.0  # there is nothing to compare with
+    excess = largest(numerical - slope) - 100 * error
+    return excess / max(size, largest(numerical)) if excess > 1e-13 and doubt < 1e-6 else 0.0

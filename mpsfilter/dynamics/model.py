@@ -1,0 +1,314 @@
+"""A quantum Markov chain that depends on an unknown parameter."""
+
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mpsfilter._display import Summarised
+from mpsfilter._inputs import Array, as_count
+from mpsfilter.dynamics.arguments import (
+    Domain,
+    Parameter,
+    as_mixture,
+    as_parameter,
+    require_function,
+    require_shape,
+    show,
+)
+from mpsfilter.dynamics.discrete import UserFunction, kraus_families, unitary_family
+from mpsfilter.dynamics.family import Family
+from mpsfilter.dynamics.imperfections import as_efficiency, loss_channel
+from mpsfilter.dynamics.lindblad import Lindbladian, Term
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Model(Summarised):
+    """A system of dimension d that meets one fresh unit of dimension k at each step.
+
+    Make one with `from_kraus`, `from_unitary` or `from_lindblad`. Models are immutable. θ is a
+    number, or a vector of p numbers, in which case derivatives have a leading axis of length p.
+
+    Examples:
+        >>> def kraus(t):
+        ...     return [[[1, 0], [0, np.cos(t)]], [[0, np.sin(t)], [0, 0]]]
+        >>> model = mf.Model.from_kraus(kraus, initial=[0, 1])
+        >>> model.dims
+        (2, 2)
+        >>> print(f"{model.derivative(np.pi / 3)[1, 0, 1].real:.10f}")
+        0.5000000000
+    """
+
+    _ideal: Family
+    _true: Family | None  # with the hidden branches, if there are any
+    _lindbladian: Lindbladian | None = None
+    _mixture: Array | None = None  # rows √p |ψ⟩ of the initial state
+    _efficiency: Array = field(default_factory=lambda: np.ones(()))
+    _line: tuple[Parameter, Parameter] | None = None  # origin and direction, after `along`
+    _name: str | None = None
+
+    @classmethod
+    def from_kraus(
+        cls,
+        kraus: UserFunction,
+        *,
+        derivative: UserFunction | None = None,
+        initial: Any = None,
+        unobserved: UserFunction | None = None,
+        domain: Any = None,
+        name: str | None = None,
+    ) -> Self:
+        """Make a model from its Kraus operators.
+
+        Args:
+            kraus: Takes θ to ``(k, d, d)`` with Σ K†K = 1. Eight correct digits are enough.
+            derivative: Takes θ to dK/dθ. By default it is computed, to about 1e-10.
+            initial: The system's first state, a ket or a density matrix. By default |0⟩.
+            unobserved: Takes θ to further Kraus operators, after which the unit arrives in |0⟩.
+                They count in Σ K†K = 1.
+            domain: ``(low, high)``, or one such pair for each parameter. The functions are
+                never called outside it.
+            name: A title for summaries.
+        """
+        _require_functions(kraus=kraus, derivative=derivative, unobserved=unobserved)
+        ideal, true = kraus_families(kraus, derivative, unobserved, Domain(domain))
+        return cls(_ideal=ideal, _true=true, _name=name).with_initial(initial)
+
+    @classmethod
+    def from_unitary(
+        cls,
+        unitary: UserFunction,
+        dims: tuple[int, int],
+        *,
+        input_state: Any = None,
+        derivative: UserFunction | None = None,
+        initial: Any = None,
+        domain: Any = None,
+        name: str | None = None,
+    ) -> Self:
+        """Make a model from the interaction U of system and unit: K_i = ⟨i|U|χ⟩.
+
+        Args:
+            unitary: Takes θ to a ``(d·k, d·k)`` unitary on system ⊗ unit.
+            dims: ``(d, k)``.
+            input_state: The state χ in which units arrive, a ket or a density matrix.
+                By default |0⟩.
+            derivative: Takes θ to dU/dθ. By default it is computed.
+            initial: As in `from_kraus`.
+            domain: As in `from_kraus`.
+            name: A title for summaries.
+        """
+        _require_functions(unitary=unitary, derivative=derivative)
+        if not isinstance(dims, tuple | list | np.ndarray) or len(dims) != 2:
+            raise ValueError(f"dims must be a pair (d, k), got {dims!r}")
+        d, k = (as_count(size, "each of dims") for size in dims)
+        inputs = np.eye(1, k) if input_state is None else as_mixture(input_state, "input_state", k)
+        limits = Domain(domain)
+        dominant = inputs[0] / np.linalg.norm(inputs[0])
+        ideal = unitary_family(unitary, derivative, d, dominant, limits)
+        true = unitary_family(unitary, derivative, d, inputs, limits) if len(inputs) > 1 else None
+        return cls(_ideal=ideal, _true=true, _name=name).with_initial(initial)
+
+    @classmethod
+    def from_lindblad(
+        cls,
+        hamiltonian: Any,
+        jumps: Any,
+        dt: float,
+        *,
+        initial: Any = None,
+        unobserved: Any = None,
+        domain: Any = None,
+        name: str | None = None,
+    ) -> Self:
+        """Make a model from dρ/dt = −i[H, ρ] + Σ (LρL† − {L†L, ρ}/2), in steps of ``dt``.
+
+        Level 0 of the unit is no emission, and level j is the j-th jump. Operators may be NumPy,
+        SciPy sparse or QuTiP objects. The first θ at which ``dt`` is too coarse gives a warning.
+
+        Args:
+            hamiltonian: An operator, or a function of θ.
+            jumps: A list of operators and functions of θ, or one function that returns a list.
+            dt: The time for which each unit meets the system.
+            initial: As in `from_kraus`.
+            unobserved: Further jumps, in the same forms, whose emissions nobody collects.
+            domain: As in `from_kraus`.
+            name: A title for summaries.
+        """
+        terms = [Term(jumps, "jumps")]
+        if unobserved is not None and not (isinstance(unobserved, list | tuple) and not unobserved):
+            terms.append(Term(unobserved, "unobserved"))
+        equation = Lindbladian(Term(hamiltonian, "hamiltonian"), terms, dt, Domain(domain))
+        ideal, true = equation.families()
+        model = cls(_ideal=ideal, _true=true, _lindbladian=equation, _name=name)
+        return model.with_initial(initial)
+
+    def kraus(self, theta: Any) -> Array:
+        """Return the Kraus operators, ``(k, d, d)``. For an imperfect model, those of `ideal`."""
+        return self._operators(self._ideal, theta)
+
+    def derivative(self, theta: Any) -> Array:
+        """Return the derivative of `kraus`. For an imperfect model, that of `ideal`."""
+        return self._slope(self._ideal, theta)
+
+    def branches(self, theta: Any) -> Array:
+        """Return the true dynamics, ``(m, k, d, d)``. Nobody observes the first index."""
+        if self._true is None:
+            return self._operators(self._ideal, theta)[None]
+        return self._operators(self._true, theta)
+
+    def branch_derivative(self, theta: Any) -> Array:
+        """Return the derivative of `branches`."""
+        if self._true is None:
+            return np.expand_dims(self._slope(self._ideal, theta), -4)
+        return self._slope(self._true, theta)
+
+    def lindblad(self, theta: Any) -> tuple[Array, Array]:
+        """Return H, ``(d, d)``, and the jumps, ``(J, d, d)``: observed, then unobserved."""
+        return self._continuous("lindblad").operators(self._point(theta))
+
+    def lindblad_derivative(self, theta: Any) -> tuple[Array, Array]:
+        """Return the derivatives of the two arrays of `lindblad`."""
+        hamiltonian, jumps = self._continuous("lindblad_derivative").derivatives(self._point(theta))
+        return self._directed(hamiltonian), self._directed(jumps)
+
+    @property
+    def dims(self) -> tuple[int, int]:
+        """The dimensions ``(d, k)`` of system and unit."""
+        if self._ideal.shape is not None:
+            k, d = self._ideal.shape[:2]
+        else:
+            k, d = (self._true or self._ideal).find_shape()[-3:-1]
+        return d, k
+
+    @property
+    def dt(self) -> float | None:
+        """The duration of a step, or None for a model in discrete time."""
+        return None if self._lindbladian is None else self._lindbladian.dt
+
+    @property
+    def initial(self) -> Array:
+        """The system's first state: a ket ``(d,)``, or a density matrix ``(d, d)`` if mixed."""
+        d = self.dims[0]
+        self._check_initial(d)
+        rows = np.eye(1, d, dtype=complex) if self._mixture is None else self._mixture
+        return rows[0].copy() if len(rows) == 1 else rows.T @ rows.conj()
+
+    @property
+    def detector(self) -> Array:
+        """The Kraus operators ``(B, k, k)`` of the loss that a unit suffers as it is measured."""
+        return loss_channel(self._efficiency, self.dims[1])
+
+    @property
+    def is_ideal(self) -> bool:
+        """Whether there is no hidden branch and no detector loss. The first state may be mixed."""
+        return self._true is None and bool((self._efficiency == 1).all())
+
+    @property
+    def ideal(self) -> Self:
+        """The model that filters are designed on: no loss, nothing unobserved, a pure input."""
+        if self.is_ideal:
+            return self
+        equation = self._lindbladian and self._lindbladian.observed()
+        return replace(self, _true=None, _lindbladian=equation, _efficiency=np.ones(()))
+
+    def with_initial(self, state: Any) -> Self:
+        """Return this model starting in a ket or a density matrix, or in |0⟩ for None."""
+        model = replace(self, _mixture=None if state is None else as_mixture(state, "initial"))
+        if shape := self._ideal.shape:
+            model._check_initial(shape[-1])
+        return model
+
+    def with_efficiency(self, eta: Any) -> Self:
+        """Return this model with a detector that finds an emission with probability ``eta``.
+
+        Args:
+            eta: One number, or one for each level ``1 … k-1``. It replaces any earlier value.
+        """
+        efficiency = as_efficiency(eta)
+        if efficiency.ndim:
+            require_shape(
+                efficiency, (self.dims[1] - 1,), "eta, with one entry for each level > 0,"
+            )
+        return replace(self, _efficiency=efficiency)
+
+    def with_dt(self, dt: float) -> Self:
+        """Return this continuous-time model with another time step."""
+        equation = self._continuous("with_dt").with_dt(dt)
+        ideal, true = equation.families()
+        ideal.shape = self._ideal.shape
+        return replace(self, _ideal=ideal, _true=true, _lindbladian=equation)
+
+    def along(self, theta: Any, direction: Any) -> Self:
+        """Return the model of one parameter t that is this one at ``theta + t * direction``."""
+        origin, step = self._point(theta), as_parameter(direction, "direction")
+        require_shape(np.asarray(step), np.shape(theta), "direction, like theta,")
+        if not np.any(step):
+            raise ValueError("direction must not be zero")
+        self._check_initial((self._true or self._ideal)(origin).shape[-1])
+        return replace(self, _line=(origin, step if self._line is None else step * self._line[1]))
+
+    def _point(self, theta: Any) -> Parameter:
+        """Return the argument for the user's functions."""
+        theta = as_parameter(theta)
+        if self._line is None:
+            return theta
+        if not isinstance(theta, float):
+            raise ValueError(f"theta must be a single number along a line, got {show(theta)}")
+        return self._line[0] + theta * self._line[1]
+
+    def _directed(self, gradient: Array) -> Array:
+        """Turn a derivative by the user's argument into one by this model's parameter."""
+        if self._line is None:
+            return gradient
+        return np.tensordot(self._line[1], gradient, np.ndim(self._line[1]))
+
+    def _operators(self, family: Family, theta: Any) -> Array:
+        point = self._point(theta)
+        operators = family(point)
+        self._check_initial(operators.shape[-1])
+        if self._lindbladian is not None:
+            self._lindbladian.warn_if_coarse(point)
+        return operators
+
+    def _slope(self, family: Family, theta: Any) -> Array:
+        return self._directed(family.derivative(self._point(theta)))
+
+    def _check_initial(self, d: int) -> None:
+        if self._mixture is not None and (size := self._mixture.shape[1]) != d:
+            raise ValueError(f"initial must have the system's dimension, {d}, but it has {size}")
+
+    def _continuous(self, method: str) -> Lindbladian:
+        if self._lindbladian is None:
+            raise ValueError(
+                f"{method} needs a continuous-time model, made by Model.from_lindblad, "
+                "but this one is discrete"
+            )
+        return self._lindbladian
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        try:
+            rows = {"dimensions": "system d = {}, unit k = {}".format(*self.dims)}
+        except ValueError:
+            rows = {"dimensions": "unknown until it is evaluated"}
+        if self.dt is not None:
+            rows["dt"] = f"{self.dt:g}"
+        if self._ideal.domain.restricts:
+            rows["domain"] = str(self._ideal.domain)
+        if self._line is not None:
+            rows["along"] = "θ = {} + t · {}".format(*map(show, self._line))
+        if self._mixture is not None:
+            rank = len(self._mixture)
+            rows["initial"] = "pure" if rank == 1 else f"mixed, of rank {rank}"
+        if self._true is not None:
+            rows["hidden branches"] = "yes"
+        if (self._efficiency != 1).any():
+            rows["efficiency"] = show(self._efficiency)
+        return "Model" if self._name is None else f"Model: {self._name}", rows
+
+
+def _require_functions(**arguments: Any) -> None:
+    """Refuse arguments that are not functions of θ. All but the first may be None."""
+    for position, (name, value) in enumerate(arguments.items()):
+        if value is not None or position == 0:
+            require_function(value, name)
