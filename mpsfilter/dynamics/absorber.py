@@ -1,55 +1,134 @@
 """The coherent absorber, which gives any chain a pure stationary state."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import Array, frozen, require_memory
+from mpsfilter.dynamics.arguments import Domain
+from mpsfilter.dynamics.completion import completed
+from mpsfilter.dynamics.family import Family
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.joint import joint_gap, joint_operators
 from mpsfilter.dynamics.model import Model
-from mpsfilter.dynamics.stationary import schmidt_form
-from mpsfilter.dynamics.transfer import as_single_parameter, dagger
+from mpsfilter.dynamics.stationary import as_model, schmidt_form
+from mpsfilter.dynamics.transfer import as_single_parameter, dagger, remove_drift
+
+#: Printing an absorber shows its gap up to this joint dimension, where that is quick to find.
+PRINTED_GAP = 16
 
 
 class Absorber(Summarised):
-    """A second system that undoes, at θ₀, what the first does to each unit."""
+    """A second system that undoes, at θ₀, what the first does to each unit.
+
+    The absorber meets each unit just after the system, through a fixed unitary V. Together they
+    form a chain with Kraus operators ``W_i = Σ_j K_j ⊗ <i|V|j>``. At θ₀ it has a pure stationary
+    state, ``W_i ψ = δ_i0 ψ``, so every unit leaves in ``|0>`` unless θ differs from θ₀.
+
+    That fixes only part of V. The rest is chosen so that the joint chain returns to ψ quickly,
+    and holds back little of the information about θ. The choice involves no randomness.
+
+    Args:
+        model: A chain with one stationary state ρ at θ₀. For an imperfect model, the absorber is
+            designed on ``model.ideal``.
+        theta0: The value of the parameter to tune to.
+
+    Attributes:
+        unitary: V, ``(r·k, r·k)``, on absorber ⊗ unit.
+        state: ψ, ``(d·r,)``, on system ⊗ absorber. It purifies ρ.
+        levels: The absorber's dimension r: the number of eigenvalues of ρ above 1e-24.
+        theta0: The value that it is tuned to.
+
+    Raises:
+        ValueError: If there are many stationary states.
+
+    Examples:
+        >>> absorber = mf.Absorber(mf.models.decay_qubit(), 0.2)
+        >>> W = absorber.joint.kraus(0.2)
+        >>> np.allclose(W[0] @ absorber.state, absorber.state)
+        True
+        >>> absorber
+        Absorber
+          theta0   0.2
+          levels   2
+          unitary  4×4, on absorber ⊗ unit
+          gap      0.3959
+    """
 
     def __init__(self, model: Model, theta0: float) -> None:
+        self._model = as_model(model)
         self.theta0 = as_single_parameter(theta0, "theta0")
-        self._model = model
         self._kraus = K = model.kraus(self.theta0)
-        U, s = schmidt_form(Generator.of_chain(K))
-        self.levels = r = len(s)
-        k = len(K)
-        require_memory(160.0 * (r * k) ** 2, "the absorber")
-        self.state: Array = frozen((U * s).ravel())
-        emitted = (dagger(U) @ K @ (U * s)).transpose(1, 2, 0).reshape(r, r * k)
-        left, _, right = np.linalg.svd(emitted)
-        V = np.empty((r, k, r * k), complex)
-        V[:, 0] = (left @ right[:r]).conj()
-        rest = right[r:].conj()
-        a, _, b = np.linalg.svd(
-            np.eye(r * k).reshape(r, k, -1)[:, 1:].reshape(-1, r * k) @ dagger(rest)
-        )
-        V[:, 1:] = (a @ b @ rest).reshape(r, k - 1, r * k)
-        self.unitary: Array = frozen(V.reshape(r * k, r * k))
+        generator = Generator.of_chain(K)
+        U, s = schmidt_form(generator)
+        S, r, k = U * s, len(s), len(K)
+        require_memory(200.0 * (r * k) ** 2, f"an absorber of {r} levels for units of {k}")
+        # Kψ purifies ρ as ψ does, so it is ψ times an isometry from absorber to absorber ⊗ unit.
+        # The rows <0|V undo it. It is a polar factor, so nothing is divided by a small s.
+        left, _, right = np.linalg.svd((dagger(U) @ K @ S).transpose(1, 2, 0).reshape(r, r * k))
+        quiet = (left @ right[:r]).conj().reshape(r, 1, r * k)
+        clicks = right[r:].conj().reshape(r, k - 1, r * k)
+        signal = _signal(generator, K, model.derivative(self.theta0), U, s)
+        self.levels = r
+        self.state: Array = frozen(S.ravel())
+        self.unitary: Array = frozen(completed(quiet, clicks, K, S, signal))
 
     @cached_property
     def gap(self) -> float:
-        """1 − |second eigenvalue| of the joint chain at θ₀."""
+        """1 − |second eigenvalue| of the joint chain at θ₀: the rate at which it relaxes.
+
+        It is at most the gap of the system alone, and so it is 0 for a periodic chain.
+        """
         return joint_gap(self.unitary, self._kraus, self.state)
 
     @cached_property
     def joint(self) -> Model:
-        """The model of system and absorber together, starting in `state`."""
-        V, model = self.unitary, self._model
-        return Model.from_kraus(
-            lambda theta: joint_operators(V, model.kraus(theta)),
-            derivative=lambda theta: joint_operators(V, model.derivative(theta)),
-            initial=self.state,
-        )
+        """The model of system and absorber together, in discrete time, starting in `state`.
+
+        It keeps the model's unobserved channels, and its detector, which comes after the absorber.
+        """
+        model = self._model
+
+        def family(*functions: Callable[[Any], Array]) -> Family:
+            operators, slope = (partial(_followed_by, self.unitary, f) for f in functions)
+            joint = Family(operators, slope, "the joint chain", Domain(None), trusted=True)
+            joint.shape = (*functions[0](self.theta0).shape[:-2], len(self.state), len(self.state))
+            return joint
+
+        hidden = len(model.branches(self.theta0)) > 1
+        return Model(
+            _ideal=family(model.kraus, model.derivative),
+            _true=family(model.branches, model.branch_derivative) if hidden else None,
+            _efficiency=model._efficiency,
+            _name=f"system and absorber, tuned to θ₀ = {self.theta0:.6g}",
+        ).with_initial(self.state)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        return "Absorber", {"theta0": f"{self.theta0:.10g}", "levels": str(self.levels)}
+        size = len(self.unitary)
+        rows = {
+            "theta0": f"{self.theta0:.10g}",
+            "levels": str(self.levels),
+            "unitary": f"{size}×{size}, on absorber ⊗ unit",
+        }
+        if len(self.state) <= PRINTED_GAP or "gap" in vars(self):
+            rows["gap"] = f"{self.gap:.4g}"
+        return "Absorber", rows
+
+
+def _followed_by(V: Array, operators: Callable[[Any], Array], theta: Any) -> Array:
+    return joint_operators(V, operators(theta))
+
+
+def _signal(generator: Generator, K: Array, dK: Array, U: Array, s: Array) -> Array:
+    """Return ``K'ψ + Kξ``, where ξ is the derivative of the state after a long run with no click.
+
+    As a d×r matrix, ξ is found from ``x = ξψ†``, which solves ``(Id − T)x = Σ K'ρK†``. The division
+    is softened for levels of no weight, since this only guides the completion.
+    """
+    rho = generator.stationary
+    dK = remove_drift(K, dK, rho)
+    x = generator.solve((dK @ rho @ dagger(K)).sum(axis=0))
+    return dK @ (U * s) + K @ (x @ U * s / (s**2 + 1e-20))

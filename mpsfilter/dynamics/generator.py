@@ -28,15 +28,16 @@ class Generator:
     Args:
         hamiltonian: H, ``(d, d)``.
         jumps: The operators L, ``(m, d, d)``.
-        rounding: The absolute error of the entries of 𝓛, if more than their own rounding.
+        chain: The Kraus operators, if 𝓛 is ``T − Id``.
     """
 
-    def __init__(self, hamiltonian: Array, jumps: Array, rounding: float = 0.0) -> None:
+    def __init__(self, hamiltonian: Array, jumps: Array, chain: Array | None = None) -> None:
         self.A = -1j * hamiltonian - 0.5 * overlap(jumps, jumps)
         self.L = jumps
         self.d = len(self.A)
         self.rate = float(np.abs(self.A).max()) or 1.0
-        self.rounding = max(rounding, 2e-16 * self.rate)
+        self._chain = chain
+        self._rounding = 2e-16 * (self.rate if chain is None else 1.0)
 
     @classmethod
     def of_chain(cls, K: Array) -> Self:
@@ -49,7 +50,7 @@ class Generator:
         c = K.trace(axis1=1, axis2=2)[:, None, None] / d
         L = K - c * np.eye(d)
         B = (c.conj() * L).sum(axis=0)
-        return cls(0.5j * (B - dagger(B)), L, rounding=2e-16)
+        return cls(0.5j * (B - dagger(B)), L, K)
 
     @cached_property
     def stationary(self) -> Array:
@@ -62,6 +63,18 @@ class Generator:
     def solve(self, B: Array, adjoint: bool = False) -> Array:
         """Solve ``−𝓛(X) = B`` for a traceless B, or ``−𝓛*(X) = B − Tr ρB`` if ``adjoint``."""
         return self._solver(B, adjoint)
+
+    def horizontal(self, G: Array, dL: Array) -> tuple[Array, Array]:
+        """Return the H with ``−𝓛*(H) = G − Tr ρG`` and ``Tr ρH = 0``, and ``L' + HL − LH``.
+
+        For a chain, pass K' as ``dL``: K and L have the same commutators. G and ``dL`` may be
+        stacks, with one entry for each parameter.
+        """
+        d = self.d
+        H = np.array([self.solve(B, adjoint=True) for B in G.reshape(-1, d, d)]).reshape(G.shape)
+        H -= np.multiply.outer(np.einsum("ab,...ba->...", self.stationary, H), np.eye(d))
+        each = H[..., None, :, :]
+        return H, dL + each @ self.L - self.L @ each
 
     def _apply(self, X: Array, adjoint: bool = False) -> Array:
         """Return M(X), or its adjoint."""
@@ -78,7 +91,7 @@ class Generator:
         known, noise = generic(2, self.d, self.d)
         try:
             solver = self._dense() if self.d <= DENSE_DIMENSION else self._iterative()
-            error = np.abs(solver(self._apply(known) + self.rounding * noise, False) - known).max()
+            error = np.abs(solver(self._apply(known) + self._rounding * noise, False) - known).max()
         except np.linalg.LinAlgError:
             error = np.inf
         if not error < 1e-4:
@@ -120,7 +133,10 @@ class Generator:
                 X = X + guess(z.reshape(d, d), adjoint)
                 residual = B - self._apply(X, adjoint)
                 size = self.rate * np.linalg.norm(X) + np.linalg.norm(B)
-                if np.linalg.norm(residual) <= 1e-14 * size + self.rounding * np.linalg.norm(X) * 4:
+                if (
+                    np.linalg.norm(residual)
+                    <= 1e-14 * size + self._rounding * np.linalg.norm(X) * 4
+                ):
                     return X
             raise ValueError(
                 f"the equations for the stationary state in dimension {d} did not converge "
@@ -154,15 +170,32 @@ class Generator:
         return lambda B, adjoint: factors.solve(B.ravel(), "H" if adjoint else "N").reshape(d, d)
 
     def _inverse_between_jumps(self) -> Solver:
-        """Return the inverse of ``X → −AX − XA†``, slightly damped in case of a dark state."""
+        """Return the inverse of −𝓛 without its jumps, slightly damped in case of a dark state.
+
+        What is left for GMRES is the map from one jump to the next, which does not depend on dt.
+        """
         from scipy.linalg import lapack, schur
 
+        one = np.eye(self.d)
         damping = -1e-3 * self.A.trace().real / self.d + 1e-9 * self.rate
-        R, U = schur(damping * np.eye(self.d) - self.A, output="complex")
+        A, E = self.A - damping * one, one
+        if self._chain is not None:
+            # With B the likeliest Kraus operator, Cayley's transform turns X − BXB† = Y
+            # into −AX − XA† = EYE†.
+            flat = self._chain.reshape(-1, self.d**2)
+            B = np.linalg.eigh(flat @ dagger(flat))[1][:, -1].conj() @ flat
+            B = (1 - damping) * B.reshape(self.d, self.d)
+            B = B * np.exp(-1j * np.angle(B.trace()))
+            E = np.linalg.inv(B + one)
+            A = (B - one) @ E / 2
+        R, U = schur(-A, output="complex")
+        F = dagger(U) @ E
 
-        def solve(B: Array, adjoint: bool) -> Array:
-            left, right = "CN" if adjoint else "NC"
-            X, scale, _ = lapack.ztrsyl(R, R, dagger(U) @ B @ U, trana=left, tranb=right)
+        def solve(Y: Array, adjoint: bool) -> Array:
+            if adjoint:
+                X, scale, _ = lapack.ztrsyl(R, R, dagger(U) @ Y @ U, trana="C")
+                return dagger(F) @ X @ F / scale
+            X, scale, _ = lapack.ztrsyl(R, R, F @ Y @ dagger(F), tranb="C")
             return U @ X @ dagger(U) / scale
 
         return solve

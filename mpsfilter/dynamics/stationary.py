@@ -34,8 +34,16 @@ def stationary_state(model: Model, theta: Any) -> Array:
         >>> rho.diagonal().real.round(4)
         array([0.8553, 0.1447])
     """
-    branches = model.branches(theta)
-    return fixed_point(branches.reshape(-1, *branches.shape[-2:]))
+    return fixed_point(np.concatenate(as_model(model).branches(theta)))
+
+
+def as_model(model: Any) -> Model:
+    """Return the argument, if it is a model."""
+    if not isinstance(model, Model):
+        raise TypeError(
+            f"model must be a Model, such as Model.from_kraus makes, got {type(model).__name__}"
+        )
+    return model
 
 
 def fixed_point(K: Array) -> Array:
@@ -51,14 +59,20 @@ def schmidt_form(generator: Generator) -> tuple[Array, Array]:
     """
     weights, U = np.linalg.eigh(generator.stationary)
     if weights[0] > 1e-4:
-        return U[:, ::-1], np.sqrt(weights[::-1])
+        return _rephased(U[:, ::-1]), np.sqrt(weights[::-1])
     A, L = dagger(U) @ generator.A @ U, dagger(U) @ generator.L @ U
     rho = np.diag(weights)
     for _ in range(2):
         residual = U @ lindbladian(A, L, rho) @ dagger(U)
         rho = rho + dagger(U) @ generator.solve(residual) @ U
     U, s, _ = np.linalg.svd(U @ _cholesky(rho), full_matrices=False)
-    return U, s / np.linalg.norm(s)
+    return _rephased(U), s / np.linalg.norm(s)
+
+
+def _rephased(U: Array) -> Array:
+    """Make the largest entry of each column positive."""
+    largest = U[np.abs(U).argmax(axis=0), np.arange(U.shape[1])]
+    return U * (np.abs(largest) / largest)
 
 
 def _cholesky(rho: Array) -> Array:

@@ -6,6 +6,7 @@ import numpy as np
 
 from mpsfilter._inputs import Array, as_count, as_reals
 from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.stationary import as_model
 from mpsfilter.dynamics.transfer import as_single_parameter
 from mpsfilter.information.finite import total_qfi
 from mpsfilter.information.rate import chain_rates, lindblad_rates
@@ -98,9 +99,8 @@ def qfi_bound(model: Model, theta: float, n: int | None = None) -> float:
         13.401
     """
     theta = as_single_parameter(theta)
-    d = model.dims[0]
-    K = model.branches(theta).reshape(-1, d, d)
-    dK = model.branch_derivative(theta).reshape(-1, d, d)
+    K = np.concatenate(as_model(model).branches(theta))
+    dK = np.concatenate(model.branch_derivative(theta))
     if n is None:
         return float(chain_rates(K, dK)[0, 0].real)
     steps = as_steps(as_count(n, "n", minimum=0))
@@ -142,9 +142,7 @@ def as_steps(n: Any) -> Array:
 
 def require_ideal(model: Model, function: str) -> None:
     """Refuse an imperfect model, whose QFI has no closed form."""
-    if not isinstance(model, Model):
-        raise TypeError(f"model must be a Model, got {type(model).__name__}")
-    if not model.is_ideal:
+    if not as_model(model).is_ideal:
         raise ValueError(
             f"{function} needs an ideal model, but this one has detector loss or a part that is "
             "not observed, and its QFI has no closed form. qfi_bound gives an upper bound"

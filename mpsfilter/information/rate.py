@@ -21,16 +21,7 @@ def horizontal(K: Array, dK: Array) -> tuple[Array, Array, Array]:
     """
     generator = Generator.of_chain(K)
     dK = remove_drift(K, dK, generator.stationary)
-    return generator.stationary, *_change_basis(generator, overlap(K, dK), K, dK)
-
-
-def _change_basis(generator: Generator, G: Array, K: Array, dK: Array) -> tuple[Array, Array]:
-    """Return the H with ``−𝓛*(H) = G − Tr ρG`` and ``Tr ρH = 0``, and ``K' + HK − KH``."""
-    d = generator.d
-    H = np.array([generator.solve(B, adjoint=True) for B in G.reshape(-1, d, d)]).reshape(G.shape)
-    H -= np.multiply.outer(np.einsum("ab,...ba->...", generator.stationary, H), np.eye(d))
-    each = H[..., None, :, :]
-    return H, dK + each @ K - K @ each
+    return generator.stationary, *generator.horizontal(overlap(K, dK), dK)
 
 
 def chain_rates(K: Array, dK: Array) -> Array:
@@ -52,7 +43,7 @@ def lindblad_rates(model: Model, theta: Any) -> Array:
     (hamiltonian, L), (dH, dL) = model.lindblad(theta), model.lindblad_derivative(theta)
     generator = Generator(hamiltonian, L)
     G = -1j * dH + 0.5 * (overlap(L, dL) - overlap(dL, L))
-    return _gram(generator.stationary, _change_basis(generator, G, L, dL)[1])
+    return _gram(generator.stationary, generator.horizontal(G, dL)[1])
 
 
 def _gram(rho: Array, h: Array) -> Array:
