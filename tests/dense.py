@@ -26,7 +26,7 @@ def random_state(d, seed, rank=None):
 
 
 def chain_state(K, dK, initial, n):
-    """Return Ψ and Ψ', of shape ``(kⁿ, d)``: unit 1 is the slowest index, and the system is last."""
+    """Return Ψ and Ψ', of shape ``(kⁿ, d)``: unit 1 is the slowest index, the system the last."""
     psi = np.array(initial, complex)[None]
     dpsi = np.zeros_like(psi)
 

@@ -40,19 +40,18 @@ def completed(quiet: Array, clicks: Array, K: Array, S: Array, signal: Array) ->
     clicks = _nearest(clicks, dagger(np.linalg.eigh(emitted @ dagger(emitted))[1][:, ::-1]))
     signal = signal.transpose(1, 2, 0).reshape(d, r * k)
     signal = signal / (np.linalg.norm(signal) or 1.0)
-    # After each kind of click, turn the absorber so that the state is as near ψ as can be (Uhlmann).
+    # After each kind of click, turn the absorber to bring the state nearest to ψ (Uhlmann).
     channels = clicks.swapaxes(0, 1)
-    turns = polar(S.T @ (signal @ channels.swapaxes(1, 2)).conj() + 1e-12 * np.eye(r))
+    turns = _polar(S.T @ (signal @ channels.swapaxes(1, 2)).conj() + 1e-12 * np.eye(r))
     clicks = (turns @ channels).swapaxes(0, 1)
     # A symmetry can trap states for ever. If any completion relaxes, then a generic one does.
-    candidates = [_twisted(clicks, 0.02), _twisted(clicks, 10.0)]
+    clicks = _twisted(clicks, 0.2)
     if d * r <= SEARCH_DIMENSION:
-        return _unitary(quiet, _searched(quiet, candidates, K, S.ravel(), signal))
-    sealed = _return_rate(clicks, K, S) <= 1e-6 * _return_rate(candidates[1], K, S)
-    return _unitary(quiet, candidates[sealed])
+        clicks = _searched(quiet, [clicks, _twisted(clicks, 10.0)], K, S.ravel(), signal)
+    return _unitary(quiet, clicks)
 
 
-def polar(M: Array) -> Array:
+def _polar(M: Array) -> Array:
     """Return the isometry nearest to M."""
     left, _, right = np.linalg.svd(M, full_matrices=False)
     return left @ right
@@ -70,19 +69,12 @@ def _nearest(clicks: Array, R: Array) -> Array:
     """Return the completion nearest to ``1 ⊗ R``, for a unitary R on the unit."""
     r, _, size = clicks.shape
     target = np.einsum("ab,ij->aibj", np.eye(r), R[1:]).reshape(-1, size)
-    return _turned(polar(target @ dagger(clicks.reshape(-1, size))), clicks)
+    return _turned(_polar(target @ dagger(clicks.reshape(-1, size))), clicks)
 
 
 def _twisted(clicks: Array, strength: float) -> Array:
     size = clicks.shape[0] * clicks.shape[1]
-    return _turned(polar(np.eye(size) + strength / np.sqrt(size) * generic(size, size)), clicks)
-
-
-def _return_rate(clicks: Array, K: Array, S: Array) -> float:
-    """Return ``Σ_{i>0} ‖W_i†ψ‖²``, which is 0 if no click ever leads back to ψ."""
-    r, m, _ = clicks.shape
-    rows = clicks.conj().reshape(r, m, r, len(K))
-    return float(np.linalg.norm(np.tensordot(dagger(K) @ S, rows, axes=((0, 2), (3, 0)))) ** 2)
+    return _turned(_polar(np.eye(size) + strength / np.sqrt(size) * generic(size, size)), clicks)
 
 
 def _searched(quiet: Array, candidates: list[Array], K: Array, psi: Array, signal: Array) -> Array:
@@ -95,7 +87,7 @@ def _searched(quiet: Array, candidates: list[Array], K: Array, psi: Array, signa
         C = np.eye(clicks.shape[0] * clicks.shape[1])
         for _ in range(3):  # the gain is convex in C, so each of these steps raises it
             rows = C.reshape(len(clicks), -1, len(C))
-            C = polar(np.einsum("aebc,bic->aie", gain, rows).reshape(C.shape))
+            C = _polar(np.einsum("aebc,bic->aie", gain, rows).reshape(C.shape))
         trial = _turned(C, clicks)
         before, (cost, gain) = cost, _score(quiet, trial, K, psi, signal)
         if cost < before:

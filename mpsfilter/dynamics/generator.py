@@ -118,9 +118,10 @@ class Generator:
         from scipy.sparse.linalg import LinearOperator, gmres
 
         d = self.d
-        restart = int(np.clip(2e7 // d**2, 30, 600))
+        factorised = self._sparse_inverse()
+        restart = 20 if factorised else int(np.clip(2e7 // d**2, 30, 600))
         require_memory(16.0 * d * d * (restart + 20), f"the stationary state in dimension {d}")
-        guess = self._sparse_inverse() or self._inverse_between_jumps()
+        guess = factorised or self._inverse_between_jumps()
 
         def solve(B: Array, adjoint: bool) -> Array:
             def product(z: Array) -> Array:

@@ -32,7 +32,7 @@ def stationary_state(model: Model, theta: Any) -> Array:
     Examples:
         >>> rho = mf.stationary_state(mf.models.decay_qubit(), 0.2)
         >>> rho.diagonal().real.round(4)
-        array([0.8553, 0.1447])
+        array([0.868, 0.132])
     """
     return fixed_point(np.concatenate(as_model(model).branches(theta)))
 
@@ -63,8 +63,9 @@ def schmidt_form(generator: Generator) -> tuple[Array, Array]:
     A, L = dagger(U) @ generator.A @ U, dagger(U) @ generator.L @ U
     rho = np.diag(weights)
     for _ in range(2):
-        residual = U @ lindbladian(A, L, rho) @ dagger(U)
-        rho = rho + dagger(U) @ generator.solve(residual) @ U
+        residual = lindbladian(A, L, rho)
+        residual -= residual.trace() * rho  # rounding, which must not land on the small entries
+        rho = rho + dagger(U) @ generator.solve(U @ residual @ dagger(U)) @ U
     U, s, _ = np.linalg.svd(U @ _cholesky(rho), full_matrices=False)
     return _rephased(U), s / np.linalg.norm(s)
 

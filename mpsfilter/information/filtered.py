@@ -41,30 +41,39 @@ def left_behind(V: Array, K: Array, dK: Array, psi: Array, n: int) -> float:
     ``u_i = Q(W_i ξ + W'_i ψ)`` a step is ``ξ → u_0``, and for ``z = QyQ − |ξ><ξ|`` it is
     ``z → Q T(z) Q + Σ_{i>0} |u_i><u_i|``.
     """
-    (k, d, _), D = K.shape, len(psi)
-    kick = without(psi, apply_joint(V, dK, psi[:, None]))
-    step_work = 2 * STEP_OVERHEAD + 10.0 * k * k * d * D * D
-    power_work = (D + 1.0) ** 6 * n.bit_length()
-    if power_work < min(n * step_work, MAX_WORK / 4):
-        # The matrix [[1, ξ†], [ξ, QyQ]] has a transfer map of its own.
-        W = np.zeros((k, D + 1, D + 1), complex)
-        W[0, 0, 0] = 1
-        W[:, 1:, :1] = kick
-        W[:, 1:, 1:] = without(psi, joint_operators(V, K))
-        moments = powers(
-            transfer_matrix(W), np.eye(1, (D + 1) ** 2, dtype=complex)[0], np.array([n])
-        )
-        return 4 * float(moments.reshape(D + 1, D + 1)[1:, 1:].trace().real)
+    power_work = (len(psi) + 1.0) ** 6 * n.bit_length()
+    cheaper = power_work < min(n * _step_work(K, psi), MAX_WORK / 4)
+    return (_by_powers if cheaper else _by_steps)(V, K, dK, psi, n)
 
+
+def _step_work(K: Array, psi: Array) -> float:
+    return 2 * STEP_OVERHEAD + 10.0 * len(K) ** 2 * K.shape[1] * len(psi) ** 2
+
+
+def _by_powers(V: Array, K: Array, dK: Array, psi: Array, n: int) -> float:
+    """Use the transfer map of the matrix ``[[1, ξ†], [ξ, QyQ]]``."""
+    size = len(psi) + 1
+    W = np.zeros((len(K), size, size), complex)
+    W[0, 0, 0] = 1
+    W[:, 1:, :1] = without(psi, apply_joint(V, dK, psi[:, None]))
+    W[:, 1:, 1:] = without(psi, joint_operators(V, K))
+    first = np.eye(1, size**2, dtype=complex)[0]
+    moments = powers(transfer_matrix(W), first, np.array([n])).reshape(size, size)
+    return 4 * float(moments[1:, 1:].trace().real)
+
+
+def _by_steps(V: Array, K: Array, dK: Array, psi: Array, n: int) -> float:
+    """Step ξ and z until they stop changing, with nothing larger than D×D."""
+    D, allowed = len(psi), MAX_WORK / _step_work(K, psi)
     request = f"the exact CFI of {n:,} steps in joint dimension {D}"
-    require_memory(16.0 * D * D * (4 + 4 * k), request)
-    # Excitations live for some D steps, and it takes about 30 lifetimes to settle.
+    require_memory(16.0 * D * D * (4 + 4 * len(K)), request)
     refusal = TooLargeError(f"{request} is too large: it would take many minutes. Sample it")
-    if min(n, 30 * D) * step_work > MAX_WORK:
+    if min(n, 30 * D) > allowed:  # a click takes some D steps to fade, and 30 times that to vanish
         raise refusal
+    kick = without(psi, apply_joint(V, dK, psi[:, None]))
     xi, z = np.zeros((D, 1), complex), np.zeros((D, D), complex)
     for step in range(n):
-        if step * step_work > MAX_WORK:
+        if step > allowed:
             raise refusal
         u = without(psi, apply_joint(V, K, xi)) + kick
         new = excited_transfer(V, K, psi, z) + u[1:, :, 0].T @ u[1:, :, 0].conj()
