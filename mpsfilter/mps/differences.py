@@ -1,0 +1,126 @@
+"""The derivative of a function θ → MPS whose norm, phase, gauge and bonds jump between calls.
+
+Tensors from two calls cannot be subtracted, but states can. Each is normalised, and given the
+phase that makes its overlap with Ψ(θ) positive; the family is then smooth.
+"""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mpsfilter._inputs import Array
+from mpsfilter.mps.chain import Chain, require_same_sites
+from mpsfilter.mps.frame import ROUNDING, Frame, common_frame, compressed, normalised
+
+#: The widest step should turn the state by no more than this angle.
+_ANGLE = 0.05
+#: A relative error at which no smaller step is tried.
+_ENOUGH = 1e-7
+_ATTEMPTS = 16
+
+
+class Difference(NamedTuple):
+    """One estimate of the derivative, as coordinates in a frame, with its absolute error."""
+
+    frame: Frame
+    slope: Array
+    error: float
+
+    @property
+    def relative_error(self) -> float:
+        """The error as a share of the derivative's norm."""
+        return self.error and self.error / max(float(np.linalg.norm(self.slope)), self.error)
+
+
+def differentiate_family(
+    family: Callable[[float], Chain], theta: float, step: float | None, tolerance: float
+) -> tuple[Chain, Chain, float]:
+    """Return the normalised state, its derivative, and the derivative's relative error."""
+    psi = normalised(family(theta), f"the state at θ = {theta:g}")
+
+    @cache
+    def state(offset: float) -> Chain:
+        chain = family(theta + offset)
+        names = f"the states at θ = {theta:.9g} and θ = {theta + offset:.9g}"
+        require_same_sites(psi.dims, chain.dims, names)
+        return normalised(chain, f"the state at θ = {theta + offset:g}")
+
+    h = _first_step(psi, state, theta) if step is None else step
+    best = _extrapolate(psi, state, h)
+    for _ in range(_ATTEMPTS if step is None else 0):
+        if best.relative_error < _ENOUGH:
+            break
+        h /= 4
+        finer = _extrapolate(psi, state, h)
+        if finer.error > best.error / 2:  # noise has taken over from truncation
+            best = min(best, finer, key=lambda difference: difference.error)
+            break
+        best = finer
+    _judge(best.relative_error, theta, tolerance)
+    allowance = max(best.error / 10, ROUNDING * float(np.linalg.norm(best.slope)))
+    return psi, compressed(best.frame.chain(best.slope), allowance), best.relative_error
+
+
+def _first_step(psi: Chain, state: Callable[[float], Chain], theta: float) -> float:
+    """Shrink a step until it stays in the function's domain and moves the state only a little."""
+    h = 0.02 * max(abs(theta), 1.0)
+    failure = None
+    while h > 1e-11 * max(abs(theta), 1e-10):
+        h = 2.0 ** math.floor(math.log2(h))  # so that θ ± h is exact
+        try:
+            with np.errstate(invalid="raise", divide="raise"):
+                neighbours = [state(h), state(-h)]
+        except (ValueError, ArithmeticError) as error:
+            failure, h = error, h / 16
+            continue
+        failure = None
+        sine = np.linalg.norm(common_frame([psi, *neighbours]).coordinates[:, 1:], axis=1).max()
+        if sine <= _ANGLE:
+            return h
+        h *= _ANGLE / sine
+    cause = (
+        "it jumps there" if failure is None else f"it fails on one side, however near: {failure}"
+    )
+    raise ValueError(f"function cannot be differentiated at θ = {theta:g}: {cause}") from failure
+
+
+def _extrapolate(psi: Chain, state: Callable[[float], Chain], h: float) -> Difference:
+    """Combine central differences with steps h, h/2 and h/4, by Richardson's method."""
+    steps = h / np.array([1, 2, 4])
+    frame = common_frame([psi, *(state(float(offset)) for offset in (*steps, *-steps))])
+    # Coordinate 0 is the overlap with Ψ(θ). Divide by its phase, and keep the part across Ψ(θ).
+    overlaps = frame.coordinates[1:, :1]
+    across = frame.coordinates[1:] * np.where(overlaps == 0, 1, np.sign(overlaps.conj()))
+    across[:, 0] = 0
+    ahead, behind = across[:3], across[3:]
+
+    central = (ahead - behind) / (2 * steps[:, None])
+    coarse, fine = (4 * central[1:] - central[:-1]) / 3
+    slope = (16 * fine - coarse) / 15
+    # Central differences cannot see a kink. These weights cancel h² and h⁴, and leave a kink.
+    kink = np.array([1, -20, 64]) @ (ahead + behind) / (45 * h)
+    error = float(np.linalg.norm(fine - coarse) + np.linalg.norm(kink))
+    if (np.linalg.norm(slope) + error) * h < ROUNDING * math.sqrt(len(psi.tensors)):
+        return Difference(frame, 0 * slope, 0.0)
+    return Difference(frame, slope, error)
+
+
+def _judge(error: float, theta: float, tolerance: float) -> None:
+    if error <= tolerance:
+        return
+    advice = "The function is noisy or not smooth: converge it further, or choose `step`."
+    if error > 0.1:
+        raise ValueError(
+            f"function cannot be differentiated at θ = {theta:g}: estimates of its derivative "
+            f"differ by {error:.0%}. {advice}"
+        )
+    warnings.warn(
+        f"the derivative at θ = {theta:g} has a relative error of about {error:.1e}, "
+        f"above the tolerance of {tolerance:g}. {advice}",
+        RuntimeWarning,
+        stacklevel=4,
+    )

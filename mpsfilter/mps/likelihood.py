@@ -1,0 +1,109 @@
+"""The probability of a record under an MPS, and its interpolation over θ."""
+
+import warnings
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from mpsfilter._inputs import Array, require_memory
+from mpsfilter.mps.chain import Chain
+
+#: Errors of interpolation, as shares of a record's largest probability: one that needs no more
+#: nodes, one that is worth a warning, and one too large to be put down to noise.
+_EXACT, _NOTABLE, _UNRESOLVED = 1e-9, 1e-3, 0.05
+_MAX_DEGREE = 4096
+
+
+def project(left: Array, tensor: Array, vectors: Array) -> tuple[Array, Array]:
+    """Find ``vectors[t]`` on one site of a right-canonical MPS, for each trajectory t.
+
+    Returns:
+        The new left vectors, of norm 1, and the conditional probabilities.
+    """
+    left = (vectors.conj()[:, None, :] @ times(left, tensor))[:, 0]
+    norms = np.linalg.norm(left, axis=1)
+    return left / np.where(norms > 0, norms, 1)[:, None], norms**2
+
+
+def times(vectors: Array, tensor: Array) -> Array:
+    """Contract the last index of ``vectors`` with the first of ``tensor``, in one product."""
+    product = vectors.reshape(-1, len(tensor)) @ tensor.reshape(len(tensor), -1)
+    return product.reshape(vectors.shape[:-1] + tensor.shape[1:])
+
+
+def log_probabilities(state: Chain, vectors: Sequence[Array]) -> Array:
+    """Return ``log ‖⟨e_1 … e_m|Ψ⟩‖²`` for each trajectory. Ψ is normalised and right-canonical."""
+    left, total = np.ones((len(vectors[0]), 1), complex), np.zeros(len(vectors[0]))
+    for tensor, measured in zip(state.tensors, vectors, strict=False):
+        left, probabilities = project(left, tensor, measured)
+        with np.errstate(divide="ignore"):
+            total += np.log(probabilities)
+    return total
+
+
+class Interpolated:
+    """The log-likelihoods of many records, from a few values of θ that all of them share.
+
+    A state from DMRG jumps in gauge and phase, but a record's probability is smooth in θ. Each is
+    expanded in Chebyshev polynomials, and the nodes are doubled until the series have converged.
+    """
+
+    def __init__(self, exact: Callable[[float], Array], bounds: tuple[float, float]) -> None:
+        from scipy.fft import dct
+
+        low, high = bounds
+        self._centre, self._radius = (high + low) / 2, (high - low) / 2
+
+        def at(angles: Array) -> Array:
+            nodes = np.clip(self._centre + self._radius * np.cos(angles), low, high)
+            return np.array([exact(float(theta)) for theta in nodes])
+
+        degree, error = 16, np.inf
+        values = at(np.linspace(0, np.pi, degree + 1))
+        while True:
+            self._top = values.max(axis=0)  # −inf for a record that is impossible everywhere
+            series = dct(np.exp(values - np.nan_to_num(self._top)), type=1, axis=0) / degree
+            series[[0, -1]] /= 2
+            errors = np.abs(series[-degree // 4 :]).sum(axis=0)
+            before, error = error, errors.max()
+            if error < _EXACT or before / 2 < error < _UNRESOLVED:  # converged, or down to noise
+                break
+            if degree == _MAX_DEGREE:
+                raise ValueError(
+                    f"the likelihood is not resolved by {degree + 1} values of θ in the bounds "
+                    f"({low:g}, {high:g}). Narrow the bounds; or else the family jumps or is noisy."
+                )
+            require_memory(10.0 * values.nbytes, f"fitting {len(errors):,} records at once")
+            between = at(np.pi * (np.arange(degree) + 0.5) / degree)
+            values = np.insert(values, np.arange(1, degree + 1), between, axis=0)
+            degree *= 2
+        if error > _NOTABLE:
+            warnings.warn(
+                f"the family is noisy or not smooth in the bounds ({low:g}, {high:g}), so the "
+                f"likelihood is good only to about {error:.0e} of its largest value",
+                RuntimeWarning,
+                stacklevel=3,
+            )
+        self._series = series
+        self._floor = np.maximum(10 * errors, 1e-14)  # below this, the series is only its error
+        sizes = np.abs(series).max(axis=1)
+        self._bandwidth = 1 + np.flatnonzero(sizes > 1e-2 * sizes[0]).max(initial=0)
+
+    @property
+    def information(self) -> Array:
+        """Bernstein's bound on how fast the probabilities can vary, in equal cells of the bounds.
+
+        A polynomial of degree m oscillates with a frequency of at most ``m / √(1 − x²)``, and the
+        Fisher information of such an oscillation is the square of its frequency.
+        """
+        x = np.linspace(-1, 1, 33)[1::2]
+        return (self._bandwidth / self._radius) ** 2 / (1 - x**2)  # type: ignore[no-any-return]
+
+    def __call__(self, rows: Array, thetas: Array) -> Array:
+        """Return the log-likelihood of record ``rows[i]`` at ``thetas[i]``, by Clenshaw's rule."""
+        x = (thetas - self._centre) / self._radius
+        last = before = np.zeros(len(rows))
+        for coefficients in self._series[:0:-1]:
+            last, before = coefficients[rows] + 2 * x * last - before, last
+        probabilities = self._series[0, rows] + x * last - before
+        return self._top[rows] + np.log(np.maximum(probabilities, self._floor[rows]))  # type: ignore[no-any-return]

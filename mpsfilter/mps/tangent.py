@@ -1,0 +1,267 @@
+"""A matrix product state together with its derivative."""
+
+from collections.abc import Callable, Iterable, Sequence
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from mpsfilter._display import Summarised
+from mpsfilter._inputs import Array, as_count, as_real, require_memory
+from mpsfilter.dynamics.model import Model
+from mpsfilter.mps.chain import (
+    Chain,
+    from_arrays,
+    from_quimb,
+    product_rule,
+    require_same_sites,
+    to_quimb,
+)
+from mpsfilter.mps.differences import differentiate_family
+from mpsfilter.mps.sweeps import sweep
+
+
+class TangentMPS(Summarised):
+    """A pure state Ψ of many sites and its derivative Ψ' = dΨ/dθ, as two open MPS.
+
+    Ψ need not be normalised, the two may be in any gauge, and site and bond dimensions may vary.
+    They are copied and contracted once, here, so a later change to either has no effect.
+
+    Args:
+        psi: The state, a quimb ``MatrixProductState``.
+        dpsi: Its derivative, with the same site dimensions and any bonds.
+
+    Attributes:
+        derivative_error: The estimated relative error of ``dpsi`` if `from_function` computed
+            it, and otherwise ``None``.
+
+    Examples:
+        >>> import quimb.tensor as qtn
+        >>> psi = qtn.MPS_computational_state("000")
+        >>> dpsi = qtn.MPS_computational_state("010")
+        >>> mf.TangentMPS(psi, dpsi).qfi()
+        4.0
+    """
+
+    derivative_error: float | None = None
+
+    def __init__(self, psi: Any, dpsi: Any) -> None:
+        self._hold(from_quimb(psi, "psi"), from_quimb(dpsi, "dpsi"))
+        self.psi, self.dpsi = psi.copy(), dpsi.copy()  # these keep the user's tags and names
+
+    def _hold(self, psi: Chain, dpsi: Chain) -> Self:
+        require_same_sites(psi.dims, dpsi.dims, "psi and dpsi")
+        self._psi, self._dpsi = psi, dpsi
+        self._sweep = sweep(psi, dpsi)
+        return self
+
+    @classmethod
+    def from_tensors(cls, tensors: Iterable[Any], derivatives: Iterable[Any]) -> Self:
+        """Build the state ``A_1 A_2 … A_n``, and its derivative by the product rule.
+
+        Args:
+            tensors: For each site, an array of shape ``(left, site, right)``. The first ``left``
+                and the last ``right`` are 1.
+            derivatives: The θ-derivative of each, in the same shape.
+
+        Examples:
+            Five qubits, each in the state (|0⟩ + exp(iθ)|1⟩)/√2:
+
+            >>> site, dsite = np.array([1, 1]), np.array([0, 1j])
+            >>> shape = (5, 1, 2, 1)
+            >>> state = mf.TangentMPS.from_tensors(np.resize(site, shape), np.resize(dsite, shape))
+            >>> round(state.qfi(), 10)
+            5.0
+        """
+        psi, slopes = from_arrays(tensors, "tensors"), from_arrays(derivatives, "derivatives")
+        require_same_sites(psi.dims, slopes.dims, "tensors and derivatives")
+        for site, (tensor, slope) in enumerate(zip(psi.tensors, slopes.tensors, strict=True)):
+            if tensor.shape != slope.shape:
+                raise ValueError(
+                    f"tensors and derivatives must have the same bonds, "
+                    f"got shapes {tensor.shape} and {slope.shape} at site {site}"
+                )
+        return cls.__new__(cls)._hold(psi, product_rule(psi.tensors, slopes.tensors))
+
+    @classmethod
+    def from_models(cls, models: Sequence[Model], theta: float) -> Self:
+        """Build the system–output state of a chain whose dynamics changes from step to step.
+
+        Args:
+            models: One `Model` for each step. The system starts in the first one's ``initial``.
+                They share the system's dimension, while the units' may differ.
+            theta: The value of the parameter.
+
+        Returns:
+            The state of unit 1, …, unit n and, last, the system.
+
+        Examples:
+            >>> models = [mf.models.decay_qubit(lam) for lam in (0.2, 0.5, 0.8)]
+            >>> mf.TangentMPS.from_models(models, 0.1).dims
+            (2, 2, 2, 2)
+        """
+        if not isinstance(models, Iterable):
+            raise TypeError(
+                f"models must be a list with one Model for each step, got {type(models).__name__}"
+            )
+        models, theta = list(models), as_real(theta, "theta")
+        if not models:
+            raise ValueError("models must hold at least one Model")
+        steps: dict[int, tuple[Array, Array]] = {}
+        for j, model in enumerate(models):
+            if id(model) not in steps:
+                _require_pure(model, f"models[{j}]", starts=j == 0)
+                if model.dims[0] != models[0].dims[0]:
+                    raise ValueError(
+                        f"models must share one system, but models[0] has dimension "
+                        f"{models[0].dims[0]} and models[{j}] has dimension {model.dims[0]}"
+                    )
+                # K[i, after, before] becomes A[before, i, after].
+                kraus, slope = model.kraus(theta), model.derivative(theta)
+                steps[id(model)] = kraus.transpose(2, 0, 1).copy(), slope.transpose(2, 0, 1).copy()
+        d = models[0].dims[0]
+        _require_room(len(models), d, max(len(step[0][0]) for step in steps.values()))
+        tensors, slopes = map(list, zip(*(steps[id(model)] for model in models), strict=True))
+        start = models[0].initial[None]
+        tensors[0], slopes[0] = (np.tensordot(start, x, 1) for x in (tensors[0], slopes[0]))
+        tensors.append(np.eye(d)[:, :, None])
+        slopes.append(np.zeros((d, d, 1)))
+        return cls.__new__(cls)._hold(Chain(tensors), product_rule(tensors, slopes))
+
+    @classmethod
+    def from_function(
+        cls,
+        function: Callable[[float], Any],
+        theta: float,
+        *,
+        step: float | None = None,
+        tolerance: float = 1e-3,
+    ) -> Self:
+        """Differentiate a function θ → MPS, such as a ground state found by DMRG.
+
+        Its norm, phase, gauge and bond dimensions may all jump between calls. It is usually
+        called 7 to 15 times. The result has a normalised ``psi``, and ``dpsi`` orthogonal to it.
+
+        Args:
+            function: Returns a quimb MPS, or a list of tensors as for `from_tensors`.
+            theta: The value of the parameter. The function must work on both sides of it.
+            step: The distance from ``theta`` to the farthest of six other calls. By default it
+                is searched for.
+            tolerance: Warn if the estimated relative error of ``dpsi`` is above this. The
+                estimate is kept as ``derivative_error``.
+
+        Raises:
+            ValueError: If the state jumps, has a kink, or is too noisy to have a derivative.
+
+        Examples:
+            >>> qubits = lambda theta: 8 * [np.reshape([np.cos(theta), np.sin(theta)], (1, 2, 1))]
+            >>> round(mf.TangentMPS.from_function(qubits, 0.3).qfi(), 7)
+            32.0
+        """
+        if not callable(function):
+            raise TypeError(f"function must be a function θ → MPS, got {type(function).__name__}")
+        psi, dpsi, error = differentiate_family(
+            lambda value: as_chain(function(value), f"the state at θ = {value:g}"),
+            as_real(theta, "theta"),
+            None if step is None else _as_positive(step, "step"),
+            _as_positive(tolerance, "tolerance"),
+        )
+        state = cls.__new__(cls)._hold(psi, dpsi)
+        state.derivative_error = error
+        return state
+
+    @cached_property
+    def psi(self) -> Any:
+        """The state, as a quimb ``MatrixProductState``."""
+        return to_quimb(self._psi)
+
+    @cached_property
+    def dpsi(self) -> Any:
+        """The derivative, as a quimb ``MatrixProductState``."""
+        return to_quimb(self._dpsi)
+
+    @property
+    def dims(self) -> tuple[int, ...]:
+        """The dimension of each site."""
+        return self._psi.dims
+
+    def __len__(self) -> int:
+        return len(self._psi.tensors)
+
+    def qfi(self) -> float:
+        """Return the quantum Fisher information of the normalised state.
+
+        It is ``4 (⟨Ψ'|Ψ'⟩/⟨Ψ|Ψ⟩ − |⟨Ψ|Ψ'⟩/⟨Ψ|Ψ⟩|²)``, and 0 if Ψ' is parallel to Ψ to within
+        rounding.
+        """
+        return self._sweep.qfi
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        low, high = min(self.dims), max(self.dims)
+        rows = {
+            "sites": f"{len(self):,}, of dimension {low}" + (f" to {high}" if high > low else ""),
+            "largest bond": f"{self._psi.bond} in psi, {self._dpsi.bond} in dpsi",
+            "QFI": f"{self.qfi():.10g}",
+        }
+        if self.derivative_error is not None:
+            rows["error of dpsi"] = f"{self.derivative_error:.0e}, relative"
+        return "TangentMPS", rows
+
+
+def output_mps(model: Model, theta: float, n: int) -> TangentMPS:
+    """Return the state of output and system after n steps, with its derivative.
+
+    It is ``Σ |i_1 … i_n⟩ ⊗ K_{i_n} … K_{i_1} |initial⟩``: n + 1 sites, the system last.
+
+    Args:
+        model: A model with a pure initial state and no loss. For system and absorber together,
+            pass ``Absorber(model, theta0).joint``.
+        theta: The value of the parameter.
+        n: The number of output units.
+
+    Examples:
+        >>> state = mf.output_mps(mf.models.decay_qubit(), 0.0, 5)
+        >>> len(state), round(state.qfi(), 6)
+        (6, 60.861919)
+    """
+    _require_pure(model, "model", starts=True)
+    n = as_count(n, "n")
+    _require_room(n, *model.dims)
+    return TangentMPS.from_models([model] * n, theta)
+
+
+def as_chain(state: Any, name: str) -> Chain:
+    """Read what a family θ → MPS returns: a quimb MPS, a list of tensors or a `TangentMPS`."""
+    if isinstance(state, TangentMPS):
+        return state._psi
+    if isinstance(state, list | tuple | np.ndarray):
+        return from_arrays(state, name)
+    return from_quimb(state, name)
+
+
+def _require_pure(model: Any, name: str, *, starts: bool) -> None:
+    if not isinstance(model, Model):
+        raise TypeError(f"{name} must be a Model, got {type(model).__name__}")
+    if starts and model.initial.ndim != 1:
+        raise ValueError(f"{name} has a mixed initial state, but an MPS must be a pure state")
+    if not model.is_ideal:
+        raise ValueError(
+            f"{name} is imperfect (loss, an unobserved channel or a mixed state), so system and "
+            "output are not in a pure state, as an MPS must be"
+        )
+
+
+def _require_room(n: int, d: int, k: int) -> None:
+    # At worst each site has a tensor of bond 3d, beside some small objects.
+    require_memory(
+        n * (16 * 9 * k * d**2 + 2000.0),
+        f"an MPS of n = {n:,} units with bond {d}",
+        "For the QFI alone, use qfi(model, theta, n).",
+    )
+
+
+def _as_positive(value: Any, name: str) -> float:
+    number = as_real(value, name)
+    if number <= 0:
+        raise ValueError(f"{name} must be positive, got {number:g}")
+    return number

@@ -1,0 +1,169 @@
+"""The Zhou–Zou–Jiang measurement of an MPS, site by site.
+
+Write Ψ and Ψ', given the outcomes so far, as ``Σ_i |i⟩ ⊗ a_i`` and ``Σ_i |i⟩ ⊗ u_i``, where i
+runs over the next site. That site is to be measured in a basis with
+
+    ⟨e|ρ|e⟩ = 1/k,   ⟨e|M|e⟩ = 0,     where  ρ_ij = ⟨a_j|a_i⟩,  X_ij = ⟨a_j|u_i⟩,  M = X − X†.
+
+The right environments give those overlaps, so a step costs only bond² operations.
+"""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from mpsfilter._display import Summarised
+from mpsfilter._inputs import Array, as_ket, as_outcome, frozen
+from mpsfilter.dynamics.transfer import dagger
+from mpsfilter.measurement.bases import balanced_basis
+from mpsfilter.mps.likelihood import times
+from mpsfilter.mps.records import MPSRecords
+from mpsfilter.mps.sweeps import Sweep
+from mpsfilter.mps.tangent import TangentMPS
+
+#: A conditional probability below this cannot be told from zero.
+IMPOSSIBLE = 1e-13
+
+
+class Conditional:
+    """The next site of an MPS, given the earlier outcomes, for many trajectories at once.
+
+    Attributes:
+        rho: ``(trajectories, k, k)``, of trace 1.
+        x: ``(trajectories, k, k)``, of trace 0, so that ``dρ/dθ = X + X†``.
+    """
+
+    def __init__(self, sweep: Sweep, index: int, left: Array, dleft: Array) -> None:
+        site = sweep.sites[index]
+        a = times(left, site.tensor) * site.scale
+        u = times(dleft, site.dtensor) * site.dscale
+        bra = dagger(a)
+        rho, x = times(a, site.norms) @ bra, times(u, site.overlaps) @ bra
+        norm = _trace(rho).real
+        self.rho = (rho + dagger(rho)) / (2 * norm)
+        self.x = (x - _trace(x) * self.rho) / norm  # the part of Ψ' along Ψ is taken out
+        if not np.isfinite(self.x).all():
+            raise FloatingPointError(f"at site {index}, these outcomes make dpsi/psi overflow")
+        self._a, self._u = a / np.sqrt(norm), u / np.sqrt(norm)
+        self._sweep, self._index = sweep, index
+
+    @classmethod
+    def first(cls, state: TangentMPS, trajectories: int) -> Self:
+        """Return the first site."""
+        left = np.ones((trajectories, 1), complex)
+        return cls(state._sweep, 0, left, state._sweep.weight * left)
+
+    @property
+    def operator(self) -> Array:
+        """``M = X − X†``."""
+        return self.x - dagger(self.x)
+
+    @cached_property
+    def bases(self) -> Array:
+        """The bases in which to measure."""
+        return balanced_basis(self.rho, self.operator)
+
+    def given(self, vectors: Array, rows: Array | slice = slice(None)) -> Self:
+        """Return the next site, after trajectory ``rows[t]`` has found ``vectors[t]``."""
+        bras = vectors.conj()[:, None, :]
+        left, dleft = (bras @ self._a[rows])[:, 0], (bras @ self._u[rows])[:, 0]
+        return type(self)(self._sweep, self._index + 1, left, dleft)
+
+
+def _trace(matrices: Array) -> Array:
+    return matrices.trace(axis1=1, axis2=2)[:, None, None]  # type: ignore[no-any-return]
+
+
+class ZZJ(Summarised):
+    """The adaptive measurement of single sites whose Fisher information is the state's QFI.
+
+    This is the algorithm of Zhou, Zou and Jiang, run on an MPS in time linear in its length.
+    Every site is measured in turn, the last included. Read `basis`, measure, and `update`.
+
+    Args:
+        state: The state and its derivative, at the θ₀ for which to be optimal.
+
+    Examples:
+        >>> z = mf.ZZJ(mf.output_mps(mf.models.decay_qubit(), 0.2, 3))
+        >>> for outcome in (0, 1, 1):
+        ...     z.update(outcome)
+        >>> e = z.basis[:, 0]  # for the system, which is the last site
+        >>> print(f"{np.vdot(e, z.unit_state @ e).real:.6f}")
+        0.500000
+    """
+
+    def __init__(self, state: TangentMPS) -> None:
+        if not isinstance(state, TangentMPS):
+            raise TypeError(f"state must be a TangentMPS, got {type(state).__name__}")
+        self._sites = len(state)
+        self._next = Conditional.first(state, 1)
+        self._outcomes: list[int] = []
+        self._vectors: list[Array] = []
+
+    @property
+    def steps(self) -> int:
+        """How many sites have been measured, which is also the index of the next one."""
+        return len(self._outcomes)
+
+    @property
+    def finished(self) -> bool:
+        """Whether every site has been measured."""
+        return self.steps == self._sites
+
+    @property
+    def basis(self) -> Array:
+        """The basis for the next site: a unitary whose columns are the vectors."""
+        return frozen(self._current().bases[0])
+
+    @property
+    def unit_state(self) -> Array:
+        """The next site's density matrix ρ_j, given the outcomes so far. Its trace is 1."""
+        return frozen(self._current().rho[0])
+
+    @property
+    def unit_operator(self) -> Array:
+        """The next site's M_j, the partial trace of ``|Ψ'⟩⟨Ψ| − |Ψ⟩⟨Ψ'|``.
+
+        Here Ψ is the normalised state given the outcomes so far, and Ψ' is orthogonal to it.
+        """
+        return frozen(self._current().operator[0])
+
+    def update(self, outcome: int) -> None:
+        """Take in the next site's outcome, the index of a column of `basis`."""
+        outcome = as_outcome(outcome, len(self.basis))
+        self._advance(self.basis[:, outcome].copy(), outcome)
+
+    def feed(self, vector: Any) -> None:
+        """In place of `update`, take in a measured unit vector that was chosen elsewhere."""
+        vector = as_ket(vector, "vector", len(self.unit_state))
+        if np.vdot(vector, self.unit_state @ vector).real < IMPOSSIBLE:
+            raise ValueError(f"vector has probability zero at site {self.steps} of this state")
+        self._advance(vector, -1)
+
+    def records(self) -> MPSRecords:
+        """Return the outcomes so far and their vectors, for `MPSExperiment.mle`."""
+        if not self.steps:
+            raise RuntimeError("there are no records yet: no site has been measured")
+        vectors = tuple(vector[None] for vector in self._vectors)
+        return MPSRecords(np.array([self._outcomes], np.int32), vectors)
+
+    def _current(self) -> Conditional:
+        if self.finished:
+            raise RuntimeError(f"all {self._sites} sites have been measured; start a new ZZJ")
+        return self._next
+
+    def _advance(self, vector: Array, outcome: int) -> None:
+        if self.steps + 1 < self._sites:
+            self._next = self._next.given(vector[None])
+        self._outcomes.append(outcome)
+        self._vectors.append(vector)
+
+    def __copy__(self) -> Self:
+        """Return a measurement that goes on independently, and shares the environments."""
+        twin = type(self).__new__(type(self))
+        twin.__dict__.update(vars(self), _outcomes=[*self._outcomes], _vectors=[*self._vectors])
+        return twin
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        return "ZZJ", {"measured": f"{self.steps:,} of {self._sites:,} sites"}
