@@ -8,14 +8,14 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import Array, frozen, require_memory
-from mpsfilter.dynamics.arguments import Domain
+from mpsfilter.dynamics.arguments import Domain, dagger
 from mpsfilter.dynamics.completion import completed
 from mpsfilter.dynamics.family import Family
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.joint import joint_gap, joint_operators
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import as_model, schmidt_form
-from mpsfilter.dynamics.transfer import as_single_parameter, dagger, remove_drift
+from mpsfilter.dynamics.transfer import as_single_parameter, remove_drift
 
 #: Printing an absorber shows its gap up to this joint dimension, where that is quick to find.
 PRINTED_GAP = 16

@@ -10,9 +10,10 @@ Rows are arrays ``(r, m, r·k)``: the absorber's level, the outgoing unit, and t
 import numpy as np
 
 from mpsfilter._inputs import Array
+from mpsfilter.dynamics.arguments import dagger
 from mpsfilter.dynamics.generator import generic
 from mpsfilter.dynamics.joint import joint_operators, without
-from mpsfilter.dynamics.transfer import dagger, transfer_matrix
+from mpsfilter.dynamics.transfer import transfer_matrix
 
 #: Up to this joint dimension, completions are scored exactly and improved.
 SEARCH_DIMENSION = 16

@@ -7,7 +7,8 @@ from typing import Self
 import numpy as np
 
 from mpsfilter._inputs import Array, frozen, require_memory
-from mpsfilter.dynamics.transfer import dagger, overlap, transfer, transfer_matrix
+from mpsfilter.dynamics.arguments import dagger
+from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix
 
 #: A solver takes a d×d right-hand side, and whether the equation is the adjoint one.
 Solver = Callable[[Array, bool], Array]
@@ -104,11 +105,11 @@ class Generator:
 
     def _dense(self) -> Solver:
         d = self.d
-        M = -transfer_matrix(self.L).reshape(d, d, d, d)
-        np.einsum("ajbj->jab", M)[...] -= self.A
-        np.einsum("jajb->jab", M)[...] -= self.A.conj()
-        M[0, 0] += self.rate * np.eye(d)
-        M = M.reshape(d * d, d * d)
+        M = -transfer_matrix(self.L)
+        entries = M.reshape(d, d, d, d)  # a view, into which A ⊗ 1 and 1 ⊗ Ā are written
+        np.einsum("ajbj->jab", entries)[...] -= self.A
+        np.einsum("jajb->jab", entries)[...] -= self.A.conj()
+        entries[0, 0] += self.rate * np.eye(d)
         return lambda B, adjoint: np.linalg.solve(dagger(M) if adjoint else M, B.ravel()).reshape(
             d, d
         )

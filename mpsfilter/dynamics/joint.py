@@ -3,8 +3,9 @@
 import numpy as np
 
 from mpsfilter._inputs import Array, require_memory
+from mpsfilter.dynamics.arguments import dagger
 from mpsfilter.dynamics.generator import generic
-from mpsfilter.dynamics.transfer import dagger, transfer_matrix
+from mpsfilter.dynamics.transfer import transfer_matrix
 
 #: Up to this joint dimension D, the D²×D² matrix is diagonalised.
 DENSE_DIMENSION = 12

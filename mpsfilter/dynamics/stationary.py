@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._inputs import Array
+from mpsfilter.dynamics.arguments import dagger
 from mpsfilter.dynamics.generator import Generator, lindbladian
 from mpsfilter.dynamics.model import Model
-from mpsfilter.dynamics.transfer import dagger
 
 #: A Schmidt coefficient (the square root of a probability) below this counts as zero.
 NEGLIGIBLE = 1e-12

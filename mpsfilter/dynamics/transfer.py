@@ -5,11 +5,7 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._inputs import Array, as_reals
-
-
-def dagger(operators: Array) -> Array:
-    """Return the adjoint of a matrix, or of each one in a stack."""
-    return operators.conj().swapaxes(-1, -2)
+from mpsfilter.dynamics.arguments import dagger
 
 
 def transfer(K: Array, X: Array) -> Array:
@@ -25,7 +21,7 @@ def transfer_matrix(K: Array) -> Array:
 
 
 def overlap(A: Array, B: Array) -> Array:
-    """Return ``Σ A†B``. With ``A = K`` and ``B = K'`` this is the operator G."""
+    """Return ``Σ A†B``. For K and K' this is G; a stack ``(p, k, d, d)`` gives one for each."""
     return (dagger(A) @ B).sum(axis=-3)
 
 

@@ -7,7 +7,8 @@ that each step maps linearly, and the QFI is ``4(Tr y − |Tr x|²)``.
 import numpy as np
 
 from mpsfilter._inputs import Array, require_memory
-from mpsfilter.dynamics.transfer import dagger, remove_drift
+from mpsfilter.dynamics.arguments import dagger
+from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.information.tangent import MAX_WORK, Unsettled, square_root, stepped
 
 

@@ -1,6 +1,5 @@
 """The QFI matrix of a model with several parameters."""
 
-import operator
 from dataclasses import dataclass
 from itertools import combinations
 from typing import Any
@@ -90,7 +89,7 @@ class QFIMatrix(Summarised):
         if isinstance(quantity, int | np.integer) and not isinstance(quantity, bool):
             if not -p <= quantity < p:
                 raise ValueError(f"quantity must be an index from 0 to {p - 1}, got {quantity}")
-            return np.eye(p)[operator.index(quantity)]
+            return np.eye(p)[quantity]
         gradient = as_reals(quantity, "quantity")
         if gradient.shape != (p,) or not gradient.any():
             raise ValueError(

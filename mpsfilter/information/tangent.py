@@ -12,8 +12,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpsfilter._inputs import Array, TooLargeError, require_memory
+from mpsfilter.dynamics.arguments import dagger
 from mpsfilter.dynamics.stationary import NEGLIGIBLE
-from mpsfilter.dynamics.transfer import dagger, overlap, remove_drift
+from mpsfilter.dynamics.transfer import overlap, remove_drift
 
 #: The most work, in complex multiplications, that one call may take on: a few minutes.
 MAX_WORK = 1e12
@@ -83,8 +84,9 @@ def stepped(K: Array, dK: Array, pair: Array, steps: Array, other_work: float) -
         while n < target and gain is None:
             if n + 1 > allowed:
                 raise Unsettled(
-                    f"n = {last:,} is too large for this model of dimension {d}, which has not "
-                    f"become stationary after {n:,} steps. Use a smaller n, or qfi_rate"
+                    f"n = {last:,} is too large in dimension {d}: the chain has not become "
+                    f"stationary in the {n:,} steps that can be afforded. Use a smaller n, "
+                    "or qfi_rate"
                 )
             before, pair = pair, _centred(_followed(pair, step))
             n += 1
@@ -123,9 +125,8 @@ def _followed(pair: Array, step: Array) -> Array:
     after = step[:, None, :1] @ pair
     after[:, :, 1] += step[:, None, 1] @ pair[:, 0]
     flat = after.reshape(len(step) * len(pair), -1)
-    if len(flat) > flat.shape[1]:
-        flat = np.linalg.qr(flat, mode="r")
-    return flat.reshape(-1, *pair.shape[1:])
+    compressed = np.asarray(np.linalg.qr(flat, mode="r")) if len(flat) > flat.shape[1] else flat
+    return compressed.reshape(-1, *pair.shape[1:])
 
 
 def _centred(pair: Array) -> Array:
