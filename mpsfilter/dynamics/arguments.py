@@ -148,9 +148,9 @@ def as_mixture(value: Any, name: str, size: int | None = None) -> Array:
         raise ValueError(f"{name} must have trace 1, got {weights.sum():.9g}")
     if weights[0] < -TOLERANCE:
         raise ValueError(f"{name} must be positive, but it has the eigenvalue {weights[0]:.3g}")
-    # Typing errors leave eigenvalues of either sign, so a negative one sets the level of noise.
-    noise = max(1e-14, -4 * weights[0], 4 * abs(weights.sum() - 1))
-    order = np.argsort(-weights, kind="stable")[: np.count_nonzero(weights > noise)]
+    pure = weights[:-1].max(initial=0.0) < 3e-8  # as far as eight typed digits can tell
+    rank = 1 if pure else np.count_nonzero(weights > 1e-14)
+    order = np.argsort(-weights, kind="stable")[:rank]
     weights, kets = weights[order], vectors.T[order]
     peaks = kets[np.arange(len(kets)), np.abs(kets).round(12).argmax(axis=1)]
     return kets * (np.sqrt(weights / weights.sum()) * np.abs(peaks) / peaks)[:, None]

@@ -104,6 +104,7 @@ class _Fit:
     misfit: float  # between function and series
     rounding: float  # of the values, if they were computed perfectly
     error: float  # of the slope
+    varies_both_ways: bool
 
     @property
     def relative_error(self) -> float:
@@ -145,7 +146,7 @@ class _Search:
             # Noise can look smooth in a very narrow window, so the others must bear out the best.
             best = min(resolved, key=lambda fit: fit.error)
             return self._result(replace(best, error=best.error + max(map(best.distance, resolved))))
-        if self.locally_constant:
+        if self._is_constant(fits):
             return np.zeros(self.shape, dtype=complex), 0.0, 0.0
         if not fits:
             raise ValueError(
@@ -158,6 +159,13 @@ class _Search:
         """Say whether a fit is good. Nearby slopes count only if the window is a modest one."""
         modest = fit.variation <= self.magnitude and fit.limited_by_rounding
         return fit.error <= _TARGET * fit.size or (modest and fit.relative_error <= _TARGET)
+
+    def _is_constant(self, fits: list[_Fit]) -> bool:
+        """Say whether a function with no resolved slope is flat, and not just coarsely rounded."""
+        if fits and fits[0].variation <= 64 * _EPSILON * self.magnitude:
+            return True
+        stairs = any(fit.varies_both_ways and fit.misfit < self.magnitude / 20 for fit in fits)
+        return self.locally_constant and not stairs
 
     def _result(self, fit: _Fit) -> tuple[Array, float, float]:
         return fit.slope.view(complex).reshape(self.shape), fit.error, fit.relative_error
@@ -197,6 +205,7 @@ class _Search:
 
     def _narrower(self, width: float) -> Iterator[_Fit]:
         """Yield ever narrower fits, until only rounding is left."""
+        previous = math.inf
         while (width := width / _RATIO) > max(_NARROWEST, 500 * math.ulp(self.theta)):
             fit = self._fit(width)
             if fit is None:
@@ -207,6 +216,10 @@ class _Search:
             yield fit
             if fit.limited_by_rounding and fit.variation <= self.magnitude:
                 return
+            # A misfit that has stopped falling, at this level, is the rounding of θ itself.
+            if previous / 20 < fit.misfit < 4 * math.ulp(self.theta) * fit.size:
+                return
+            previous = fit.misfit
 
     def _wider(self, fit: _Fit) -> Iterator[_Fit]:
         """Yield ever wider fits, while they only average noise away."""
@@ -260,4 +273,5 @@ class _Search:
         rounding = _EPSILON * (largest(self.centre[values.any(axis=0)]) + variation)
         slope = weights @ changes
         error = max(misfit, rounding / 2) * float(np.abs(weights).sum())
-        return _Fit(width, slope, largest(slope), variation, misfit, rounding, error)
+        both_ways = nodes is _CENTRED and bool(changes[:2].any(axis=1).all())
+        return _Fit(width, slope, largest(slope), variation, misfit, rounding, error, both_ways)

@@ -47,15 +47,15 @@ class Family:
 
     def derivative(self, theta: Parameter) -> Array:
         """Return their derivative, for which Σ K†K' is anti-Hermitian."""
-        raw, defect = self._unnormalised(theta)
-        kraus = _normalised(raw, defect)
+        raw, defect, worst = self._unnormalised(theta)
+        kraus = _normalised(raw, defect, worst)
         if self._derivative is None:
             slope = differentiate(self, theta, self.name)
         else:
             slope = require_shape(
                 self._derivative(theta), np.shape(theta) + kraus.shape, "derivative"
             )
-            slope = _normalised(slope, defect)
+            slope = _normalised(slope, defect, worst)
         if isinstance(theta, float):
             return self._tangent(kraus, slope, self, theta, theta)
         return np.array(
@@ -80,8 +80,8 @@ class Family:
             ) from errors[0]
         return self.shape
 
-    def _unnormalised(self, theta: Parameter) -> tuple[Array, Array]:
-        """Return the operators as they were given, and their defect Σ K†K − 1."""
+    def _unnormalised(self, theta: Parameter) -> tuple[Array, Array, float]:
+        """Return the operators as given, their defect Σ K†K − 1, and its largest entry."""
         self.domain.check(theta)
         kraus = self._function(theta)
         if self.shape is not None and kraus.shape != self.shape:
@@ -89,7 +89,7 @@ class Family:
                 f"{self.name} must keep one shape, but it changed from {self.shape} "
                 f"to {kraus.shape} at θ = {show(theta)}"
             )
-        defect = overlap(kraus, kraus)
+        defect = _tall(kraus).conj().T @ _tall(kraus)
         defect.ravel()[:: len(defect) + 1] -= 1
         if not (worst := largest(defect)) <= TOLERANCE:
             raise ValueError(
@@ -97,7 +97,7 @@ class Family:
                 f"the defect max |Σ K†K − 1| is {worst:.3g}"
             )
         self.shape = kraus.shape
-        return kraus, defect
+        return kraus, defect, worst
 
     def _tangent(
         self,
@@ -108,7 +108,7 @@ class Family:
         theta: Parameter,
     ) -> Array:
         """Check the slope along one parameter, and remove the part that changes Σ K†K."""
-        drift = overlap(kraus, slope)
+        drift = _tall(kraus).conj().T @ _tall(slope)
         growth = (drift + dagger(drift)) / 2
         worst, size = largest(growth), largest(slope)
         if self._derivative is not None and not self._trusted:
@@ -125,20 +125,18 @@ class Family:
         return slope - _times(kraus, growth) if worst > 1e-15 * size else slope
 
 
-def overlap(left: Array, right: Array) -> Array:
-    """Return Σ A†B over two stacks of operators."""
-    d = left.shape[-1]
-    return left.reshape(-1, d).conj().T @ right.reshape(-1, d)
+def _tall(stack: Array) -> Array:
+    """Return all the operators one below another, as one matrix: the isometry of a step."""
+    return stack.reshape(-1, stack.shape[-1])
 
 
 def _times(stack: Array, matrix: Array) -> Array:
     """Multiply each operator of a stack from the right, in one product."""
-    return (stack.reshape(-1, len(matrix)) @ matrix).reshape(stack.shape)
+    return (_tall(stack) @ matrix).reshape(stack.shape)
 
 
-def _normalised(stack: Array, defect: Array) -> Array:
+def _normalised(stack: Array, defect: Array, worst: float) -> Array:
     """Return K (1 + E)^(−1/2) for a small defect E. Mere rounding does not fill in zeros."""
-    worst = largest(defect)
     if worst < 5e-16:
         return stack
     if worst < 1e-14:

@@ -26,8 +26,9 @@ from mpsfilter.dynamics.arguments import (
     show,
 )
 from mpsfilter.dynamics.derivatives import differentiate
-from mpsfilter.dynamics.family import Family, overlap
+from mpsfilter.dynamics.family import Family
 from mpsfilter.dynamics.imperfections import as_branches
+from mpsfilter.dynamics.transfer import overlap
 
 #: dt times the fastest rate: the value above which the user is warned, and the value suggested.
 _COARSE, _FINE = 0.25, 0.05
@@ -202,8 +203,10 @@ def _fastest_rate(hamiltonian: Array, jumps: Array, ignore_below: float) -> floa
     """
     rates = overlap(jumps, jumps)
     bound = max(np.abs(rates).sum(axis=0).max(), 2 * np.abs(hamiltonian).sum(axis=0).max())
-    if bound <= ignore_below or not rates.any():
-        return float(bound) if rates.any() else 0.0
+    if not rates.any():
+        return 0.0
+    if bound <= ignore_below:
+        return float(bound)
     turned = hamiltonian @ jumps - jumps @ hamiltonian
     decay, turning = np.linalg.eigvalsh([rates, overlap(turned, turned)])[:, -1]
     return float(max(decay, math.sqrt(abs(turning) / decay)))

@@ -209,6 +209,8 @@ class Model(Summarised):
         """The model that filters are designed on: no loss, nothing unobserved, a pure input."""
         if self.is_ideal:
             return self
+        if self._true is not None and self._true.shape is not None:
+            self._ideal.shape = self._true.shape[1:]  # spares the ideal model a search for it
         equation = self._lindbladian and self._lindbladian.observed()
         return replace(self, _true=None, _lindbladian=equation, _efficiency=np.ones(()))
 
