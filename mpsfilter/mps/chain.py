@@ -27,6 +27,12 @@ class Chain(NamedTuple):
         return max(int(tensor.shape[2]) for tensor in self.tensors)
 
 
+def times(vectors: Array, tensor: Array) -> Array:
+    """Contract the last index of ``vectors`` with the first of ``tensor``, in one product."""
+    product = vectors.reshape(-1, len(tensor)) @ tensor.reshape(len(tensor), -1)
+    return product.reshape(vectors.shape[:-1] + tensor.shape[1:])
+
+
 def product_rule(tensors: Sequence[Array], derivatives: Sequence[Array]) -> Chain:
     """Return ``Σ_j A_1 … A'_j … A_n``, as one MPS with the blocks ``[[A, A'], [0, A]]``."""
     blocks: dict[tuple[int, int], Array] = {}  # sites that share tensors share a block too

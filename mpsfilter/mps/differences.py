@@ -40,6 +40,8 @@ def differentiate_family(
     family: Callable[[float], Chain], theta: float, step: float | None, tolerance: float
 ) -> tuple[Chain, Chain, float]:
     """Return the normalised state, its derivative, and the derivative's relative error."""
+    if step is not None and step < 1e-11 * abs(theta):
+        raise ValueError(f"step is too small: θ = {theta:g} cannot resolve {step:g}")
     psi = normalised(family(theta), f"the state at θ = {theta:g}")
 
     @cache

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._inputs import Array
-from mpsfilter.mps.chain import Chain
+from mpsfilter.mps.chain import Chain, times
 
 #: A sum that is this much smaller than its terms is taken to be zero.
 ROUNDING = 1e-13
@@ -23,7 +23,7 @@ class Frame(NamedTuple):
 
     Attributes:
         tensors: Right-canonical. The left index of the first one is m.
-        coordinates: Lower triangular, so E_0 is the first chain. A row has norm 1, or is zero.
+        coordinates: Lower triangular, and E_0 is the first chain. A row has norm 1 or 0.
         powers: log₂ of each chain's norm, leaving out its ``exponent``.
     """
 
@@ -33,7 +33,7 @@ class Frame(NamedTuple):
 
     def chain(self, coordinates: Array) -> Chain:
         """Return ``Σ_m coordinates[m] E_m``."""
-        return Chain([np.tensordot(coordinates[None], self.tensors[0], 1), *self.tensors[1:]])
+        return Chain([times(coordinates[None], self.tensors[0]), *self.tensors[1:]])
 
 
 def common_frame(chains: Sequence[Chain]) -> Frame:
@@ -48,6 +48,8 @@ def common_frame(chains: Sequence[Chain]) -> Frame:
         tensors.append(np.ascontiguousarray(q.T).reshape(q.shape[1], site[0].shape[1], -1))
         factors = np.split(r.T, np.cumsum([len(block) for block in rows[:-1]], dtype=int))
     coordinates = np.concatenate(factors)
+    if coordinates[0, 0].real < 0:  # QR leaves a real diagonal, of either sign
+        coordinates, tensors[-1] = -coordinates, -tensors[-1]
     norms = np.linalg.norm(coordinates, axis=1)
     norms[norms == 0] = 1
     return Frame(
@@ -61,8 +63,7 @@ def _absorb(tensor: Array, factor: Array, powers: Array) -> tuple[Array, Array]:
     used = size > np.finfo(float).tiny
     top = np.where(used, np.frexp(size)[1] + powers, _NEVER).max(axis=1)
     weights = np.exp2(np.where(used, powers - top[:, None], _NEVER))
-    rows = (tensor * weights[:, None, :]).reshape(-1, len(factor)) @ factor
-    rows = rows.reshape(len(tensor), -1)
+    rows = times(tensor * weights[:, None, :], factor).reshape(len(tensor), -1)
     norms = np.linalg.norm(rows, axis=1)
     alive, shift = norms > ROUNDING, np.frexp(norms)[1]
     rows *= np.exp2(np.where(alive, -shift, -np.inf))[:, None]
@@ -87,9 +88,9 @@ def compressed(chain: Chain, error: float) -> Chain:
     allowance = error**2 / len(chain.tensors)
     tensors, carry = [], np.ones((1, 1))
     for tensor in chain.tensors[:-1]:
-        centre = np.tensordot(carry, tensor, 1)
+        centre = times(carry, tensor)
         u, s, vh = np.linalg.svd(centre.reshape(-1, centre.shape[2]), full_matrices=False)
         keep = max(1, np.count_nonzero(np.cumsum(s[::-1] ** 2) > allowance))
         tensors.append(np.ascontiguousarray(u[:, :keep]).reshape(len(centre), -1, keep))
         carry = s[:keep, None] * vh[:keep]
-    return Chain([*tensors, np.tensordot(carry, chain.tensors[-1], 1)], chain.exponent)
+    return Chain([*tensors, times(carry, chain.tensors[-1])], chain.exponent)

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from mpsfilter._inputs import Array, require_memory
-from mpsfilter.mps.chain import Chain
+from mpsfilter.mps.chain import Chain, times
 
 #: Errors of interpolation, as shares of a record's largest probability: one that needs no more
 #: nodes, one that is worth a warning, and one too large to be put down to noise.
@@ -23,12 +23,6 @@ def project(left: Array, tensor: Array, vectors: Array) -> tuple[Array, Array]:
     left = (vectors.conj()[:, None, :] @ times(left, tensor))[:, 0]
     norms = np.linalg.norm(left, axis=1)
     return left / np.where(norms > 0, norms, 1)[:, None], norms**2
-
-
-def times(vectors: Array, tensor: Array) -> Array:
-    """Contract the last index of ``vectors`` with the first of ``tensor``, in one product."""
-    product = vectors.reshape(-1, len(tensor)) @ tensor.reshape(len(tensor), -1)
-    return product.reshape(vectors.shape[:-1] + tensor.shape[1:])
 
 
 def log_probabilities(state: Chain, vectors: Sequence[Array]) -> Array:

@@ -13,7 +13,7 @@ import numpy as np
 import opt_einsum
 
 from mpsfilter._inputs import Array
-from mpsfilter.mps.chain import Chain
+from mpsfilter.mps.chain import Chain, times
 from mpsfilter.mps.frame import ROUNDING, common_frame, require_norm
 
 #: The largest factor by which a squared norm may fall short of its terms in the fast sweep.
@@ -54,8 +54,19 @@ _expression = lru_cache(maxsize=1024)(opt_einsum.contract_expression)
 
 def _transfer(ket: Array, environment: Array, bra: Array) -> Array:
     """Return ``Σ_i ket_i · environment · bra_i†``."""
-    contract = _expression("air,rs,bis->ab", ket.shape, environment.shape, bra.shape)
-    return contract(ket, environment, bra.conj(), backend="numpy")  # type: ignore[no-any-return]
+    contract = _expression("rs,bis,air->ab", environment.shape, bra.shape, ket.shape)
+    return contract(environment, bra.conj(), ket, backend="numpy")  # type: ignore[no-any-return]
+
+
+def _transfer_hermitian(tensor: Array, gram: Array) -> Array:
+    """Return ``G = _transfer(tensor, gram, tensor)``, with a quarter less arithmetic."""
+    rows = np.ascontiguousarray(tensor).reshape(len(tensor), -1)
+    if np.isrealobj(tensor):
+        return times(tensor, gram).reshape(rows.shape) @ rows.T  # type: ignore[no-any-return]
+    # Re G is symmetric and Im G antisymmetric, so their sum holds both. It is Re (1 − i)G.
+    half = times(tensor, (0.5 - 0.5j) * gram).reshape(rows.shape)
+    both = half.view(float) @ rows.view(float).T
+    return (1 + 1j) * both + (1 - 1j) * both.T  # type: ignore[no-any-return]
 
 
 def _extend(tensor: Array, gram: Array) -> tuple[Array, int, Array] | None:
@@ -64,16 +75,16 @@ def _extend(tensor: Array, gram: Array) -> tuple[Array, int, Array] | None:
     Returns:
         The new matrix divided by ``4^power``, that power, and the site's ``scale``.
     """
-    lengths = np.sqrt(gram.diagonal().real)
-    terms = (np.abs(tensor).max(axis=1) * lengths).max(axis=1)  # each row's largest
-    gram = _transfer(tensor, gram, tensor)
+    before = gram.diagonal().real
+    terms = (np.abs(tensor) ** 2 @ before).sum(axis=1)  # the squares without interference
+    gram = _transfer_hermitian(tensor, gram)
     squares = gram.diagonal().real
     largest = squares.max()
-    floor = np.maximum(terms**2 / _CANCELLATION, 1e-200 * max(largest, 1.0))
-    if not (largest < 1e200 and ((squares >= floor) | (terms == 0)).all()):
+    lost = squares < np.maximum(terms / _CANCELLATION, 1e-200 * max(largest, 1.0))
+    if not largest < 1e200 or tensor[lost][:, :, before > 0].any():
         return None
     power = math.frexp(largest)[1] // 2
-    return gram * 4.0**-power, power, (lengths > 0) * 2.0**-power
+    return gram * 4.0**-power, power, (before > 0) * 2.0**-power
 
 
 def _by_transfer(psi: Chain, dpsi: Chain) -> Sweep | None:

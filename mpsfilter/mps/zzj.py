@@ -17,7 +17,7 @@ from mpsfilter._display import Summarised
 from mpsfilter._inputs import Array, as_ket, as_outcome, frozen
 from mpsfilter.dynamics.transfer import dagger
 from mpsfilter.measurement.bases import balanced_basis
-from mpsfilter.mps.likelihood import times
+from mpsfilter.mps.chain import times
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.sweeps import Sweep
 from mpsfilter.mps.tangent import TangentMPS

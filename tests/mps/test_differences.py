@@ -1,0 +1,108 @@
+import math
+
+import numpy as np
+import pytest
+
+import mpsfilter as mf
+from tests.mps.states import (
+    SHAPES,
+    curved,
+    dense_qfi,
+    derivative_vector,
+    gaussian,
+    ghz,
+    jumping,
+    vector,
+)
+
+
+def qubits(angle, n=3):
+    return [np.reshape([np.cos(angle), np.sin(angle)], (1, 2, 1))] * n
+
+
+@pytest.mark.parametrize(("dims", "bonds"), SHAPES)
+def test_gauge_phase_norm_and_bonds_may_jump(dims, bonds):
+    family, slopes = curved(dims, bonds, 3)
+    state = mf.TangentMPS.from_function(jumping(family), 0.4)
+    psi, dpsi = vector(family(0.4)), derivative_vector(family(0.4), slopes(0.4))
+    assert state.qfi() == pytest.approx(dense_qfi(psi, dpsi), rel=1e-9)
+
+    found, dfound = state.psi.to_dense().ravel(), state.dpsi.to_dense().ravel()
+    factor = np.vdot(psi, found) / np.vdot(psi, psi)
+    expected = factor * dpsi - np.vdot(found, factor * dpsi) * found
+    assert np.linalg.norm(found) == pytest.approx(1, abs=1e-12)
+    np.testing.assert_allclose(found, factor * psi, atol=1e-12)
+    assert np.linalg.norm(dfound - expected) < state.derivative_error * np.linalg.norm(expected)
+    assert state.derivative_error < 1e-7
+
+
+def test_the_derivative_is_compressed():
+    state = mf.TangentMPS.from_function(lambda theta: qubits(theta, 30), 0.3)
+    assert state.dpsi.max_bond() == 2
+
+
+@pytest.mark.parametrize(
+    ("scale", "x"), [(1e-6, 0.0), (1e-6, 0.7), (1e6, 0.7), (1, 1e-9), (1, 1e4)]
+)
+def test_any_scale_of_parameter(scale, x):
+    state = mf.TangentMPS.from_function(lambda theta: qubits(theta / scale), x * scale)
+    assert state.qfi() * scale**2 == pytest.approx(12, rel=1e-8)
+
+
+def test_a_state_that_turns_quickly():
+    state = mf.TangentMPS.from_function(lambda theta: ghz(200, theta)[0], 0.3)
+    assert state.qfi() == pytest.approx(200**2, rel=1e-8)
+
+
+@pytest.mark.parametrize("root", [math.sqrt, np.sqrt])
+def test_near_the_edge_of_the_domain(root):
+    state = mf.TangentMPS.from_function(lambda theta: qubits(root(theta)), 1e-5)
+    assert state.qfi() == pytest.approx(3 / 1e-5, rel=1e-7)
+
+
+@pytest.mark.parametrize("angle", [lambda t: 0.3, lambda t: 0.3 + t**2, lambda t: 0.3 + t**3])
+def test_a_derivative_of_zero(angle):
+    assert mf.TangentMPS.from_function(jumping(lambda t: qubits(angle(t))), 0.0).qfi() == 0
+
+
+def noisy(level):
+    rng = np.random.default_rng(0)
+    return lambda theta: [site + level * gaussian(rng, 1, 2, 1) for site in qubits(theta)]
+
+
+def test_noise_is_measured_and_reported():
+    quiet = mf.TangentMPS.from_function(noisy(1e-8), 0.3)
+    with pytest.warns(RuntimeWarning, match="relative error of about"):
+        loud = mf.TangentMPS.from_function(noisy(1e-5), 0.3)
+    for state in (quiet, loud):
+        assert 0 < abs(state.qfi() / 12 - 1) < 2 * state.derivative_error
+    assert "error of dpsi" in repr(loud)
+    wider = mf.TangentMPS.from_function(noisy(1e-5), 0.3, step=0.2)
+    assert wider.qfi() == pytest.approx(12, rel=2e-3)
+
+
+@pytest.mark.parametrize(
+    ("function", "message"),
+    [
+        (lambda t: qubits(t + (t > 0)), "jumps"),
+        (lambda t: qubits(abs(t)), "not smooth"),
+        (lambda t: qubits(t + 0.01 * (t > 0)), "not smooth"),
+        (lambda t: qubits(math.sqrt(t)), "fails on one side"),
+        (lambda t: qubits(t, 3 + (t > 0)), "number of sites"),
+        (lambda t: [np.zeros((1, 2, 1))], "norm zero"),
+    ],
+)
+def test_functions_with_no_derivative(function, message):
+    with pytest.raises(ValueError, match=message):
+        mf.TangentMPS.from_function(function, 0.0)
+
+
+def test_bad_arguments():
+    with pytest.raises(TypeError, match="function must be"):
+        mf.TangentMPS.from_function(qubits(0.1), 0.1)
+    with pytest.raises(TypeError, match="MatrixProductState"):
+        mf.TangentMPS.from_function(lambda theta: None, 0.1)
+    with pytest.raises(ValueError, match="step must be positive"):
+        mf.TangentMPS.from_function(qubits, 0.1, step=0)
+    with pytest.raises(ValueError, match="step is too small"):
+        mf.TangentMPS.from_function(qubits, 0.1, step=1e-18)
