@@ -28,15 +28,20 @@ def write_csv(records: "Records", path: FilePath) -> None:
             file.write("".join(map(row.format, *part)).encode())
 
 
+def require_rows(count: int) -> None:
+    """Refuse a number of rows that could not be read back."""
+    if not 0 < count <= MAX_ROWS:
+        raise _refusal(f"{count:,} rows (it takes from 1 to {MAX_ROWS:,})")
+
+
 def _columns(records: "Records") -> dict[str, Array]:
-    stages, size = records.stages, records.outcomes.size
+    stages = records.stages
     if any(stage.tuning is not None and stage.tuning.absorbers is not None for stage in stages):
         # Even an absorber of one level, a mere rotation of the unit, comes with a prepared state.
         raise _refusal("an absorber, or the state that the system was prepared in")
     if records.final_outcomes is not None:
         raise _refusal("the final measurement of the system")
-    if not 0 < size <= MAX_ROWS:
-        raise _refusal(f"{size:,} rows (it takes from 1 to {MAX_ROWS:,})")
+    require_rows(records.outcomes.size)
     columns = {"outcome": records.outcomes.ravel()}
     if len(records) > 1:
         columns = {"trajectory": np.repeat(np.arange(len(records)), records.n), **columns}

@@ -1,0 +1,196 @@
+"""What each command does. The first line of each docstring is its help."""
+
+import math
+import random
+import warnings
+import zipfile
+from argparse import Namespace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import mpsfilter as mf
+from mpsfilter._display import with_error
+from mpsfilter.cli import choices
+from mpsfilter.cli.report import Report, table
+from mpsfilter.records.atomic import require_writable
+from mpsfilter.records.to_csv import require_rows
+
+#: What a user is told for each flag of an estimate.
+_FLAGS = {
+    "on_bound": "the maximum is on a bound; widen --bounds",
+    "flat": "the likelihood is flat; these data say next to nothing about θ",
+    "rival": "another peak is nearly as high; the error bar does not cover it",
+}
+_STATISTICS = ("mse", "mse_stderr", "bias", "bias_stderr", "efficiency", "efficiency_stderr")
+_PER_TRAJECTORY = ("theta", "stderr", "observed_information", "log_likelihood", *_FLAGS)
+_QFI_LABELS = {
+    "qfi": "QFI of system and output",
+    "output_qfi": "QFI of the output alone",
+    "qfi_rate": "QFI per step, as n → ∞",
+    "continuous_rate": "QFI per unit time, as dt → 0",
+    "qfi_bound": "upper bound on the QFI",
+    "qfi_rate_bound": "upper bound per step, as n → ∞",
+}
+_ROWS_SHOWN = 10
+
+
+def study(options: Namespace) -> Report:
+    """Compare the errors of measurement strategies with the quantum Fisher information."""
+    if options.plot is not None:
+        from mpsfilter.cli import figure
+
+        figure.require_savable(options.plot)
+    model, data = _model(options)
+    strategies = choices.strategies(options.strategy or choices.STRATEGIES[:3], options, model)
+    theta, n, count = options.theta, options.n, options.trajectories
+    settings = {
+        "bounds": choices.bounds(options, model),
+        "trajectories": count,
+        "seed": _seed(options),
+    }
+    studies = {
+        name: mf.study(model, theta, strategy, n, threads=options.threads, **settings)
+        for name, strategy in strategies.items()
+    }
+    labels = {name: choices.describe(name, options) for name in studies}
+    if options.plot is not None:
+        figure.save({labels[name]: result for name, result in studies.items()}, options.plot)
+
+    first = next(iter(studies.values()))
+    exact = first.qfi is not None
+    rows = [["strategy", "1/MSE", "efficiency" if exact else "1/(MSE · bound)", "bias"]]
+    for name, s in studies.items():
+        inverse = with_error(1 / s.mse, s.mse_stderr / s.mse**2) if s.mse else "inf"
+        efficiency = with_error(s.efficiency, s.efficiency_stderr)
+        rows.append([labels[name], inverse, efficiency, with_error(s.bias, s.bias_stderr)])
+    rows.append(["QFI" if exact else "upper bound on the QFI", f"{first.qfi_bound:.6g}", "1", ""])
+    title = (
+        f"{data['model']} at θ = {theta:g}: {_size(count, n)}, "
+        f"bounds ({settings['bounds'][0]:g}, {settings['bounds'][1]:g}), seed {settings['seed']}"
+    )
+    results = [
+        {"strategy": name, **{key: getattr(result, key) for key in _STATISTICS}}
+        for name, result in studies.items()
+    ]
+    data |= {"theta": theta, "n": n, **settings, "qfi": first.qfi, "qfi_bound": first.qfi_bound}
+    return Report(f"{title}\n\n{table(rows)}", data | {"results": results})
+
+
+def qfi(options: Namespace) -> Report:
+    """Print the quantum Fisher information after n steps, and per step."""
+    model, data = _model(options)
+    theta, n = options.theta, options.n
+    found: dict[str, float | None] = dict.fromkeys(_QFI_LABELS)
+    if model.is_ideal:
+        found["qfi"] = mf.qfi(model, theta, n)
+        found["output_qfi"] = mf.qfi(model, theta, n, output_only=True)
+    else:
+        found["qfi_bound"] = mf.qfi_bound(model, theta, n)
+    try:
+        if not model.is_ideal:
+            found["qfi_rate_bound"] = mf.qfi_bound(model, theta)
+        else:
+            found["qfi_rate"] = mf.qfi_rate(model, theta)
+            if model.dt is not None:
+                found["continuous_rate"] = mf.qfi_rate(model, theta, continuous=True)
+    except ValueError as error:
+        warnings.warn(f"no rate is given: {error}", stacklevel=1)
+    rows = [(_QFI_LABELS[key], f"{x:.10g}") for key, x in found.items() if x is not None]
+    title = f"{data['model']} at θ = {theta:g}: {_counted(n, 'step', 'steps')}"
+    return Report(f"{title}\n\n{table(rows)}", data | {"theta": theta, "n": n} | found)
+
+
+def simulate(options: Namespace) -> Report:
+    """Simulate measurement records, and save them."""
+    path, count, n = options.output, options.trajectories, options.n
+    suffix = Path(path).suffix.lower()
+    if suffix not in (".npz", ".csv"):
+        raise ValueError(f"--output must end in .npz or .csv, got {path!r}")
+    require_writable(path)
+    model, data = _model(options)
+    strategy = choices.strategies([options.strategy], options, model)[options.strategy]
+    if suffix == ".csv":
+        require_rows(count * n)
+        if options.measure_system or (options.strategy != "fixed" and not options.no_absorber):
+            raise ValueError(
+                "a CSV file cannot hold an absorber or a measurement of the system: "
+                "give an --output that ends in .npz"
+            )
+    seed = _seed(options)
+    records = mf.simulate(
+        model, options.theta, strategy, n, trajectories=count, seed=seed, threads=options.threads
+    )
+    (records.to_csv if suffix == ".csv" else records.save)(path)
+    text = (
+        f"{data['model']} at θ = {options.theta:g}: {_size(count, n)}, seed {seed}\n"
+        f"{choices.describe(options.strategy, options)}; saved in {path}"
+    )
+    data |= {"theta": options.theta, "n": n, "trajectories": count, "seed": seed}
+    return Report(text, data | {"strategy": options.strategy, "file": path})
+
+
+def estimate(options: Namespace) -> Report:
+    """Estimate θ from a file of records, by maximum likelihood."""
+    model, data = _model(options)
+    if options.bounds is None and data["model"] != choices.PAPER:
+        raise ValueError(f"give --bounds LOW HIGH, the range in which to seek θ of {data['model']}")
+    low, high = options.bounds or (0.0, 0.5)
+    model.kraus((low + high) / 2)  # a faulty model is reported here, and not by `dims`
+    records = _read(options.file, options.basis, model.dims[1])
+    found = mf.mle(model, records, (low, high), threads=options.threads)
+
+    count = len(records)
+    rows = [["trajectory", "θ", "log-likelihood", "flags"]]
+    for row in range(min(count, _ROWS_SHOWN)):
+        value = with_error(found.theta[row], found.stderr[row])
+        flags = ", ".join(flag for flag in _FLAGS if getattr(found, flag)[row])
+        rows.append([str(row), value, f"{found.log_likelihood[row]:.3f}", flags or "none"])
+    assumed = "" if options.model else " (the default model)"
+    lines = [
+        f"{options.file}: {_size(count, records.n)}",
+        f"{data['model']}{assumed}, bounds ({low:g}, {high:g})\n",
+        table(rows),
+    ]
+    if count > _ROWS_SHOWN:
+        lines.append(f"… and {count - _ROWS_SHOWN:,} more; --json gives them all")
+    if count > 1:
+        spread = np.std(found.theta, ddof=1) / math.sqrt(count)
+        lines.append(f"\nmean of the estimates: {with_error(np.mean(found.theta), spread)}")
+    for flag, meaning in _FLAGS.items():
+        if flagged := np.count_nonzero(getattr(found, flag)):
+            lines.append(f"{flag} ({flagged:,} of {count:,}): {meaning}")
+    data |= {"file": options.file, "n": records.n, "trajectories": count, "bounds": (low, high)}
+    return Report("\n".join(lines), data | {key: getattr(found, key) for key in _PER_TRAJECTORY})
+
+
+def _model(options: Namespace) -> tuple[mf.Model, dict[str, Any]]:
+    """Return the model, and the entries with which every report begins."""
+    name = options.model or choices.PAPER
+    data = {"version": mf.__version__, "model": name, "arguments": options.arguments}
+    return choices.model(name, options.arguments), data
+
+
+def _read(path: str, basis: str | None, k: int) -> mf.Records:
+    if not (path.lower().endswith(".npz") or (Path(path).is_file() and zipfile.is_zipfile(path))):
+        return mf.Records.from_csv(path, None if basis is None else choices.basis(basis, k))
+    records = mf.Records.load(path)
+    if basis is not None:
+        raise ValueError(f"{path} holds its own bases, so --basis must not be given")
+    return records
+
+
+def _seed(options: Namespace) -> int:
+    """Return ``--seed``, or a new one that is short enough to type."""
+    return random.SystemRandom().getrandbits(32) if options.seed is None else int(options.seed)
+
+
+def _size(trajectories: int, n: int) -> str:
+    return (
+        f"{_counted(trajectories, 'trajectory', 'trajectories')} of {_counted(n, 'step', 'steps')}"
+    )
+
+
+def _counted(count: int, one: str, many: str) -> str:
+    return f"{count:,} {one if count == 1 else many}"

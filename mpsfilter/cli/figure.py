@@ -1,0 +1,33 @@
+"""The figure of ``study --plot``. Importing this loads matplotlib."""
+
+from pathlib import Path
+
+from matplotlib.backend_bases import FigureCanvasBase
+from matplotlib.figure import Figure
+
+import mpsfilter as mf
+from mpsfilter import plot
+from mpsfilter.records.atomic import replacing, require_writable
+
+
+def require_savable(path: str) -> None:
+    """Refuse a file that could not be written, before the work that it would show is done."""
+    if _format(path) not in FigureCanvasBase.get_supported_filetypes():
+        raise ValueError(f"--plot must end in .png, .pdf, .svg or the like, got {path!r}")
+    require_writable(path)
+
+
+def save(studies: dict[str, mf.Study], path: str) -> None:
+    """Save a histogram of each study's estimates, under its title."""
+    figure = Figure(figsize=(6.4, 0.8 + 2.4 * len(studies)), layout="constrained")
+    panels = figure.subplots(len(studies), sharex=True, squeeze=False)[:, 0]
+    for ax, (title, study) in zip(panels, studies.items(), strict=True):
+        plot.estimates(study, ax=ax)
+        ax.set_title(title)
+        ax.label_outer()
+    with replacing(path) as file:
+        figure.savefig(file, format=_format(path), dpi=150)
+
+
+def _format(path: str) -> str:
+    return Path(path).suffix.lower().removeprefix(".")

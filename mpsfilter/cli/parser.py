@@ -1,0 +1,176 @@
+"""The commands and their flags."""
+
+import argparse
+import ast
+import re
+import sys
+from collections.abc import Callable, Sequence
+from typing import Any, NoReturn
+
+import mpsfilter as mf
+from mpsfilter._inputs import as_bounds, as_count, as_real
+from mpsfilter.cli import commands
+from mpsfilter.cli.choices import PAPER, STRATEGIES
+
+_BASES = "counting, homodyne, homodyne:RADIANS or FILE.py:NAME"
+
+
+class _Parser(argparse.ArgumentParser):
+    """Reports a mistake in one line, takes -1e-3 for a number, and knows no abbreviations."""
+
+    def __init__(self, **settings: Any) -> None:
+        super().__init__(allow_abbrev=False, **settings)
+        self._negative_number_matcher = re.compile(r"-\.?\d")
+
+    def error(self, message: str) -> NoReturn:
+        self.exit(2, f"mpsfilter: error: {message} (see {self.prog} --help)\n")
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """Return the options, in which ``run`` is the command's function."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    top = _Parser(prog="mpsfilter", description=mf.__doc__)
+    top.add_argument("--version", action="version", version=f"mpsfilter {mf.__version__}")
+    group = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for run, add_flags in (
+        (commands.study, _study),
+        (commands.qfi, _qfi),
+        (commands.simulate, _simulate),
+        (commands.estimate, _estimate),
+    ):
+        summary = (run.__doc__ or "").partition("\n")[0]
+        command = group.add_parser(run.__name__, help=summary, description=summary)
+        command.set_defaults(run=run)
+        add_flags(command)
+        command.add_argument("--json", action="store_true", help="print the result as JSON")
+    if not words or words[0] not in group.choices:
+        return top.parse_args(words or ["--help"])
+
+    command = group.choices[words[0]]
+    options = command.parse_intermixed_args(words[1:])
+    if options.model and options.named_model:
+        command.error(f"two models were given, {options.named_model!r} and {options.model!r}")
+    options.model = options.model or options.named_model
+    options.arguments = dict(options.arguments)
+    if getattr(options, "bounds", None):
+        try:
+            options.bounds = as_bounds(options.bounds, "--bounds")
+        except ValueError as error:
+            command.error(str(error))
+    return options
+
+
+def _study(parser: argparse.ArgumentParser) -> None:
+    _chain(parser)
+    parser.add_argument(
+        "--strategy",
+        action="append",
+        choices=STRATEGIES,
+        help="repeat it to compare several (default: fixed, adaptive and two-stage)",
+    )
+    _experiment(parser, trajectories=2000)
+    parser.add_argument("--plot", metavar="FILE", help="save histograms of the estimates")
+
+
+def _qfi(parser: argparse.ArgumentParser) -> None:
+    _chain(parser)
+
+
+def _simulate(parser: argparse.ArgumentParser) -> None:
+    _chain(parser)
+    parser.add_argument(
+        "-o", "--output", metavar="FILE", required=True, help="where to save: .npz or .csv"
+    )
+    parser.add_argument("--strategy", choices=STRATEGIES, default="fixed", help="(default: fixed)")
+    _experiment(parser, trajectories=1)
+
+
+def _estimate(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("file", metavar="FILE", help="records, as .npz or CSV")
+    _model(parser)
+    _bounds(parser, f"0 0.5 for {PAPER}; other models have none")
+    parser.add_argument("--basis", help=f"for a CSV file without angles: {_BASES}")
+    _threads(parser)
+
+
+def _model(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "named_model",
+        metavar="MODEL",
+        nargs="?",
+        help=f"{', '.join(mf.models.__all__)}, or FILE.py:NAME for a Model, a function that "
+        f"returns one, or a Kraus function (default: {PAPER}, the paper's model)",
+    )
+    parser.add_argument("--model", help="the same as MODEL")
+    parser.add_argument(
+        "--arg",
+        dest="arguments",
+        metavar="NAME=VALUE",
+        type=_keyword,
+        action="append",
+        default=[],
+        help="an argument for the model's function; may be repeated",
+    )
+
+
+def _chain(parser: argparse.ArgumentParser) -> None:
+    _model(parser)
+    parser.add_argument("--theta", type=_real, default=0.2, help="the true value (default: 0.2)")
+    parser.add_argument("-n", "--n", type=_whole(1), default=400, help="steps (default: 400)")
+
+
+def _experiment(parser: argparse.ArgumentParser, trajectories: int) -> None:
+    add = parser.add_argument
+    add("--basis", help=f"fixed, or of the first stage: {_BASES} (default: homodyne)")
+    add("--theta0", type=_real, help="what adaptive is tuned to (default: THETA)")
+    add("--fraction", type=_real, help="the first stage's share in two-stage (default: 0.25)")
+    add("--no-absorber", action="store_true", help="use the filter that needs no absorber")
+    add("--measure-system", action="store_true", help="end adaptive by measuring the system")
+    _bounds(parser, "from half to one and a half times THETA")
+    add("--trajectories", type=_whole(1), default=trajectories, help=f"(default: {trajectories})")
+    add("--seed", type=_whole(0), help="(default: a new one, which is printed)")
+    _threads(parser)
+
+
+def _bounds(parser: argparse.ArgumentParser, default: str) -> None:
+    parser.add_argument(
+        "--bounds",
+        nargs=2,
+        type=_real,
+        metavar=("LOW", "HIGH"),
+        help=f"where to seek the estimate (default: {default})",
+    )
+
+
+def _threads(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--threads", type=_whole(1), help="(default: one for each core)")
+
+
+def _real(text: str) -> float:
+    try:
+        return as_real(float(text), "it")
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected a finite number, got {text!r}") from None
+
+
+def _whole(minimum: int) -> Callable[[str], int]:
+    def convert(text: str) -> int:
+        try:
+            return as_count(int(text) if text.isdigit() else float(text), "it", minimum)
+        except ValueError:
+            raise argparse.ArgumentTypeError(
+                f"expected a whole number of at least {minimum}, got {text!r}"
+            ) from None
+
+    return convert
+
+
+def _keyword(text: str) -> tuple[str, Any]:
+    """Read ``name=value``, where the value is a Python literal or else plain text."""
+    name, equals, value = text.partition("=")
+    if not (equals and name.isidentifier()):
+        raise argparse.ArgumentTypeError(f"expected NAME=VALUE, got {text!r}")
+    try:
+        return name, ast.literal_eval(value)
+    except (SyntaxError, ValueError):
+        return name, value

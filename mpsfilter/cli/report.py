@@ -1,0 +1,52 @@
+"""The result of a command, as text for people and as JSON for programs."""
+
+import json
+import math
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any, TextIO
+
+import numpy as np
+
+_ASCII = str.maketrans(
+    {"∞": "inf", "θ": "theta", "₀": "0", "±": "+-", "·": "*", "→": "->", "…": "..."}
+)
+
+
+@dataclass(frozen=True)
+class Report:
+    """What a command found: ``text`` to read, and the same as ``data``."""
+
+    text: str
+    data: dict[str, Any]
+
+    def json(self) -> str:
+        """Return strict JSON, in which a number that is not finite is null."""
+        return json.dumps(_strict(self.data), indent=2, allow_nan=False, default=repr)
+
+
+def table(rows: Iterable[Sequence[str]]) -> str:
+    """Align rows of cells in columns."""
+    rows = list(rows)
+    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
+
+
+def emit(text: str, stream: TextIO) -> None:
+    """Print text, spelling out its symbols if the stream's encoding lacks any."""
+    encoding = stream.encoding or "utf-8"
+    try:
+        text.encode(encoding)
+    except UnicodeEncodeError:
+        text = text.translate(_ASCII).encode(encoding, "replace").decode(encoding)
+    print(text, file=stream, flush=True)
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
