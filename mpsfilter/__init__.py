@@ -1,12 +1,20 @@
 """Estimate a parameter of an open quantum system from its output."""
 
-from mpsfilter import models
+from mpsfilter import bases, models
 from mpsfilter._version import __version__
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import stationary_state
+from mpsfilter.estimation.fisher import cfi
+from mpsfilter.estimation.likelihood import log_likelihood, mle
+from mpsfilter.estimation.online import Experiment
+from mpsfilter.estimation.results import Estimate, Value
+from mpsfilter.estimation.simulation import simulate
+from mpsfilter.estimation.study import Study, study
 from mpsfilter.information.matrix import qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
+from mpsfilter.measurement.filter import MeasurementFilter
+from mpsfilter.measurement.strategies import Adaptive, Fixed, MultiStage, TwoStage
 from mpsfilter.mps.tangent import TangentMPS, output_mps
 from mpsfilter.mps.zzj import ZZJ
 from mpsfilter.records.records import Records
@@ -14,15 +22,30 @@ from mpsfilter.records.records import Records
 __all__ = [
     "ZZJ",
     "Absorber",
+    "Adaptive",
+    "Estimate",
+    "Experiment",
+    "Fixed",
+    "MeasurementFilter",
     "Model",
+    "MultiStage",
     "Records",
+    "Study",
     "TangentMPS",
+    "TwoStage",
+    "Value",
     "__version__",
+    "bases",
+    "cfi",
+    "log_likelihood",
+    "mle",
     "models",
     "output_mps",
     "qfi",
     "qfi_bound",
     "qfi_matrix",
     "qfi_rate",
+    "simulate",
     "stationary_state",
+    "study",
 ]

@@ -73,6 +73,13 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
     return count
 
 
+def as_flag(value: Any, name: str) -> bool:
+    """Return ``True`` or ``False``. Other objects are refused, since their truth would mislead."""
+    if not isinstance(value, int | np.bool_ | np.integer) or value not in (0, 1):
+        raise TypeError(f"{name} must be True or False, got {type(value).__name__}")
+    return bool(value)
+
+
 def as_outcome(value: Any, size: int, name: str = "outcome") -> int:
     """Return one of the outcomes ``0 … size - 1``."""
     if isinstance(value, bool | np.bool_):

@@ -2,5 +2,5 @@
 
 The mathematics is in `step`, `bases` and `filter`, written as if for one complex number at a
 time. Given ordinary arrays it serves the online filter. Given arrays of `lanes`, the same code
-runs sixteen trajectories side by side, for `sampling` and `likelihood`.
+runs many trajectories side by side, for `sampling` and `likelihood`.
 """

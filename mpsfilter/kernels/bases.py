@@ -40,7 +40,7 @@ def unbiased_basis(b: Array, basis: Array) -> None:
     # The frame is α (w w† / (1 + |n₁|) − 1), with n the direction of b and w = n + α |1⟩.
     size = norm2(b[1:])
     for i in range(1, k):
-        b[i] = where(size > _NOISE, b[i] * (1.0 / sqrt(size)), complex(i == 1))
+        b[i] = where(size > _NOISE, b[i] * (1.0 / sqrt(size)), 1.0 * (i == 1))
     alpha = _phase(b[1], 1e-200)
     weight = 1.0 / (1.0 + sqrt(abs2(b[1])))
     b[1] = b[1] + alpha

@@ -6,6 +6,9 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
+
+from mpsfilter._inputs import Array, frozen
 
 # Kernels allocate nothing, so they can do without reference counts, which would cost as much as
 # the arithmetic. Callers pass in the scratch arrays.
@@ -29,3 +32,12 @@ def kernel(function: Callable[..., Any]) -> Any:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
         return numba.njit(**_OPTIONS)(function)
+
+
+def given(array: Array | None, ndim: int = 0) -> Array:
+    """Return a read-only, C-ordered view, or for ``None`` an empty array with ``ndim`` axes.
+
+    numba compiles anew for each mix of these flags, so all that a kernel only reads passes here.
+    """
+    view = np.zeros((0,) * ndim, complex) if array is None else np.ascontiguousarray(array).view()
+    return frozen(view)

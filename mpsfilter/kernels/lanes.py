@@ -31,7 +31,7 @@ from numba.extending import (
 from mpsfilter._inputs import Array
 from mpsfilter.kernels.compile import inlined
 
-WIDTH = 16
+WIDTH = 32
 PACK = np.dtype([("re", float, WIDTH), ("im", float, WIDTH)])
 
 
@@ -60,6 +60,9 @@ def put(pack: Any, lane: int, value: complex) -> None:
 
 class Lanes(types.Type):
     def unify(self, context: Any, other: Any) -> Any:
+        """Let a variable start as an ordinary number, and become lanes in a loop."""
+        if self == MASK:
+            return self if other == types.boolean else None
         return _common(self, other) if _is_number(other) else None
 
 
@@ -227,7 +230,9 @@ def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
         x, y = (context.cast(builder, values[i], signature.args[i], kind) for i in (1, 2))
         if mask != MASK:
             return builder.select(values[0], x, y)
-        pairs = zip(_parts(context, builder, kind, x), _parts(context, builder, kind, y), strict=True)
+        pairs = zip(
+            _parts(context, builder, kind, x), _parts(context, builder, kind, y), strict=True
+        )
         return _join(builder, [builder.select(values[0], p, q) for p, q in pairs])
 
     return kind(mask, yes, no), lower

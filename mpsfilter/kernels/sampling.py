@@ -14,6 +14,9 @@ from mpsfilter.kernels.step import emit, norm2, project, scale
 #: Each step owns this many random draws: the hidden branch, the detector's loss and the outcome.
 DRAWS = 3
 
+#: Results are gathered for this many steps, so that each trajectory's are written in one run.
+_BLOCK = 8
+
 
 class Apparatus(NamedTuple):
     """The true dynamics, and what lies between the system and the outcome."""
@@ -31,7 +34,7 @@ class Trajectories(NamedTuple):
     states: Array  # (T, d r): the true state
     kets: Array  # (T, 2, d r): the filter's ψ and v
     outcomes: Array  # (T, n)
-    vectors: Array  # (T, steps, k), filled only if a filter chooses
+    vectors: Array  # (T, steps k), or empty if no filter chooses
 
 
 class _Scratch(NamedTuple):
@@ -39,7 +42,8 @@ class _Scratch(NamedTuple):
     joint: Array
     options: Array  # what the state may become, one row for each way
     weights: Array
-    vector: Array
+    outcomes: Array
+    vectors: Array
     number: Array
     keys: Array
     memory: filter.Memory
@@ -63,7 +67,8 @@ def sample(
         joint=packs(2, k, size),
         options=packs(ways, k, size),
         weights=packs(ways),
-        vector=packs(k),
+        outcomes=packs(_BLOCK),
+        vectors=packs(_BLOCK, k),
         number=packs(1),
         keys=np.zeros(WIDTH, np.uint64),
         memory=filter.allocate(packs, k, trajectories.kets.shape[2]),
@@ -82,8 +87,8 @@ def _sample(
     stop: Array,
     scratch: _Scratch,
 ) -> None:
-    state, vector, memory = scratch.state, scratch.vector, scratch.memory
-    basis, k = memory.basis, len(vector)
+    state, memory = scratch.state, scratch.memory
+    basis, k = memory.basis, len(memory.basis)
     with_absorber, bare = len(operators.source) > 0, len(operators.drive) > 0
     for e in range(len(apparatus.basis)):
         for i in range(k):
@@ -108,18 +113,17 @@ def _sample(
             _take(scratch.options[:k, 0], outcome, state)
             scale(state, 1.0 / sqrt(weight))
 
-            scratch.number[0] = outcome
-            for lane in range(len(group)):
-                trajectories.outcomes[group[lane], start + step] = scratch.number[0].re[lane]
+            slot = step % _BLOCK
+            scratch.outcomes[slot] = outcome
             if with_absorber or bare:
+                vector = scratch.vectors[slot]
                 _take(basis, outcome, vector)
-                for lane in range(len(group)):
-                    for i in range(k):
-                        trajectories.vectors[group[lane], step, i] = get(vector[i], lane)
                 if with_absorber:
                     filter.observe_with_absorber(memory, vector)
                 else:
                     filter.observe_bare(memory, vector)
+            if slot == _BLOCK - 1 or step == steps - 1:
+                _record(scratch, group, trajectories, start, step - slot, slot + 1)
         _unload(scratch, group, trajectories)
 
 
@@ -145,7 +149,7 @@ def _reach_detector(apparatus: Apparatus, scratch: _Scratch, draw: int) -> None:
 
 @inlined
 def _forget(scratch: _Scratch, ways: int, draw: int) -> None:
-    k = len(scratch.vector)
+    k = len(scratch.joint[0])
     way, _ = _draw(scratch, ways, k, draw)
     for i in range(k):
         _take(scratch.options[:ways, i], way, scratch.joint[0, i])
@@ -179,6 +183,22 @@ def _take(options: Array, chosen: Any, out: Array) -> None:
         for way in range(1, len(options)):
             value = where(chosen > way - 0.5, options[way, p], value)
         out[p] = value
+
+
+@inlined
+def _record(
+    scratch: _Scratch, group: Array, trajectories: Trajectories, start: int, step: int, count: int
+) -> None:
+    k = scratch.vectors.shape[1]
+    gathered = scratch.vectors.reshape(-1)
+    for lane in range(len(group)):
+        outcomes = trajectories.outcomes[group[lane], start + step :]
+        for slot in range(count):
+            outcomes[slot] = scratch.outcomes[slot].re[lane]
+        if len(trajectories.vectors):
+            vectors = trajectories.vectors[group[lane], step * k :]
+            for i in range(count * k):
+                vectors[i] = get(gathered[i], lane)
 
 
 @inlined

@@ -11,6 +11,12 @@ from mpsfilter.kernels.compile import inlined
 from mpsfilter.kernels.lanes import abs2, conj
 
 
+def unit_first(unitaries: Array, k: int) -> Array:
+    """Reshape unitaries on absorber ⊗ unit, ``(..., r k, r k)``, to ``(..., k, r, k, r)``."""
+    r = unitaries.shape[-1] // k
+    return unitaries.reshape(*unitaries.shape[:-2], r, k, r, k).swapaxes(-4, -3).swapaxes(-2, -1)
+
+
 @inlined
 def emit(kraus: Array, absorber: Array, state: Array, scratch: Array, out: Array) -> None:
     """``out[j] = Σ_i (K_i ⊗ V_ji) state``, where ``absorber[j, :, i, :]`` is ``V_ji = ⟨j|V|i⟩``.

@@ -1,0 +1,85 @@
+"""Chebyshev interpolation, with its error checked."""
+
+from collections import deque
+from collections.abc import Callable
+from functools import cache
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebval, chebvander
+
+from mpsfilter._inputs import Array
+from mpsfilter.estimation.parallel import SHARED
+from mpsfilter.kernels.chebyshev import evaluate
+from mpsfilter.kernels.compile import given
+
+#: Nodes in each piece of an `Interpolant`, and the error that it allows in each entry.
+NODES, TOLERANCE = 18, 1e-14
+
+
+@cache
+def lobatto(count: int) -> tuple[Array, Array]:
+    """Return increasing nodes in [−1, 1], and the matrix from values there to coefficients."""
+    nodes = -np.cos(np.linspace(0, np.pi, count))
+    return nodes, np.linalg.inv(chebvander(nodes, count - 1))
+
+
+def place(x: Array | float, low: Array | float, high: Array | float) -> Array:
+    """Map [−1, 1] to [low, high], ends exactly to ends."""
+    return np.clip(0.5 * (1 - x) * low + 0.5 * (1 + x) * high, low, high)
+
+
+class Interpolant:
+    """A stand-in for a function from θ to complex arrays with entries of order one at most.
+
+    The interval is halved until a polynomial fits each piece. Where none will, as beside a kink
+    or a square root's edge, the function itself is called.
+    """
+
+    def __init__(self, function: Callable[[float], Array], bounds: tuple[float, float]) -> None:
+        self._function = function
+        first = function(bounds[0])
+        self._shape = first.shape
+        budget = int(np.clip(1e8 / (NODES * first.nbytes), 4, 400))
+        pieces: list[tuple[float, Array, bool]] = []
+        queue = deque([(*bounds, np.inf)])
+        while queue:
+            low, high, before = queue.popleft()
+            coefficients, error = self._fit(low, high)
+            # An error that is small, and that halving did not reduce, is the function's own noise.
+            fits = error <= TOLERANCE or 0.1 * before < error < 1e-9
+            middle = 0.5 * (low + high)
+            narrow = high - low < 1e-9 * (bounds[1] - bounds[0]) or not low < middle < high
+            if fits or narrow or len(pieces) + len(queue) >= budget:
+                pieces.append((low, coefficients, fits))
+            else:
+                queue += [(low, middle, error), (middle, high, error)]
+        lows, series, fitted = zip(*sorted(pieces, key=lambda piece: piece[0]), strict=True)
+        self._edges = np.array([*lows, bounds[1]])
+        self._coefficients, self._fitted = np.array(series), np.array(fitted)
+
+    def _values(self, thetas: Array) -> Array:
+        with SHARED:
+            return np.array([self._function(theta).ravel() for theta in thetas.tolist()]).view(
+                float
+            )
+
+    def _fit(self, low: float, high: float) -> tuple[Array, float]:
+        """Return the coefficients, and the worse of their tail and the miss between nodes."""
+        nodes, transform = lobatto(NODES)
+        between = np.array([-0.37, 0.61])
+        values = self._values(place(np.concatenate([nodes, between]), low, high))
+        coefficients = transform @ (values[:NODES] - values[0])
+        coefficients[0] += values[0]  # so that constant entries are exact
+        miss = chebval(between, coefficients).T - values[NODES:]
+        return coefficients, max(np.abs(coefficients[-2:]).max(), np.abs(miss).max())
+
+    def __call__(self, thetas: Array) -> Array:
+        """Return the function's values at an array of θ within the bounds."""
+        piece = np.searchsorted(self._edges[1:-1], thetas, "right")
+        low, high = self._edges[piece], self._edges[piece + 1]
+        x = ((thetas - low) - (high - thetas)) / (high - low)
+        values = np.zeros((len(thetas), self._coefficients.shape[2]))
+        evaluate(given(self._coefficients), piece, x, values)
+        if (direct := ~self._fitted[piece]).any():
+            values[direct] = self._values(thetas[direct])
+        return values.view(complex).reshape(len(thetas), *self._shape)

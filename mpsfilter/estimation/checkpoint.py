@@ -1,0 +1,124 @@
+"""Keep a study's finished trajectories on disk, so that it can resume."""
+
+import time
+from dataclasses import fields
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+
+from mpsfilter._inputs import Array, as_count
+from mpsfilter.estimation.chebyshev import place
+from mpsfilter.estimation.results import Estimate
+from mpsfilter.estimation.simulation import Simulator
+from mpsfilter.measurement.strategies import Strategy
+from mpsfilter.records import archive
+from mpsfilter.records.archive import FilePath
+
+
+class Checkpoint:
+    """The estimates of a study so far. With a path, they are saved now and then, and on leaving.
+
+    An existing file is taken up if it belongs to the same study. Unless ``seeded``, its seed
+    then replaces the simulator's.
+    """
+
+    def __init__(
+        self,
+        path: FilePath | None,
+        simulator: Simulator,
+        bounds: tuple[float, float],
+        count: int,
+        *,
+        seeded: bool,
+    ) -> None:
+        self._path = path
+        self.fit, self.done = Estimate._blank(count), np.zeros(count, bool)
+        if path is None:
+            return
+        self._meta = {
+            "theta": simulator.theta,
+            "n": simulator.n,
+            "bounds": list(bounds),
+            "trajectories": count,
+            "strategy": _settings(simulator.strategy),
+            "seed": simulator.seed,
+        }
+        # A function cannot be compared, so a model is known by its values.
+        model, thetas = simulator.model, place(np.array([-1, -0.47, 0.11, 0.73, 1]), *bounds)
+        parts = [*map(model.branches, thetas.tolist()), simulator.branches, model.kraus(thetas[2])]
+        self._model = np.concatenate([a.ravel() for a in (*parts, model.initial, model.detector)])
+        if Path(path).expanduser().exists():
+            self._resume(path, seeded)
+            simulator.seed = as_count(self._meta["seed"], "seed", minimum=0)
+        self._save()
+
+    def _resume(self, path: FilePath, seeded: bool) -> None:
+        meta, arrays = archive.read(path, "checkpoint")
+        try:
+            if not seeded:
+                self._meta["seed"] = meta["seed"]
+            others = [name for name, value in self._meta.items() if meta[name] != value]
+            model, done, self.fit = arrays["model"], arrays["done"], estimate_from(arrays)
+            if model.shape != self._model.shape or np.abs(model - self._model).max() > 1e-13:
+                others.append("model")
+            if not others and not (done.shape == self.done.shape == self.fit.theta.shape):
+                raise ValueError("its arrays have the wrong length")
+        except (KeyError, TypeError, ValueError) as error:
+            raise ValueError(f"{path} is damaged: it is not a whole checkpoint ({error})") from None
+        if others:
+            raise ValueError(
+                f"checkpoint {path} belongs to a different study: it differs in "
+                f"{', '.join(others)}. Choose another path, or delete it to start again"
+            )
+        self.done = done.astype(bool)
+
+    def remaining(self) -> list[range]:
+        """Return the runs of trajectories that are still to do."""
+        edges = np.flatnonzero(np.diff(self.done, prepend=True, append=True))
+        return [range(start, stop) for start, stop in edges.reshape(-1, 2).tolist()]
+
+    def add(self, chunk: range, part: Estimate) -> None:
+        """Take in a finished chunk."""
+        self.fit._fill(chunk, part)
+        self.done[chunk.start : chunk.stop] = True
+        if self._path is not None and time.monotonic() > self._due:
+            self._save()
+
+    def _save(self) -> None:
+        if self._path is not None:
+            began = time.monotonic()
+            arrays = self.fit._arrays() | {"done": self.done, "model": self._model}
+            archive.write(self._path, "checkpoint", self._meta, arrays)
+            # Save every second, or less often if that would take over 2% of the time.
+            self._due = began + max(1.0, 50 * (time.monotonic() - began))
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self._save()
+
+
+def estimate_from(arrays: dict[str, Array]) -> Estimate:
+    """Return the estimates that a file holds, checked."""
+    count = arrays["theta"].size
+    blank = Estimate._blank(count)
+    for name, target in blank._arrays().items():
+        array = arrays[name]
+        if array.shape != (count,) or array.dtype.kind != target.dtype.kind or count == 0:
+            raise ValueError(f"{name} has the wrong shape or type")
+        if not np.isfinite(array).all():
+            raise ValueError(f"{name} is not finite")
+        target[:] = array
+    return blank
+
+
+def _settings(value: Any) -> Any:
+    """Describe a strategy in full, in the types of JSON."""
+    if isinstance(value, Strategy):
+        settings = {field.name: _settings(getattr(value, field.name)) for field in fields(value)}
+        return {"kind": type(value).__name__} | settings
+    if isinstance(value, np.ndarray):
+        return [value.real.tolist(), value.imag.tolist()]
+    return list(value) if isinstance(value, tuple) else value

@@ -1,0 +1,173 @@
+"""Run chunks of trajectories on threads, or on a user's executor."""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import (
+    FIRST_COMPLETED,
+    CancelledError,
+    Executor,
+    Future,
+    ThreadPoolExecutor,
+    wait,
+)
+from contextlib import ExitStack, contextmanager
+from functools import cache, cached_property, lru_cache, partial
+from itertools import islice
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mpsfilter._inputs import Array, as_count
+from mpsfilter.kernels.lanes import WIDTH
+
+Result = TypeVar("Result")
+
+#: Guards what tasks compute once and share. Also keeps a user's function to one thread.
+SHARED = threading.RLock()
+
+_local = threading.local()
+
+
+def stop_flag() -> Array:
+    """Return the flag that tells this thread's kernels to give up."""
+    return getattr(_local, "stop", np.zeros(1, np.uint8))
+
+
+def raise_if_stopped() -> None:
+    """Leave a task whose kernel gave up."""
+    if stop_flag()[0]:
+        raise CancelledError
+
+
+def as_threads(threads: int | None) -> int:
+    """Return the user's cap, or else that of ``MPSFILTER_THREADS``, or else all cores."""
+    if threads is not None:
+        return as_count(threads, "threads")
+    if setting := os.environ.get("MPSFILTER_THREADS", "").strip():
+        return as_count(int(setting) if setting.isdecimal() else setting, "MPSFILTER_THREADS")
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def split(rows: range, n: int, k: int, workers: int) -> Iterator[range]:
+    """Cut trajectories of n steps into chunks that fill the lanes and stay small in memory."""
+    size = min(max(300_000 // n, 4 * WIDTH), 1024, math.ceil(len(rows) / workers))
+    size = min(size + -size % WIDTH, max(4_000_000 // (n * k), 1))
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def run(
+    task: Callable[[range], Result],
+    chunks: Iterable[range],
+    threads: int,
+    executor: Executor | None = None,
+) -> Iterator[tuple[range, Result]]:
+    """Yield each chunk with its result, as they finish. Closing the iterator cancels the rest.
+
+    The caller's thread only waits, so it always answers Ctrl-C.
+    """
+    stop = np.zeros(1, np.uint8)
+    if executor is None:
+        pool: Executor = ThreadPoolExecutor(threads, "mpsfilter")
+        call, window = partial(_call, task, stop=stop), 2 * threads
+    elif callable(getattr(executor, "submit", None)):
+        pool, call, window = executor, partial(_call, _Portable(task)), 1024
+    else:
+        raise TypeError(f"executor must be a concurrent.futures.Executor, got {executor!r}")
+
+    waiting = iter(chunks)
+    running: dict[Future[Result], range] = {}
+    try:
+        while True:
+            for chunk in islice(waiting, window - len(running)):
+                running[pool.submit(call, chunk)] = chunk
+            if not running:
+                return
+            for future in wait(running, 0.2, FIRST_COMPLETED).done:
+                yield running.pop(future), future.result()
+    finally:
+        stop[0] = 1
+        for future in running:
+            future.cancel()
+        if executor is None:
+            pool.shutdown(wait=False)
+
+
+def with_progress(
+    results: Iterator[tuple[range, Result]], done: int, total: int, show: bool
+) -> Iterator[tuple[range, Result]]:
+    """Pass results on, with a bar that appears once they have taken two seconds."""
+    from tqdm import tqdm
+
+    with tqdm(
+        initial=done, total=total, unit=" trajectories", delay=2, leave=False, disable=not show
+    ) as bar:
+        for chunk, result in results:
+            yield chunk, result
+            bar.update(len(chunk))
+
+
+def _call(task: Callable[[range], Result], chunk: range, stop: Array | None = None) -> Result:
+    _local.stop = np.zeros(1, np.uint8) if stop is None else stop
+    with serial_blas():
+        return task(chunk)
+
+
+class _Portable:
+    """A task that any executor can send to another process, even if it holds a lambda."""
+
+    def __init__(self, task: Callable[[range], Any]) -> None:
+        self._task = task
+
+    def __call__(self, chunk: range) -> Any:
+        return self._task(chunk)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        import cloudpickle
+
+        return cloudpickle.dumps(self._task)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _revive, (self._pickled,)
+
+
+@lru_cache(maxsize=2)
+def _revive(pickled: bytes) -> _Portable:
+    """Unpickle a task once in each worker, so that its chunks share what it has computed."""
+    import cloudpickle
+
+    return _Portable(cloudpickle.loads(pickled))
+
+
+class _BlasLimit:
+    """One limit for the whole process, lifted when its last user leaves."""
+
+    lock = threading.Lock()
+    users = 0
+    stack = ExitStack()
+
+
+@contextmanager
+def serial_blas() -> Iterator[None]:
+    """Keep BLAS to one thread. Its rounding depends on their number, and filters can be chaotic."""
+    with _BlasLimit.lock:
+        if _BlasLimit.users == 0:
+            _BlasLimit.stack.enter_context(_controller().limit(limits=1, user_api="blas"))
+        _BlasLimit.users += 1
+    try:
+        yield
+    finally:
+        with _BlasLimit.lock:
+            _BlasLimit.users -= 1
+            if _BlasLimit.users == 0:
+                _BlasLimit.stack.close()
+
+
+@cache
+def _controller() -> Any:
+    import scipy.linalg  # noqa: F401 - it brings a second BLAS, which must be loaded to be found
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

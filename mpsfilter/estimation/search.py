@@ -1,0 +1,207 @@
+"""Find the global maximum of many log-likelihoods at once.
+
+A likelihood cannot have features much narrower than σ = 1/√F, where F bounds the Fisher
+information. So a cell of width h hides nothing that rises more than about (h/σ)² above its ends.
+The search starts from a coarse grid, quarters every cell that may hide a rival to the best point,
+and ends by fitting a polynomial to each peak. Its cost grows as log n when there are few peaks.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial.chebyshev import chebder, chebval
+
+from mpsfilter._inputs import Array
+from mpsfilter.estimation.chebyshev import lobatto, place
+from mpsfilter.estimation.results import Estimate
+from mpsfilter.kernels.lanes import WIDTH
+
+LogLikelihood = Callable[[Array, Array], Array]
+
+#: A second peak within this much log-likelihood of the best is a rival: about the 95% level.
+RIVAL = 2.0
+#: A log-likelihood that varies by less than this over the bounds is flat.
+FLAT = 0.5
+#: The most that a cell of width h can hide, in units of (h/σ)²: a curvature of 8F.
+_HIDDEN = 1.0
+#: Cells this close to the best are refined to σ. Those that may beat it are refined to σ/4.
+_MARGIN = 8.0
+#: Bounds wider than this many σ are refused.
+_WIDEST = 2e6
+_PEAK_NODES = 10
+
+
+class _Points(NamedTuple):
+    """Values of the log-likelihood, sorted by record and then by θ."""
+
+    rows: Array
+    thetas: Array
+    values: Array
+
+    def reduce(self, operation: np.ufunc, values: Array | None = None) -> Array:
+        """Reduce over each record."""
+        starts = np.flatnonzero(np.diff(self.rows, prepend=-1))
+        return operation.reduceat(self.values if values is None else values, starts)
+
+
+def maximise(
+    function: LogLikelihood,
+    count: int,
+    bounds: tuple[float, float],
+    information: Array,
+    first: int = 0,
+) -> Estimate:
+    """Return the maximum of each of ``count`` log-likelihoods.
+
+    Args:
+        function: Maps equally long arrays of record numbers and of θ to log-likelihoods.
+        count: The number of records.
+        bounds: Where to search.
+        information: Upper bounds on the Fisher information, over equal parts of the bounds.
+        first: The number by which the first record is known to the user.
+    """
+    information = np.atleast_1d(information)
+    span = (bounds[1] - bounds[0]) * np.sqrt(information).mean()
+    if not span < _WIDEST:
+        raise ValueError(
+            f"bounds are too wide: they span {span:.2g} times the width that a peak may have"
+        )
+    parts = []
+    batch = max(int(_WIDEST / (span + WIDTH)), 1)
+    for start in range(0, count, batch):
+        rows = np.arange(start, min(start + batch, count))
+        points = _grid(function, rows, bounds)
+        if (impossible := np.isneginf(points.reduce(np.maximum))).any():
+            raise ValueError(
+                f"records are impossible under this model: within {bounds}, "
+                f"trajectory {first + rows[impossible][0]} has probability zero"
+            )
+        parts.append(_conclude(function, *_refine(function, points, bounds, information), bounds))
+    return Estimate._join(parts)
+
+
+def _grid(function: LogLikelihood, rows: Array, bounds: tuple[float, float]) -> _Points:
+    x = np.linspace(-1, 1, WIDTH)
+    x[1:-1] += 0.1 / WIDTH * np.sin(np.arange(1, WIDTH - 1) ** 2)  # so no period fits the grid
+    rows, thetas = np.repeat(rows, WIDTH), np.tile(place(x, *bounds), len(rows))
+    return _Points(rows, thetas, function(rows, thetas))
+
+
+def _is_constant(points: _Points) -> Array:
+    best = points.reduce(np.maximum)
+    return best - points.reduce(np.minimum) <= 1e-11 + 1e-13 * np.abs(best)
+
+
+def _refine(
+    function: LogLikelihood, points: _Points, bounds: tuple[float, float], information: Array
+) -> tuple[_Points, Array]:
+    """Return finer points, and how far the cell to the right of each may rise above its ends."""
+    low, high = bounds
+    varies = ~_is_constant(points)
+    while True:
+        rows, thetas, values = points
+        record = rows[:-1] - rows[0]
+        part = ((thetas - low) / (high - low) * len(information)).astype(int)
+        local = information[np.minimum(part, len(information) - 1)]
+        width = np.maximum(np.diff(thetas), 0)  # 0 from one record to the next
+        reach2 = width**2 * np.maximum(local[:-1], local[1:])
+        hidden = _HIDDEN * reach2
+        lead = np.maximum(values[:-1], values[1:]) + hidden - points.reduce(np.maximum)[record]
+        wanted = ((reach2 > 1) & (lead > -_MARGIN)) | ((reach2 > 1 / 16) & (lead > 0))
+        cells = np.flatnonzero(wanted & varies[record] & (width > 1e-14 * np.abs(thetas[1:])))
+        if len(cells) == 0:
+            return points, np.append(hidden, 0)
+        new = (thetas[cells, None] + width[cells, None] * [0.25, 0.5, 0.75]).ravel()
+        cells = np.repeat(cells, 3)
+        additions = rows[cells], new, function(rows[cells], new)
+        points = _Points(*map(np.insert, points, [cells + 1] * 3, additions))
+
+
+def _conclude(
+    function: LogLikelihood, points: _Points, hidden: Array, bounds: tuple[float, float]
+) -> Estimate:
+    """Climb every peak that may be the highest, and judge the winner."""
+    rows, thetas, values = points
+    record, here = rows - rows[0], np.arange(len(rows))
+    left = here - (np.diff(rows, prepend=-1) == 0)
+    right = here + (np.diff(rows, append=-1) == 0)
+    best, constant = points.reduce(np.maximum), _is_constant(points)
+    peak = (values >= values[left]) & ((values > values[right]) | (right == here))
+    may_win = values + np.maximum(hidden, hidden[left]) + 0.05 >= best[record]
+    climbed = np.flatnonzero(peak & may_win & ~constant[record])
+
+    thetas, heights, curvatures = thetas.copy(), values.copy(), np.zeros(len(rows))
+    if len(climbed):
+        brackets = thetas[left[climbed]], thetas[right[climbed]]
+        top = _climb(function, rows[climbed], *brackets, thetas[climbed], values[climbed])
+        thetas[climbed], heights[climbed], curvatures[climbed] = top
+    heights = np.where(peak, heights, -np.inf)
+    height = points.reduce(np.maximum, heights)
+    winner = points.reduce(np.minimum, np.where(heights == height[record], here, len(rows)))
+
+    theta = np.where(constant, 0.5 * (bounds[0] + bounds[1]), thetas[winner])
+    on_bound = (theta == bounds[0]) | (theta == bounds[1])
+    information = -curvatures[winner] + 0.0
+    contenders = points.reduce(np.add, (heights > height[record] - RIVAL).astype(int))
+    return Estimate(
+        theta=theta,
+        observed_information=information,
+        log_likelihood=height,
+        on_bound=on_bound,
+        flat=(height - points.reduce(np.minimum) < FLAT) | ((information <= 0) & ~on_bound),
+        rival=(contenders > 1) & ~constant,
+    )
+
+
+def _climb(
+    function: LogLikelihood, rows: Array, low: Array, high: Array, theta: Array, height: Array
+) -> tuple[Array, Array, Array]:
+    """Return the place, height and second derivative of the maximum in each bracket.
+
+    A bracket shrinks about its best point until a polynomial fits the log-likelihood there.
+    """
+    nodes, transform = lobatto(_PEAK_NODES)
+    curvature, todo = np.zeros(len(rows)), np.arange(len(rows))
+    for _ in range(30):
+        thetas = place(nodes, low[todo, None], high[todo, None])
+        values = function(np.repeat(rows[todo], len(nodes)), thetas.ravel()).reshape(thetas.shape)
+        each, top = np.arange(len(todo)), values.argmax(axis=1)
+        better = values[each, top] >= height[todo]
+        theta[todo] = np.where(better, thetas[each, top], theta[todo])
+        height[todo] = np.where(better, values[each, top], height[todo])
+
+        drop = np.maximum(values - height[todo, None], -1e30)
+        series = (transform[:, None, :] * drop).sum(axis=2)
+        error = np.abs(series[-2:]).max(axis=0)
+        fits = (error < 1e-7 + 1e-14 * np.abs(height[todo])) & np.isfinite(values).all(axis=1)
+        done, series = todo[fits], series[:, fits]
+        x, rise, second = _summit(series, nodes, top[fits])
+        # A gain lost in rounding must not move a maximum off a bound.
+        moved = rise > np.where(np.abs(nodes[top[fits]]) == 1, 1e-11, -1e-7)
+        theta[done] = np.where(moved, place(x, low[done], high[done]), theta[done])
+        height[done] += np.where(moved, rise, 0)
+        resolved = np.abs(second) > 30 * error[fits]  # not so at a kink, or in rounding noise
+        curvature[done] = np.where(resolved, second, 0) / (0.5 * (high[done] - low[done])) ** 2
+
+        todo = todo[~fits & (high[todo] - low[todo] > 1e-13 * np.abs(theta[todo]))]
+        if len(todo) == 0:
+            break
+        reach = 0.18 * (high[todo] - low[todo])  # the widest gap between nodes
+        low[todo] = np.maximum(low[todo], theta[todo] - reach)
+        high[todo] = np.minimum(high[todo], theta[todo] + reach)
+    return theta, height, curvature
+
+
+def _summit(series: Array, nodes: Array, top: Array) -> tuple[Array, Array, Array]:
+    """Return x, the value and the second derivative at each series' maximum beside node ``top``."""
+    first = chebder(series)
+    second = chebder(first)
+    x = nodes[top]
+    low, high = nodes[np.maximum(top - 1, 0)], nodes[np.minimum(top + 1, len(nodes) - 1)]
+    for _ in range(8):  # Newton's method, or bisection where that would leave the bracket
+        slope, bend = chebval(x, first, tensor=False), chebval(x, second, tensor=False)
+        low, high = np.where(slope > 0, x, low), np.where(slope > 0, high, x)
+        newton = x - slope / np.minimum(bend, -1e-200)
+        x = np.where((low <= newton) & (newton <= high), newton, 0.5 * (low + high))
+    return x, chebval(x, series, tensor=False), chebval(x, second, tensor=False)

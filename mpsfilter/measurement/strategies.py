@@ -1,0 +1,210 @@
+"""Strategies: small immutable descriptions of how to measure a stream of units."""
+
+import sys
+from collections.abc import Iterator
+from dataclasses import KW_ONLY, dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpsfilter._inputs import Array, as_bases, as_bounds, as_count, as_flag, as_real, frozen
+
+#: The length of a run that has no horizon.
+ENDLESS = sys.maxsize
+
+
+class Leg(NamedTuple):
+    """A planned stage. One of ``basis``, ``theta0`` and ``bounds`` is set."""
+
+    steps: int
+    basis: Array | None = None  # measure in this basis,
+    theta0: float | None = None  # or use the filter tuned to this value,
+    bounds: tuple[float, float] | None = None  # or tune it to the estimate so far, within these
+    absorber: bool = False
+
+
+class Strategy:
+    """The common type of `Fixed`, `Adaptive`, `TwoStage` and `MultiStage`."""
+
+    measure_system: bool = False
+
+    def _legs(self, n: int) -> Iterator[Leg]:
+        """Yield the stages of a run of n steps."""
+        raise NotImplementedError
+
+    def _set(self, **fields: Any) -> None:
+        for name, value in fields.items():
+            object.__setattr__(self, name, value)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Fixed(Strategy):
+    """Measure every unit in one basis, with no absorber.
+
+    Args:
+        basis: A ``(k, k)`` unitary whose columns are the vectors.
+
+    Examples:
+        >>> mf.Fixed(mf.bases.counting())
+        Fixed([[1, 0], [0, 1]])
+    """
+
+    basis: Array
+
+    def __init__(self, basis: Any) -> None:
+        basis = as_bases(basis)
+        if basis.ndim != 2:
+            raise ValueError(f"basis must be one (k, k) matrix, got shape {basis.shape}")
+        self._set(basis=frozen(basis))
+
+    def _legs(self, n: int) -> Iterator[Leg]:
+        yield Leg(n, basis=self.basis)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Fixed) and np.array_equal(self.basis, other.basis)
+
+    def __hash__(self) -> int:
+        return hash(tuple(self.basis.flat))
+
+    def __repr__(self) -> str:
+        if len(self.basis) > 3:
+            return f"Fixed(a basis of {len(self.basis)} vectors)"
+        rounded = self.basis.round(4) + 0
+        rows = (", ".join(f"{z if z.imag else z.real:.4g}" for z in row) for row in rounded)
+        return f"Fixed([[{'], ['.join(rows)}]])"
+
+
+@dataclass(frozen=True)
+class Adaptive(Strategy):
+    """Measure with the filter, tuned to θ₀.
+
+    Args:
+        theta0: The value to tune to. The true θ may differ.
+        absorber: With an absorber, it and the system are first prepared in their pure stationary
+            state, whatever ``model.initial`` is. Without, the system is left alone.
+        measure_system: Whether to measure system and absorber after the last unit.
+        restart: Start the filter afresh after every so many steps, which helps when there is
+            loss. With an absorber, system and absorber are prepared again. Without, the filter
+            takes up the pure state nearest to the true conditional state at θ₀.
+
+    Examples:
+        >>> mf.Adaptive(0.2, absorber=False)
+        Adaptive(theta0=0.2, absorber=False, measure_system=False, restart=None)
+    """
+
+    theta0: float
+    _: KW_ONLY
+    absorber: bool = True
+    measure_system: bool = False
+    restart: int | None = None
+
+    def __post_init__(self) -> None:
+        self._set(
+            theta0=as_real(self.theta0, "theta0"),
+            absorber=as_flag(self.absorber, "absorber"),
+            measure_system=as_flag(self.measure_system, "measure_system"),
+            restart=None if self.restart is None else as_count(self.restart, "restart"),
+        )
+
+    def _legs(self, n: int) -> Iterator[Leg]:
+        interval = self.restart or n
+        for start in range(0, n, interval):
+            yield Leg(min(interval, n - start), theta0=self.theta0, absorber=self.absorber)
+
+
+@dataclass(frozen=True)
+class TwoStage(Strategy):
+    """The paper's protocol: make a rough estimate, then tune the filter to it.
+
+    The rough estimate is the MLE of the first stage, rounded to a small part of its standard
+    error. `mle` on the records uses both stages.
+
+    Args:
+        first: The strategy of the first stage.
+        fraction: The share of the n steps that it takes, rounded to whole steps.
+        bounds: The interval in which to seek the rough estimate.
+        absorber: As for `Adaptive`, from the start of the second stage.
+
+    Examples:
+        >>> strategy = mf.TwoStage(mf.Fixed(mf.bases.homodyne()), 0.25, (0.1, 0.3))
+        >>> records = mf.simulate(mf.models.decay_qubit(), 0.2, strategy, 400, seed=1)
+        >>> [stage.steps for stage in records.stages]
+        [100, 300]
+    """
+
+    first: Strategy
+    fraction: float
+    bounds: tuple[float, float]
+    _: KW_ONLY
+    absorber: bool = True
+
+    def __post_init__(self) -> None:
+        _check_retuning(self)
+        self._set(fraction=as_real(self.fraction, "fraction"))
+        if not 0 < self.fraction < 1:
+            raise ValueError(f"fraction must lie strictly between 0 and 1, got {self.fraction:g}")
+
+    def _legs(self, n: int) -> Iterator[Leg]:
+        if n == ENDLESS:
+            raise ValueError("n must be given for TwoStage; MultiStage needs none")
+        if n < 2:
+            raise ValueError(f"n must be at least 2 for TwoStage, one step for each stage, got {n}")
+        rough = min(max(round(self.fraction * n), 1), n - 1)
+        yield from self.first._legs(rough)
+        yield Leg(n - rough, bounds=self.bounds, absorber=self.absorber)
+
+
+@dataclass(frozen=True)
+class MultiStage(Strategy):
+    """Re-tune the filter to the running MLE, in stages that double in length.
+
+    The stages do not depend on n, so this also runs online: see `Experiment`.
+
+    Args:
+        first: The strategy of the first stage.
+        bounds: The interval in which to seek the estimates.
+        absorber: With an absorber, it and the system are prepared anew for each stage. Without,
+            the system is never reset: the filter takes up its conditional state at the new θ₀.
+        first_steps: The length of the first stage.
+
+    Examples:
+        >>> strategy = mf.MultiStage(mf.Fixed(mf.bases.homodyne()), (0, 0.5), absorber=False)
+        >>> records = mf.simulate(mf.models.decay_qubit(), 0.2, strategy, 1000, seed=1)
+        >>> [stage.steps for stage in records.stages]
+        [100, 200, 400, 300]
+    """
+
+    first: Strategy
+    bounds: tuple[float, float]
+    _: KW_ONLY
+    absorber: bool = True
+    first_steps: int = 100
+
+    def __post_init__(self) -> None:
+        _check_retuning(self)
+        self._set(first_steps=as_count(self.first_steps, "first_steps"))
+
+    def _legs(self, n: int) -> Iterator[Leg]:
+        done = length = min(self.first_steps, n)
+        yield from self.first._legs(done)
+        while done < n:
+            length = min(2 * length, n - done)
+            yield Leg(length, bounds=self.bounds, absorber=self.absorber)
+            done += length
+
+
+def as_strategy(value: Any, name: str = "strategy") -> Strategy:
+    """Return a strategy, or say what one is."""
+    if not isinstance(value, Strategy):
+        raise TypeError(
+            f"{name} must be Fixed(basis), Adaptive(theta0), TwoStage(…) or MultiStage(…), "
+            f"got {type(value).__name__}"
+        )
+    return value
+
+
+def _check_retuning(strategy: TwoStage | MultiStage) -> None:
+    if as_strategy(strategy.first, "first").measure_system:
+        raise ValueError("first cannot have measure_system=True: the system must carry on")
+    absorber = as_flag(strategy.absorber, "absorber")
+    strategy._set(bounds=as_bounds(strategy.bounds), absorber=absorber)
