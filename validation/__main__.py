@@ -1,0 +1,33 @@
+"""Run every check, print a table, and exit with status 1 if any fails."""
+
+import argparse
+import sys
+from collections.abc import Sequence
+
+from validation.checks import departures, filters, information, states
+from validation.report import Group, run
+
+GROUPS: dict[str, Group] = {
+    "One measurement, four implementations": filters.agreement,
+    "The horizon": filters.horizon,
+    "The filter without an absorber": filters.without_absorber,
+    "The QFI, five ways": states.five_ways,
+    "Short and long chains": states.lengths,
+    "Ground states from DMRG": states.ising,
+    "The measurement attains the QFI": information.optimality,
+    "The bounded-loss proposition": information.bounded_loss,
+    "The sampling lemma": information.sampling_lemma,
+    "The paper as printed": departures.misprints,
+    "The absorber's completion": departures.completion,
+    "Chaos": departures.chaos,
+}
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(prog="python -m validation", description=__doc__)
+    parser.add_argument("--quick", action="store_true", help="use fewer and smaller cases")
+    return run(GROUPS, quick=parser.parse_args(arguments).quick)
+
+
+if __name__ == "__main__":
+    sys.exit(main())

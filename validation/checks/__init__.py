@@ -1,0 +1,1 @@
+"""The checks. Each public function takes ``quick`` and yields rows of the table."""
