@@ -7,6 +7,7 @@ from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import stationary_state
 from mpsfilter.estimation.fisher import cfi
 from mpsfilter.estimation.likelihood import log_likelihood, mle
+from mpsfilter.estimation.mps_experiment import MPSExperiment
 from mpsfilter.estimation.online import Experiment
 from mpsfilter.estimation.results import Estimate, Value
 from mpsfilter.estimation.simulation import simulate
@@ -26,6 +27,7 @@ __all__ = [
     "Estimate",
     "Experiment",
     "Fixed",
+    "MPSExperiment",
     "MeasurementFilter",
     "Model",
     "MultiStage",
