@@ -38,7 +38,7 @@ def log_likelihood(
     Examples:
         >>> records = mf.Records([1, 0, 1], basis=mf.bases.counting())
         >>> mf.log_likelihood(mf.models.decay_qubit(), records, [0.0, 0.2]).round(3)
-        array([[  -inf, -5.08...]])
+        array([[ -inf, -5.09]])
     """
     thetas = as_reals(theta, "theta")
     if thetas.ndim > 1:
