@@ -2,6 +2,7 @@
 
 import math
 import random
+import sys
 import warnings
 import zipfile
 from argparse import Namespace
@@ -50,10 +51,18 @@ def study(options: Namespace) -> Report:
         "trajectories": count,
         "seed": _seed(options),
     }
+    running = {"threads": options.threads, "progress": sys.stderr.isatty()}
     studies = {
-        name: mf.study(model, theta, strategy, n, threads=options.threads, **settings)
+        name: mf.study(model, theta, strategy, n, **settings, **running)
         for name, strategy in strategies.items()
     }
+    for name, result in studies.items():
+        if (share := result.fit.on_bound.mean()) > 0.02:
+            warnings.warn(
+                f"{share:.0%} of the estimates of {name} are on a bound, "
+                f"which flatters its error: widen --bounds",
+                stacklevel=1,
+            )
     labels = {name: choices.describe(name, options) for name in studies}
     if options.plot is not None:
         figure.save({labels[name]: result for name, result in studies.items()}, options.plot)
@@ -157,7 +166,7 @@ def estimate(options: Namespace) -> Report:
         lines.append(f"… and {count - _ROWS_SHOWN:,} more; --json gives them all")
     if count > 1:
         spread = np.std(found.theta, ddof=1) / math.sqrt(count)
-        lines.append(f"\nmean of the estimates: {with_error(np.mean(found.theta), spread)}")
+        lines.append(f"\nmean of the estimates: {with_error(float(found.theta.mean()), spread)}")
     for flag, meaning in _FLAGS.items():
         if flagged := np.count_nonzero(getattr(found, flag)):
             lines.append(f"{flag} ({flagged:,} of {count:,}): {meaning}")

@@ -9,8 +9,8 @@ from typing import Any, NoReturn
 
 import mpsfilter as mf
 from mpsfilter._inputs import as_bounds, as_count, as_real
-from mpsfilter.cli import commands
 from mpsfilter.cli.choices import PAPER, STRATEGIES
+from mpsfilter.cli.commands import estimate, qfi, simulate, study
 
 _BASES = "counting, homodyne, homodyne:RADIANS or FILE.py:NAME"
 
@@ -33,10 +33,10 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     top.add_argument("--version", action="version", version=f"mpsfilter {mf.__version__}")
     group = top.add_subparsers(title="commands", metavar="COMMAND", required=True)
     for run, add_flags in (
-        (commands.study, _study),
-        (commands.qfi, _qfi),
-        (commands.simulate, _simulate),
-        (commands.estimate, _estimate),
+        (study, _study),
+        (qfi, _qfi),
+        (simulate, _simulate),
+        (estimate, _estimate),
     ):
         summary = (run.__doc__ or "").partition("\n")[0]
         command = group.add_parser(run.__name__, help=summary, description=summary)
