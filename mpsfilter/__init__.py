@@ -1,6 +1,6 @@
 """Estimate a parameter of an open quantum system from its output."""
 
-from mpsfilter import bases, models
+from mpsfilter import bases, models, plot
 from mpsfilter._version import __version__
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model
@@ -43,6 +43,7 @@ __all__ = [
     "mle",
     "models",
     "output_mps",
+    "plot",
     "qfi",
     "qfi_bound",
     "qfi_matrix",
