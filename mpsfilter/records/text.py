@@ -3,7 +3,7 @@
 import codecs
 import os
 
-#: The largest CSV file that is read. Both limits keep the memory used near a gigabyte.
+#: The largest CSV file that is read. It is held in memory whole, at several times its size.
 MAX_BYTES = 250_000_000
 MAX_ROWS = 5_000_000
 
