@@ -73,7 +73,7 @@ def test_information_overlays_qfi_and_cfi():
 def test_information_labels_a_bound(label, shown):
     ax = mf.plot.information(LOSSY, 0.2, [5, 10], label=label)
     assert legend(ax) == [shown]
-    assert_allclose(series(ax)[1], mf.qfi_bound(LOSSY, 0.2, [5, 10]))
+    assert_allclose(series(ax)[1], mf.qfi(MODEL, 0.2, [5, 10]))
 
 
 def test_styles_replace_the_defaults_under_either_name():
