@@ -5,6 +5,7 @@ from mpsfilter._version import __version__
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import stationary_state
+from mpsfilter.estimation.best_basis import best_fixed_basis
 from mpsfilter.estimation.fisher import cfi
 from mpsfilter.estimation.likelihood import log_likelihood, mle
 from mpsfilter.estimation.mps_experiment import MPSExperiment
@@ -38,6 +39,7 @@ __all__ = [
     "Value",
     "__version__",
     "bases",
+    "best_fixed_basis",
     "cfi",
     "log_likelihood",
     "mle",

@@ -45,8 +45,9 @@ class Interpolant:
         while queue:
             low, high, before = queue.popleft()
             coefficients, error = self._fit(low, high)
-            # An error that is small, and that halving did not reduce, is the function's own noise.
-            fits = error <= TOLERANCE or 0.1 * before < error < 1e-9
+            # A small error over a wide piece, which halving did not reduce, is the function's noise.
+            wide = high - low > (bounds[1] - bounds[0]) / 100
+            fits = error <= TOLERANCE or (wide and 0.1 * before < error < 1e-9)
             middle = 0.5 * (low + high)
             narrow = high - low < 1e-9 * (bounds[1] - bounds[0]) or not low < middle < high
             if fits or narrow or len(pieces) + len(queue) >= budget:
@@ -71,7 +72,9 @@ class Interpolant:
         coefficients = transform @ (values[:NODES] - values[0])
         coefficients[0] += values[0]  # so that constant entries are exact
         miss = chebval(between, coefficients).T - values[NODES:]
-        return coefficients, max(np.abs(coefficients[-2:]).max(), np.abs(miss).max())
+        slope = np.abs(coefficients[1:]).max() / (high - low)
+        rounding = 16 * slope * np.spacing(max(abs(low), abs(high)))  # of the nodes themselves
+        return coefficients, max(np.abs(coefficients[-2:]).max(), np.abs(miss).max()) - rounding
 
     def __call__(self, thetas: Array) -> Array:
         """Return the function's values at an array of θ within the bounds."""

@@ -1,7 +1,6 @@
 """Keep a study's finished trajectories on disk, so that it can resume."""
 
 import time
-from dataclasses import fields
 from pathlib import Path
 from typing import Any, Self
 
@@ -48,7 +47,7 @@ class Checkpoint:
         model, thetas = simulator.model, place(np.array([-1, -0.47, 0.11, 0.73, 1]), *bounds)
         parts = [*map(model.branches, thetas.tolist()), simulator.branches, model.kraus(thetas[2])]
         self._model = np.concatenate([a.ravel() for a in (*parts, model.initial, model.detector)])
-        if Path(path).expanduser().exists():
+        if Path(path).exists():
             self._resume(path, seeded)
             simulator.seed = as_count(self._meta["seed"], "seed", minimum=0)
         self._save()
@@ -60,7 +59,9 @@ class Checkpoint:
                 self._meta["seed"] = meta["seed"]
             others = [name for name, value in self._meta.items() if meta[name] != value]
             model, done, self.fit = arrays["model"], arrays["done"], estimate_from(arrays)
-            if model.shape != self._model.shape or np.abs(model - self._model).max() > 1e-13:
+            comparable = not {"theta", "bounds"} & set(others)
+            same = model.shape == self._model.shape and np.allclose(model, self._model, 0, 1e-13)
+            if comparable and not same:
                 others.append("model")
             if not others and not (done.shape == self.done.shape == self.fit.theta.shape):
                 raise ValueError("its arrays have the wrong length")
@@ -117,7 +118,7 @@ def estimate_from(arrays: dict[str, Array]) -> Estimate:
 def _settings(value: Any) -> Any:
     """Describe a strategy in full, in the types of JSON."""
     if isinstance(value, Strategy):
-        settings = {field.name: _settings(getattr(value, field.name)) for field in fields(value)}
+        settings = {name: _settings(setting) for name, setting in vars(value).items()}
         return {"kind": type(value).__name__} | settings
     if isinstance(value, np.ndarray):
         return [value.real.tolist(), value.imag.tolist()]

@@ -156,7 +156,7 @@ class Simulator:
                 setting = self.tuner.tune(leg, outcomes[:, :start], stages, setting)
                 if leg.absorber:
                     states = setting.kets[:, 0].copy()
-                tuning = tuning_of(setting.designs, setting.index)
+                tuning = tuning_of(setting.designs, setting.which)
                 stages.append(Stage(leg.steps, vectors=measured, tuning=tuning))
             else:
                 setting = None
@@ -191,7 +191,7 @@ class Simulator:
             groups = [(_NO_FILTER, np.arange(len(trajectories.keys)))]
         else:
             groups = [
-                (Operators(*map(given, design.operators)), np.flatnonzero(setting.index == number))
+                (Operators(*map(given, design.operators)), np.flatnonzero(setting.which == number))
                 for number, design in enumerate(setting.designs)
             ]
         branches, detector = given(self.branches), given(self.model.detector.conj())

@@ -21,7 +21,7 @@ class Setting(NamedTuple):
     """The filters of T trajectories as a stage begins."""
 
     designs: list[Design]
-    index: Array  # (T,): the design of each trajectory
+    which: Array  # (T,): the design of each trajectory
     kets: Array  # (T, 2, D): ψ and v
     conditional: Array | None = None  # the system's state at θ₀, if the filter took that up
 

@@ -10,6 +10,8 @@ from mpsfilter.kernels.step import norm2
 
 #: A squared length below which a direction is rounding noise. Derivatives are scaled to order 1.
 _NOISE = 1e-20
+#: The same, for an entry of a matrix that is computed from unit vectors.
+_ROUNDING = 1e-30
 
 
 @inlined
@@ -85,14 +87,15 @@ def balanced_basis(pair: Array, basis: Array) -> None:
         for p in range(k - 1):
             for q in range(p + 1, k):
                 a, b = real(pair[target, p, p]), real(pair[target, q, q])
-                opposite = a * b < -1e-200
+                opposite = where(a * a > _ROUNDING, a * b, 0.0) < 0.0
                 if not anywhere(opposite):
                     continue
-                phase = 1j * conj(_phase(pair[0, p, q], 1e-200))
+                phase = 1j * conj(_phase(pair[0, p, q], _ROUNDING))
                 g = real(phase * pair[target, p, q])
-                # The rotation's tangent t solves a + 2 g t + b t² = 0.
+                # The rotation's tangent t is the smaller root of a + 2 g t + b t² = 0. They tie
+                # where g = 0, as in all the first pass, and rounding must not choose between them.
                 gap = sqrt(g * g - a * b)
-                t = where(opposite, -a / (g + where(g < 0.0, -gap, gap)), 0.0)
+                t = where(opposite, -a / (g + where(g < -1e-3 * gap, -gap, gap)), 0.0)
                 c = 1.0 / sqrt(1.0 + t * t)
                 s = c * t * phase
                 _rotate(basis, p, q, c, s)

@@ -26,7 +26,7 @@ class Measured(NamedTuple):
 
     vectors: Array  # (T, steps, k)
     absorbers: Array  # (S, k, r, k, r), or empty
-    index: Array  # (T,): the absorber of each record
+    tuned: Array  # (T,): the absorber of each record
     detector: Array  # (B, k, k): the detector's loss channel
 
 
@@ -169,7 +169,7 @@ def _load(measured: Measured, pairs: Pairs, first: int, scratch: _Scratch) -> No
         _put_all(scratch.branches, lane, pairs.table[pairs.which[pair]])
         _put_all(scratch.states[0], lane, pairs.states[pair])
         if len(measured.absorbers):
-            _put_all(scratch.absorber, lane, measured.absorbers[measured.index[pairs.rows[pair]]])
+            _put_all(scratch.absorber, lane, measured.absorbers[measured.tuned[pairs.rows[pair]]])
 
 
 @inlined

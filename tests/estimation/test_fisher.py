@@ -1,0 +1,67 @@
+import numpy as np
+import pytest
+
+import mpsfilter as mf
+from tests.plain import MODELS, all_records, strategies, summed_cfi
+
+PAPER = mf.models.decay_qubit()
+
+
+@pytest.mark.parametrize(
+    ("n", "adaptive", "fixed"),
+    [
+        (1, 0, 0),
+        (5, 43.237487921, 21.618744),
+        (10, 114.935109179, 57.467555),
+        (100, 1417.415221624, 708.707611),
+    ],
+)
+def test_reference_values_of_the_papers_model(n, adaptive, fixed):
+    exact = mf.cfi(PAPER, 0.0, mf.Adaptive(0.0), n)
+    assert (exact.value, exact.stderr) == (pytest.approx(adaptive, abs=1e-8), 0)
+    sampled = mf.cfi(PAPER, 0.0, mf.Fixed(mf.bases.homodyne()), n, seed=1)
+    assert abs(sampled.value - fixed) <= 4 * sampled.stderr + 1e-6
+    assert sampled.stderr <= 0.01 * fixed + 1e-20
+
+
+@pytest.mark.parametrize(
+    ("model", "strategy"),
+    [("ideal", name) for name in strategies(3)]
+    + [("everything", name) for name in ("fixed", "absorber, final", "bare", "two stages")]
+    + [("mixed input", "absorber"), ("mixed start", "bare, final")],
+)
+def test_sampled_cfi_matches_a_sum_over_all_records(model, strategy):
+    model, strategy = MODELS[model], strategies(3)[strategy]
+    expected = summed_cfi(model, all_records(model, strategy, 3), 0.45)
+    result = mf.cfi(model, 0.45, strategy, 3, trajectories=20_001, seed=2)
+    assert abs(result.value - expected) < 4 * result.stderr < 0.2 * expected
+
+
+def test_exact_cfi_with_restarts_matches_a_sum_over_all_records():
+    model, strategy = mf.models.random(3, 2, 0), mf.Adaptive(0.3, restart=2)
+    expected = summed_cfi(model, all_records(model, strategy, 5), 0.3)
+    assert mf.cfi(model, 0.3, strategy, 5) == mf.Value(pytest.approx(expected, rel=1e-8), 0)
+
+
+@pytest.mark.parametrize(("d", "k"), [(2, 2), (3, 3), (6, 2), (5, 3)])
+def test_the_filter_without_an_absorber_reaches_the_qfi_rate(d, k):
+    model, n = mf.models.random(d, k, 7), 4000
+    result = mf.cfi(model, 0.3, mf.Adaptive(0.3, absorber=False), n, trajectories=128, seed=0)
+    assert result.value / n == pytest.approx(mf.qfi_rate(model, 0.3), rel=0.03)
+
+
+def test_a_large_global_phase_changes_nothing():
+    turning = mf.Model.from_kraus(
+        lambda t: PAPER.kraus(t) * np.exp(1e4j * t),
+        derivative=lambda t: (PAPER.derivative(t) + 1e4j * PAPER.kraus(t)) * np.exp(1e4j * t),
+    )
+    strategy = mf.Fixed(mf.bases.homodyne())
+    a, b = (mf.cfi(m, 0.2, strategy, 5000, trajectories=9, seed=0) for m in (PAPER, turning))
+    assert a.value == pytest.approx(b.value, rel=1e-9)
+
+
+def test_the_error_bar_matches_the_scatter():
+    strategy = mf.Adaptive(0.25)
+    runs = [mf.cfi(PAPER, 0.2, strategy, 50, trajectories=100, seed=seed) for seed in range(100)]
+    ratio = np.std([run.value for run in runs]) / np.mean([run.stderr for run in runs])
+    assert abs(ratio - 1) < 4 / np.sqrt(2 * len(runs))

@@ -1,0 +1,38 @@
+import numpy as np
+import pytest
+
+import mpsfilter as mf
+from mpsfilter.measurement.bases import balanced_basis
+from tests.dense import random_state
+
+
+def diagonal(basis, matrix):
+    return np.diag(basis.conj().T @ matrix @ basis)
+
+
+@pytest.mark.parametrize("k", [1, 2, 3, 4, 7])
+@pytest.mark.parametrize("size", [0, 1e-150, 1, 1e150])
+@pytest.mark.parametrize("rank", [1, 2, 9])
+def test_balanced_basis_meets_both_conditions(k, size, rank):
+    rho = random_state(k, 1, rank)
+    m = 1j * (random_state(k, 2, k) - random_state(k, 3, 1))
+    basis = balanced_basis(rho, size * m)
+    np.testing.assert_allclose(basis.conj().T @ basis, np.eye(k), atol=1e-14)
+    np.testing.assert_allclose(diagonal(basis, rho), 1 / k, atol=1e-14)
+    np.testing.assert_allclose(diagonal(basis, bool(size) * m), 0, atol=1e-14)
+
+
+@pytest.mark.parametrize("weights", [[1, 0, 0, 0], [1, 1, 1, 1], [0, 1, 0, 1], [1, 2, 1, 0]])
+def test_balanced_basis_of_commuting_matrices(weights):
+    rho, m = np.diag(weights) / sum(weights), 1j * np.diag([0, 2, -1, -1])
+    basis = balanced_basis(rho, m)
+    np.testing.assert_allclose(diagonal(basis, rho), 1 / 4, atol=1e-14)
+    np.testing.assert_allclose(diagonal(basis, m), 0, atol=1e-14)
+
+
+def test_homodyne_mixes_one_channel_with_the_vacuum():
+    w = np.exp(0.7j) / np.sqrt(2)
+    expected = [[0.5**0.5, 0, 0.5**0.5], [0, 1, 0], [w, 0, -w]]
+    np.testing.assert_allclose(mf.bases.homodyne(0.7, 3, channel=2), expected)
+    with pytest.raises(ValueError, match="channel must be in the range 1 to 1"):
+        mf.bases.homodyne(channel=2)
