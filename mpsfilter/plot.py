@@ -72,9 +72,8 @@ def information(
     if not steps:
         raise ValueError("n must hold at least one number of steps")
     if strategy is not None:
-        values = [
-            cfi(model, theta, strategy, j, trajectories=trajectories, seed=seed) for j in steps
-        ]
+        sampling = {"trajectories": trajectories, "seed": seed, "progress": False}
+        values = [cfi(model, theta, strategy, j, **sampling) for j in steps]
         label = label or f"CFI of {type(strategy).__name__}"
     else:
         ideal = as_model(model).is_ideal
@@ -150,13 +149,14 @@ def estimates(study: Study, ax: Axes | None = None, label: str | None = None, **
     """
     if not isinstance(study, Study):
         raise TypeError(f"study must be a Study, from mf.study, got {type(study).__name__}")
-    low, high = study.estimates.min(), study.estimates.max()
-    bins = min(math.ceil(2 * study.trajectories ** (1 / 3)), 100)
+    low, first, third, high = np.percentile(study.estimates, [0, 25, 75, 100])
     # Estimates that are all alike get a narrow bar, on the scale of the bounds.
     margin = max(1e-6 * (study.bounds[1] - study.bounds[0]) - (high - low), 0)
-    look = {"bins": bins, "range": (low - margin, high + margin), "histtype": "stepfilled"}
-    ax = _axes(ax)
-    style = _styled(style, alpha=0.55, **look)
+    # Bins follow the quartiles (Freedman–Diaconis), so that an outlier does not coarsen them.
+    step = 2 * (third - first) / study.trajectories ** (1 / 3)
+    bins = int(np.clip((high - low) / step, 5, 400)) if step else 20
+    ax, limits = _axes(ax), (low - margin, high + margin)
+    style = _styled(style, bins=bins, range=limits, histtype="stepfilled", alpha=0.55)
     ax.hist(study.estimates, density=True, label=label or "estimates", **style)
 
     name = "quantum Cramér–Rao" + (", from an upper bound on QFI" if study.qfi is None else "")
@@ -243,6 +243,7 @@ def angles(
         ax.plot(2 * phi, steps, label=label, **_styled(style, marker=".", linestyle=""))
         ax.set_xticks(2 * ticks[:4], names[:4])
         ax.yaxis.set_major_locator(MaxNLocator(4, integer=True, prune="lower"))
+        ax.grid(alpha=0.4)
         return _finish(ax, r"basis angle $\varphi$, with the step as radius", "")
     ax.plot(steps, phi, label=label, **_styled(style, marker=".", linewidth=0.6))
     ax.set_yticks(ticks, names)
@@ -282,7 +283,7 @@ def _series(
     points = np.array([(value.value, value.stderr) for value in values])
     heights, errors = np.where(np.isfinite(points), points, np.nan).T
     ax = _axes(ax)
-    style = _styled(style, marker="o", markersize=4, capsize=2)
+    style = _styled(style, marker="o", markersize=4)
     ax.errorbar(steps, heights, errors if errors.any() else None, label=label, **style)
     return ax
 
