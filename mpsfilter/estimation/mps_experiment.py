@@ -133,7 +133,7 @@ class MPSExperiment(Summarised):
     def _fisher(
         self, state: TangentMPS, count: int, rng: np.random.Generator | None
     ) -> tuple[Array, Array]:
-        """Follow random outcomes, or with no ``rng`` all. Return weights and summed informations."""
+        """Return the weights and informations of random records or, with no ``rng``, of all."""
         design, truth = Conditional.first(self.state, count), Conditional.first(state, count)
         weights, sums = np.ones(count), np.zeros(count)
         for remaining in reversed(range(len(state))):
@@ -192,4 +192,4 @@ def _draw(probabilities: Array, rng: np.random.Generator) -> Array:
     """Return one outcome for each row, never one of probability zero."""
     cumulative = probabilities.cumsum(axis=1)
     levels = rng.random(len(cumulative)) * cumulative[:, -1]
-    return (cumulative[:, :-1] <= levels[:, None]).sum(axis=1)  # type: ignore[no-any-return]
+    return (cumulative[:, :-1] <= levels[:, None]).sum(axis=1)

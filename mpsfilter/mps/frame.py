@@ -90,7 +90,7 @@ def compressed(chain: Chain, error: float) -> Chain:
     for tensor in chain.tensors[:-1]:
         centre = times(carry, tensor)
         u, s, vh = np.linalg.svd(centre.reshape(-1, centre.shape[2]), full_matrices=False)
-        keep = max(1, np.count_nonzero(np.cumsum(s[::-1] ** 2) > allowance))
+        keep = max(1, int(np.count_nonzero(np.cumsum(s[::-1] ** 2) > allowance)))
         tensors.append(np.ascontiguousarray(u[:, :keep]).reshape(len(centre), -1, keep))
         carry = s[:keep, None] * vh[:keep]
     return Chain([*tensors, times(carry, chain.tensors[-1])], chain.exponent)

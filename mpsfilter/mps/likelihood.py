@@ -10,7 +10,7 @@ from mpsfilter.mps.chain import Chain, times
 
 #: Errors of interpolation, as shares of a record's largest probability: one that needs no more
 #: nodes, one that is worth a warning, and one too large to be put down to noise.
-_EXACT, _NOTABLE, _UNRESOLVED = 1e-9, 1e-3, 0.05
+_EXACT, _NOTABLE, _UNRESOLVED = 1e-9, 1e-3, 0.02
 _MAX_DEGREE = 4096
 
 
@@ -91,7 +91,7 @@ class Interpolated:
         Fisher information of such an oscillation is the square of its frequency.
         """
         x = np.linspace(-1, 1, 33)[1::2]
-        return (self._bandwidth / self._radius) ** 2 / (1 - x**2)  # type: ignore[no-any-return]
+        return (self._bandwidth / self._radius) ** 2 / (1 - x**2)
 
     def __call__(self, rows: Array, thetas: Array) -> Array:
         """Return the log-likelihood of record ``rows[i]`` at ``thetas[i]``, by Clenshaw's rule."""
@@ -100,4 +100,4 @@ class Interpolated:
         for coefficients in self._series[:0:-1]:
             last, before = coefficients[rows] + 2 * x * last - before, last
         probabilities = self._series[0, rows] + x * last - before
-        return self._top[rows] + np.log(np.maximum(probabilities, self._floor[rows]))  # type: ignore[no-any-return]
+        return self._top[rows] + np.log(np.maximum(probabilities, self._floor[rows]))

@@ -55,18 +55,18 @@ _expression = lru_cache(maxsize=1024)(opt_einsum.contract_expression)
 def _transfer(ket: Array, environment: Array, bra: Array) -> Array:
     """Return ``Σ_i ket_i · environment · bra_i†``."""
     contract = _expression("rs,bis,air->ab", environment.shape, bra.shape, ket.shape)
-    return contract(environment, bra.conj(), ket, backend="numpy")  # type: ignore[no-any-return]
+    return contract(environment, bra.conj(), ket, backend="numpy")
 
 
 def _transfer_hermitian(tensor: Array, gram: Array) -> Array:
     """Return ``G = _transfer(tensor, gram, tensor)``, with a quarter less arithmetic."""
     rows = np.ascontiguousarray(tensor).reshape(len(tensor), -1)
     if np.isrealobj(tensor):
-        return times(tensor, gram).reshape(rows.shape) @ rows.T  # type: ignore[no-any-return]
+        return times(tensor, gram).reshape(rows.shape) @ rows.T
     # Re G is symmetric and Im G antisymmetric, so their sum holds both. It is Re (1 − i)G.
     half = times(tensor, (0.5 - 0.5j) * gram).reshape(rows.shape)
     both = half.view(float) @ rows.view(float).T
-    return (1 + 1j) * both + (1 - 1j) * both.T  # type: ignore[no-any-return]
+    return (1 + 1j) * both + (1 - 1j) * both.T
 
 
 def _extend(tensor: Array, gram: Array) -> tuple[Array, int, Array] | None:

@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from mpsfilter._display import Summarised
-from mpsfilter._inputs import Array, as_count, as_real, require_memory
+from mpsfilter._inputs import as_count, as_real
 from mpsfilter.dynamics.model import Model
 from mpsfilter.mps.chain import (
     Chain,
@@ -18,6 +18,7 @@ from mpsfilter.mps.chain import (
     to_quimb,
 )
 from mpsfilter.mps.differences import differentiate_family
+from mpsfilter.mps.markov import output_chains, require_pure, require_room
 from mpsfilter.mps.sweeps import sweep
 
 
@@ -49,11 +50,17 @@ class TangentMPS(Summarised):
         self._hold(from_quimb(psi, "psi"), from_quimb(dpsi, "dpsi"))
         self.psi, self.dpsi = psi.copy(), dpsi.copy()  # these keep the user's tags and names
 
-    def _hold(self, psi: Chain, dpsi: Chain) -> Self:
+    def _hold(self, psi: Chain, dpsi: Chain, across: Chain | None = None) -> None:
+        """Keep two chains. ``across`` is Ψ' less a multiple of Ψ, if that is at hand."""
         require_same_sites(psi.dims, dpsi.dims, "psi and dpsi")
         self._psi, self._dpsi = psi, dpsi
-        self._sweep = sweep(psi, dpsi)
-        return self
+        self._sweep = sweep(psi, dpsi if across is None else across)
+
+    @classmethod
+    def _of(cls, *chains: Chain) -> Self:
+        state = cls.__new__(cls)
+        state._hold(*chains)
+        return state
 
     @classmethod
     def from_tensors(cls, tensors: Iterable[Any], derivatives: Iterable[Any]) -> Self:
@@ -81,7 +88,7 @@ class TangentMPS(Summarised):
                     f"tensors and derivatives must have the same bonds, "
                     f"got shapes {tensor.shape} and {slope.shape} at site {site}"
                 )
-        return cls.__new__(cls)._hold(psi, product_rule(psi.tensors, slopes.tensors))
+        return cls._of(psi, product_rule(psi.tensors, slopes.tensors))
 
     @classmethod
     def from_models(cls, models: Sequence[Model], theta: float) -> Self:
@@ -107,26 +114,14 @@ class TangentMPS(Summarised):
         models, theta = list(models), as_real(theta, "theta")
         if not models:
             raise ValueError("models must hold at least one Model")
-        steps: dict[int, tuple[Array, Array]] = {}
         for j, model in enumerate(models):
-            if id(model) not in steps:
-                _require_pure(model, f"models[{j}]", starts=j == 0)
-                if model.dims[0] != models[0].dims[0]:
-                    raise ValueError(
-                        f"models must share one system, but models[0] has dimension "
-                        f"{models[0].dims[0]} and models[{j}] has dimension {model.dims[0]}"
-                    )
-                # K[i, after, before] becomes A[before, i, after].
-                kraus, slope = model.kraus(theta), model.derivative(theta)
-                steps[id(model)] = kraus.transpose(2, 0, 1).copy(), slope.transpose(2, 0, 1).copy()
-        d = models[0].dims[0]
-        _require_room(len(models), d, max(len(step[0][0]) for step in steps.values()))
-        tensors, slopes = map(list, zip(*(steps[id(model)] for model in models), strict=True))
-        start = models[0].initial[None]
-        tensors[0], slopes[0] = (np.tensordot(start, x, 1) for x in (tensors[0], slopes[0]))
-        tensors.append(np.eye(d)[:, :, None])
-        slopes.append(np.zeros((d, d, 1)))
-        return cls.__new__(cls)._hold(Chain(tensors), product_rule(tensors, slopes))
+            require_pure(model, f"models[{j}]", starts=j == 0)
+            if model.dims[0] != models[0].dims[0]:
+                raise ValueError(
+                    f"models must share one system, but models[0] has dimension "
+                    f"{models[0].dims[0]} and models[{j}] has dimension {model.dims[0]}"
+                )
+        return cls._of(*output_chains(models, theta))
 
     @classmethod
     def from_function(
@@ -166,7 +161,7 @@ class TangentMPS(Summarised):
             None if step is None else _as_positive(step, "step"),
             _as_positive(tolerance, "tolerance"),
         )
-        state = cls.__new__(cls)._hold(psi, dpsi)
+        state = cls._of(psi, dpsi)
         state.derivative_error = error
         return state
 
@@ -224,10 +219,10 @@ def output_mps(model: Model, theta: float, n: int) -> TangentMPS:
         >>> len(state), round(state.qfi(), 6)
         (6, 60.861919)
     """
-    _require_pure(model, "model", starts=True)
+    require_pure(model, "model", starts=True)
     n = as_count(n, "n")
-    _require_room(n, *model.dims)
-    return TangentMPS.from_models([model] * n, theta)
+    require_room(n, *model.dims)
+    return TangentMPS._of(*output_chains([model] * n, as_real(theta, "theta")))
 
 
 def as_chain(state: Any, name: str) -> Chain:
@@ -237,27 +232,6 @@ def as_chain(state: Any, name: str) -> Chain:
     if isinstance(state, list | tuple | np.ndarray):
         return from_arrays(state, name)
     return from_quimb(state, name)
-
-
-def _require_pure(model: Any, name: str, *, starts: bool) -> None:
-    if not isinstance(model, Model):
-        raise TypeError(f"{name} must be a Model, got {type(model).__name__}")
-    if starts and model.initial.ndim != 1:
-        raise ValueError(f"{name} has a mixed initial state, but an MPS must be a pure state")
-    if not model.is_ideal:
-        raise ValueError(
-            f"{name} is imperfect (loss, an unobserved channel or a mixed state), so system and "
-            "output are not in a pure state, as an MPS must be"
-        )
-
-
-def _require_room(n: int, d: int, k: int) -> None:
-    # At worst each site has a tensor of bond 3d, beside some small objects.
-    require_memory(
-        n * (16 * 9 * k * d**2 + 2000.0),
-        f"an MPS of n = {n:,} units with bond {d}",
-        "For the QFI alone, use qfi(model, theta, n).",
-    )
 
 
 def _as_positive(value: Any, name: str) -> float:

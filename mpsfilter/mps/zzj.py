@@ -72,7 +72,7 @@ class Conditional:
 
 
 def _trace(matrices: Array) -> Array:
-    return matrices.trace(axis1=1, axis2=2)[:, None, None]  # type: ignore[no-any-return]
+    return matrices.trace(axis1=1, axis2=2)[:, None, None]
 
 
 class ZZJ(Summarised):

@@ -168,6 +168,14 @@ def test_with_an_absorber_the_state_is_a_product_and_keeps_its_qfi():
     assert state.qfi() == close(mf.qfi(absorber.joint, 0.3, 3))
 
 
+def test_a_model_that_only_changes_the_phase_has_no_information():
+    K = mf.models.random(3, 2, seed=1).kraus(0.0)
+    model = mf.Model.from_kraus(
+        lambda t: np.exp(3j * t) * K, derivative=lambda t: 3j * np.exp(3j * t) * K
+    )
+    assert 0 <= mf.output_mps(model, 0.2, 50).qfi() < 1e-24
+
+
 def test_a_time_dependent_chain():
     models = [mf.models.random(3, k, seed=j) for j, k in enumerate((2, 4, 3))]
     K, dK = [m.kraus(0.2) for m in models], [m.derivative(0.2) for m in models]

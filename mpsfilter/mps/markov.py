@@ -1,0 +1,63 @@
+"""The state of a Markov chain's output and system, as MPS tensors."""
+
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from mpsfilter._inputs import Array, require_memory
+from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.transfer import remove_drift, transfer
+from mpsfilter.mps.chain import Chain, product_rule, times
+
+
+def output_chains(models: Sequence[Model], theta: float) -> tuple[Chain, Chain, Chain]:
+    """Return ``Ψ = Σ |i_1 … i_n⟩ ⊗ K_n … K_1 |initial⟩``, then Ψ', then Ψ' − ⟨Ψ|Ψ'⟩Ψ.
+
+    ⟨Ψ|Ψ'⟩ grows as n. Taking it out of the Kraus operators keeps n² terms out of the sweep.
+    """
+    counts, initial = Counter(models), models[0].initial
+    require_room(len(models), len(initial), max(model.dims[1] for model in counts))
+    K = {model: model.kraus(theta) for model in counts}
+    dK = {model: model.derivative(theta) for model in counts}
+
+    rho = np.outer(initial, initial.conj())
+    met = {model: np.zeros_like(rho) for model in counts}  # the mean state that each model acts on
+    for model in models:
+        met[model] += rho / counts[model]
+        rho = transfer(K[model], rho)
+    centred = {model: remove_drift(K[model], dK[model], met[model]) for model in counts}
+
+    def sites(operators: dict[Model, Array], system: Array) -> list[Array]:
+        # K[i, after, before] becomes A[before, i, after]. Equal steps share one tensor.
+        tensors = {model: stack.transpose(2, 0, 1).copy() for model, stack in operators.items()}
+        first, *rest = (tensors[model] for model in models)
+        return [times(initial[None], first), *rest, system[:, :, None]]
+
+    identity = np.eye(len(initial))
+    psi = sites(K, identity)
+    dpsi, across = (product_rule(psi, sites(slopes, 0 * identity)) for slopes in (dK, centred))
+    return Chain(psi), dpsi, across
+
+
+def require_pure(model: Any, name: str, *, starts: bool) -> None:
+    """Refuse a model whose output and system are not in a pure state."""
+    if not isinstance(model, Model):
+        raise TypeError(f"{name} must be a Model, got {type(model).__name__}")
+    if starts and model.initial.ndim != 1:
+        raise ValueError(f"{name} has a mixed initial state, but an MPS must be a pure state")
+    if not model.is_ideal:
+        raise ValueError(
+            f"{name} is imperfect (loss, an unobserved channel or a mixed input), so system and "
+            "output are not in a pure state, as an MPS must be"
+        )
+
+
+def require_room(n: int, d: int, k: int) -> None:
+    """Refuse a chain that is too long. At worst a site needs a tensor of bond 3d."""
+    require_memory(
+        n * (16 * 9 * k * d**2 + 2000.0),
+        f"an MPS of n = {n:,} units with bond {d}",
+        "For the QFI alone, use qfi(model, theta, n).",
+    )
