@@ -13,6 +13,8 @@ import numpy as np
 def zzj_basis(rho: np.ndarray, m: np.ndarray) -> np.ndarray:
     """Return a basis with ⟨e|ρ|e⟩ = Tr ρ / k and ⟨e|M|e⟩ = 0, for traceless anti-Hermitian M."""
     k = len(rho)
+    # Share out the trace that rounding leaves. Put on one vector, it could grow k-fold in a step.
+    m = m - np.trace(m) / k * np.eye(k)
     basis = np.linalg.eigh(rho)[1] @ np.fft.fft(np.eye(k), norm="ortho")  # right for ρ already
     for _ in range(k - 1):  # each rotation makes one more diagonal element of M vanish
         r, h = basis.conj().T @ rho @ basis, basis.conj().T @ (1j * m) @ basis

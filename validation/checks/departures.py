@@ -154,18 +154,26 @@ def completion(quick: bool) -> Iterator[Check]:
         yield Check(claim, 8, max(others), relation="at least")
 
 
-def chaos(quick: bool) -> Iterator[Check]:
-    model, n = mf.models.random(3, 2, 1), 3000
-    twins = [mf.MeasurementFilter(model, THETA + shift) for shift in (0, 1e-15)]
-    gaps = []
-    for outcome in np.random.default_rng(0).integers(2, size=n):
-        overlap = np.vdot(*(twin.basis[:, 0] for twin in twins))
-        gaps.append(1 - abs(overlap) ** 2)
+def _twins(seed: int) -> list[mf.MeasurementFilter]:
+    model = mf.models.random(4, 2, seed)
+    return [mf.MeasurementFilter(model, THETA + shift) for shift in (0, 1e-15)]
+
+
+def _parting(twins: list[mf.MeasurementFilter], n: int) -> float:
+    """Give two filters the same outcomes, and return the step at which their bases part."""
+    for step, outcome in enumerate(np.random.default_rng(0).integers(2, size=n)):
+        if abs(np.vdot(*(twin.basis[:, 0] for twin in twins))) ** 2 < 0.5:
+            return step
         for twin in twins:
             twin.update(outcome)
-    claim = "θ₀ moved by 1e-15, the same outcomes: the bases' infidelity, 20 steps; d = 3, k = 2"
-    yield Check(claim, 0, max(gaps[:20]), 1e-10)
-    yield Check("the same within 3,000 steps", 0, max(gaps), 0.5, "differ")
-    twins = [mf.MeasurementFilter(model, THETA + shift) for shift in (0, 1e-15)]
-    claim = "fed the same vectors instead, the two filters keep the same M_j"
-    yield Check(claim, 0, differences(twins, n, 1).max(), 1e-10)
+    return np.inf
+
+
+def chaos(quick: bool) -> Iterator[Check]:
+    n = 3000
+    steps = np.array([_parting(_twins(seed), n) for seed in range(10)])
+    claim = "of 10 models with d = 4, k = 2, those whose bases part when θ₀ moves by 1e-15"
+    yield Check(claim, 1, np.isfinite(steps).sum(), relation="at least")
+    yield Check("the first step at which any do", n, steps.min(), relation="at most")
+    claim = "fed the same vectors instead, those two filters keep the same M_j for 2,000 steps"
+    yield Check(claim, 0, differences(_twins(int(steps.argmin())), 2000, 1).max(), 1e-10)

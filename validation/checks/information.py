@@ -99,7 +99,7 @@ def bounded_loss(quick: bool) -> Iterator[Check]:
 def lemma_scores(
     chain: mf.Model, theta: float, vectors: np.ndarray, bras: np.ndarray
 ) -> np.ndarray:
-    """Return ``2 Re Σ_j ⟨bra|K_n … K_(j+1) K'_j|ψ⟩ / (c_j … c_n)``, term by term, for each record."""
+    """Return ``2 Re Σ_j ⟨bra|K_n … K_(j+1) K'_j|ψ⟩ / (c_j … c_n)`` for each record."""
     psi = chain.initial
     K = np.einsum("tji,iab->tjab", vectors.conj(), chain.kraus(theta))
     dK = np.einsum("tji,iab->tjab", vectors.conj(), chain.derivative(theta))
