@@ -1,4 +1,4 @@
-"""Likelihoods in plain NumPy, with joint operators and density matrices, as an independent check."""
+"""Likelihoods in plain NumPy, with joint operators and density matrices, as a check."""
 
 import itertools
 

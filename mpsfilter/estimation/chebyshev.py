@@ -45,7 +45,7 @@ class Interpolant:
         while queue:
             low, high, before = queue.popleft()
             coefficients, error = self._fit(low, high)
-            # A small error over a wide piece, which halving did not reduce, is the function's noise.
+            # A small error over a wide piece, that halving leaves, is the function's own noise.
             wide = high - low > (bounds[1] - bounds[0]) / 100
             fits = error <= TOLERANCE or (wide and 0.1 * before < error < 1e-9)
             middle = 0.5 * (low + high)

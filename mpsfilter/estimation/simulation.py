@@ -187,17 +187,17 @@ class Simulator:
         self, leg: Leg, setting: Setting | None, trajectories: sampling.Trajectories, start: int
     ) -> None:
         """Run one leg, in groups of the trajectories that share a design."""
-        if setting is None:
-            groups = [(_NO_FILTER, np.arange(len(trajectories.keys)))]
-        else:
-            groups = [
-                (Operators(*map(given, design.operators)), np.flatnonzero(setting.which == number))
-                for number, design in enumerate(setting.designs)
-            ]
-        branches, detector = given(self.branches), given(self.model.detector.conj())
+        detector = given(self.model.detector.conj())
         basis = given(None if leg.basis is None else leg.basis.T, 2)
-        for operators, rows in groups:
-            apparatus = sampling.Apparatus(branches, operators.absorber, detector, basis)
+        for number, design in enumerate([None] if setting is None else setting.designs):
+            if setting is None or design is None:
+                operators, rows = _NO_FILTER, np.arange(len(trajectories.keys))
+                dynamics = given(self.branches), given(None, 4)
+            else:
+                operators = Operators(*map(given, design.operators))  # pickling drops the flags
+                rows = np.flatnonzero(setting.which == number)
+                dynamics = design.with_absorber(self.branches)
+            apparatus = sampling.Apparatus(*dynamics, detector, basis)
             sampling.sample(apparatus, operators, trajectories, rows, start, leg.steps, stop_flag())
             raise_if_stopped()
 

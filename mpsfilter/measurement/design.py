@@ -4,7 +4,7 @@ import numpy as np
 
 from mpsfilter._inputs import Array
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.joint import apply_joint
+from mpsfilter.dynamics.joint import apply_joint, joint_operators
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.information.rate import horizontal
@@ -34,7 +34,7 @@ class Design:
         self.theta0 = theta0
         K, dK = model.kraus(theta0), model.derivative(theta0)
         k, d, _ = K.shape
-        V = source = drive = None
+        source = drive = None
         if absorber:
             self.absorber = Absorber(model, theta0)
             r = self.absorber.levels
@@ -46,13 +46,24 @@ class Design:
             source = apply_joint(self.unitary, dK, psi.reshape(-1, 1))[..., 0]
             self.scale = float(np.linalg.norm(source)) or 1.0
             source = source / self.scale
-            if not np.array_equal(self.unitary, np.eye(len(self.unitary))):
-                V = unit_first(self.unitary, k)
         else:
             _, H, h = horizontal(K, dK)
             self.scale = float(np.linalg.norm(h)) or 1.0
             drive, self._gauge = h / self.scale, H / self.scale
-        self.operators = Operators(given(K), given(V, 4), given(source, 2), given(drive, 3))
+        self.operators = Operators(*self.with_absorber(K), given(source, 2), given(drive, 3))
+
+    def with_absorber(self, K: Array) -> tuple[Array, Array]:
+        """Return Kraus operators ``(..., k, d, d)`` and the absorber, as the kernels take them.
+
+        For a small system, one joint operator takes fewer products than the two in turn.
+        """
+        if self.unitary is None:
+            return given(K), given(None, 4)
+        k, d = K.shape[-3:-1]
+        r = len(self.unitary) // k
+        if d * r <= d + k * r:
+            return given(joint_operators(self.unitary, K)), given(None, 4)
+        return given(K), given(unit_first(self.unitary, k))
 
     def start(self, states: Array | None = None) -> Array:
         """Return ψ and v for a first step, ``(T, 2, D)``.

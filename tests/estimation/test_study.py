@@ -131,7 +131,8 @@ import sys, time, concurrent.futures
 from tests.estimation.test_study import run
 class Slow(concurrent.futures.ThreadPoolExecutor):
     def submit(self, function, chunk):
-        return super().submit(lambda: time.sleep(1.2 if chunk.start == 0 else 600) or function(chunk))
+        pause = 1.2 if chunk.start == 0 else 600
+        return super().submit(lambda: time.sleep(pause) or function(chunk))
 run(checkpoint=sys.argv[1], executor=Slow(1))
 """
 

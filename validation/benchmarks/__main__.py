@@ -1,0 +1,51 @@
+"""Print the table of benchmarks, in Markdown. Run it on an idle machine."""
+
+import argparse
+import platform
+from importlib import metadata
+from pathlib import Path
+
+from mpsfilter.estimation.parallel import as_threads
+from validation.benchmarks import scale, speed
+
+BENCHMARKS = {
+    benchmark.__name__: benchmark
+    for benchmark in [
+        *(speed.simulate, speed.study, speed.online, speed.information, speed.mps, speed.importing),
+        *(scale.trajectories, scale.length, scale.threads, scale.interrupt, scale.compiling),
+    ]
+}
+
+
+def machine() -> str:
+    """Describe the hardware and the versions."""
+    info = Path("/proc/cpuinfo")
+    lines = info.read_text().splitlines() if info.exists() else []
+    names = [line.split(":")[1].strip() for line in lines if line.startswith("model name")]
+    installed = {package.name.lower(): package.version for package in metadata.distributions()}
+    packages = ("numpy", "scipy", "numba", "quimb", "dynamiqs", "jax")
+    versions = ", ".join(f"{name} {installed[name]}" for name in packages if name in installed)
+    processor = names[0] if names else platform.machine()
+    return f"{processor}, {as_threads(None)} cores; Python {platform.python_version()}, {versions}."
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(prog="python -m validation.benchmarks", description=__doc__)
+    parser.add_argument("names", nargs="*", help=f"some of: {', '.join(BENCHMARKS)}")
+    names = parser.parse_args().names or list(BENCHMARKS)
+    if unknown := set(names) - set(BENCHMARKS):
+        parser.error(f"there is no benchmark called {', '.join(sorted(unknown))}")
+    print(machine(), end="\n\n")
+    print("| job | mpsfilter | beside | result | target | met |\n|---|---|---|---|---|---|")
+    for name in names:
+        for *cells, met in BENCHMARKS[name]():
+            print(
+                "|",
+                " | ".join([*cells, "" if met is None else "yes" if met else "no"]),
+                "|",
+                flush=True,
+            )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,128 @@
+"""How long each job takes, beside its peer."""
+
+from collections.abc import Iterator
+from functools import partial
+from importlib.util import find_spec
+
+import numpy as np
+
+import mpsfilter as mf
+from validation.benchmarks import peers
+from validation.benchmarks.timing import Row, best, duration, exponent, in_new_process
+from validation.operator_filter import OperatorFilter
+
+MODEL = mf.models.decay_qubit()
+
+
+def _against(job: str, ours: float, name: str, theirs: float, factor: float) -> Row:
+    ratio, peer = theirs / ours, f"{name}: {duration(theirs)}"
+    return Row(job, duration(ours), peer, f"{ratio:,.1f}×", f"{factor:g}×", ratio >= factor)
+
+
+def simulate() -> Iterator[Row]:
+    count, n = 8000, 200
+    for size, theta in [(2, 0.0), (4, 0.2)]:  # the stationary state is pure at θ = 0
+        call = partial(mf.simulate, MODEL, theta, mf.Adaptive(theta), n, trajectories=count, seed=1)
+        ours = best(call, 20) / (count * n)
+        job = f"`simulate`, `Adaptive`, joint dimension {size}, 8,000 × 200, per step"
+        if find_spec("dynamiqs") is None:
+            yield Row(job, duration(ours), "dynamiqs is not installed", "", "5×", None)
+            continue
+        full, bare = (
+            best(peers.dynamiqs_trajectories(size, count, n, records)) / (count * n)
+            for records in (True, False)
+        )
+        yield _against(job, ours, "dynamiqs, with records", full, 5)
+        row = _against("the same", ours, "dynamiqs, keeping no records", bare, 5)
+        yield row._replace(target="", met=None)
+
+
+def study() -> Iterator[Row]:
+    call = partial(mf.study, MODEL, 0.2, seed=1, progress=False)
+    ours = best(partial(call, mf.Adaptive(0.2), 200, bounds=(0, 0.5), trajectories=10_000), 3)
+    loop = best(partial(peers.numpy_study, MODEL, 0.2, 200, (0, 0.5), 100), 2) * 100
+    job = "`study`, `Adaptive`, 10,000 × 200"
+    row = _against(job, ours, "NumPy loop (100 trajectories, × 100)", loop, 100)
+    yield row._replace(target="2 s and 100×", met=bool(row.met) and ours <= 2)
+
+    strategy = mf.TwoStage(mf.Fixed(mf.bases.homodyne()), 0.25, (0.1, 0.3))
+    ours = best(partial(call, strategy, 400, bounds=(0.1, 0.3), trajectories=1000), 3)
+    yield Row("`study`, `TwoStage`, 1,000 × 400", duration(ours), "", "", "1 s", ours <= 1)
+
+
+def _step_time(f: mf.MeasurementFilter | OperatorFilter, steps: int) -> float:
+    outcomes = np.random.default_rng(0).integers(2, size=steps).tolist()
+
+    def loop() -> None:
+        for outcome in outcomes:
+            _ = f.basis
+            f.update(outcome)
+
+    return best(loop) / steps
+
+
+def online() -> Iterator[Row]:
+    f = mf.MeasurementFilter(MODEL, 0.2)
+    ours, theirs = _step_time(f, 20_000), _step_time(OperatorFilter(f.chain, 0.2), 5000)
+    yield _against("online `basis` + `update`, d = k = 2", ours, "operator filter", theirs, 10)
+
+    sizes = [8, 16, 32, 64]
+    times = [_step_time(mf.MeasurementFilter(mf.models.random(d, 2), 0.2), 50) for d in sizes]
+    power = exponent(sizes, times)
+    job, ours_text = "a step with an absorber, d = 8, 16, 32, 64", ", ".join(map(duration, times))
+    yield Row(job, ours_text, "", f"d^{power:.1f}", "d³", power < 3.3)
+
+
+def information() -> Iterator[Row]:
+    ours = best(partial(mf.qfi, MODEL, 0.2, 1000), 50)
+    theirs = best(peers.quimb_qfi(mf.output_mps(MODEL, 0.2, 1000)), 2)
+    yield _against("`qfi`, d = 2, n = 1,000", ours, "quimb", theirs, 100)
+
+    n, a = 10**9, np.sqrt(0.2)
+    ours = best(partial(mf.qfi, MODEL, 0.0, n), 20)
+    error = abs(mf.qfi(MODEL, 0.0, n) / (8 * n / (1 - a) - 8 * a / (1 - a) ** 2) - 1)
+    result, met = f"relative error {error:.0e}", ours < 0.01 and error < 1e-6
+    yield Row("`qfi`, n = 10⁹", duration(ours), "closed form", result, "ms, and 1e-6", met)
+
+    for name in ("qfi_rate", "stationary_state"):
+        run = in_new_process(f"mf.{name}(mf.models.atom_maser(200), 0.2)")
+        job, met = f"`{name}`, atom maser, d = 200", run["seconds"] < 10 and run["MB"] < 1000
+        yield Row(job, duration(run["seconds"]), "", f"{run['MB']:.0f} MB", "seconds, 1 GB", met)
+
+
+def _random_mps(bond: int, sites: int = 200) -> tuple[list[np.ndarray], list[np.ndarray]]:
+    rng, bonds = np.random.default_rng(0), [1, *[bond] * (sites - 1), 1]
+
+    def tensors() -> list[np.ndarray]:
+        shapes = [(bonds[j], 2, bonds[j + 1], 2) for j in range(sites)]
+        return [rng.normal(size=shape) @ [1, 1j] / np.sqrt(4 * bond) for shape in shapes]
+
+    return tensors(), tensors()
+
+
+def mps() -> Iterator[Row]:
+    def qfi(tensors: tuple[list[np.ndarray], list[np.ndarray]]) -> float:
+        return mf.TangentMPS.from_tensors(*tensors).qfi()
+
+    def zzj(tensors: tuple[list[np.ndarray], list[np.ndarray]]) -> None:
+        z = mf.ZZJ(mf.TangentMPS.from_tensors(*tensors))
+        for site in range(len(tensors[0])):
+            _ = z.basis
+            z.update(site % 2)
+
+    bonds = [32, 64, 128]
+    states = [_random_mps(bond) for bond in bonds]
+    theirs = best(peers.quimb_qfi(mf.TangentMPS.from_tensors(*states[1])), 3)
+    for name, job in [("`TangentMPS.qfi()`", qfi), ("a ZZJ pass", zzj)]:
+        times = [best(partial(job, state), 3) for state in states]
+        yield _against(f"{name}, bond 64, 200 sites", times[1], "quimb", theirs, 1)
+        power, text = exponent(bonds, times), ", ".join(map(duration, times))
+        yield Row("the same, bond 32, 64, 128", text, "", f"bond^{power:.1f}", "bond³", power < 3.3)
+
+
+def importing() -> Iterator[Row]:
+    runs = [in_new_process("import mpsfilter", setup="") for _ in range(3)]
+    seconds = min(run["seconds"] for run in runs)
+    heavy = sorted({"quimb", "matplotlib"} & set(runs[0]["modules"]))
+    result = f"loads {', '.join(heavy)}" if heavy else "no quimb, no matplotlib"
+    yield Row("`import mpsfilter`", duration(seconds), "", result, "1 s", seconds < 1 and not heavy)

@@ -1,0 +1,65 @@
+"""Clocks, and the rows of the table."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+
+class Row(NamedTuple):
+    """One line of the table."""
+
+    job: str
+    ours: str
+    peer: str
+    result: str
+    target: str
+    met: bool | None
+
+
+def best(function: Callable[[], object], repeats: int = 5) -> float:
+    """Return the shortest wall time of some calls, after one that may compile."""
+    function()
+    times = []
+    for _ in range(repeats):
+        start = time.perf_counter()
+        function()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def duration(seconds: float) -> str:
+    """Format a time with three digits."""
+    for unit, size in [("s", 1.0), ("ms", 1e-3), ("µs", 1e-6)]:
+        if seconds >= 0.9995 * size:
+            return f"{seconds / size:.3g} {unit}"
+    return f"{seconds / 1e-9:.3g} ns"
+
+
+def exponent(sizes: list[int], times: list[float]) -> float:
+    """Return p in the best fit of time ∝ size^p."""
+    return float(np.polyfit(np.log(sizes), np.log(times), 1)[0])
+
+
+_CHILD = """
+import json, sys, time
+{setup}
+start = time.perf_counter()
+{job}
+seconds = time.perf_counter() - start
+# The kernel's own mark: unlike getrusage, it does not count the parent's memory.
+peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
+print(json.dumps({{"seconds": seconds, "MB": int(peak.split()[1]) / 1e3, "modules": [*sys.modules]}}))
+"""
+
+
+def in_new_process(job: str, setup: str = "import mpsfilter as mf", **environment: str) -> Any:
+    """Run code in a new process, and return its time, peak memory (on Linux) and modules."""
+    command = [sys.executable, "-c", _CHILD.format(setup=setup, job=job)]
+    output = subprocess.check_output(command, env=os.environ | environment, text=True)
+    return json.loads(output.splitlines()[-1])
