@@ -1,6 +1,7 @@
 """What the library is timed against."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy.optimize import minimize_scalar
@@ -69,12 +70,7 @@ def numpy_study(
     return np.array(estimates)
 
 
-def quimb_qfi(state: mf.TangentMPS) -> Callable[[], float]:
-    """Return a call of quimb's contraction of the three overlaps in the QFI."""
-    psi, dpsi = state.psi, state.dpsi
-
-    def contract() -> float:
-        norm, across, moved = psi.H @ psi, psi.H @ dpsi, dpsi.H @ dpsi
-        return float(4 * (moved / norm - abs(across / norm) ** 2).real)
-
-    return contract
+def quimb_qfi(psi: Any, dpsi: Any) -> float:
+    """Return the QFI from quimb's contraction of its three overlaps."""
+    norm, across, moved = psi.H @ psi, psi.H @ dpsi, dpsi.H @ dpsi
+    return float(4 * (moved / norm - abs(across / norm) ** 2).real)

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
@@ -75,7 +76,8 @@ def online() -> Iterator[Row]:
 
 def information() -> Iterator[Row]:
     ours = best(partial(mf.qfi, MODEL, 0.2, 1000), 50)
-    theirs = best(peers.quimb_qfi(mf.output_mps(MODEL, 0.2, 1000)), 2)
+    state = mf.output_mps(MODEL, 0.2, 1000)
+    theirs = best(partial(peers.quimb_qfi, state.psi, state.dpsi), 2)
     yield _against("`qfi`, d = 2, n = 1,000", ours, "quimb", theirs, 100)
 
     n, a = 10**9, np.sqrt(0.2)
@@ -90,31 +92,28 @@ def information() -> Iterator[Row]:
         yield Row(job, duration(run["seconds"]), "", f"{run['MB']:.0f} MB", "seconds, 1 GB", met)
 
 
-def _random_mps(bond: int, sites: int = 200) -> tuple[list[np.ndarray], list[np.ndarray]]:
-    rng, bonds = np.random.default_rng(0), [1, *[bond] * (sites - 1), 1]
+def _random_pair(bond: int) -> list[Any]:
+    import quimb.tensor as qtn
 
-    def tensors() -> list[np.ndarray]:
-        shapes = [(bonds[j], 2, bonds[j + 1], 2) for j in range(sites)]
-        return [rng.normal(size=shape) @ [1, 1j] / np.sqrt(4 * bond) for shape in shapes]
-
-    return tensors(), tensors()
+    return [qtn.MPS_rand_state(200, bond, dtype="complex128", seed=seed) for seed in (1, 2)]
 
 
 def mps() -> Iterator[Row]:
-    def qfi(tensors: tuple[list[np.ndarray], list[np.ndarray]]) -> float:
-        return mf.TangentMPS.from_tensors(*tensors).qfi()
+    # A TangentMPS is contracted when it is made, so that is timed too.
+    def qfi(pair: list[Any]) -> float:
+        return mf.TangentMPS(*pair).qfi()
 
-    def zzj(tensors: tuple[list[np.ndarray], list[np.ndarray]]) -> None:
-        z = mf.ZZJ(mf.TangentMPS.from_tensors(*tensors))
-        for site in range(len(tensors[0])):
+    def zzj(pair: list[Any]) -> None:
+        z = mf.ZZJ(mf.TangentMPS(*pair))
+        while not z.finished:
             _ = z.basis
-            z.update(site % 2)
+            z.update(z.steps % 2)
 
     bonds = [32, 64, 128]
-    states = [_random_mps(bond) for bond in bonds]
-    theirs = best(peers.quimb_qfi(mf.TangentMPS.from_tensors(*states[1])), 3)
+    states = [_random_pair(bond) for bond in bonds]
+    theirs = best(partial(peers.quimb_qfi, *states[1]))
     for name, job in [("`TangentMPS.qfi()`", qfi), ("a ZZJ pass", zzj)]:
-        times = [best(partial(job, state), 3) for state in states]
+        times = [best(partial(job, state)) for state in states]
         yield _against(f"{name}, bond 64, 200 sites", times[1], "quimb", theirs, 1)
         power, text = exponent(bonds, times), ", ".join(map(duration, times))
         yield Row("the same, bond 32, 64, 128", text, "", f"bond^{power:.1f}", "bond³", power < 3.3)

@@ -54,7 +54,8 @@ start = time.perf_counter()
 seconds = time.perf_counter() - start
 # The kernel's own mark: unlike getrusage, it does not count the parent's memory.
 peak = next(line for line in open("/proc/self/status") if line.startswith("VmHWM"))
-print(json.dumps({{"seconds": seconds, "MB": int(peak.split()[1]) / 1e3, "modules": [*sys.modules]}}))
+megabytes = int(peak.split()[1]) * 1024 / 1e6
+print(json.dumps({{"seconds": seconds, "MB": megabytes, "modules": [*sys.modules]}}))
 """
 
 
