@@ -10,7 +10,7 @@ from mpsfilter._display import Summarised
 from mpsfilter._inputs import Array, as_bounds, as_count, as_real, as_reals, require_memory
 from mpsfilter.estimation.results import Estimate, Value
 from mpsfilter.estimation.search import maximise
-from mpsfilter.estimation.simulation import as_seed
+from mpsfilter.estimation.simulation import as_seed, draw
 from mpsfilter.mps.chain import Chain, require_same_sites, times
 from mpsfilter.mps.frame import normalised
 from mpsfilter.mps.likelihood import Interpolated, log_probabilities, project
@@ -73,7 +73,8 @@ class MPSExperiment(Summarised):
             design, left = Conditional.first(self.state, size), np.ones((size, 1), complex)
             for j, tensor in enumerate(truth.tensors):
                 amplitudes = design.bases.conj().swapaxes(1, 2) @ times(left, tensor)
-                outcomes[batch, j] = found = _draw((np.abs(amplitudes) ** 2).sum(axis=2), rng)
+                found = draw((np.abs(amplitudes) ** 2).sum(axis=2), rng.random(size))
+                outcomes[batch, j] = found
                 vectors[j][batch] = measured = design.bases[np.arange(size), :, found]
                 if j + 1 < len(dims):
                     design, left = design.given(measured), project(left, tensor, measured)[0]
@@ -148,7 +149,7 @@ class MPSExperiment(Summarised):
                 rows, found = np.nonzero(p)
                 weights, sums = weights[rows] * p[rows, found], sums[rows]
             else:
-                rows, found = np.arange(count), _draw(p, rng)
+                rows, found = np.arange(count), draw(p, rng.random(count))
             measured = e[rows, :, found]
             design, truth = design.given(measured, rows), truth.given(measured, rows)
         return weights, sums
@@ -186,10 +187,3 @@ class MPSExperiment(Summarised):
 def _batches(count: int) -> Iterator[tuple[slice, int]]:
     for start in range(0, count, _BATCH):
         yield slice(start, start + _BATCH), min(_BATCH, count - start)
-
-
-def _draw(probabilities: Array, rng: np.random.Generator) -> Array:
-    """Return one outcome for each row, never one of probability zero."""
-    cumulative = probabilities.cumsum(axis=1)
-    levels = rng.random(len(cumulative)) * cumulative[:, -1]
-    return (cumulative[:, :-1] <= levels[:, None]).sum(axis=1)

@@ -181,7 +181,8 @@ class Simulator:
         if self.model.initial.ndim == 1:
             return np.tile(self.model.initial, (len(keys), 1))
         weights, kets = np.linalg.eigh(self.model.initial)
-        return np.ascontiguousarray(kets.T[_draw(np.maximum(weights, 0), keys, _INITIAL_DRAW)])
+        drawn = draw(np.maximum(weights, 0), _uniform(keys, _INITIAL_DRAW))
+        return np.ascontiguousarray(kets.T[drawn])
 
     def _sample(
         self, leg: Leg, setting: Setting | None, trajectories: sampling.Trajectories, start: int
@@ -212,14 +213,18 @@ def _measure_system(setting: Setting, states: Array, keys: Array) -> tuple[Array
         rows = slice(start, start + length)
         bases = setting.designs[0].final_basis(setting.kets[rows]).swapaxes(1, 2)
         weights = np.abs((bases.conj() * states[rows, None, :]).sum(axis=2)) ** 2
-        outcomes[rows] = _draw(weights, keys[rows], _FINAL_DRAW)
+        outcomes[rows] = draw(weights, _uniform(keys[rows], _FINAL_DRAW))
         vectors[rows] = bases[np.arange(len(bases)), outcomes[rows]]
     return outcomes, vectors
 
 
-def _draw(weights: Array, keys: Array, draw: int) -> Array:
-    """Return an index for each key, with probabilities in proportion to ``weights``."""
-    uniform = np.empty(len(keys))
-    random.uniform(keys, draw, uniform)
+def _uniform(keys: Array, number: int) -> Array:
+    values = np.empty(len(keys))
+    random.uniform(keys, number, values)
+    return values
+
+
+def draw(weights: Array, uniform: Array) -> Array:
+    """Turn uniform numbers in [0, 1) into indices, in proportion to each row of ``weights``."""
     totals = np.atleast_2d(weights.cumsum(axis=-1))
-    return (totals < uniform[:, None] * totals[:, -1:]).sum(axis=1)
+    return (totals[:, :-1] <= uniform[:, None] * totals[:, -1:]).sum(axis=1)

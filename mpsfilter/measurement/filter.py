@@ -1,5 +1,6 @@
 """The measurement filter, one unit at a time."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -51,6 +52,8 @@ class MeasurementFilter(Summarised):
 
     def _begin(self, model: Model, design: Design, kets: Array) -> None:
         self._model, self._design = model, design
+        # Writable, as they would be in a pickled copy, so that the kernel is compiled only once.
+        self._operators = [np.array(array) for array in design.operators]
         self._k = k = len(design.operators.kraus)
         self._memory = allocate(lambda *shape: np.zeros(shape, complex), k, kets.shape[1])
         self._memory.kets[:] = kets
@@ -59,7 +62,7 @@ class MeasurementFilter(Summarised):
         self._advance(-1, -1)
 
     def _advance(self, step: int, outcome: int) -> None:
-        advance(*self._design.operators, *self._memory, self._vectors, step, outcome)
+        advance(*self._operators, *self._memory, self._vectors, step, outcome)
 
     def _keep(self, outcome: int) -> None:
         self._outcomes.append(outcome)
@@ -171,6 +174,10 @@ class MeasurementFilter(Summarised):
         if self.absorber is None:
             return self._memory.images[0]
         return np.outer(np.eye(self._k)[0], self._memory.kets[0])
+
+    def __copy__(self) -> "MeasurementFilter":
+        """Return a filter that goes on independently, and shares the design."""
+        return copy.deepcopy(self, {id(shared): shared for shared in (self._model, self._design)})
 
     def _require_operators(self, name: str) -> None:
         size = self._memory.kets.shape[1]

@@ -14,7 +14,7 @@ class MPSRecords(Summarised):
     """Outcomes and measured vectors, from `MPSExperiment.simulate` or `ZZJ.records`.
 
     Attributes:
-        outcomes: ``(trajectories, sites)``. It holds −1 where a vector was fed from elsewhere.
+        outcomes: ``(trajectories, sites)``. For a fed vector, the number of the nearest column.
         vectors: For each site, the measured vectors, ``(trajectories, dimension of the site)``.
         seed: The seed that repeats a simulation, or ``None``.
     """

@@ -15,7 +15,7 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import Array, as_ket, as_outcome, frozen
-from mpsfilter.dynamics.transfer import dagger
+from mpsfilter.dynamics.arguments import dagger
 from mpsfilter.measurement.bases import balanced_basis
 from mpsfilter.mps.chain import times
 from mpsfilter.mps.records import MPSRecords
@@ -139,7 +139,7 @@ class ZZJ(Summarised):
         vector = as_ket(vector, "vector", len(self.unit_state))
         if np.vdot(vector, self.unit_state @ vector).real < IMPOSSIBLE:
             raise ValueError(f"vector has probability zero at site {self.steps} of this state")
-        self._advance(vector, -1)
+        self._advance(vector, int(np.abs(vector.conj() @ self.basis).argmax()))
 
     def records(self) -> MPSRecords:
         """Return the outcomes so far and their vectors, for `MPSExperiment.mle`."""

@@ -17,7 +17,7 @@ def summed_information(model, theta0, n):
     psi, dpsi = dense.chain_state(chain.kraus(theta0), chain.derivative(theta0), chain.initial, n)
     whole = output = 0
     for outcomes in itertools.product(range(k), repeat=n):
-        f, bra = mf.MeasurementFilter(model, theta0) if n == 1 else copy.deepcopy(root), np.ones(1)
+        f, bra = copy.copy(root), np.ones(1)
         for outcome in outcomes:
             bra = np.kron(bra, f.basis[:, outcome].conj())
             f.update(outcome)

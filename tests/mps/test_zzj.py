@@ -56,6 +56,7 @@ def test_any_vector_can_be_fed():
     dims, bonds = SHAPES[-1]
     chains, rng = [ragged(dims, bonds, seed) for seed in (1, 2)], np.random.default_rng(0)
     z, (psi, dpsi) = mf.ZZJ(mf.TangentMPS(*map(as_quimb, chains))), map(vector, chains)
+    nearest = []
     for k in dims:
         psi, dpsi = (x.reshape(k, -1) / np.linalg.norm(psi) for x in (psi, dpsi))
         x = (dpsi - np.vdot(psi, dpsi) * psi) @ psi.conj().T
@@ -63,10 +64,11 @@ def test_any_vector_can_be_fed():
         np.testing.assert_allclose(z.unit_operator, x - x.conj().T, atol=1e-12)
         e = gaussian(rng, k)
         e /= np.linalg.norm(e)
+        nearest.append(np.argmax([abs(np.vdot(column, e)) for column in z.basis.T]))
         z.feed(e)
         psi, dpsi = e.conj() @ psi, e.conj() @ dpsi
     assert z.records().dims == dims
-    assert (z.records().outcomes == -1).all()
+    assert z.records().outcomes.tolist() == [nearest]
 
 
 def test_a_long_chain_does_not_depend_on_the_scale_of_its_tensors():
