@@ -133,8 +133,10 @@ def efficiency(
     ax = _series(ax, [study.n for study in ordered], values, label, style)
     if _is_new(ax, "efficiency 1"):
         ax.axhline(1, gid="efficiency 1", label="quantum Cramér–Rao bound", **_LIMIT)
-    ax.update_datalim([(study.n, 1) for study in ordered])  # also where no value is finite
-    ax.set_xscale("log")
+    ax.update_datalim([(study.n, 0) for study in ordered])  # show 0, and every n
+    if ordered[-1].n > 10 * ordered[0].n:
+        ax.set_xscale("log")
+    ax.autoscale_view()
     return _finish(ax, _STEPS, "efficiency, 1 / (MSE · QFI)")
 
 
@@ -166,6 +168,7 @@ def estimates(study: Study, ax: Axes | None = None, label: str | None = None, **
         density = np.exp(-(z**2) / 2) / (width * math.sqrt(2 * math.pi))
         named = any(line.get_label() == name for line in ax.lines)
         ax.plot(study.theta + width * z, density, gid=key, label=None if named else name, **_LIMIT)
+    ax.margins(y=0.3)  # room for the legend
     return _finish(ax, r"estimate $\hat\theta$", "probability density")
 
 

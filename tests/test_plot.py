@@ -100,6 +100,8 @@ def test_efficiency_has_one_line_at_one_and_labels_a_bound():
     mf.plot.efficiency([study(20, LOSSY)], ax=ax, label="lossy")
     assert legend(ax)[1:] == ["ideal", "lossy (against an upper bound on QFI)"]
     assert [list(line.get_ydata()) for line in ax.lines if line.get_gid()] == [[1, 1]]
+    assert (ax.get_ylim()[0] <= 0, ax.get_xscale()) == (True, "linear")
+    assert mf.plot.efficiency([study(5), *studies]).get_xscale() == "log"
 
 
 def test_estimates_are_a_density_under_the_gaussian():

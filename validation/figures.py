@@ -19,8 +19,10 @@ FIXED = mf.Fixed(mf.bases.homodyne())
 FILTER = mf.Adaptive(0.0)
 SEED = 1
 
+Options = dict[str, Any]
+
 BLUE, ORANGE, GREEN = "#0072b2", "#d55e00", "#009e73"
-STYLE = {
+STYLE: Any = {
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": "medium",
@@ -44,21 +46,20 @@ def fisher_information(trajectories: int) -> Figure:
     for ax, (title, n) in zip(figure.subplots(1, 2), ranges.items(), strict=True):
         mf.plot.information(MODEL, 0.0, n, ax=ax)
         for strategy, label, color, marker, line in curves:
-            look = {"color": color, "marker": marker, "ls": line, "ms": 4 if line else 6}
-            sampling = {"trajectories": trajectories, "seed": SEED}
+            look: Options = {"color": color, "marker": marker, "ls": line, "ms": 4 if line else 6}
+            sampling: Options = {"trajectories": trajectories, "seed": SEED}
             mf.plot.information(MODEL, 0.0, n, strategy, ax=ax, label=label, **sampling, **look)
         ax.set(title=title, xlim=0)
-    figure.axes[1].get_legend().remove()
-    return figure
+    return _with_one_legend(figure)
 
 
 def basis_angles(trajectories: int) -> Figure:
     """The bases that the filter chose in one record."""
     record = mf.simulate(MODEL, 0.0, FILTER, 200, trajectories=trajectories, seed=SEED)
     figure = Figure(figsize=(9.6, 3.9))
-    line, circle = figure.add_gridspec(1, 2, width_ratios=[3, 2])
-    mf.plot.angles(record, ax=figure.add_subplot(line), color=BLUE)
-    mf.plot.angles(record, ax=figure.add_subplot(circle, polar=True), color=BLUE)
+    grid = figure.add_gridspec(1, 2, width_ratios=[3, 2])
+    mf.plot.angles(record, ax=figure.add_subplot(grid[0]), color=BLUE)
+    mf.plot.angles(record, ax=figure.add_subplot(grid[1], polar=True), color=BLUE)
     return figure
 
 
@@ -69,15 +70,19 @@ def inverse_error(trajectories: int) -> Figure:
     for ax, reach in zip(figure.subplots(1, 2, sharey=True), (0.2, 0.5), strict=True):
         mf.plot.information(MODEL, 0.0, n, ax=ax)
         for strategy, name, color in [(FILTER, "filter", BLUE), (FIXED, "|±⟩", ORANGE)]:
-            look = {"ax": ax, "color": color}
-            sampling = {"trajectories": trajectories, "seed": SEED, "marker": "", "ls": "--"}
+            look: Options = {"ax": ax, "color": color}
+            sampling: Options = {
+                "trajectories": trajectories,
+                "seed": SEED,
+                "marker": "",
+                "ls": "--",
+            }
             mf.plot.information(MODEL, 0.0, n, strategy, label=f"{name}: CFI", **sampling, **look)
             studies = _studies(MODEL, 0.0, strategy, n, (-reach, reach), trajectories)
             mf.plot.precision(studies, label=f"{name}: 1/MSE", **look)
         ax.set(title=f"Estimates sought between −{reach} and {reach}", xlim=0, ylim=0)
         ax.label_outer()
-    figure.axes[1].get_legend().remove()
-    return figure
+    return _with_one_legend(figure)
 
 
 def histogram(trajectories: int) -> Figure:
@@ -97,14 +102,13 @@ def two_stage(trajectories: int) -> Figure:
         adaptive = _studies(MODEL, 0.2, mf.TwoStage(FIXED, q, bounds), n, bounds, trajectories)
         mf.plot.information(MODEL, 0.2, n, ax=ax)
         for studies, name, color in [(adaptive, "two stages", BLUE), (fixed, "|±⟩", ORANGE)]:
-            look = {"ax": ax, "color": color}
+            look: Options = {"ax": ax, "color": color}
             label = f"{name}: observed information"
             mf.plot.precision(studies, observed=True, label=label, marker="", ls="--", **look)
             mf.plot.precision(studies, label=f"{name}: 1/MSE", ls="", **look)
         ax.set(title=f"q = {q}", xlim=0, ylim=0)
         ax.label_outer()
-    figure.axes[1].get_legend().remove()
-    return figure
+    return _with_one_legend(figure)
 
 
 def overview(trajectories: int) -> Figure:
@@ -123,19 +127,25 @@ def overview(trajectories: int) -> Figure:
         (best, "best fixed basis found", GREEN),
         (counting, "photon counting", ORANGE),
     ]:
-        look = {"ax": left, "label": name, "color": color, "linewidth": 2}
+        look: Options = {"ax": left, "label": name, "color": color, "linewidth": 2}
         mf.plot.information(atom, omega, n, strategy, trajectories=trajectories, seed=SEED, **look)
     left.set(xlim=0, ylim=0, ylabel="Fisher information")
 
-    for strategy, name, look in [
-        (adaptive, "filter", {"color": BLUE}),
-        (counting, "counting", {"color": ORANGE, "histtype": "step", "alpha": 1, "lw": 1.8}),
-    ]:
-        (study,) = _studies(atom, omega, strategy, [5000], (1.5, 2.5), trajectories)
-        _histogram(study, right, name, reach=0.25, **look)
+    filtered, counted = (
+        _studies(atom, omega, strategy, [5000], (1.5, 2.5), trajectories)[0]
+        for strategy in (adaptive, counting)
+    )
+    _histogram(filtered, right, "filter", 0.25, color=BLUE)
+    _histogram(counted, right, "counting", 0.25, color=ORANGE, histtype="step", alpha=1, lw=1.8)
     right.set(xlabel="estimate of Ω after 5,000 steps", yticks=[])
     right.lines[0].set_label("quantum limit")
     right.legend(loc="upper left", frameon=False, handlelength=1.2)
+    return figure
+
+
+def _with_one_legend(figure: Figure) -> Figure:
+    if legend := figure.axes[1].get_legend():
+        legend.remove()
     return figure
 
 
@@ -144,6 +154,7 @@ def _histogram(study: mf.Study, ax: Axes, label: str, reach: float, **style: Any
     outside = np.count_nonzero(np.abs(study.estimates - study.theta) > reach)
     label += f"\n({outside} off the scale)" if outside else ""
     mf.plot.estimates(study, ax, label, **style)
+    ax.margins(y=0.05)
     ax.set_xlim(study.theta - reach, study.theta + reach)
 
 
@@ -156,7 +167,7 @@ def _studies(
     trajectories: int,
 ) -> list[mf.Study]:
     """Run a study at each n. Each has its own seed, so that their errors are independent."""
-    settings = {"bounds": bounds, "trajectories": trajectories, "progress": False}
+    settings: Options = {"bounds": bounds, "trajectories": trajectories, "progress": False}
     return [mf.study(model, theta, strategy, n, seed=SEED + n, **settings) for n in lengths]
 
 
