@@ -81,7 +81,7 @@ def qfi_rate(model: Model, theta: float, *, continuous: bool = False) -> float:
     return float(chain_rates(model.kraus(theta), model.derivative(theta))[0, 0].real)
 
 
-def qfi_bound(model: Model, theta: float, n: int | None = None) -> float:
+def qfi_bound(model: Model, theta: float, n: Any = None) -> Any:
     """Return an upper bound on the QFI of any model, imperfect ones included.
 
     It is the QFI of an experiment in which nothing is lost: detectors are perfect, unobserved
@@ -91,7 +91,8 @@ def qfi_bound(model: Model, theta: float, n: int | None = None) -> float:
     Args:
         model: The chain.
         theta: The parameter.
-        n: The number of steps. By default, give the bound per step of a long chain.
+        n: The number of steps, or an array of them. By default, give the bound per step of a
+            long chain.
 
     Examples:
         >>> lossy = mf.models.decay_qubit().with_efficiency(0.9)
@@ -103,8 +104,8 @@ def qfi_bound(model: Model, theta: float, n: int | None = None) -> float:
     dK = np.concatenate(model.branch_derivative(theta))
     if n is None:
         return float(chain_rates(K, dK)[0, 0].real)
-    steps = as_steps(as_count(n, "n", minimum=0))
-    return float(total_qfi(K, dK, density_matrix(model.initial), steps))
+    values = total_qfi(K, dK, density_matrix(model.initial), as_steps(n))
+    return values if values.ndim else float(values)
 
 
 def _traced_qfi(K: Array, dK: Array, root: Array, steps: Array, output_only: bool) -> Array:

@@ -110,6 +110,8 @@ def test_cfi_sampled():
     exact = experiment.cfi(0.5)
     assert exact.stderr == 0 < sampled.stderr < 0.02 * exact.value
     assert abs(sampled.value - exact.value) < 4 * sampled.stderr
+    summed = experiment.cfi(0.3).value
+    assert experiment.cfi(0.3, trajectories=2) == mf.Value(pytest.approx(summed, rel=1e-10), 0)
 
 
 @pytest.mark.parametrize(

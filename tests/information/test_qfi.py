@@ -230,6 +230,7 @@ def test_bound_is_the_qfi_with_everything_observed():
     big = [np.kron(X, np.eye(2)) for X in (whole.kraus(0.3), whole.derivative(0.3))]
     expected = dense.chain_qfi(*big, np.linalg.cholesky(rho).ravel(), 4)
     assert mf.qfi_bound(lossy, 0.3, 4) == pytest.approx(expected, rel=1e-9)
+    assert mf.qfi_bound(lossy, 0.3, [4, 0]) == pytest.approx([expected, 0], rel=1e-9)
     assert mf.qfi_bound(lossy, 0.3) == pytest.approx(mf.qfi_rate(whole, 0.3), rel=1e-9)
     assert mf.qfi_bound(PAPER, 0.2, 10) == mf.qfi(PAPER, 0.2, 10)
 
