@@ -198,7 +198,7 @@ class _Search:
             ]
             (peak,) = self.knock_out(peaks, 1, size=4)
             peak = self.climb(peak, np.geomspace(0.4, 0.04, 8 * self.k), 1.5)
-            (best,) = self.knock_out([peak, *named], 1, size=8)
+            (best,) = self.knock_out([peak, *named], 1, size=16)
         return best, self.sample(best, 64, as_seed(self.rng))
 
     def sample(self, basis: Array, size: float, seed: int) -> Value:

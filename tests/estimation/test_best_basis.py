@@ -116,7 +116,7 @@ def test_independent_units_give_their_whole_qfi():
 
 
 def test_information_in_rare_events_is_passed_over():
-    """Counting has 14.47 per step here, but from one click in about 10⁸ steps."""
+    """Counting has more information here, but from one click in 2 × 10⁷ steps."""
     best = mf.best_fixed_basis(PAPER, 1e-4, seed=0, effort=0.3)
     assert min(best.probabilities) > 1e-3
     assert best.rate == pytest.approx(13.519, rel=0.01)
