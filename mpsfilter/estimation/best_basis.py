@@ -12,7 +12,7 @@ from mpsfilter.dynamics.arguments import dagger
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import as_model
 from mpsfilter.dynamics.transfer import as_single_parameter
-from mpsfilter.estimation.long_run import LongRun, sampled_rate
+from mpsfilter.estimation.long_run import NEVER, LongRun, sampled_rate
 from mpsfilter.estimation.parallel import as_threads, serial_blas
 from mpsfilter.estimation.results import Value
 from mpsfilter.estimation.simulation import as_seed
@@ -25,6 +25,9 @@ RARE = 0.02
 
 #: The exact rate solves d² equations, so above this dimension it is sampled like any other.
 EXACT_DIMENSION = 16
+
+#: The size of a sample from which the search is in its final round, and the largest size.
+FINAL, LARGEST = 16, 256
 
 #: A chain that takes more steps than this to relax would be sampled for hours.
 SLOWEST = 1e5
@@ -198,11 +201,17 @@ class _Search:
             ]
             (peak,) = self.knock_out(peaks, 1, size=4)
             peak = self.climb(peak, np.geomspace(0.4, 0.04, 8 * self.k), 1.5)
-            (best,) = self.knock_out([peak, *named], 1, size=16)
-        return best, self.sample(best, 64, as_seed(self.rng))
+            (best,) = self.knock_out([peak, *named], 1, size=FINAL)
+        return best, self.sample(best, 4 * FINAL, as_seed(self.rng))
 
     def sample(self, basis: Array, size: float, seed: int) -> Value:
-        """Return the rate from about ``size × steps`` steps, in a few long records."""
+        """Return the rate from about ``size × steps`` steps, in a few long records.
+
+        A finalist with a scarce outcome gets more, or it would lose through its error alone.
+        """
+        if size >= FINAL:
+            p = self.chain.probabilities(basis)
+            size = min(size * max(8 * self.rare / p[p > NEVER].min(), 1), LARGEST)
         steps, relaxation = size * self.steps, self.chain.relaxation
         records = WIDTH * math.ceil(steps / (WIDTH * max(200 * relaxation, 4000)))
         n = math.ceil(max(steps / records, 24 * relaxation))

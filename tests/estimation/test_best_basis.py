@@ -123,6 +123,12 @@ def test_information_in_rare_events_is_passed_over():
     assert abs(gap(best, confirmed(PAPER, 1e-4, best.basis))) < 4
 
 
+def test_counting_is_kept_while_its_clicks_can_be_sampled():
+    """One click in 250 steps gives about 14.4. Bases with even outcomes give 13.6."""
+    best = mf.best_fixed_basis(PAPER, 0.03, seed=1)
+    assert best.rate - 3 * best.stderr > 13.7
+
+
 @pytest.mark.parametrize(
     ("model", "theta"),
     [
