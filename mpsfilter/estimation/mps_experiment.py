@@ -114,8 +114,8 @@ class MPSExperiment(Summarised):
 
         It is the mean over records of ``Σ_sites Σ_e p'(e)²/p(e)``, with each p conditional on the
         earlier outcomes. If there are at most ``trajectories`` possible records, all are summed
-        and ``stderr`` is 0. Otherwise that many are sampled, except at θ₀: there the CFI is the QFI,
-        by the theorem of Zhou, Zou and Jiang, and that is returned.
+        and ``stderr`` is 0. Otherwise that many are sampled, except at θ₀: there the CFI is the
+        QFI, by the theorem of Zhou, Zou and Jiang, and that is returned.
         """
         count, seed = as_count(trajectories, "trajectories", minimum=2), as_seed(seed)
         theta = as_real(theta, "theta")

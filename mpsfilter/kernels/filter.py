@@ -55,9 +55,11 @@ def choose_with_absorber(operators: Operators, memory: Memory) -> None:
 @inlined
 def observe_with_absorber(memory: Memory, vector: Array) -> None:
     """``v ← ⟨e|u⟩ / ⟨e|0⟩``, for the measured vector e."""
-    v = memory.kets[1]
-    project(vector, memory.images[1], v)
-    scale(v, vector[0] * (1.0 / abs2(vector[0])))
+    v, scaled = memory.kets[1], memory.pair[1, 0]
+    inverse = conj(vector[0]) * (1.0 / abs2(vector[0]))
+    for i in range(len(vector)):
+        scaled[i] = inverse * vector[i]
+    project(scaled, memory.images[1], v)
     _restrain(v)
 
 

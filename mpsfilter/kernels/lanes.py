@@ -31,7 +31,7 @@ from numba.extending import (
 from mpsfilter._inputs import Array
 from mpsfilter.kernels.compile import inlined
 
-WIDTH = 32
+WIDTH = 32  # a power of two, or LLVM would pad its vectors
 PACK = np.dtype([("re", float, WIDTH), ("im", float, WIDTH)])
 
 

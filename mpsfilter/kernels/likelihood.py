@@ -102,7 +102,7 @@ def _propagate(
             if half:
                 before, score = score, 2.0 * _overlap(state, mixed, size, half) / weight
                 information += (score - before) * (score - before)
-            small = weight * possible + (1.0 - possible) < _LIFT**-2
+            small = where(possible > 0.5, weight, 1.0) < _LIFT**-2
             if anywhere(small):
                 for column in range(len(state)):
                     scale(state[column], where(small, lift, 1.0))

@@ -7,7 +7,7 @@ import numpy as np
 from mpsfilter._inputs import Array
 from mpsfilter.kernels import filter
 from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.lanes import WIDTH, get, imag, packs, put, real, sqrt, where
+from mpsfilter.kernels.lanes import WIDTH, anywhere, get, imag, packs, put, real, where
 from mpsfilter.kernels.random import fill_uniform
 from mpsfilter.kernels.step import emit, norm2, project, scale
 
@@ -15,7 +15,7 @@ from mpsfilter.kernels.step import emit, norm2, project, scale
 DRAWS = 3
 
 #: Results are gathered for this many steps, so that each trajectory's are written in one run.
-_BLOCK = 8
+_BLOCK = 32
 
 
 class Apparatus(NamedTuple):
@@ -31,7 +31,7 @@ class Trajectories(NamedTuple):
     """A row for each trajectory. `sample` advances the states and fills in the records."""
 
     keys: Array  # (T,)
-    states: Array  # (T, d r): the true state
+    states: Array  # (T, d r): the true state, of any norm
     kets: Array  # (T, 2, d r): the filter's ψ and v
     outcomes: Array  # (T, n)
     vectors: Array  # (T, steps k), or empty if no filter chooses
@@ -111,7 +111,8 @@ def _sample(
                 project(basis[e], scratch.joint[0], scratch.options[e, 0])
             outcome, weight = _draw(scratch, k, 1, draw + 2)
             _take(scratch.options[:k, 0], outcome, state)
-            scale(state, 1.0 / sqrt(weight))
+            if anywhere(weight < 1e-100):  # only ratios count, so the norm may drift until here
+                scale(state, where(weight < 1e-100, 2.0**160, 1.0))
 
             slot = step % _BLOCK
             scratch.outcomes[slot] = outcome

@@ -52,21 +52,21 @@ class MeasurementFilter(Summarised):
 
     def _begin(self, model: Model, design: Design, kets: Array) -> None:
         self._model, self._design = model, design
-        # Writable, as they would be in a pickled copy, so that the kernel is compiled only once.
-        self._operators = [np.array(array) for array in design.operators]
         self._k = k = len(design.operators.kraus)
         self._memory = allocate(lambda *shape: np.zeros(shape, complex), k, kets.shape[1])
         self._memory.kets[:] = kets
+        # Writable, as they would be in a pickled copy, so that the kernel is compiled only once.
+        self._arrays = (*map(np.array, design.operators), *self._memory)
         self._outcomes: list[int] = []
         self._vectors = np.zeros((64, k), complex)
-        self._advance(-1, -1)
+        advance(*self._arrays, self._vectors, -1, -1)
 
-    def _advance(self, step: int, outcome: int) -> None:
-        advance(*self._operators, *self._memory, self._vectors, step, outcome)
-
-    def _keep(self, outcome: int) -> None:
+    def _observe(self, outcome: int, column: int) -> None:
+        """Take a step. The vector is a column of the basis or, for −1, already in `_vectors`."""
+        step = len(self._outcomes)
+        advance(*self._arrays, self._vectors, step, column)
         self._outcomes.append(outcome)
-        if len(self._outcomes) == len(self._vectors):
+        if step + 1 == len(self._vectors):
             self._vectors = np.concatenate([self._vectors, np.zeros_like(self._vectors)])
 
     @property
@@ -81,8 +81,7 @@ class MeasurementFilter(Summarised):
         """
         if type(outcome) is not int or not 0 <= outcome < self._k:
             outcome = as_outcome(outcome, self._k)
-        self._advance(len(self._outcomes), outcome)
-        self._keep(outcome)
+        self._observe(outcome, outcome)
 
     def feed(self, vector: Any) -> None:
         """Take in a measured vector that need not be a column of `basis`, in place of `update`.
@@ -95,8 +94,7 @@ class MeasurementFilter(Summarised):
             raise ValueError("vector cannot be found at theta0: its probability is zero")
         outcome = int(np.abs(vector.conj() @ self.basis).argmax())
         self._vectors[len(self._outcomes)] = vector
-        self._advance(len(self._outcomes), -1)
-        self._keep(outcome)
+        self._observe(outcome, -1)
 
     def final_basis(self) -> Array:
         """Return the basis for a last measurement of system ⊗ absorber, ``(D, D)``.

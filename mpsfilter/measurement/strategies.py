@@ -83,9 +83,9 @@ class Adaptive(Strategy):
         absorber: With an absorber, it and the system are first prepared in their pure stationary
             state, whatever ``model.initial`` is. Without, the system is left alone.
         measure_system: Whether to measure system and absorber after the last unit.
-        restart: Start the filter afresh after every so many steps, which helps when there is
-            loss. With an absorber, system and absorber are prepared again. Without, the filter
-            takes up the pure state nearest to the true conditional state at θ₀.
+        restart: Start the filter afresh after every so many steps. With an absorber, system and
+            absorber are prepared again. Without, the filter takes up the pure state nearest to
+            the true conditional state at θ₀, which loss or a mixed start may have moved.
 
     Examples:
         >>> mf.Adaptive(0.2, absorber=False)

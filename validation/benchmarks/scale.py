@@ -5,12 +5,12 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import mpsfilter as mf
 from mpsfilter.estimation.parallel import as_threads
-from validation.benchmarks.timing import Row, best, duration, exponent, in_new_process
+from validation.benchmarks.timing import Row, duration, exponent, in_new_process, race
 
 _SETUP = "import mpsfilter as mf; model = mf.models.decay_qubit()"
 _STUDY = (
@@ -19,10 +19,10 @@ _STUDY = (
 _CFI = "mf.cfi(model, 0.2, mf.Adaptive(0.21), {}, trajectories={}, progress=False)"
 
 
-def _study(n: int, count: int, threads: int | None = None) -> float:
+def _study(n: int, count: int, threads: int | None = None) -> Callable[[], object]:
     arguments = mf.models.decay_qubit(), 0.2, mf.Adaptive(0.2), n
     options = {"bounds": (0, 0.5), "trajectories": count, "threads": threads, "progress": False}
-    return best(partial(mf.study, *arguments, seed=1, **options), 2)
+    return partial(mf.study, *arguments, seed=1, **options)
 
 
 def trajectories() -> Iterator[Row]:
@@ -38,26 +38,26 @@ def trajectories() -> Iterator[Row]:
 
 def length() -> Iterator[Row]:
     lengths = [200, 2000, 20_000]
-    times = [_study(n, 512) for n in lengths]
+    times = race(*(_study(n, 512) for n in lengths), rounds=2)
     power, job = exponent(lengths, times), "`study`, 512 × 200, 2,000, 20,000 steps"
     text = ", ".join(map(duration, times))
     yield Row(job, text, "", f"n^{power:.2f}", "close to linear", power < 1.15)
 
 
 def threads() -> Iterator[Row]:
-    cores, one, every = as_threads(None), _study(200, 10_000, 1), _study(200, 10_000)
+    cores, (one, every) = as_threads(None), race(_study(200, 10_000, 1), _study(200, 10_000))
     job, peer = f"`study`, 10,000 × 200, on {cores} threads", f"`threads=1`: {duration(one)}"
     yield Row(job, duration(every), peer, f"{one / every:.1f}×", "", None)
 
 
 def interrupt() -> Iterator[Row]:
-    code = f"{_SETUP}; {_STUDY.format(10, 10)}; print(flush=True); {_STUDY.format(10**6, 1000)}"
+    # A job that a shell put in the background would pass on its deafness to Ctrl-C.
+    listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
+    code = f"{listen}; {_SETUP}; {_STUDY.format(10, 10)}; print(flush=True); {_STUDY.format(10**6, 1000)}"
     with subprocess.Popen(
         [sys.executable, "-c", code],
         stdout=subprocess.PIPE,
         stderr=subprocess.DEVNULL,
-        # A job that a shell put in the background would pass on its deafness to Ctrl-C.
-        preexec_fn=partial(signal.signal, signal.SIGINT, signal.SIG_DFL),
     ) as process:
         process.stdout.readline()
         time.sleep(3)

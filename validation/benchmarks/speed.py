@@ -9,7 +9,7 @@ import numpy as np
 
 import mpsfilter as mf
 from validation.benchmarks import peers
-from validation.benchmarks.timing import Row, best, duration, exponent, in_new_process
+from validation.benchmarks.timing import Row, duration, exponent, in_new_process, race
 from validation.operator_filter import OperatorFilter
 
 MODEL = mf.models.decay_qubit()
@@ -24,15 +24,13 @@ def simulate() -> Iterator[Row]:
     count, n = 8000, 200
     for size, theta in [(2, 0.0), (4, 0.2)]:  # the stationary state is pure at θ = 0
         call = partial(mf.simulate, MODEL, theta, mf.Adaptive(theta), n, trajectories=count, seed=1)
-        ours = best(call, 20) / (count * n)
         job = f"`simulate`, `Adaptive`, joint dimension {size}, 8,000 × 200, per step"
         if find_spec("dynamiqs") is None:
-            yield Row(job, duration(ours), "dynamiqs is not installed", "", "5×", None)
+            ours = duration(race(call)[0] / (count * n))
+            yield Row(job, ours, "dynamiqs is not installed", "", "5×", None)
             continue
-        full, bare = (
-            best(peers.dynamiqs_trajectories(size, count, n, records)) / (count * n)
-            for records in (True, False)
-        )
+        rivals = [peers.dynamiqs_trajectories(size, count, n, keep) for keep in (True, False)]
+        ours, full, bare = np.divide(race(call, *rivals, rounds=15), count * n)
         yield _against(job, ours, "dynamiqs, with records", full, 5)
         row = _against("the same", ours, "dynamiqs, keeping no records", bare, 5)
         yield row._replace(target="", met=None)
@@ -40,50 +38,53 @@ def simulate() -> Iterator[Row]:
 
 def study() -> Iterator[Row]:
     call = partial(mf.study, MODEL, 0.2, seed=1, progress=False)
-    ours = best(partial(call, mf.Adaptive(0.2), 200, bounds=(0, 0.5), trajectories=10_000), 3)
-    loop = best(partial(peers.numpy_study, MODEL, 0.2, 200, (0, 0.5), 100), 2) * 100
+    ours, loop = race(
+        partial(call, mf.Adaptive(0.2), 200, bounds=(0, 0.5), trajectories=10_000),
+        partial(peers.numpy_study, MODEL, 0.2, 200, (0, 0.5), 100),
+    )
     job = "`study`, `Adaptive`, 10,000 × 200"
-    row = _against(job, ours, "NumPy loop (100 trajectories, × 100)", loop, 100)
+    row = _against(job, ours, "NumPy loop, scaled from 100 trajectories", 100 * loop, 100)
     yield row._replace(target="2 s and 100×", met=bool(row.met) and ours <= 2)
 
     strategy = mf.TwoStage(mf.Fixed(mf.bases.homodyne()), 0.25, (0.1, 0.3))
-    ours = best(partial(call, strategy, 400, bounds=(0.1, 0.3), trajectories=1000), 3)
+    (ours,) = race(partial(call, strategy, 400, bounds=(0.1, 0.3), trajectories=1000))
     yield Row("`study`, `TwoStage`, 1,000 × 400", duration(ours), "", "", "1 s", ours <= 1)
 
 
-def _step_time(f: mf.MeasurementFilter | OperatorFilter, steps: int) -> float:
+def _step_times(filters: list[Any], steps: int) -> list[float]:
     outcomes = np.random.default_rng(0).integers(2, size=steps).tolist()
 
-    def loop() -> None:
+    def loop(f: Any) -> None:
         for outcome in outcomes:
             _ = f.basis
             f.update(outcome)
 
-    return best(loop) / steps
+    return [time / steps for time in race(*(partial(loop, f) for f in filters))]
 
 
 def online() -> Iterator[Row]:
     f = mf.MeasurementFilter(MODEL, 0.2)
-    ours, theirs = _step_time(f, 20_000), _step_time(OperatorFilter(f.chain, 0.2), 5000)
+    ours, theirs = _step_times([f, OperatorFilter(f.chain, 0.2)], 2000)
     yield _against("online `basis` + `update`, d = k = 2", ours, "operator filter", theirs, 10)
 
     sizes = [8, 16, 32, 64]
-    times = [_step_time(mf.MeasurementFilter(mf.models.random(d, 2), 0.2), 50) for d in sizes]
+    times = _step_times([mf.MeasurementFilter(mf.models.random(d, 2), 0.2) for d in sizes], 20)
     power = exponent(sizes, times)
     job, ours_text = "a step with an absorber, d = 8, 16, 32, 64", ", ".join(map(duration, times))
     yield Row(job, ours_text, "", f"d^{power:.1f}", "d³", power < 3.3)
 
 
 def information() -> Iterator[Row]:
-    ours = best(partial(mf.qfi, MODEL, 0.2, 1000), 50)
-    state = mf.output_mps(MODEL, 0.2, 1000)
-    theirs = best(partial(peers.quimb_qfi, state.psi, state.dpsi), 2)
-    yield _against("`qfi`, d = 2, n = 1,000", ours, "quimb", theirs, 100)
+    state, n, a = mf.output_mps(MODEL, 0.2, 1000), 10**9, np.sqrt(0.2)
+    short, theirs, ours = race(
+        partial(mf.qfi, MODEL, 0.2, 1000),
+        partial(peers.quimb_qfi, state.psi, state.dpsi),
+        partial(mf.qfi, MODEL, 0.0, n),
+    )
+    yield _against("`qfi`, d = 2, n = 1,000", short, "quimb", theirs, 100)
 
-    n, a = 10**9, np.sqrt(0.2)
-    ours = best(partial(mf.qfi, MODEL, 0.0, n), 20)
     error = abs(mf.qfi(MODEL, 0.0, n) / (8 * n / (1 - a) - 8 * a / (1 - a) ** 2) - 1)
-    result, met = f"relative error {error:.0e}", ours < 0.01 and error < 1e-6
+    result, met = f"relative error {error:.1g}", ours < 0.01 and error < 1e-6
     yield Row("`qfi`, n = 10⁹", duration(ours), "closed form", result, "ms, and 1e-6", met)
 
     for name in ("qfi_rate", "stationary_state"):
@@ -111,9 +112,9 @@ def mps() -> Iterator[Row]:
 
     bonds = [32, 64, 128]
     states = [_random_pair(bond) for bond in bonds]
-    theirs = best(partial(peers.quimb_qfi, *states[1]))
     for name, job in [("`TangentMPS.qfi()`", qfi), ("a ZZJ pass", zzj)]:
-        times = [best(partial(job, state)) for state in states]
+        rival = partial(peers.quimb_qfi, *states[1])
+        theirs, *times = race(rival, *(partial(job, state) for state in states), rounds=8)
         yield _against(f"{name}, bond 64, 200 sites", times[1], "quimb", theirs, 1)
         power, text = exponent(bonds, times), ", ".join(map(duration, times))
         yield Row("the same, bond 32, 64, 128", text, "", f"bond^{power:.1f}", "bond³", power < 3.3)

@@ -1,6 +1,7 @@
 """Clocks, and the rows of the table."""
 
 import json
+import math
 import os
 import subprocess
 import sys
@@ -22,15 +23,24 @@ class Row(NamedTuple):
     met: bool | None
 
 
-def best(function: Callable[[], object], repeats: int = 5) -> float:
-    """Return the shortest wall time of some calls, after one that may compile."""
-    function()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
+def race(*functions: Callable[[], object], rounds: int = 5) -> list[float]:
+    """Return the shortest wall time of each function, leaving out a first call that may compile.
+
+    They take turns, so that a machine whose speed drifts treats them alike. A quick function is
+    repeated for a fifth of a second in each turn.
+    """
+    times = [math.inf] * len(functions)
+    for function in functions:
         function()
-        times.append(time.perf_counter() - start)
-    return min(times)
+    for _ in range(rounds):
+        for number, function in enumerate(functions):
+            turn = end = time.perf_counter()
+            while end - turn < 0.2:
+                start = time.perf_counter()
+                function()
+                end = time.perf_counter()
+                times[number] = min(times[number], end - start)
+    return times
 
 
 def duration(seconds: float) -> str:
