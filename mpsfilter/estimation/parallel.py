@@ -53,7 +53,8 @@ def as_threads(threads: int | None) -> int:
 def split(rows: range, n: int, k: int, workers: int) -> Iterator[range]:
     """Cut trajectories of n steps into chunks that fill the lanes and stay small in memory."""
     share = 1_000_000 // (n * max(workers, 2))  # about a million steps are in memory at once
-    size = min(max(share, 4 * WIDTH), 4096, math.ceil(len(rows) / workers))
+    turns = math.ceil(len(rows) / (workers * min(max(share, 4 * WIDTH), 4096)))
+    size = math.ceil(len(rows) / (workers * turns)) if rows else WIDTH  # equal work for all
     size = min(size + -size % WIDTH, max(4_000_000 // (n * k), 1))
     return (rows[start : start + size] for start in range(0, len(rows), size))
 

@@ -32,8 +32,7 @@ def simulate() -> Iterator[Row]:
         rivals = [peers.dynamiqs_trajectories(size, count, n, keep) for keep in (True, False)]
         ours, full, bare = np.divide(race(call, *rivals, rounds=15), count * n)
         yield _against(job, ours, "dynamiqs, with records", full, 5)
-        row = _against("the same", ours, "dynamiqs, keeping no records", bare, 5)
-        yield row._replace(target="", met=None)
+        yield _against("the same", ours, "dynamiqs, keeping no records", bare, 5)
 
 
 def study() -> Iterator[Row]:
