@@ -17,6 +17,7 @@ from mpsfilter.information.matrix import qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
 from mpsfilter.measurement.filter import MeasurementFilter
 from mpsfilter.measurement.strategies import Adaptive, Fixed, MultiStage, TwoStage
+from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.tangent import TangentMPS, output_mps
 from mpsfilter.mps.zzj import ZZJ
 from mpsfilter.records.records import Records
@@ -29,6 +30,7 @@ __all__ = [
     "Experiment",
     "Fixed",
     "MPSExperiment",
+    "MPSRecords",
     "MeasurementFilter",
     "Model",
     "MultiStage",

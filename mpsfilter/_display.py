@@ -6,7 +6,7 @@ from html import escape
 
 def with_error(value: float, error: float) -> str:
     """Format ``value ± error``, with two significant digits of the error."""
-    if error == 0 or not math.isfinite(value):
+    if error <= 1e-11 * abs(value) or not math.isfinite(value):
         return f"{value:.10g}"
     if not math.isfinite(error):
         return f"{value:.4g} ± {error}"

@@ -14,7 +14,7 @@ from mpsfilter.dynamics.family import Family
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.joint import joint_gap, joint_operators
 from mpsfilter.dynamics.model import Model
-from mpsfilter.dynamics.stationary import as_model, schmidt_form
+from mpsfilter.dynamics.stationary import as_model, period, schmidt_form
 from mpsfilter.dynamics.transfer import as_single_parameter, remove_drift
 
 #: Printing an absorber shows its gap up to this joint dimension, where that is quick to find.
@@ -43,7 +43,7 @@ class Absorber(Summarised):
         theta0: The value that it is tuned to.
 
     Raises:
-        ValueError: If there are many stationary states.
+        ValueError: If there are many stationary states, or the chain is periodic.
 
     Examples:
         >>> absorber = mf.Absorber(mf.models.decay_qubit(), 0.2)
@@ -64,6 +64,12 @@ class Absorber(Summarised):
         self._kraus = K = model.kraus(self.theta0)
         generator = Generator.of_chain(K)
         U, s = schmidt_form(generator)
+        if (cycle := period(K, U)) > 1:
+            raise ValueError(
+                f"the model is periodic at θ₀ = {self.theta0:g}, with period {cycle}, so an "
+                "absorber would never relax, and could keep information from the output for ever. "
+                "The filter with absorber=False works on such a chain"
+            )
         S, r, k = U * s, len(s), len(K)
         require_memory(200.0 * (r * k) ** 2, f"an absorber of {r} levels for units of {k}")
         # Kψ purifies ρ as ψ does, so it is ψ times an isometry from absorber to absorber ⊗ unit.
@@ -80,7 +86,8 @@ class Absorber(Summarised):
     def gap(self) -> float:
         """1 − |second eigenvalue| of the joint chain at θ₀: the rate at which it relaxes.
 
-        It is at most the gap of the system alone, and so it is 0 for a periodic chain.
+        It is at most the gap of the system alone. The output has nearly all of the QFI only once
+        n is much larger than 1 / gap.
         """
         return joint_gap(self.unitary, self._kraus, self.state)
 

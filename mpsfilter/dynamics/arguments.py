@@ -99,8 +99,10 @@ def evaluate(function: Callable[[Any], Any], theta: Parameter, name: str) -> Arr
     except MemoryError:
         raise
     except Exception as error:
+        shape = isinstance(error, TypeError | IndexError)
+        cause = "have the wrong number of components" if shape else "be outside the model's domain"
         raise ValueError(
-            f"{name} failed at θ = {show(theta)}, which may be outside the model's domain: "
+            f"{name} failed at θ = {show(theta)}, which may {cause}: "
             f"{type(error).__name__}: {error}"
         ) from error
     try:

@@ -119,7 +119,7 @@ def _score(
     except np.linalg.LinAlgError:
         return np.inf, None
     cost = float(z.trace().real)
-    if not 0 < cost < 1e13:  # it never relaxes, as for a periodic chain
+    if not 0 < cost < 1e13:  # it never relaxes
         return np.inf, None
     after = W[1:].reshape(m * D, D)
     sigma = (after @ z @ dagger(after) + np.outer(u, u.conj())).reshape(m, d, r, m, d, r)

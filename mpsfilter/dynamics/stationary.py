@@ -1,12 +1,13 @@
 """The stationary state of a chain, and its square root."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from mpsfilter._inputs import Array
 from mpsfilter.dynamics.arguments import dagger
-from mpsfilter.dynamics.generator import Generator, lindbladian
+from mpsfilter.dynamics.generator import Generator, generic, lindbladian
 from mpsfilter.dynamics.model import Model
 
 #: A Schmidt coefficient (the square root of a probability) below this counts as zero.
@@ -68,6 +69,22 @@ def schmidt_form(generator: Generator) -> tuple[Array, Array]:
         rho = rho + dagger(U) @ generator.solve(U @ residual @ dagger(U)) @ U
     U, s, _ = np.linalg.svd(U @ _cholesky(rho), full_matrices=False)
     return _rephased(U), s / np.linalg.norm(s)
+
+
+def period(K: Array, U: Array) -> int:
+    """Return the period of a chain whose one stationary state has the support spanned by U.
+
+    A chain of period p moves through p orthogonal subspaces in turn. So a product of Kraus
+    operators can have a trace only if p divides its length, and a generic one then has.
+    """
+    r, K = U.shape[1], dagger(U) @ K @ U
+    word, divisor = np.eye(r), 0
+    for length, weights in enumerate(generic(4 * r + 16, len(K)), start=1):
+        word = np.tensordot(weights, K, 1) @ word
+        word /= np.linalg.norm(word)
+        if abs(word.trace()) > 1e-10 and (divisor := math.gcd(divisor, length)) == 1:
+            break
+    return divisor or 1
 
 
 def _rephased(U: Array) -> Array:

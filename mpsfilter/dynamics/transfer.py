@@ -39,7 +39,8 @@ def as_single_parameter(theta: Any, name: str = "theta") -> float:
     value = as_reals(theta, name)
     if value.ndim:
         raise ValueError(
-            f"{name} must be a single number, got an array of shape {value.shape}. For a model "
-            "with several parameters use qfi_matrix, or model.along(theta, direction) at 0"
+            f"{name} must be a single number, got an array of shape {value.shape}. For a sweep, "
+            "loop over the values. For a model with several parameters use "
+            "qfi_matrix, or model.along(theta, direction) at 0"
         )
     return float(value)

@@ -7,10 +7,10 @@ import numpy as np
 from mpsfilter._inputs import Array, as_bounds, as_reals, require_memory
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import as_model
-from mpsfilter.dynamics.transfer import as_single_parameter
 from mpsfilter.estimation.chebyshev import Interpolant, place
+from mpsfilter.estimation.fit import check_fit, warn_if_foreign
 from mpsfilter.estimation.parallel import SHARED, as_threads, run, serial_blas, split
-from mpsfilter.estimation.propagation import batches, check_fit, propagate
+from mpsfilter.estimation.propagation import batches, propagate
 from mpsfilter.estimation.results import Estimate
 from mpsfilter.estimation.search import maximise
 from mpsfilter.information.finite import total_qfi
@@ -89,9 +89,10 @@ def mle(model: Model, records: Records, bounds: Any, *, threads: int | None = No
         True
     """
     bounds, threads = as_bounds(bounds), as_threads(threads)
-    as_model(model).branches(as_single_parameter(bounds[0]))
+    estimator = Estimator(as_model(model), bounds)
     check_fit(model, records)
-    estimator, estimate = Estimator(model, bounds), Estimate._blank(len(records))
+    warn_if_foreign(model, records)
+    estimate = Estimate._blank(len(records))
 
     def task(chunk: range) -> Estimate:
         return estimator(records[chunk.start : chunk.stop], chunk.start)
@@ -110,6 +111,13 @@ class Estimator:
 
     def __init__(self, model: Model, bounds: tuple[float, float]) -> None:
         self._model, self._bounds = model, bounds
+        for end in bounds:
+            try:
+                model.branches(end)
+            except ValueError as error:
+                raise ValueError(
+                    f"the model fails at an end of bounds {bounds}: {error}"
+                ) from error
         with serial_blas():
             self._branches = Interpolant(model.branches, bounds)
         self._resolutions: dict[int, Array] = {}

@@ -115,23 +115,3 @@ def batches(model: Model, records: Records, count: int) -> Iterator[slice]:
     entries = k * d * d + size * (size if mixed or records.final_vectors is not None else 1)
     length = max(500_000 // entries // WIDTH, 1) * WIDTH
     return (slice(start, start + length) for start in range(0, count, length))
-
-
-def check_fit(model: Model, records: Records) -> None:
-    """Refuse records that this model cannot have produced."""
-    if not isinstance(records, Records):
-        raise TypeError(
-            f"records must be Records, got {type(records).__name__}; "
-            "for bare outcomes, use Records(outcomes, basis=…)"
-        )
-    d, k = model.dims
-    if records.unit_dimension != k:
-        raise ValueError(
-            f"model does not fit the records: its units have dimension {k}, "
-            f"and theirs {records.unit_dimension}"
-        )
-    if records.system_dimension not in (None, d):
-        raise ValueError(
-            f"model does not fit the records: its system has dimension {d}, and theirs "
-            f"{records.system_dimension}. Records know their absorber, so pass the system alone"
-        )

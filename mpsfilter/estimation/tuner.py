@@ -55,7 +55,8 @@ class Tuner:
         k = self.model.dims[1]
         if leg.basis is not None and len(leg.basis) != k:
             raise ValueError(
-                f"basis has {len(leg.basis)} vectors, but the model's units have dimension {k}"
+                f"basis has {len(leg.basis)} vectors, but the model's units have dimension {k}; "
+                f"the named bases take it as k, as in bases.counting(k={k})"
             )
         if leg.theta0 is not None:
             self.design(leg.theta0, leg)

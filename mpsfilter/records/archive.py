@@ -24,7 +24,12 @@ FORMAT = 1
 SIGNATURE = b"PK\x03\x04"
 
 _HEADER = "header"
-_KINDS = {"records": "records", "study": "a study", "checkpoint": "a checkpoint"}
+_KINDS = {
+    "records": "records",
+    "study": "a study",
+    "checkpoint": "a checkpoint",
+    "mps records": "records of an MPS",
+}
 
 #: Deflate, which `numpy.savez_compressed` uses, cannot shrink data by more than this factor.
 _BEST_COMPRESSION = 1032
@@ -49,7 +54,7 @@ def write(path: FilePath, kind: str, meta: Mapping[str, Any], arrays: Mapping[st
 
     Args:
         path: Where to write. An existing file is replaced only once the new one is complete.
-        kind: ``"records"``, ``"study"`` or ``"checkpoint"``.
+        kind: ``"records"``, ``"study"``, ``"checkpoint"`` or ``"mps records"``.
         meta: Anything that JSON can hold. The library's version is stored beside it.
         arrays: Arrays of numbers or text, by name.
     """

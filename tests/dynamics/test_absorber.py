@@ -152,14 +152,29 @@ def test_symmetry_does_not_trap_the_joint_chain(d):
     assert mf.Absorber(weyl_channel(d), 0.1).gap > 1e-4
 
 
-def test_periodic_chain_has_an_absorber_with_no_gap():
-    def kraus(t):
-        return [[[0, np.cos(t)], [0.6, 0]], [[0, np.sin(t)], [0, 0]], [[0, 0], [0.8, 0]]]
+@pytest.mark.parametrize(("cycle", "block"), [(2, 1), (2, 2), (3, 2), (7, 1)])
+def test_a_periodic_chain_is_refused_but_one_that_can_pause_is_not(cycle, block):
+    inner, frame = mf.models.random(block, 2, 1), dense.random_unitary(cycle * block, 2)
+    parts = [np.outer(np.roll(row, 1), row) for row in np.eye(cycle)]
 
-    absorber = mf.Absorber(mf.Model.from_kraus(kraus), 0.4)
-    W = absorber.joint.kraus(0.4)
-    np.testing.assert_allclose(W[0] @ absorber.state, absorber.state, atol=1e-14)
-    assert absorber.gap == 0
+    def kraus(theta):
+        moves = sum(np.kron(part, inner.kraus(theta + j)) for j, part in enumerate(parts))
+        return frame @ moves @ frame.conj().T
+
+    def pausing(theta):
+        return [*(0.999**0.5 * kraus(theta)), 0.001**0.5 * np.eye(cycle * block)]
+
+    with pytest.raises(ValueError, match=f"periodic at θ₀ = 0.3, with period {cycle},"):
+        mf.Absorber(mf.Model.from_kraus(kraus), 0.3)
+    assert mf.Absorber(mf.Model.from_kraus(pausing), 0.3).gap > 0
+
+
+def test_a_chain_with_cycles_of_lengths_two_and_three_is_not_periodic():
+    def kraus(theta):
+        c, s = np.cos(theta), np.sin(theta)
+        return [[[0, c, 0], [1, 0, 0], [0, 0, 0]], [[0, 0, 1], [0, 0, 0], [0, s, 0]]]
+
+    assert mf.Absorber(mf.Model.from_kraus(kraus), 0.7).gap > 0.01
 
 
 def test_a_model_that_ignores_theta_still_relaxes():

@@ -51,7 +51,9 @@ def test_a_coin_has_its_closed_form(ones, n):
 
 @pytest.mark.parametrize(("shift", "unit"), [(0, 1e-6), (0, 1e6), (1e6, 1)])
 def test_the_unit_and_origin_of_theta_do_not_matter(shift, unit):
-    records = mf.simulate(PAPER, 0.2, mf.Adaptive(0.2), 300, trajectories=20, seed=0)
+    records = mf.simulate(
+        PAPER, 0.2, mf.Adaptive(0.2, absorber=False), 300, trajectories=20, seed=0
+    )
     plain = mf.mle(PAPER, records, (0, 0.5))
     moved = mf.Model.from_kraus(lambda theta: PAPER.kraus((theta - shift) / unit))
     estimate = mf.mle(moved, records, (shift, shift + 0.5 * unit))
@@ -92,11 +94,20 @@ def test_a_rival_peak_is_flagged():
     assert abs(both.theta) == pytest.approx([0.5], abs=1e-8)
 
 
+@pytest.mark.parametrize("other", [mf.models.driven_atom(), mf.models.decay_qubit(0.79), COIN])
+@pytest.mark.parametrize("theta0", [0.2, -0.2])
+def test_an_absorber_designed_for_another_model_gets_a_warning(other, theta0):
+    records = mf.simulate(PAPER, 0.2, mf.Adaptive(theta0), 20, seed=0)
+    with pytest.warns(UserWarning, match="designed for another model"):
+        mf.mle(other, records, (0.1, 0.5))
+    assert len(mf.mle(PAPER.with_efficiency(0.5), records, (0.1, 0.5))) == 1  # and no warning
+
+
 def test_bad_requests_are_named():
     records = mf.Records([[0, 0], [0, 1]], basis=np.eye(2))
     with pytest.raises(ValueError, match="bounds are reversed"):
         mf.mle(PAPER, records, (0.3, 0.1))
-    with pytest.raises(ValueError, match="domain"):
+    with pytest.raises(ValueError, match=r"bounds \(0.0, 1.5\): θ = 1.5 is outside"):
         mf.mle(PAPER, records, (0, 1.5))
     with pytest.raises(ValueError, match="trajectory 1 has probability zero"):
         mf.mle(PAPER.with_efficiency(0), records, (0, 1))

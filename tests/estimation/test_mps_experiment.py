@@ -205,3 +205,16 @@ def test_bad_input(experiment):
         experiment.simulate(0.4, trajectories=0)
     with pytest.raises(MemoryError, match="too large"):
         experiment.simulate(0.4, trajectories=10**13)
+
+
+def test_records_can_be_saved_and_damage_is_refused(experiment, tmp_path):
+    path, records = tmp_path / "records.npz", experiment.simulate(0.5, trajectories=7, seed=3)
+    records.save(path)
+    loaded = mf.MPSRecords.load(path)
+    assert (loaded.seed, loaded.outcomes.tolist()) == (3, records.outcomes.tolist())
+    np.testing.assert_array_equal(*(experiment.log_likelihood(r, 0.4) for r in (loaded, records)))
+    with pytest.raises(ValueError, match="holds records of an MPS, not records"):
+        mf.Records.load(path)
+    mf.MPSRecords(records.outcomes, tuple(2 * v for v in records.vectors)).save(path)
+    with pytest.raises(ValueError, match="damaged: a vector is not normalised"):
+        mf.MPSRecords.load(path)

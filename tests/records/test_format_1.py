@@ -1,5 +1,6 @@
 """Files of format 1 must open for ever. Never write these fixtures again: add new ones."""
 
+import shutil
 from pathlib import Path
 
 import numpy as np
@@ -43,6 +44,23 @@ def test_records():
     found = mf.log_likelihood(mf.Model.from_kraus(kraus), records, 0.7)
     assert found == pytest.approx([-11.0465768525, -10.0886012333], abs=1e-9)
     assert np.exp(found) == pytest.approx([probability(records, row, 0.7) for row in (0, 1)], 1e-10)
+
+
+def test_mps_records():
+    records = mf.MPSRecords.load(FIXTURES / "mps-records-format-1.npz")
+    assert (records.dims, records.seed, records.outcomes.tolist()) == ((2, 3), 5, [[1, 2], [0, 1]])
+    assert records.vectors[0].tolist() == [[0.6, 0.8j], [1, 0]]
+    assert records.vectors[1].tolist() == [[0, 0, 1j], [0.6, -0.8, 0]]
+
+
+def test_checkpoint(tmp_path):
+    """Its first two trajectories are done, with estimates that no run would give."""
+    path = shutil.copy(FIXTURES / "checkpoint-format-1.npz", tmp_path)
+    strategy = mf.TwoStage(mf.Fixed(np.eye(2)), 0.5, (0.4, 1.0))
+    arguments = mf.Model.from_kraus(kraus), 0.7, strategy, 20
+    resumed = mf.study(*arguments, bounds=(0.4, 1.0), trajectories=4, checkpoint=path)
+    whole = mf.study(*arguments, bounds=(0.4, 1.0), trajectories=4, seed=11)
+    assert resumed.estimates.tolist() == [0.5, 0.625, *whole.estimates[2:]]
 
 
 def test_study():

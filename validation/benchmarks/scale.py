@@ -53,7 +53,8 @@ def threads() -> Iterator[Row]:
 def interrupt() -> Iterator[Row]:
     # A job that a shell put in the background would pass on its deafness to Ctrl-C.
     listen = "import signal; signal.signal(signal.SIGINT, signal.default_int_handler)"
-    code = f"{listen}; {_SETUP}; {_STUDY.format(10, 10)}; print(flush=True); {_STUDY.format(10**6, 1000)}"
+    short, long = _STUDY.format(10, 10), _STUDY.format(10**6, 1000)
+    code = f"{listen}; {_SETUP}; {short}; print(flush=True); {long}"
     with subprocess.Popen(
         [sys.executable, "-c", code],
         stdout=subprocess.PIPE,
