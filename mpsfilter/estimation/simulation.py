@@ -2,11 +2,12 @@
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
-from mpsfilter._inputs import Array, as_count, frozen, require_memory
+from mpsfilter._inputs import Array, TooLargeError, as_count, frozen, require_memory
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import as_model
 from mpsfilter.dynamics.transfer import as_single_parameter
@@ -28,6 +29,9 @@ from mpsfilter.records.records import OUTCOME, Records
 from mpsfilter.records.stage import Stage, Tuning
 
 _NO_FILTER = Operators(given(None, 3), given(None, 4), given(None, 2), given(None, 3))
+
+#: Each stage keeps a few kilobytes of settings for every chunk.
+_MOST_STAGES = 200_000
 
 # The draws of the steps count up from 0.
 _INITIAL_DRAW, _FINAL_DRAW = -1, -2
@@ -119,7 +123,12 @@ class Simulator:
         with serial_blas():
             self.branches = model.branches(self.theta)
             require_memory(self.n * (4.0 + 16 * model.dims[1]), f"a record of n = {self.n:,} steps")
-            self.legs = list(strategy._legs(self.n))
+            self.legs = list(islice(strategy._legs(self.n), _MOST_STAGES + 1))
+            if len(self.legs) > _MOST_STAGES:
+                raise TooLargeError(
+                    f"n = {self.n:,} is too large for this strategy: it makes over "
+                    f"{_MOST_STAGES:,} stages. Restart less often"
+                )
             for leg in self.legs:
                 self.tuner.check(leg)
 

@@ -91,7 +91,7 @@ def test_eight_digits_are_made_exact(analytic):
         return blocks(-1j * A @ expm(-1j * t * A) @ typed)
 
     model = mf.Model.from_kraus(raw, derivative=raw_slope if analytic else None)
-    root = np.linalg.inv(sqrtm(overlap(raw(0), raw(0))))
+    root = np.linalg.inv(sqrtm(overlap(raw(0), raw(0))).astype(complex))
     found, d_found = model.kraus(0.3), model.derivative(0.3)
     close(overlap(found, found), np.eye(D), 1e-15)
     close(overlap(found, d_found), -overlap(d_found, found), 3e-15)
@@ -230,7 +230,9 @@ def test_unobserved_operators(derivative):
         close(found(0.4), np.array([exact(0.4)[:2], [exact(0.4)[2], np.zeros((D, D))]]))
 
     def ideal(t):
-        return kraus(t)[:2] @ np.linalg.inv(sqrtm(overlap(kraus(t)[:2], kraus(t)[:2])))
+        return kraus(t)[:2] @ np.linalg.inv(
+            sqrtm(overlap(kraus(t)[:2], kraus(t)[:2])).astype(complex)
+        )
 
     close(model.ideal.kraus(0.4), ideal(0.4))
     close(model.ideal.derivative(0.4), (ideal(0.4 + 1e-5) - ideal(0.4 - 1e-5)) / 2e-5, 1e-8)
