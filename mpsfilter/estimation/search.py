@@ -162,20 +162,20 @@ def _climb(
     A bracket shrinks about its best point until a polynomial fits the log-likelihood there.
     """
     nodes, transform = lobatto(_PEAK_NODES)
-    curvature, todo = np.zeros(len(rows)), np.arange(len(rows))
+    curvature, active = np.zeros(len(rows)), np.arange(len(rows))
     for _ in range(30):
-        thetas = place(nodes, low[todo, None], high[todo, None])
-        values = function(np.repeat(rows[todo], len(nodes)), thetas.ravel()).reshape(thetas.shape)
-        each, top = np.arange(len(todo)), values.argmax(axis=1)
-        better = values[each, top] >= height[todo]
-        theta[todo] = np.where(better, thetas[each, top], theta[todo])
-        height[todo] = np.where(better, values[each, top], height[todo])
+        thetas = place(nodes, low[active, None], high[active, None])
+        values = function(np.repeat(rows[active], len(nodes)), thetas.ravel()).reshape(thetas.shape)
+        each, top = np.arange(len(active)), values.argmax(axis=1)
+        better = values[each, top] >= height[active]
+        theta[active] = np.where(better, thetas[each, top], theta[active])
+        height[active] = np.where(better, values[each, top], height[active])
 
-        drop = np.maximum(values - height[todo, None], -1e30)
+        drop = np.maximum(values - height[active, None], -1e30)
         series = (transform[:, None, :] * drop).sum(axis=2)
         error = np.abs(series[-2:]).max(axis=0)
-        fits = (error < 1e-7 + 1e-14 * np.abs(height[todo])) & np.isfinite(values).all(axis=1)
-        done, series = todo[fits], series[:, fits]
+        fits = (error < 1e-7 + 1e-14 * np.abs(height[active])) & np.isfinite(values).all(axis=1)
+        done, series = active[fits], series[:, fits]
         x, rise, second = _summit(series, nodes, top[fits])
         # A gain lost in rounding must not move a maximum off a bound.
         moved = rise > np.where(np.abs(nodes[top[fits]]) == 1, 1e-11, -1e-7)
@@ -184,12 +184,12 @@ def _climb(
         resolved = np.abs(second) > 30 * error[fits]  # not so at a kink, or in rounding noise
         curvature[done] = np.where(resolved, second, 0) / (0.5 * (high[done] - low[done])) ** 2
 
-        todo = todo[~fits & (high[todo] - low[todo] > 1e-13 * np.abs(theta[todo]))]
-        if len(todo) == 0:
+        active = active[~fits & (high[active] - low[active] > 1e-13 * np.abs(theta[active]))]
+        if len(active) == 0:
             break
-        reach = 0.18 * (high[todo] - low[todo])  # the widest gap between nodes
-        low[todo] = np.maximum(low[todo], theta[todo] - reach)
-        high[todo] = np.minimum(high[todo], theta[todo] + reach)
+        reach = 0.18 * (high[active] - low[active])  # the widest gap between nodes
+        low[active] = np.maximum(low[active], theta[active] - reach)
+        high[active] = np.minimum(high[active], theta[active] + reach)
     return theta, height, curvature
 
 

@@ -2,7 +2,6 @@ import _thread
 import multiprocessing
 import subprocess
 import sys
-import threading
 import time
 import tracemalloc
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
@@ -11,6 +10,7 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
+from mpsfilter.estimation.checkpoint import Checkpoint
 from mpsfilter.records import archive
 
 PAPER = mf.models.decay_qubit()
@@ -90,13 +90,13 @@ def test_threads_and_executors_change_no_bit(reference):
 class Meddling:
     """Passes work to an executor, and does something once the first chunk is finished."""
 
-    def __init__(self, executor, action, delay=0.01):
-        self.executor, self.timer, self.submitted = executor, threading.Timer(delay, action), 0
+    def __init__(self, executor, action):
+        self.executor, self.action, self.submitted = executor, action, 0
 
     def submit(self, function, chunk):
         future = self.executor.submit(function, chunk)
         if self.submitted == 0:
-            future.add_done_callback(lambda _: self.timer.start())
+            future.add_done_callback(lambda _: self.action())
         self.submitted += len(chunk)
         return future
 
@@ -109,18 +109,20 @@ def test_a_dask_cluster_that_loses_a_worker_changes_no_bit(reference):
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
     with LocalCluster(n_workers=2, **options) as cluster, Client(cluster) as client:
         victim = psutil.Process(cluster.workers[0].pid)
-        executor = Meddling(client.get_executor(), victim.kill, delay=0)
+        executor = Meddling(client.get_executor(), victim.kill)
         assert_same(run(executor=executor), reference)
         victim.wait(30)
 
 
-def test_ctrl_c_keeps_the_work_and_resuming_changes_no_bit(reference, tmp_path):
-    path = tmp_path / "work.npz"
-    with ThreadPoolExecutor(1) as executor:
+def test_ctrl_c_keeps_the_work_and_resuming_changes_no_bit(reference, tmp_path, monkeypatch):
+    path, add = tmp_path / "work.npz", Checkpoint.add
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "add", lambda *given: [add(*given), _thread.interrupt_main()])
         with pytest.raises(KeyboardInterrupt):
-            run(checkpoint=path, executor=Meddling(executor, _thread.interrupt_main))
-        done = archive.read(path, "checkpoint")[1]["done"].sum()
-        assert 0 < done < 1301
+            run(checkpoint=path, threads=2)
+    done = archive.read(path, "checkpoint")[1]["done"].sum()
+    assert 0 < done < 1301
+    with ThreadPoolExecutor(1) as executor:
         counter = Meddling(executor, lambda: None)
         assert_same(run(checkpoint=path, seed=None, executor=counter), reference)
     assert counter.submitted == 1301 - done
