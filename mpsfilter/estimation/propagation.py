@@ -71,10 +71,12 @@ def propagate(
         raise_if_stopped()
 
     if records.final_vectors is not None:
-        probability, increment = _measure_system(records.final_vectors[rows], states)
+        vectors = records.final_vectors[rows]
+        probability = _final_probability(vectors, states)
         possible = probability > likelihood.IMPOSSIBLE
         log_likelihood += np.log(probability, out=np.full(len(rows), -np.inf), where=possible)
-        information += increment**2
+        if doubled:
+            information += _final_increment(vectors, states, probability) ** 2
     return Conditioned(log_likelihood, information, states)
 
 
@@ -89,19 +91,26 @@ def _begin(states: Array, model: Model, doubled: bool) -> Array:
     return np.ascontiguousarray(states, complex)
 
 
-def _measure_system(vectors: Array, states: Array) -> tuple[Array, Array]:
-    """Return the probability of each final vector, and the increment of the score."""
+def _final_probability(vectors: Array, states: Array) -> Array:
+    """Return the probability of each vector, in a measurement of system and absorber."""
+    size = vectors.shape[1]
+    if states.shape[1] == 1:  # by the amplitude, so that a small probability keeps its digits
+        return np.abs((vectors.conj() * states[:, 0, :size]).sum(axis=1)) ** 2
+    return _expectation(vectors, states.swapaxes(1, 2)[:, :size, :size])
+
+
+def _final_increment(vectors: Array, states: Array, probability: Array) -> Array:
+    """Return what that measurement adds to the score. The states are doubled."""
     size = vectors.shape[1]
     rho = outer(states[:, 0], states[:, 0]) if states.shape[1] == 1 else states.swapaxes(1, 2)
-    top, bottom = rho[:, :size, :size], rho[:, -size:, :size]  # ρ, and x with ρ' = x + x†
-    weights = outer(vectors.conj(), vectors.conj())
-    if states.shape[1] == 1:  # by the amplitude, so that a small probability keeps its digits
-        probability = np.abs((vectors.conj() * states[:, 0, :size]).sum(axis=1)) ** 2
-    else:
-        probability = (weights * top).real.sum(axis=2).sum(axis=1)
-    slope = 2 * (weights * bottom).real.sum(axis=2).sum(axis=1)
-    score = 2 * bottom.diagonal(axis1=1, axis2=2).real.sum(axis=1)
-    return probability, slope / np.maximum(probability, likelihood.IMPOSSIBLE) - score
+    x = rho[:, size:, :size]  # ρ' = x + x†
+    score = 2 * x.diagonal(axis1=1, axis2=2).real.sum(axis=1)
+    return 2 * _expectation(vectors, x) / np.maximum(probability, likelihood.IMPOSSIBLE) - score
+
+
+def _expectation(vectors: Array, matrices: Array) -> Array:
+    """Return each ``Re ⟨vector|matrix|vector⟩``."""
+    return (outer(vectors.conj(), vectors.conj()) * matrices).real.sum(axis=2).sum(axis=1)
 
 
 def batches(model: Model, records: Records, count: int) -> Iterator[slice]:
