@@ -59,6 +59,14 @@ def as_real(value: Any, name: str) -> float:
     return float(array)
 
 
+def as_sweep(value: Any, name: str) -> Array:
+    """Return one finite real number, or a flat array of them, as an array."""
+    array = as_reals(value, name)
+    if array.ndim > 1:
+        raise ValueError(f"{name} must be a number or a flat array, got shape {array.shape}")
+    return array
+
+
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """Return a whole number. A float such as ``1e6`` is accepted if it is whole."""
     if isinstance(value, float | np.floating):

@@ -22,7 +22,7 @@ from mpsfilter.estimation.results import Value
 from mpsfilter.estimation.study import Study
 from mpsfilter.information.qfi import qfi, qfi_bound
 from mpsfilter.measurement.strategies import Strategy
-from mpsfilter.records.records import Records
+from mpsfilter.records.records import Records, as_records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -77,7 +77,7 @@ def information(
         label = label or f"CFI of {type(strategy).__name__}"
     else:
         ideal = as_model(model).is_ideal
-        values = [Value(float((qfi if ideal else qfi_bound)(model, theta, j)), 0.0) for j in steps]
+        values = [Value(value, 0.0) for value in (qfi if ideal else qfi_bound)(model, theta, steps)]
         if not ideal:
             label = f"{label} (upper bound)" if label else "upper bound on QFI"
         label = label or "QFI"
@@ -314,9 +314,7 @@ def _as_studies(studies: Any) -> list[Study]:
 
 
 def _as_one_record(records: Any) -> Records:
-    if not isinstance(records, Records):
-        raise TypeError(f"records must be Records, got {type(records).__name__}")
-    if len(records) != 1:
+    if len(as_records(records)) != 1:
         raise ValueError(
             f"records must hold one trajectory, got {len(records):,}: choose one with records[i]"
         )

@@ -6,16 +6,12 @@ import numpy as np
 
 from mpsfilter.dynamics.joint import apply_joint
 from mpsfilter.dynamics.model import Model
-from mpsfilter.records.records import Records
+from mpsfilter.records.records import Records, as_records
 
 
 def check_fit(model: Model, records: Records) -> None:
     """Refuse records that this model cannot have produced."""
-    if not isinstance(records, Records):
-        raise TypeError(
-            f"records must be Records, got {type(records).__name__}; "
-            "for bare outcomes, use Records(outcomes, basis=…)"
-        )
+    records = as_records(records)
     d, k = model.dims
     if records.unit_dimension != k:
         raise ValueError(

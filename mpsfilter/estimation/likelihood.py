@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._inputs import Array, as_bounds, as_reals, require_memory
+from mpsfilter._inputs import Array, as_bounds, as_sweep, require_memory
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import as_model
 from mpsfilter.estimation.chebyshev import Interpolant, place
@@ -40,9 +40,7 @@ def log_likelihood(
         >>> mf.log_likelihood(mf.models.decay_qubit(), records, [0.0, 0.2]).round(3)
         array([[ -inf, -5.09]])
     """
-    thetas = as_reals(theta, "theta")
-    if thetas.ndim > 1:
-        raise ValueError(f"theta must be a number or a flat array, got shape {thetas.shape}")
+    thetas = as_sweep(theta, "theta")
     flat, threads = thetas.ravel(), as_threads(threads)
     size = as_model(model).branches(flat[0]).nbytes if len(flat) else 1
     check_fit(model, records)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._display import Summarised
-from mpsfilter._inputs import Array, as_bounds, as_count, as_real, as_reals, require_memory
+from mpsfilter._inputs import Array, as_bounds, as_count, as_real, as_sweep, require_memory
 from mpsfilter.estimation.results import Estimate, Value
 from mpsfilter.estimation.search import maximise
 from mpsfilter.estimation.simulation import as_seed, draw
@@ -89,9 +89,7 @@ class MPSExperiment(Summarised):
             ``(trajectories,)`` or, for an array of θ, ``(trajectories, len(theta))``.
         """
         self._require_records(records)
-        thetas = as_reals(theta, "theta")
-        if thetas.ndim > 1:
-            raise ValueError(f"theta must be a number or a flat array, got shape {thetas.shape}")
+        thetas = as_sweep(theta, "theta")
         require_memory(8.0 * len(records) * thetas.size, f"a likelihood at {thetas.size:,} values")
         values = np.empty((len(records), thetas.size))
         for column, value in enumerate(thetas.ravel().tolist()):

@@ -201,6 +201,16 @@ class Records(Summarised):
         return "Records", rows
 
 
+def as_records(records: Any) -> Records:
+    """Return the argument, if it is records."""
+    if not isinstance(records, Records):
+        raise TypeError(
+            f"records must be Records, got {type(records).__name__}; "
+            "for bare outcomes, use Records(outcomes, basis=…)"
+        )
+    return records
+
+
 def _describe(stage: Stage) -> str:
     if stage.tuning is None:
         return "a basis for each step" if stage.basis is None else "fixed basis"
