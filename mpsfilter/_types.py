@@ -1,7 +1,7 @@
 """Names for what users may pass, as editors and the reference show them."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -25,6 +25,10 @@ Operators = TypeAliasType("Operators", "Operator | Sequence[Operators]")
 """A list of operators, or an array with the operators in its last two axes."""
 State = TypeAliasType("State", Operator)
 """A ket, flat or as a column, or a density matrix."""
+StateLike = TypeAliasType("StateLike", "State | Callable[[Any], State] | str")
+"""A state, or a function that takes θ to one. The system's may also be ``"stationary"``."""
+Adjustable = TypeAliasType("Adjustable", Reals | Callable[[Any], Reals])
+"""One number for all detectors or one for each, or a function that takes θ to those."""
 Basis = TypeAliasType("Basis", Operators)
 """A unitary whose columns are the vectors, or a list of column kets."""
 OperatorFunction = TypeAliasType("OperatorFunction", Callable[[Any], Operators])
@@ -33,6 +37,8 @@ Terms = TypeAliasType("Terms", Operators | OperatorFunction | Sequence[Operator 
 """Operators that may depend on θ: constants, a function, or a list of both."""
 Bounds = TypeAliasType("Bounds", Sequence[float] | Array)
 """An interval ``(low, high)``."""
+Box = TypeAliasType("Box", Bounds | Sequence[Bounds] | Mapping[str, Bounds])
+"""An interval, one for each parameter, or a dictionary of them that names the parameters."""
 Seed = TypeAliasType("Seed", int | np.random.Generator | np.random.SeedSequence | None)
 """A whole number, a NumPy generator to draw one from, or None for a fresh one."""
 Rows = TypeAliasType("Rows", int | slice | Sequence[int] | Array)

@@ -1,10 +1,7 @@
 """Channels that nobody observes, and detectors that miss."""
 
-from typing import Any
-
 import numpy as np
 
-from mpsfilter._inputs import as_reals
 from mpsfilter._types import Array
 
 
@@ -18,31 +15,24 @@ def as_branches(observed: Array, unobserved: Array) -> Array:
     return np.concatenate([observed, more], axis=-4)
 
 
-def as_efficiency(value: Any, name: str) -> Array:
-    """Return one probability that an emission is kept, or a vector of them."""
-    eta = as_reals(value, name)
-    if eta.ndim > 1 or ((eta < 0) | (eta > 1)).any():
-        raise ValueError(
-            f"{name} must be an efficiency between 0 and 1, or one for each level, got {value!r}"
-        )
-    return eta
+def loss_channel(eta: Array, k: int, every: bool = False) -> Array:
+    """Return E_0 = diag(1, √η_1, …) and those E_j = √(1 − η_j) |0⟩⟨j| that are not zero.
 
-
-def loss_channel(eta: Array, k: int) -> Array:
-    """Return E_0 = diag(1, √η_1, …) and those E_j = √(1 − η_j) |0⟩⟨j| that are not zero."""
+    With ``every`` the zeros stay, so that the shape does not depend on η.
+    """
     levels = np.arange(1, k)
     operators = np.zeros((k, k, k), dtype=complex)
     operators[0, 0, 0] = 1
     operators[0, levels, levels] = np.sqrt(eta)
     operators[levels, 0, levels] = np.sqrt(1 - eta)
-    return operators[operators.any(axis=(1, 2))]
+    return operators if every else operators[operators.any(axis=(1, 2))]
 
 
-def with_loss(branches: Array, eta: Array, emitting: int) -> Array:
-    """Return branches ``(..., m, k, d, d)`` followed by `loss_channel`, as more branches.
+def with_loss(branches: Array, channel: Array, emitting: int) -> Array:
+    """Return branches ``(..., m, k, d, d)`` followed by a `loss_channel`, as more branches.
 
     Only the first ``emitting`` of them can leave the unit in a level other than 0.
     """
-    kept, *lost = loss_channel(eta, branches.shape[-3])
+    kept, *lost = channel
     parts = [(kept, branches), *((E, branches[..., :emitting, :, :, :]) for E in lost)]
     return np.concatenate([np.einsum("ij,...jab->...iab", E, K) for E, K in parts], axis=-4)

@@ -48,6 +48,12 @@ class Lindbladian:
         assert self._dims is not None
         return self._dims
 
+    def dims_at(self, theta: Parameter) -> tuple[int, int]:
+        """Return the same, given a θ at which the equation should work."""
+        if self._dims is None:
+            self._groups(theta)
+        return self.dims
+
     def with_dt(self, dt: Any) -> "Lindbladian":
         """Return the same equation with another time step."""
         return self._changed(self._jumps, dt)

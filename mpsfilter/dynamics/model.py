@@ -12,6 +12,7 @@ from mpsfilter._display import Summarised, show
 from mpsfilter._foreign import JointSpace, Space
 from mpsfilter._inputs import as_count, as_parameter
 from mpsfilter._types import (
+    Adjustable,
     Array,
     Bounds,
     Operator,
@@ -19,14 +20,19 @@ from mpsfilter._types import (
     Parameter,
     Reals,
     State,
+    StateLike,
     Terms,
 )
 from mpsfilter.dynamics.arguments import Domain, as_mixture, require_functions, require_shape
+from mpsfilter.dynamics.detection import Detection, Setting
 from mpsfilter.dynamics.discrete import kraus_families, unitary_family
 from mpsfilter.dynamics.family import Family
-from mpsfilter.dynamics.imperfections import as_efficiency, loss_channel, with_loss
+from mpsfilter.dynamics.generator import Generator
+from mpsfilter.dynamics.imperfections import loss_channel, with_loss
 from mpsfilter.dynamics.lindblad import Lindbladian
+from mpsfilter.dynamics.start import Start
 from mpsfilter.dynamics.terms import Term
+from mpsfilter.numerics.derivatives import differentiate
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -53,10 +59,8 @@ class Model(Summarised):
     _ideal: Family  # stands in for it only if there are
     _lindbladian: Lindbladian | None = None
     _space: Space = field(default_factory=Space)  # the system's, as its operators declare it
-    _mixture: Array | None = None  # rows √p |ψ⟩ of the initial state
-    _initial_space: Space = field(default_factory=Space)
-    _efficiency: Array = field(default_factory=lambda: np.ones(()))
-    _collection: Array | None = None  # None if nothing is lost
+    _start: Start = field(default_factory=Start)
+    _detection: Detection = field(default_factory=Detection)
     _line: tuple[Parameter, Parameter] | None = None  # origin and direction, after `along`
     _name: str | None = None
 
@@ -66,7 +70,7 @@ class Model(Summarised):
         kraus: OperatorFunction,
         *,
         derivative: OperatorFunction | None = None,
-        initial: State | None = None,
+        initial: StateLike | None = None,
         unobserved: OperatorFunction | None = None,
         domain: Bounds | Sequence[Bounds] | None = None,
         name: str | None = None,
@@ -78,7 +82,8 @@ class Model(Summarised):
                 It may return ``(m, k, d, d)``: m branches, of which nobody learns which was
                 taken. `ideal` is then branch 0, renormalised, so put the intended one first.
             derivative: Takes θ to dK/dθ. By default it is computed, to about 1e-10.
-            initial: The system's first state, a ket or a density matrix. By default |0⟩.
+            initial: The system's first state: a ket, a density matrix, a function from θ to
+                either, or ``"stationary"`` if the experiment is already running. By default |0⟩.
             unobserved: Takes θ to further Kraus operators, after which the unit arrives in |0⟩.
                 They count in Σ K†K = 1.
             domain: ``(low, high)``, or one such pair for each parameter. The functions are
@@ -98,7 +103,7 @@ class Model(Summarised):
         *,
         input_state: State | None = None,
         derivative: OperatorFunction | None = None,
-        initial: State | None = None,
+        initial: StateLike | None = None,
         domain: Bounds | Sequence[Bounds] | None = None,
         name: str | None = None,
     ) -> Self:
@@ -134,7 +139,7 @@ class Model(Summarised):
         jumps: Terms | None,
         dt: float | None = None,
         *,
-        initial: State | None = None,
+        initial: StateLike | None = None,
         unobserved: Terms | None = None,
         domain: Bounds | Sequence[Bounds] | None = None,
         name: str | None = None,
@@ -178,16 +183,21 @@ class Model(Summarised):
 
         Loss in collection is among the branches, and loss in the `detector` is not.
         """
-        return self._collected(self._operators(self._true, theta))
+        return self._collected(self._operators(self._true, theta), self._loss("collection", theta))
 
     def branch_derivative(self, theta: Reals) -> Array:
         """Return the derivative of `branches`."""
-        return self._collected(self._slope(self._true, theta))
+        slope = self._collected(self._slope(self._true, theta), self._loss("collection", theta))
+        if not self._detection.collection.varies:
+            return slope
+        losses = differentiate(partial(self._loss, "collection"), theta, "collection")
+        operators, flat = self._operators(self._true, theta), losses.reshape(-1, *losses.shape[-3:])
+        return slope + np.reshape([self._collected(operators, E) for E in flat], slope.shape)
 
     def lindblad(self, theta: Reals) -> tuple[Array, Array]:
         """Return H, ``(d, d)``, and the jumps, ``(J, d, d)``: observed, then unobserved."""
         hamiltonian, jumps = self._continuous("lindblad").operators(self._point(theta))
-        self._check_initial(len(hamiltonian))
+        self._start.check(len(hamiltonian), self._space)
         return hamiltonian, jumps
 
     def lindblad_derivative(self, theta: Reals) -> tuple[Array, Array]:
@@ -212,15 +222,28 @@ class Model(Summarised):
     @property
     def initial(self) -> Array:
         """The system's first state: a ket ``(d,)``, or a density matrix ``(d, d)`` if mixed."""
-        d = self.dims[0]
-        self._check_initial(d)
-        rows = np.eye(1, d, dtype=complex) if self._mixture is None else self._mixture
-        return rows[0].copy() if len(rows) == 1 else rows.T @ rows.conj()
+        if self._start.varies:
+            raise ValueError("the model's initial state depends on θ: use model.initial_at(theta)")
+        return self._start(0.0, self.dims[0], self._space, lambda: np.empty(0))
+
+    def initial_at(self, theta: Reals, *, continuous: bool = False) -> Array:
+        """Return the same at θ. With ``continuous``, "stationary" has no error from the step."""
+        if not self._start.varies:
+            return self.initial
+
+        def settled() -> Array:
+            if self._lindbladian is not None and (continuous or self.dt is None):
+                return Generator(*lindblad_of(self, theta)).stationary
+            return Generator.of_chain(np.concatenate(self.branches(theta))).stationary
+
+        return self._start(self._point(theta), self._dims_at(theta)[0], self._space, settled)
 
     @property
     def detector(self) -> Array:
         """The Kraus operators ``(B, k, k)`` of the loss that a unit suffers as it is measured."""
-        return loss_channel(self._efficiency, self.dims[1])
+        if self._detection.efficiency.varies:
+            raise ValueError("the model's efficiency depends on θ, so it has no one detector")
+        return detector_at(self, 0.0)
 
     @property
     def is_ideal(self) -> bool:
@@ -243,30 +266,59 @@ class Model(Summarised):
         if self._true.shape is not None:
             family.shape = self._true.shape[-3:]  # spares the ideal model a search for it
         equation = self._lindbladian and self._lindbladian.observed()
-        return replace(self.with_efficiency(1), _true=family, _lindbladian=equation)
+        return replace(self, _detection=Detection(), _true=family, _lindbladian=equation)
 
-    def with_initial(self, state: State | None) -> Self:
-        """Return this model starting in a ket or a density matrix, or in |0⟩ for None."""
-        space = Space()
-        mixture = None if state is None else as_mixture(state, "initial", space)
-        model = replace(self, _mixture=mixture, _initial_space=space)
+    def with_initial(self, state: StateLike | None) -> Self:
+        """Return this model with another ``initial``, as in `from_kraus`. None is |0⟩."""
+        start = Start(state)
         if shape := self._true.shape or self._ideal.shape:
-            model._check_initial(shape[-1])
-        return model
+            start.check(shape[-1], self._space)
+        return replace(self, _start=start)
 
-    def with_efficiency(self, eta: Reals, collection: Reals = 1) -> Self:
+    def with_efficiency(self, eta: Adjustable, collection: Adjustable = 1) -> Self:
         """Return this model with emissions that are lost. Both values replace any earlier ones.
 
         Without an absorber, only their product matters.
 
         Args:
             eta: The probability that the detector, which comes after any absorber, finds an
-                emission. One number, or one for each level ``1 … k-1``.
+                emission. One number, one for each level ``1 … k-1``, or a function of θ.
             collection: The probability that an emission gets as far as the absorber, likewise.
         """
-        found, collected = self._per_level(eta, "eta"), self._per_level(collection, "collection")
-        lossless = (collected == 1).all()
-        return replace(self, _efficiency=found, _collection=None if lossless else collected)
+        return self._detecting(efficiency=eta, collection=collection)
+
+    def with_dark_counts(self, rate: Adjustable) -> Self:
+        """Return this model with detectors that also click by themselves, for `Clicks`.
+
+        Args:
+            rate: Per unit time. One number, one for each observed jump, or a function of θ.
+        """
+        self._continuous("with_dark_counts")
+        return self._detecting(dark_counts=rate)
+
+    def with_dead_time(self, time: Reals) -> Self:
+        """Return this model with detectors that are blind after each of their `Clicks`.
+
+        Args:
+            time: One number, or one for each observed jump. Missed photons do not prolong it.
+        """
+        self._continuous("with_dead_time")
+        if callable(time):
+            raise TypeError(
+                "time must be a number, not a function: the likelihood only rises with the dead "
+                "time, up to the shortest wait between a detector's clicks. So use that"
+            )
+        return self._detecting(dead_time=time)
+
+    def with_gain(self, gain: Adjustable, offset: Adjustable = 0) -> Self:
+        """Return this model for `Currents` in other units: ``signal = gain · dY/dt + offset``.
+
+        Args:
+            gain: One number, one for each channel of the signal, or a function of θ.
+            offset: Likewise.
+        """
+        self._continuous("with_gain")
+        return self._detecting(gain=gain, offset=offset)
 
     def with_dt(self, dt: float | None) -> Self:
         """Return this continuous-time model with another time step."""
@@ -300,7 +352,7 @@ class Model(Summarised):
         return np.tensordot(self._line[1], gradient, np.ndim(self._line[1]))
 
     def _is_lossless(self) -> bool:
-        return self._collection is None and bool((self._efficiency == 1).all())
+        return not self._detection.imperfections()
 
     def _designed(self, theta: Reals) -> Family:
         """Return the family of `ideal`. Only an evaluation tells whether kraus has branches."""
@@ -310,33 +362,42 @@ class Model(Summarised):
 
     def _operators(self, family: Family, theta: Reals) -> Array:
         operators = family(self._point(theta))
-        self._check_initial(operators.shape[-1])
+        self._start.check(operators.shape[-1], self._space)
         return operators
 
     def _slope(self, family: Family, theta: Reals) -> Array:
         return self._directed(family.derivative(self._point(theta)))
 
-    def _collected(self, operators: Array) -> Array:
+    def _collected(self, operators: Array, channel: Array | None) -> Array:
         """Turn the true operators, or their derivative, into branches."""
         branches = operators if self._true.branched else operators[..., None, :, :, :]
-        if self._collection is None:
+        if channel is None:
             return branches
-        emitting = branches.shape[-4] if self._lindbladian is None else 1
-        return with_loss(branches, self._collection, emitting)
+        return with_loss(branches, channel, branches.shape[-4] if self._lindbladian is None else 1)
 
-    def _per_level(self, value: Reals, name: str) -> Array:
-        shares = as_efficiency(value, name)
-        if shares.ndim:
-            wanted = f"{name}, with one entry for each level > 0,"
-            require_shape(shares, (self.dims[1] - 1,), wanted)
-        return shares
+    def _loss(self, field: str, theta: Reals) -> Array | None:
+        """Return the channel of the efficiency or of the collection, or None if nothing is lost."""
+        if (share := getattr(self._detection, field)).is_neutral:
+            return None
+        if not share.varies:
+            return loss_channel(share(0.0, self.dims[1] - 1), self.dims[1])
+        k = self._dims_at(theta)[1]
+        return loss_channel(share(self._point(theta), k - 1), k, every=True)
 
-    def _check_initial(self, d: int) -> None:
-        if self._mixture is None:
-            return
-        if (size := self._mixture.shape[1]) != d:
-            raise ValueError(f"initial must have the system's dimension, {d}, but it has {size}")
-        self._space.require_agreement(self._initial_space)
+    def _dims_at(self, theta: Reals) -> tuple[int, int]:
+        """Return `dims`, given a θ at which the model should work."""
+        if self._lindbladian is not None:
+            return self._lindbladian.dims_at(self._point(theta))
+        if self._true.shape is None:
+            self._true(self._point(theta))
+        return self.dims
+
+    def _detecting(self, **values: Adjustable) -> Self:
+        detection = self._detection.changed(**values)
+        for setting in detection[:4]:  # a wrong number of entries need not wait for a θ
+            if setting.has_entries:
+                setting(0.0, self.dims[1] - 1)
+        return replace(self, _detection=detection)
 
     def _continuous(self, method: str) -> Lindbladian:
         if self._lindbladian is None:
@@ -357,15 +418,11 @@ class Model(Summarised):
             rows["domain"] = str(self._ideal.domain)
         if self._line is not None:
             rows["along"] = "θ = {} + t · {}".format(*map(show, self._line))
-        if self._mixture is not None:
-            rank = len(self._mixture)
-            rows["initial"] = "pure" if rank == 1 else f"mixed, of rank {rank}"
+        if str(self._start):
+            rows["initial"] = str(self._start)
         if self._true.branched:
             rows["hidden branches"] = "yes"
-        if self._collection is not None:
-            rows["collection"] = show(self._collection)
-        if (self._efficiency != 1).any():
-            rows["efficiency"] = show(self._efficiency)
+        rows |= {name: str(each) for name, each in self._detection.imperfections().items()}
         return "Model" if self._name is None else f"Model: {self._name}", rows
 
 
@@ -424,13 +481,46 @@ def transformed(model: Model, change: Callable[[Array], Array], theta: float, na
     true = ideal = family(model.kraus, model.derivative)
     if len(model.branches(theta)) > 1:
         true = family(model.branches, model.branch_derivative)
-    return Model(_ideal=ideal, _true=true, _efficiency=model._efficiency, _name=name)
+    efficiency = model._detection.efficiency
+    joint = Model(_ideal=ideal, _true=true, _detection=Detection(efficiency), _name=name)
+    return joint.with_efficiency(partial(_efficiency, model)) if efficiency.varies else joint
 
 
 def _composed(change: Callable[[Array], Array], function: Callable[[Any], Array], t: Any) -> Array:
     return change(function(t))
 
 
+def _efficiency(model: Model, theta: Reals) -> Array:
+    return setting_at(model, model._detection.efficiency, theta)
+
+
 def with_detector(model: Model, eta: Reals) -> Model:
     """Return a model with another detector, which collects as much light as before."""
-    return model.with_efficiency(eta, 1 if model._collection is None else model._collection)
+    return model._detecting(efficiency=eta)
+
+
+def detection_of(model: Model) -> Detection:
+    """Return the settings of a model's detectors."""
+    return model._detection
+
+
+def setting_at(model: Model, setting: Setting, theta: Reals, count: int | None = None) -> Array:
+    """Return one of them at θ, for each observed jump or else for ``count`` channels."""
+    return setting(model._point(theta), model._dims_at(theta)[1] - 1 if count is None else count)
+
+
+def detector_at(model: Model, theta: Reals) -> Array:
+    """Return `Model.detector` at θ. Its shape is the same at every θ."""
+    model._detection.require_only("a measurement of units")
+    channel = model._loss("efficiency", theta)
+    return np.eye(model.dims[1], dtype=complex)[None] if channel is None else channel
+
+
+def start_varies(model: Model) -> bool:
+    """Say whether the initial state depends on θ."""
+    return model._start.varies
+
+
+def only_operators_vary(model: Model) -> bool:
+    """Say whether `Model.branches` holds all that depends on θ, and smoothly so."""
+    return not (model._start.varies or any(setting.varies for setting in model._detection))
