@@ -8,6 +8,7 @@ from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import stationary_state
 from mpsfilter.experiments.laboratory import Experiment
 from mpsfilter.experiments.simulation import simulate
+from mpsfilter.inference.pooled import Likelihood
 from mpsfilter.inference.results import Estimate, Value
 from mpsfilter.inference.steps import log_likelihood, mle
 from mpsfilter.information.matrix import qfi_matrix
@@ -31,6 +32,7 @@ __all__ = [
     "Estimate",
     "Experiment",
     "Fixed",
+    "Likelihood",
     "Lookahead",
     "MPSExperiment",
     "MPSRecords",

@@ -1,7 +1,7 @@
 """Names for what users may pass, as editors and the reference show them."""
 
 import os
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
 from typing import TYPE_CHECKING, Any
 
@@ -41,6 +41,10 @@ Box = TypeAliasType("Box", Bounds | Sequence[Bounds] | Mapping[str, Bounds])
 """An interval, one for each parameter, or a dictionary of them that names the parameters."""
 Seed = TypeAliasType("Seed", int | np.random.Generator | np.random.SeedSequence | None)
 """A whole number, a NumPy generator to draw one from, or None for a fresh one."""
+Experimental = TypeAliasType("Experimental", object)
+"""A `Model`, or an `MPSExperiment`."""
+Data = TypeAliasType("Data", Sized)
+"""`Records`, `Clicks`, `Currents` or `MPSRecords`."""
 Rows = TypeAliasType("Rows", int | slice | Sequence[int] | Array)
 """Trajectories, by a number, a slice, a list of numbers or a mask."""
 Workers = TypeAliasType("Workers", "Executor | Client")

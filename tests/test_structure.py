@@ -16,8 +16,8 @@ TREES = {
 }
 LAYERS = """
     _version _types _display _warnings _foreign _inputs
-    runtime kernels numerics files dynamics models information
-    bases records measurement inference mps experiments studies plot mpsfilter cli __main__
+    runtime kernels numerics files dynamics models information bases records
+    filtering measurement inference mps experiments studies plot mpsfilter cli __main__
 """.split()  # noqa: SIM905
 
 

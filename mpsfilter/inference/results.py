@@ -28,6 +28,9 @@ class Value:
 class Estimate(Summarised):
     """Maximum-likelihood estimates. Every attribute has one entry for each trajectory.
 
+    For p parameters, an entry of ``theta`` has the shape ``(p,)``, and one of the information
+    ``(p, p)``. A flag is set if it holds for any of them.
+
     Attributes:
         theta: The highest maximum within the bounds. For a constant likelihood, their midpoint.
         observed_information: Minus the second derivative of the log-likelihood there.
@@ -47,7 +50,9 @@ class Estimate(Summarised):
 
     @property
     def stderr(self) -> Array:
-        """1/√(observed information), or infinity where that is not positive."""
+        """The roots of the inverse information's diagonal. Infinite where that is not positive."""
+        if self.theta.ndim > 1:
+            return np.array([*map(_errors, self.observed_information)]).reshape(self.theta.shape)
         with np.errstate(divide="ignore"):
             return 1 / np.sqrt(np.maximum(self.observed_information, 0))
 
@@ -55,7 +60,14 @@ class Estimate(Summarised):
         return len(self.theta)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        if len(self) == 1:
+        if self.theta.ndim > 1:
+            rows = {} if len(self) == 1 else {"trajectories": f"{len(self):,}"}
+            for axis, (x, error) in enumerate(zip(self.theta.T, self.stderr.T, strict=True)):
+                if len(self) == 1:
+                    rows[f"theta[{axis}]"] = with_error(x[0], error[0])
+                elif len(self):
+                    rows[f"theta[{axis}]"] = f"mean {x.mean():.6g}, spread {x.std():.3g}"
+        elif len(self) == 1:
             rows = {
                 "theta": with_error(self.theta[0], self.stderr[0]),
                 "observed information": f"{self.observed_information[0]:.6g}",
@@ -66,6 +78,15 @@ class Estimate(Summarised):
                 rows["theta"] = f"mean {self.theta.mean():.6g}, spread {self.theta.std():.3g}"
                 rows["stderr"] = f"median {np.median(self.stderr):.3g}"
         return "Estimate", rows | {"flags": describe_flags(self)}
+
+
+def _errors(information: Array) -> Array:
+    sizes = np.sqrt(np.maximum(information.diagonal(), 1e-300))
+    weights, axes = np.linalg.eigh((information / sizes / sizes[:, None]).clip(-1, 1))
+    known = (weights > 1e-7) & (information.diagonal() @ axes**2 > 0)
+    errors = np.sqrt(axes[:, known] ** 2 @ (1 / weights[known])) / sizes
+    unknown = ((axes[:, ~known] ** 2).sum(axis=1) > 1e-6) | (information.diagonal() <= 0)
+    return np.where(unknown, np.inf, errors)
 
 
 def mean_of(samples: Array) -> Value:

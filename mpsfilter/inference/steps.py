@@ -9,7 +9,7 @@ import numpy as np
 from mpsfilter._inputs import as_sweep
 from mpsfilter._types import Array, Bounds, Reals
 from mpsfilter.dynamics.model import Model, as_model
-from mpsfilter.inference.compatibility import check_fit, warn_if_foreign
+from mpsfilter.filtering.compatibility import check_fit, warn_if_foreign
 from mpsfilter.inference.conditioning import batches, propagate
 from mpsfilter.inference.likelihood import Likelihoods, peaks_of, sweep_over
 from mpsfilter.inference.results import Estimate, estimate_of

@@ -28,11 +28,16 @@ _WIDEST = 2e6
 #: A record that proves sharper than the ruler has its bounds cut into at most this many σ.
 _FINEST = 2e4
 
-#: What is found for each record. `Estimate` says what the fields mean.
-PEAK = np.dtype(
-    [(name, float) for name in ("theta", "observed_information", "log_likelihood")]
-    + [(name, bool) for name in ("on_bound", "flat", "rival")]
-)
+
+def peak_type(p: int | None = None) -> np.dtype:
+    """Return what is found for each record, for p parameters or a single one. See `Estimate`."""
+    shape = () if p is None else (p,)
+    numbers = [("theta", shape), ("observed_information", 2 * shape), ("log_likelihood", ())]
+    flags = [(name, bool, ()) for name in ("on_bound", "flat", "rival")]
+    return np.dtype([(name, float, size) for name, size in numbers] + flags)
+
+
+PEAK = peak_type()
 
 
 class _Points(NamedTuple):

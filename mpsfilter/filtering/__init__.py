@@ -1,0 +1,1 @@
+"""Follow the conditional state, and its derivatives, along a record of any kind."""

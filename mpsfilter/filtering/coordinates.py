@@ -1,0 +1,85 @@
+"""States as real vectors, and the maps between them as real matrices.
+
+A Hermitian matrix X is held as ``Re X + Im X``, which keeps inner products, and a ket as its real
+and imaginary parts in turn. A *jet* has a first axis for the value and its derivatives.
+"""
+
+import math
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.numerics.linear import outer
+
+
+def coordinates(matrices: Array) -> Array:
+    """Return each Hermitian matrix as a real vector."""
+    return (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
+
+
+def hermitian(vectors: Array) -> Array:
+    """Undo `coordinates`."""
+    n = math.isqrt(vectors.shape[-1])
+    square = vectors.reshape(*vectors.shape[:-1], n, n)
+    return ((1 + 1j) * square + (1 - 1j) * square.swapaxes(-1, -2)) / 2
+
+
+def as_vector(state: Array, pure: bool) -> Array:
+    """Return the real vector of a ket or a density matrix, in the form that is wanted."""
+    if pure:
+        return np.ascontiguousarray(state, complex).view(float)
+    return coordinates(outer(state, state) if state.ndim == 1 else state)
+
+
+def as_matrices(jets: Array, pure: bool) -> Array:
+    """Return the density matrices of states ``(..., jets, D)``, with their derivatives."""
+    if not pure:
+        return hermitian(jets)
+    kets = np.ascontiguousarray(jets).view(complex)
+    half = outer(kets, kets[..., :1, :])
+    half[..., 1:, :, :] += outer(kets[..., :1, :], kets[..., 1:, :])
+    return half
+
+
+def on_kets(operators: Array) -> Array:
+    """Return the real matrices of operators."""
+    *stack, n, _ = operators.shape
+    rows = np.stack([operators.conj(), 1j * operators.conj()], axis=-2)
+    return np.ascontiguousarray(rows).view(float).reshape(*stack, 2 * n, 2 * n)
+
+
+def on_matrices(entries: Array) -> Array:
+    """Return the real matrix of the map ``X_ad ← Σ entries[..., a, d, b, c] X_bc``."""
+    size = entries.shape[-1] ** 2
+    return (entries.real + entries.imag.swapaxes(-1, -2)).reshape(*entries.shape[:-4], size, size)
+
+
+def sandwiches(left: Array, right: Array, sparse: bool) -> Array:
+    """Return the matrix of ``X → left X right†`` for each pair, in an array of objects if sparse.
+
+    Only those sums of them have a meaning that keep X Hermitian.
+    """
+    if not sparse:
+        return on_matrices(left[:, :, None, :, None] * right.conj()[:, None, :, None, :])
+    from scipy.sparse import csr_array, kron
+
+    n, matrices = left.shape[-1], np.empty(len(left), object)
+    transposed = np.arange(n * n).reshape(n, n).T.ravel()
+    for j, (a, b) in enumerate(zip(left, right.conj(), strict=True)):
+        product = kron(csr_array(a), csr_array(b), format="csr")
+        matrices[j] = product.real + product.imag[:, transposed]
+    return matrices
+
+
+def combined(weights: Array, matrices: Array) -> Array:
+    """Return a sum of such matrices for each row of weights."""
+    sums = weights @ (matrices if matrices.dtype == object else matrices.reshape(len(matrices), -1))
+    return sums.reshape(len(weights), *matrices.shape[1:])
+
+
+def times(a: Array, b: Array) -> Array:
+    """Return the matrix product of two jets."""
+    product = a[:1] @ b
+    if len(product) > 1:
+        product[1:] += a[1:] @ b[:1]
+    return product

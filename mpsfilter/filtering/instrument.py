@@ -1,0 +1,108 @@
+"""How events move the conditional state, under a model at one θ."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpsfilter._types import Array, Parameter
+from mpsfilter.filtering.faults import Faults
+from mpsfilter.kernels.products import Program, multiply
+from mpsfilter.numerics.jets import Parts
+from mpsfilter.runtime.stopping import raise_if_stopped
+
+NO_PATH = np.zeros((0, 0, 0))
+
+
+class Stretch(NamedTuple):
+    """Events, in pieces that each carry on from one of some states."""
+
+    owners: Array  # (pieces,): the state of each
+    offsets: Array  # (pieces + 1,): where they begin and end
+    codes: Array  # (events,): whole numbers, whose meaning is the instrument's
+    values: Array  # (events, …): likewise
+
+    def cut(self, places: Array) -> "Stretch":
+        """Return the same events, with further pieces that begin at these places."""
+        offsets = np.union1d(self.offsets, places)
+        owners = self.owners[np.searchsorted(self.offsets, offsets[:-1], "right") - 1]
+        return Stretch(owners, offsets, self.codes, self.values)
+
+
+def singly(codes: Array, values: Array) -> Stretch:
+    """Return events that each act on a state of their own."""
+    return Stretch(np.arange(len(codes)), np.arange(len(codes) + 1), codes, values)
+
+
+class Instrument(ABC):
+    """The maps of one kind of event. States are the real vectors of `coordinates`.
+
+    A small system is *tabulated*: its maps become matrices, which a kernel multiplies. A large one
+    takes each event in `step`, and forms no such matrix.
+
+    Attributes:
+        size: The length of a state.
+        pure: Whether states are kets.
+        faults: Those that `describe` knows.
+        pace: Roughly the seconds that an event takes.
+    """
+
+    size: int
+    pure: bool
+    tabulated: bool
+    faults: Sequence[str]
+    pace: float
+
+    @abstractmethod
+    def describe(self, theta: Parameter, faults: Faults) -> Parts:
+        """Return all that depends on θ, as smoothly as possible. The first state comes first."""
+
+    @abstractmethod
+    def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
+        """Work out what `program` or `step` needs, from jets of descriptions at some θ."""
+
+    @abstractmethod
+    def program(self, ready: Any, codes: Array, values: Array) -> tuple[Array, Program]:
+        """Return the table and the program for these events."""
+
+    @abstractmethod
+    def step(self, ready: Any, code: int, value: Array, state: Array) -> tuple[Array, float]:
+        """Return the jet after one event, and the logarithm of a factor that it lacks."""
+
+    @cached_property
+    def trace(self) -> Array:
+        """The vector that takes a density matrix to its trace."""
+        return np.zeros(0) if self.pure else np.eye(math.isqrt(self.size)).ravel()
+
+    def advance(self, ready: Any, stretch: Stretch, states: Array, path: Array = NO_PATH) -> Array:
+        """Do what `multiply` does, by either way."""
+        owners, offsets, codes, values = stretch
+        if self.tabulated:
+            table, program = self.program(ready, codes, values)
+            return multiply(table, program, (owners, offsets), states, self.trace, path)
+        sums = np.zeros((len(owners), states.shape[1]))
+        for piece, owner in enumerate(owners):
+            if len(path):
+                path[piece] = states[owner]
+            for event in range(offsets[piece], offsets[piece + 1]):
+                raise_if_stopped()
+                after, log = self.step(ready, codes[event], values[event], states[owner])
+                if (logs := self.normalise(after))[0] + log == -math.inf:
+                    sums[piece, 0] = -math.inf
+                    break
+                states[owner], sums[piece] = after, sums[piece] + logs
+                sums[piece, 0] += log
+        return sums
+
+    def normalise(self, jet: Array) -> Array:
+        """Normalise one jet in place, and return the jet of the logarithm of its weight."""
+        weights = jet @ (jet[0] if self.pure else self.trace)
+        if not weights[0] > 0:
+            return np.full(len(jet), -math.inf)
+        shares = weights[1:] / weights[0]
+        jet[1:] -= shares[:, None] * jet[0]
+        jet /= math.sqrt(weights[0]) if self.pure else weights[0]
+        return np.append(math.log(weights[0]), shares * (1 + self.pure))

@@ -1,0 +1,201 @@
+"""Walk along records, event by event, with an instrument."""
+
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpsfilter._types import Array, Parameter
+from mpsfilter.filtering.coordinates import as_matrices
+from mpsfilter.filtering.instrument import Instrument, Stretch, singly
+from mpsfilter.filtering.source import Scores, Source
+from mpsfilter.numerics.jets import Parts, jets_of
+from mpsfilter.numerics.linear import dagger
+from mpsfilter.runtime.parallel import SHARED
+
+#: The state is normalised after this many events. That is fixed, since it affects the last bits.
+_PIECE = 4096
+
+
+class Events(NamedTuple):
+    """All the events of some runs, one run after another.
+
+    A *leg* goes from one preparation of the state to the next. Most runs have one.
+    """
+
+    codes: Array
+    values: Array
+    offsets: Array  # (legs + 1,): where they begin and end
+    runs: Array  # (legs,): the run of each
+
+
+class Moment(NamedTuple):
+    """Consecutive events, seen one by one."""
+
+    place: slice  # among all the events
+    codes: Array
+    values: Array
+    before: Array  # (events, jets, D): the states that they met
+    logs: Array  # (events, jets): the logarithms of their probabilities
+
+
+class Walk(Source):
+    """A source whose runs are events that an instrument knows."""
+
+    def __init__(self, instrument: Instrument, events: Events, sizes: Array) -> None:
+        self.instrument, self.events, self.sizes = instrument, events, sizes
+        self.pace = instrument.pace * len(events.codes) / max(sizes.sum(), 1)
+
+    def starts(self, jet: Array, legs: Array) -> Array:
+        """Return the first states of these legs, given the model's."""
+        return np.repeat(jet[None], len(legs), axis=0)
+
+    def finish(self, states: Array, legs: Array) -> Array:
+        """Return the jets of the log-probability of whatever is measured after each leg."""
+        return np.zeros(states.shape[:2])
+
+    def values(self, thetas: Sequence[Parameter], rows: Array) -> Array:
+        result, legs = np.full((len(thetas), len(rows)), -np.inf), self._legs(rows)
+        for number, jets, ready in self._prepared(thetas):
+            result[number] = self._totals(jets, ready, legs, rows)[:, 0]
+        return result
+
+    def slopes(self, theta: Parameter, rows: Array, steps: Array | None = None) -> Array:
+        if (parts := self.inside(self._describe, theta)) is None:
+            return np.full((len(rows), 1 + np.size(theta)), -np.inf)
+        with SHARED:
+            jets = jets_of(self._describe, theta, parts, steps)
+        return self._totals(jets, self.instrument.prepare([jets])[0], self._legs(rows), rows)
+
+    def _describe(self, theta: Parameter) -> Parts:
+        return self.instrument.describe(theta, {})
+
+    def jets(self, theta: Parameter, faulty: bool = False) -> Parts:
+        """Describe the instrument with its slopes along θ, and perhaps along its faults too."""
+        describe, names = self.instrument.describe, self.instrument.faults if faulty else ()
+        none = dict.fromkeys(names, 0.0)
+        with SHARED:
+            jets = jets_of(lambda point: describe(point, none), theta, describe(theta, none))
+            others = [describe(theta, none | {name: 1.0}) for name in names]
+        return tuple(
+            np.concatenate([jet, *([other[j] - jet[0]] for other in others)])
+            for j, jet in enumerate(jets)
+        )
+
+    def moments(self, jets: Parts, ready: Any, ends: Array | None = None) -> Iterator[Moment]:
+        """Go through all the events. ``ends`` receives the last state of each leg."""
+        legs = np.arange(len(self.events.runs))
+        states = self.starts(jets[0], legs)
+        for place, stretch in self._stretches(legs, int(np.clip(4e5 / jets[0].size, 16, _PIECE))):
+            before = np.empty((len(stretch.codes), *states.shape[1:]))
+            logs = self.instrument.advance(
+                ready, stretch.cut(np.arange(len(before))), states, before
+            )
+            yield Moment(place, stretch.codes, stretch.values, before, logs)
+        if ends is not None:
+            ends[:] = states
+
+    def instead(self, ready: Any, states: Array, codes: Array, values: Array) -> Array:
+        """Return the jet of the log-probability of one event for each of these states."""
+        return self.instrument.advance(ready, singly(codes, values), states.copy())
+
+    def jumps(self, moment: Moment, ready: Any) -> Array:
+        """Return the jumps of the score at these events. Any steady drift does not count."""
+        return moment.logs[:, 1:]
+
+    def scores(self, theta: Parameter, with_system: bool = False) -> Scores:
+        """Return what a sampled CFI is made of."""
+        jets, (_, _, offsets, runs) = self.jets(theta), self.events
+        ready, p = self.instrument.prepare([jets])[0], len(jets[0]) - 1
+        sums, ends = np.zeros((len(self), p, 1 + p)), np.empty((len(runs), *jets[0].shape))
+
+        def add(owners: Array, increments: Array, jumps: Array) -> None:
+            terms = np.concatenate([increments[:, :, None], jumps[:, :, None] * jumps[:, None]], 2)
+            np.add.at(sums, owners, terms)
+
+        for moment in self.moments(jets, ready, ends):
+            legs = np.searchsorted(offsets, np.r_[moment.place], "right") - 1
+            add(runs[legs], moment.logs[:, 1:], self.jumps(moment, ready))
+        final = self.finish(ends, np.arange(len(runs)))
+        add(runs, final[:, 1:], final[:, 1:])
+        left, last = np.zeros((len(self), p, p)), np.flatnonzero(np.diff(runs, append=-1))
+        for leg in last[~final[last].any(axis=1)] if with_system else ():
+            left[runs[leg]] = _qfi(as_matrices(ends[leg], self.instrument.pure))
+        return Scores(sums[:, :, 1:], sums[:, :, 0], left)
+
+    def history(self, thetas: Sequence[float], marks: Array) -> tuple[Array, Array]:
+        offsets, legs = self.events.offsets, np.arange(len(self.events.runs))
+        places = np.round(marks * offsets[-1]).astype(int)
+        gains = np.full((len(thetas), len(places) + 1), -np.inf)  # from each mark to the next
+        for number, jets, ready in self._prepared(thetas):
+            states, gains[number] = self.starts(jets[0], legs), 0
+            for place, stretch in self._stretches(legs, _PIECE):
+                inside = places[(place.start < places) & (places < place.stop)]
+                stretch = stretch.cut(inside - place.start)
+                logs = self.instrument.advance(ready, stretch, states)[:, 0]
+                np.add.at(
+                    gains[number], places.searchsorted(place.start + stretch.offsets[1:]), logs
+                )
+            np.add.at(
+                gains[number], places.searchsorted(offsets[1:]), self.finish(states, legs)[:, 0]
+            )
+        return self.clock(places), gains[:, :-1].cumsum(axis=1)
+
+    def clock(self, places: Array) -> Array:
+        """Return the time, or the number of steps, after so many events."""
+        return places.astype(float)
+
+    def _legs(self, rows: Array) -> Array:
+        runs = self.events.runs
+        return rows if len(runs) == len(self) else np.flatnonzero(np.isin(runs, rows))
+
+    def _prepared(self, thetas: Sequence[Parameter]) -> Iterator[tuple[int, Parts, Any]]:
+        """Yield the number, the description and what is ready, for each θ inside the domain."""
+        length = int(np.clip(2000 // self.instrument.size**2, 1, 64))
+        for first in range(0, len(thetas), length):
+            found = [self.inside(self._describe, theta) for theta in thetas[first : first + length]]
+            if batch := {first + j: parts for j, parts in enumerate(found) if parts is not None}:
+                jets = [tuple(part[None] for part in parts) for parts in batch.values()]
+                yield from zip(batch, jets, self.instrument.prepare(jets), strict=True)
+
+    def _totals(self, jets: Parts, ready: Any, legs: Array, rows: Array) -> Array:
+        states = self.starts(jets[0], legs)
+        sums = np.zeros(states.shape[:2])
+        for _, stretch in self._plan(legs):
+            np.add.at(sums, stretch.owners, self.instrument.advance(ready, stretch, states))
+        sums += self.finish(states, legs)
+        if len(legs) == len(rows):
+            return sums
+        return np.add.reduceat(sums, self.events.runs[legs].searchsorted(rows))
+
+    _planned: tuple[Array, list[tuple[Any, Stretch]]] = np.zeros(0), []
+
+    def _plan(self, legs: Array) -> list[tuple[Any, Stretch]]:
+        """Return the stretches of these legs. The last are kept, since a search asks again."""
+        planned = self._planned
+        if not np.array_equal(planned[0], legs):
+            self._planned = planned = legs, list(self._stretches(legs, _PIECE))
+        return planned[1]
+
+    def _stretches(self, legs: Array, length: int) -> Iterator[tuple[Any, Stretch]]:
+        """Yield the events of these legs, in pieces of at most ``length``, and their places."""
+        codes, values, offsets, _ = self.events
+        counts = -((offsets[legs] - offsets[legs + 1]) // length)
+        owners = np.repeat(np.arange(len(legs)), counts)
+        turns = np.arange(len(owners)) - np.repeat(counts.cumsum() - counts, counts)
+        starts = offsets[legs][owners] + turns * length
+        ends = np.append(0, np.minimum(length, offsets[legs + 1][owners] - starts).cumsum())
+        cuts = np.flatnonzero(np.diff(ends[:-1] // (2 * length), prepend=-1, append=-2))
+        for a, b in zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True):
+            within, gaps = ends[a : b + 1] - ends[a], starts[a:b] - (ends[a:b] - ends[a])
+            place = slice(int(starts[a]), int(starts[a] + within[-1]))
+            if gaps[0] != gaps[-1]:
+                place = np.repeat(gaps, np.diff(within)) + np.arange(within[-1])  # type: ignore[assignment]
+            yield place, Stretch(owners[a:b], within, codes[place], values[place])
+
+
+def _qfi(jet: Array) -> Array:
+    """Return the QFI matrix of a density matrix with its derivatives."""
+    weights, U = np.linalg.eigh(jet[0])
+    sums, slopes = np.add.outer(weights, weights), dagger(U) @ jet[1:] @ U
+    return 2 * np.einsum("aij,bji->ab", slopes / np.where(sums > 1e-13, sums, np.inf), slopes).real

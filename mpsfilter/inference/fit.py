@@ -1,0 +1,116 @@
+"""The best parameters for all the data together."""
+
+from collections.abc import Iterator
+from functools import cached_property
+
+import numpy as np
+
+from mpsfilter._display import Summarised, with_error
+from mpsfilter._inputs import frozen
+from mpsfilter._types import Array
+from mpsfilter.filtering.source import Evidence
+from mpsfilter.inference.goodness import overall, tests_of
+from mpsfilter.inference.pool import Pool
+from mpsfilter.inference.results import Value
+from mpsfilter.inference.uncertainty import rivals_of, uncertainty_of
+from mpsfilter.numerics.ascent import measure
+from mpsfilter.numerics.survey import survey
+from mpsfilter.runtime.blas import serial_blas
+
+
+class Fit(Summarised):
+    """The result of `Likelihood.fit`. ``fit["name"]`` or ``fit[0]`` is one parameter, with its error.
+
+    For a single parameter, the attributes are plain numbers.
+
+    Attributes:
+        theta: The highest maximum within the bounds, ``(p,)``.
+        stderr: The standard errors, ``(p,)``. That of a flat parameter is infinite.
+        covariance: The inverse of minus the second derivatives, ``(p, p)``.
+        log_likelihood: Its value at ``theta``.
+        names: Those of the parameters.
+        on_bound: For each parameter, whether it is on a bound or at the edge of the model's domain.
+        flat: For each parameter, whether the data leave it open, alone or in a combination.
+        undetermined: ``(count, p)``: the changes of θ that the data do not notice.
+        rival: Whether another peak comes within 2 of this one in log-likelihood.
+        rivals: Where those peaks are, the highest first.
+        flags: A sentence for each reason not to trust ``stderr``, which names the parameters.
+    """
+
+    def __init__(self, pool: Pool) -> None:
+        self._pool, box = pool, pool.box
+        peaks, scales, complete = survey(pool, box)
+        if not peaks:
+            raise pool.impossible()
+        self._top = top = measure(pool, box, peaks[0], scales)
+        errors = uncertainty_of(top, box)
+        self._stderr = np.sqrt(errors.covariance.diagonal())
+        self.names, self.log_likelihood = box.names, top.value
+        self.theta, self.stderr = box.shaped(frozen(top.point)), box.shaped(frozen(self._stderr))
+        self.covariance = box.shaped(frozen(errors.covariance))
+        self.flat = box.shaped(frozen(errors.flat))
+        self.on_bound = box.shaped(frozen(top.on_bound))
+        self.undetermined: Array = frozen(errors.directions)
+        self.rivals = [box.theta(peak.point) for peak in rivals_of(top, errors, peaks)]
+        self.rival = bool(self.rivals)
+        self.flags = tuple(self._flags(complete))
+
+    def _flags(self, complete: bool) -> Iterator[str]:
+        box, top = self._pool.box, self._top
+        for axis in np.flatnonzero(top.on_bound):
+            given = top.point[axis] in (box.low[axis], box.high[axis])
+            yield f"{self.names[axis]} is " + ("on a bound" if given else "at the model's limit")
+        for direction in self.undetermined:
+            names, steps = np.array(self.names)[direction != 0], direction[direction != 0]
+            if len(names) == 1:
+                yield f"the data do not determine {names[0]}"
+            else:
+                listed = f"{', '.join(names[:-1])} and {names[-1]}"
+                ratio = " : ".join(f"{step / steps[0]:.3g}" for step in steps)
+                yield f"the data cannot tell if {listed} change together, in the ratio {ratio}"
+        for rival in self.rivals[:3]:
+            differs = np.flatnonzero(np.abs(rival - top.point) > self._stderr)
+            places = (f"{self.names[axis]} = {np.ravel(rival)[axis]:.4g}" for axis in differs)
+            yield f"a rival peak has {', '.join(places)}"
+        if len(self.rivals) > 3:
+            yield f"there are {len(self.rivals) - 3} more rival peaks"
+        if not complete:
+            yield "the peaks are too many to be sure of the highest: narrow the bounds"
+
+    def __getitem__(self, parameter: int | str) -> Value:
+        axis = self._pool.box.index(parameter)
+        return Value(float(self._top.point[axis]), float(self._stderr[axis]))
+
+    @cached_property
+    def p_value(self) -> float:
+        """The chance that data from the fitted model would look at least this wrong.
+
+        Below 0.01, doubt the model, and with it the estimates and their errors. `checks` says why.
+        """
+        return overall(self.checks)
+
+    @cached_property
+    def checks(self) -> dict[str, float]:
+        """The p-value of each test that `p_value` combines, with the smallest first.
+
+        Most are named after a fault that would explain the data better, such as ``"efficiency"``.
+        """
+        return tests_of(evidence_of(self))
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        pairs = zip(self.names, self._top.point, self._stderr, strict=True)
+        rows = {name: with_error(value, error) for name, value, error in pairs}
+        rows |= {"log-likelihood": f"{self.log_likelihood:.4f}", "p-value": f"{self.p_value:.2g}"}
+        if self.p_value < 0.01:
+            rows["p-value"] += f": the model does not fit. The worst check is {[*self.checks][0]!r}"
+        return "Fit", rows | {"flags": "\n".join(self.flags) or "none"}
+
+
+def evidence_of(fit: Fit) -> list[Evidence]:
+    """Return the scores and residuals of each pooled part, at the fitted θ."""
+    box, top = fit._pool.box, fit._top
+    # On a bound, the model may have an infinite slope.
+    inward = np.sign(box.low + box.high - 2 * top.point) * top.on_bound
+    theta = box.theta(top.point + 1e-4 * inward * top.scales)
+    with serial_blas():
+        return [share.source.evidence(theta) for share in fit._pool.shares]

@@ -1,0 +1,128 @@
+"""Ask whether a fitted model describes the data at all.
+
+Two kinds of test are combined. *Score tests* ask whether a fault, such as another efficiency or more
+dephasing, would raise the likelihood by more than chance, after θ has absorbed what it can.
+*Residual tests* ask whether what the model fails to predict is noise.
+
+Each statistic is a sum U of terms that have mean 0 given the past. Its variance is taken as one
+third of the squares that were seen plus two thirds of those that were expected. That cancels the
+skew of rare events to first order, as a likelihood ratio would.
+"""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.filtering.faults import DEPHASING, EFFICIENCY
+from mpsfilter.filtering.source import Evidence
+
+_TOGETHER, _AGREEMENT = "all faults together", "agreement of the pooled parts"
+_MEMORY, _TONE = "correlations of the residuals", "tone in the residuals"
+_SHAPE, _OUTLIER = "distribution of the waits", "least likely event"
+
+#: How the tests share the chance of a false alarm. Any other has the weight 1.
+_WEIGHTS = {EFFICIENCY: 8, DEPHASING: 8, _TOGETHER: 6, _AGREEMENT: 6, _MEMORY: 6, _SHAPE: 4}
+
+
+def tests_of(parts: Sequence[Evidence]) -> dict[str, float]:
+    """Return the p-value of each test, by name, with the smallest first."""
+    tests = dict(_score_tests(parts))
+    found: dict[str, list[float]] = {}
+    for part in parts:
+        for name, value in _residual_tests(part):
+            found.setdefault(name, []).append(value)
+    tests |= {name: _least(np.array(x), np.ones(len(x))) for name, x in found.items()}
+    return dict(sorted(tests.items(), key=lambda item: item[1]))
+
+
+def overall(tests: dict[str, float]) -> float:
+    """Return the p-value of all the tests at once."""
+    weights = [_WEIGHTS.get(name, 4 if name.startswith(EFFICIENCY) else 1) for name in tests]
+    return _least(np.array(list(tests.values())), np.array(weights))
+
+
+def _least(values: Array, weights: Array) -> float:
+    """Šidák's rule, with weights. It is exact for independent tests, and errs on the safe side."""
+    with np.errstate(divide="ignore"):
+        hazards = -np.log1p(-values.clip(0, 1)) * weights.sum() / weights
+    return float(-np.expm1(-hazards.min(initial=np.inf)))
+
+
+def _whitener(variance: Array, floor: Array | float = 0.0) -> Array:
+    """Return rows that make independent unit variances, for the directions above rounding."""
+    sizes = np.sqrt(np.where(variance.diagonal() > floor, variance.diagonal(), np.inf))
+    weights, axes = np.linalg.eigh(variance / np.outer(sizes, sizes))
+    kept = weights > 1e-6
+    return (axes[:, kept] / np.sqrt(weights[kept])).T / sizes
+
+
+def _tail(white: Array, used: int = 0) -> float:
+    from scipy.special import chdtrc
+
+    return float(chdtrc(len(white) - used, white @ white)) if len(white) > used else 1.0
+
+
+def _score_tests(parts: Sequence[Evidence]) -> Iterator[tuple[str, float]]:
+    names = list(dict.fromkeys(name for part in parts for name in part.faults))
+    p = len(parts[0].score) - len(parts[0].faults)
+    score, variance, apart = np.zeros(p + len(names)), np.zeros([p + len(names)] * 2), []
+    for part in parts:
+        places = np.r_[:p, [p + names.index(name) for name in part.faults]].astype(int)
+        own = (part.seen + 2 * part.expected) / 3
+        score[places] += part.score
+        variance[np.ix_(places, places)] += own
+        apart.append(_whitener(own[:p, :p]) @ part.score[:p])
+    white = _whitener(variance[:p, :p])
+    fitted, shared = white @ score[:p], white @ variance[:p, p:]
+    if (separate := np.concatenate(apart)).size > len(fitted):
+        excess = np.sqrt(max(separate @ separate - fitted @ fitted, 0) / len(separate))
+        yield _AGREEMENT, _tail(np.full(len(separate), excess), len(fitted))
+    # What is left of each fault, once the parameters have taken their share.
+    floor = 1e-6 * variance.diagonal()[p:] + 1e-14 * sum(len(part.residuals) + 1 for part in parts)
+    score, variance = score[p:] - fitted @ shared, variance[p:, p:] - shared.T @ shared
+    for j in (live := np.flatnonzero(variance.diagonal() > floor)):
+        yield names[j], _tail(score[j : j + 1] / np.sqrt(variance[j, j]))
+    if len(live) > 1:
+        yield _TOGETHER, _tail(_whitener(variance, floor) @ score)
+
+
+def _residual_tests(part: Evidence) -> Iterator[tuple[str, float]]:
+    r, v = part.residuals, (part.residuals**2 + 2 * part.variances) / 3
+    yield _OUTLIER, min(part.surprise, 1.0)
+    if len(r) < 8 or not v.any():
+        return
+    score, variance = 0.0, 0.0
+    for place, predictors in _predictors(r):
+        score, variance = (
+            score + predictors @ r[place],
+            variance + predictors * v[place] @ predictors.T,
+        )
+    yield _MEMORY, _tail(_whitener(np.asarray(variance)) @ score)
+    window = min(len(r), 2**20)
+    powers = [
+        (np.abs(np.fft.rfft(r[first : first + window], window)[1:-1]) ** 2).max() / total
+        for first in range(0, len(r), window)
+        if (total := v[first : first + window].sum())
+    ]
+    yield _TONE, float(-np.expm1(-np.exp(-max(powers)) * len(r) / 2))
+    if part.normal:
+        from scipy.stats import kstest
+
+        yield _SHAPE, float(kstest(r, "norm").pvalue)
+
+
+def _predictors(r: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield what might foretell each residual: a constant, a trend, and its past on each scale."""
+    from scipy.signal import lfilter
+
+    filters = [(np.eye(lag + 1)[lag], [1.0]) for lag in (1, 2, 3)]
+    lengths = 4.0 ** np.arange(1, np.log(len(r) / 8) / np.log(4))
+    filters += [([0, 1], [1, 1 / length - 1]) for length in lengths]
+    memories = [np.zeros(max(map(len, pair)) - 1) for pair in filters]
+    for first in range(0, len(r), 2**16):
+        place = slice(first, min(first + 2**16, len(r)))
+        past = (lfilter(*pair, r[place], zi=x) for pair, x in zip(filters, memories, strict=True))
+        rows, memories = map(list, zip(*past, strict=True))
+        trend = np.r_[place] / len(r)
+        yield place, np.array([np.ones(len(trend)), trend, *rows])

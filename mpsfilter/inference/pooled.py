@@ -1,0 +1,167 @@
+"""One likelihood for all the data."""
+
+import copy
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, Self
+
+import numpy as np
+
+from mpsfilter._display import Summarised
+from mpsfilter._inputs import as_parameter
+from mpsfilter._types import Array, Box, Data, Experimental, Parameter, Reals, Workers
+from mpsfilter.dynamics.model import Model, is_lindblad
+from mpsfilter.inference.fit import Fit
+from mpsfilter.inference.pool import Pool, Share
+from mpsfilter.inference.source import source_of
+from mpsfilter.numerics.box import as_limits
+from mpsfilter.numerics.derivatives import differentiate
+from mpsfilter.runtime.executors import as_executor
+from mpsfilter.runtime.limits import as_threads
+
+
+class Likelihood(Summarised):
+    """The log-likelihood of all the runs together, as a function of θ, a number or a vector.
+
+    ``like + other`` pools data that share θ, whatever their kinds, lengths and models. Outside a
+    model's domain the value is −inf, so SciPy and emcee can use this object as it is.
+
+    Args:
+        model: The system, with its detectors. For `MPSRecords`, the `MPSExperiment`.
+        records: `Records`, `Clicks`, `Currents` or `MPSRecords`, or a list of them.
+        executor: Where to do the work, such as a process pool or a Dask ``Client``.
+        threads: The most threads to use. By default, all cores.
+
+    See also:
+        `mle` gives an estimate for each run instead.
+
+    Examples:
+        >>> atom = mf.models.driven_atom(("omega", "delta"))
+        >>> homodyne = mf.Fixed(mf.bases.homodyne(np.pi / 3))
+        >>> records = mf.simulate(atom, [2, 1], homodyne, 5000, trajectories=20, seed=1)
+        >>> fit = mf.Likelihood(atom, records).fit({"omega": (0, 5), "delta": (-3, 3)})
+        >>> bool((abs(fit.theta - [2, 1]) < 4 * fit.stderr).all()), fit.p_value > 0.001, fit.flags
+        (True, True, ())
+    """
+
+    def __init__(
+        self,
+        model: Experimental,
+        records: Data | Sequence[Data],
+        *,
+        executor: Workers | None = None,
+        threads: int | None = None,
+    ) -> None:
+        workers = as_threads(threads), executor
+        if executor is not None:
+            as_executor(executor)
+        listed = records if isinstance(records, list | tuple) else [records]
+        if not listed:
+            raise ValueError("records must not be an empty list")
+        self._parts = [_Part(model, each, *workers) for each in listed]
+
+    def __add__(self, other: "Likelihood") -> Self:
+        if not isinstance(other, Likelihood):
+            return NotImplemented
+        pooled = copy.copy(self)
+        pooled._parts = self._parts + other._parts
+        return pooled
+
+    def __radd__(self, other: int) -> Self:
+        """Let `sum` pool a list."""
+        return self if isinstance(other, int) and other == 0 else NotImplemented
+
+    def __call__(self, theta: Reals) -> float:
+        """Return log p(all the records | θ). For clicks and currents p is a density."""
+        theta, total = as_parameter(theta), 0.0
+        for part in self._parts:
+            if (share := part.share([theta])) is None:
+                return -np.inf
+            values = share.source.careful(theta, share.rows, share.values([theta])[0])
+            total += float(values.sum())
+            part.check_once(theta)
+        return total
+
+    def gradient(self, theta: Reals) -> float | Array:
+        """Return the derivative, in the form of θ. Where the value is −inf, it is 0.
+
+        The derivative of the conditional state is carried along the records beside the state.
+        """
+        theta = as_parameter(theta)
+        if None in (shares := [part.share([theta]) for part in self._parts]):
+            return 0 * theta
+        try:
+            sums = np.sum([share.slopes(theta) for share in shares if share], axis=0)
+        except ValueError:  # operators may have an infinite slope where probabilities do not
+            if self(theta) == -np.inf:
+                raise
+            sums = np.append(0, differentiate(self, theta, "the log-likelihood").real)
+        slopes = np.where(sums[0] > -np.inf, sums[1:], 0.0)
+        return float(slopes[0]) if isinstance(theta, float) else slopes
+
+    def fit(self, bounds: Box) -> Fit:
+        """Return the maximum-likelihood estimate, with its errors, flags and a check of the model.
+
+        The whole of the bounds is searched, more finely the more peaks there prove to be. A lone
+        spike on level ground can still be missed, so give bounds as narrow as you know them.
+
+        Args:
+            bounds: ``(low, high)``, a list with one such pair for each parameter, or a dictionary
+                of pairs, which names the parameters in their order.
+        """
+        fit = Fit(self._pool(bounds))
+        self._check(fit.theta)
+        return fit
+
+    def _pool(self, bounds: Box) -> Pool:
+        box = as_limits(bounds)
+        guesses = [*map(box.theta, box.spread(np.random.default_rng(0).random((200, len(box)))))]
+        shares = [part.share(guesses, required=True) for part in self._parts]
+        return Pool([share for share in shares if share], box)
+
+    def _check(self, theta: Parameter) -> None:
+        for part in self._parts:
+            part.check_once(theta, again=True)
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        kinds = [f"{type(x.records).__name__}, {len(x.records):,} runs" for x in self._parts]
+        return "Likelihood", {"data": "\n".join(kinds if len(kinds) < 9 else [*kinds[:7], "…"])}
+
+
+class _Part:
+    """One model with its records. Some models show their dimensions only once they are given a θ."""
+
+    def __init__(self, model: Any, records: Any, threads: int, executor: Workers | None) -> None:
+        self.records, self._model, self._workers = records, model, (threads, executor)
+        self._share: Share | None = None
+        self._checked = False
+        self.share([])
+
+    def share(self, thetas: Sequence[Parameter], required: bool = False) -> Share | None:
+        """Return the work to be done, or None if the model fails at all these θ and no others."""
+        if self._share is None and self._knows_dimensions(thetas, required):
+            source = source_of(self._model, self.records)
+            self._share = Share(source, np.arange(len(source)), *self._workers)
+        return self._share
+
+    def _knows_dimensions(self, thetas: Sequence[Parameter], required: bool) -> bool:
+        model, failure = self._model, None
+        if not isinstance(model, Model):
+            return True
+        for theta in thetas:
+            try:
+                (model.lindblad if is_lindblad(model) else model.branches)(theta)
+                return True
+            except ValueError as error:
+                failure = failure or error
+        if failure is not None and (required or "outside the model's domain" not in str(failure)):
+            raise failure
+        with suppress(ValueError):
+            return bool(model.dims)
+        return False
+
+    def check_once(self, theta: Parameter, again: bool = False) -> None:
+        """Give the source's warnings, but not at every call from an optimiser."""
+        if self._share is not None and (again or not self._checked):
+            source = self._share.source
+            self._checked = source.inside(lambda at: source.check(at) or True, theta) is not None

@@ -1,0 +1,84 @@
+"""Turn waits and signals into the events that `products` runs."""
+
+import math
+
+from mpsfilter._types import Array
+from mpsfilter.kernels.compile import kernel
+
+
+@kernel
+def split_waits(
+    waits: Array, rate: float, firsts: Array, bits: int, scales: Array,
+    lookups: Array, fractions: Array, logs: Array,
+) -> None:  # fmt: skip
+    """Write ``waits · rate`` as digits of so many bits, and a fraction.
+
+    Digit n of level l has the place ``firsts[e] + (l << bits) + n``. Its scale adds to ``logs``.
+    """
+    for e in range(len(waits)):
+        whole = int(waits[e] * rate)
+        fractions[e], log = waits[e] * rate - whole, 0.0
+        for level in range(lookups.shape[1]):
+            digit = (whole >> (bits * level)) & ((1 << bits) - 1)
+            place = firsts[e] + (level << bits) + digit
+            lookups[e, level] = place if digit else -1
+            log += scales[place]
+        logs[e] += log
+
+
+@kernel
+def polynomials(x: Array, hermite: float, out: Array) -> None:
+    """Fill each row with the powers of its x or, if ``hermite`` is 1, with He_0, He_1, …."""
+    for e in range(len(x)):
+        before, value, order = 0.0, 1.0, 0.0
+        for m in range(out.shape[1]):
+            out[e, m] = value
+            before, value, order = value, x[e] * value - order * before, order + hermite
+
+
+@kernel
+def cut_at_revivals(
+    waits: Array, codes: Array, dead: Array, remaining: Array,
+    lengths: Array, masks: Array, sources: Array,
+) -> int:  # fmt: skip
+    """Cut waits wherever a detector comes back to life, and return the number of pieces.
+
+    A wait ends in a click of detector ``code − 1``, or for the code 0 with its run. Each piece gets
+    its length, a bit for each dead detector, and the number of the wait that it ends, or −1.
+    A click in its own dead time, at the end of wait e, gives ``−1 − e``.
+    """
+    count, elapsed = 0, 0.0
+    for e in range(len(waits)):
+        left, elapsed = waits[e], elapsed + waits[e]
+        while True:
+            mask, step = 0, math.inf
+            for c in range(len(dead)):
+                if remaining[c] > 0:
+                    mask, step = mask | 1 << c, min(step, remaining[c])
+            last, step = step > left, min(step, left)
+            lengths[count], masks[count], sources[count] = step, mask, e if last else -1
+            count, left = count + 1, left - step
+            for c in range(len(dead)):
+                remaining[c] -= step
+            if last:
+                break
+        if (c := codes[e] - 1) < 0:
+            elapsed = 0.0
+            for c in range(len(dead)):
+                remaining[c] = 0.0
+        elif remaining[c] > 1e-9 * dead[c] + 1e-15 * elapsed:  # more than the times' rounding
+            return -1 - e
+        else:
+            remaining[c] = dead[c]
+    return count
+
+
+@kernel
+def projectors(vectors: Array, out: Array) -> None:
+    """Fill each row with ``Re X + Im X``, where X is the projector on a vector."""
+    k = vectors.shape[1]
+    for e in range(len(vectors)):
+        for i in range(k):
+            for j in range(k):
+                x = vectors[e, i] * vectors[e, j].conjugate()
+                out[e, i * k + j] = x.real + x.imag

@@ -1,0 +1,193 @@
+"""Multiply a real vector, and its derivatives, by a long sequence of matrices.
+
+Each event applies some matrices from a table, and then a weighted sum of consecutive ones. Steps,
+clicks and bins of a current all take this form. A *jet* is a value followed by its derivatives.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.kernels.compile import given, inlined, kernel
+from mpsfilter.kernels.quads import entry, fused, load, spread, store, total
+from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
+
+_NONE = np.zeros(0)
+
+
+class Program(NamedTuple):
+    """What E events do."""
+
+    lookups: Array = np.zeros((0, 0))  # (E, L): places in the table, or −1 for nothing
+    bases: Array = _NONE  # (E,): where the weighted matrices begin
+    weights: Array = np.zeros((0, 0))  # (E, U)
+    logs: Array = _NONE  # (E,): the logarithm of a factor that was left out, if there is one
+    floors: Array = np.zeros(1)  # (E,) or (1,): an event that is less likely is impossible
+
+
+def tabulated(matrices: Array) -> Array:
+    """Lay out ``(..., S, jets, D, D)`` for `multiply`: by columns, and padded to whole quads."""
+    size = matrices.shape[-1]
+    table = np.zeros((*matrices.shape[:-2], *[size + -size % 4] * 2))
+    table[..., :size, :size] = matrices.swapaxes(-1, -2)
+    return table
+
+
+def multiply(
+    table: Array,
+    program: Program,
+    pieces: tuple[Array, Array],
+    states: Array,
+    trace: Array,
+    path: Array,
+) -> Array:
+    """Run each piece of the events on the state that owns it, and normalise that.
+
+    Args:
+        table: From `tabulated`.
+        program: The events.
+        pieces: The owner of each, and where they begin and end among the events.
+        states: ``(owners, jets, D)``, updated in place.
+        trace: The weight of a state is its product with this, or if this is empty with itself.
+        path: Receives the state before each piece, unless it is empty.
+
+    Returns:
+        For each piece, the jet of the logarithm of the weight.
+    """
+    jets, size = table.shape[1:3]
+    sums = np.zeros((len(pieces[0]), jets))
+    types = np.int32, np.int32, float, float, float
+    program = Program(*(given(np.asarray(*pair)) for pair in zip(program, types, strict=True)))
+    scratch = np.zeros(2 * jets * size), np.empty(table[0].size), np.zeros(size * bool(len(trace)))
+    scratch[2][: len(trace)] = trace
+    owners, offsets = map(given, pieces)
+    _multiply(given(table), program, owners, offsets, states, path, sums, scratch, stop_flag())
+    raise_if_stopped()
+    return sums
+
+
+@kernel
+def _multiply(
+    table: Array,
+    program: Program,
+    owners: Array,
+    offsets: Array,
+    states: Array,
+    path: Array,
+    sums: Array,
+    scratch: tuple[Array, Array, Array],
+    stop: Array,
+) -> None:
+    x, _, trace = scratch
+    jets, size = table.shape[1:3]
+    for piece in range(len(owners)):
+        state, events = states[owners[piece]], (offsets[piece], offsets[piece + 1])
+        for j in range(jets):
+            for i in range(state.shape[1]):
+                x[j * size + i] = state[j, i]
+                if len(path):
+                    path[piece, j, i] = state[j, i]
+        if size == 4 and jets == 1:  # with constant sizes the loops vanish
+            at, log = _run(table, program, events, scratch, 1, 4)
+        elif size == 4:
+            at, log = _run(table, program, events, scratch, jets, 4)
+        else:
+            at, log = _run(table, program, events, scratch, jets, size)
+        if stop[0]:
+            return
+        if log == -math.inf:
+            sums[piece, 0] = log
+            for i in range(len(x)):
+                x[i] = 0.0
+            continue
+        weight = _weight(x, at, at, trace, size)
+        factor = 1.0 / (weight if len(trace) else math.sqrt(weight))
+        for j in range(jets):
+            share = _weight(x, at, at + j * size, trace, size) / weight if j else 0.0
+            sums[piece, j] = share * (1 if len(trace) else 2) if j else log + math.log(weight)
+            for i in range(state.shape[1]):
+                state[j, i] = factor * (x[at + j * size + i] - share * x[at + i])
+
+
+@inlined
+def _run(
+    table: Array,
+    program: Program,
+    events: tuple[int, int],
+    scratch: tuple[Array, Array, Array],
+    jets: int,
+    size: int,
+) -> tuple[int, float]:
+    """Return where in ``x`` the state ends up, and the logarithm of what it was divided by."""
+    (x, mixture, trace), (lookups, bases, weights, logs, floors) = scratch, program
+    at, other, length, log, weight = 0, jets * size, jets * size * size, 0.0, 1.0
+    for event in range(events[0], events[1]):
+        for i in range(event * lookups.shape[1], (event + 1) * lookups.shape[1]):
+            if entry(lookups, i) >= 0:
+                _apply(table, entry(lookups, i) * length, x, at, other, jets, size)
+                at, other = other, at
+        if weights.shape[1]:
+            _mix(table, entry(bases, event) * length, weights, event, length, mixture)
+            _apply(mixture, 0, x, at, other, jets, size)
+            at, other = other, at
+        if len(logs):
+            log += entry(logs, event)
+        before, weight = weight, _weight(x, at, at, trace, size)
+        if not weight > before * entry(floors, event if len(floors) > 1 else 0):
+            return at, -math.inf
+        if not 1e-40 < weight < 1e40:
+            factor = spread(1.0 / (weight if len(trace) else math.sqrt(weight)))
+            for i in range(at, at + jets * size, 4):
+                store(x, i, fused(factor, load(x, i), spread(0)))
+            log, weight = log + math.log(weight), 1.0
+    return at, log
+
+
+@inlined
+def _weight(x: Array, first: int, second: int, trace: Array, size: int) -> Any:
+    """Return the product of the vector at ``second`` with the trace, or with that at ``first``."""
+    sums = spread(0)
+    for i in range(0, size, 4):
+        sums = fused(
+            load(trace, i) if len(trace) else load(x, first + i), load(x, second + i), sums
+        )
+    return total(sums)
+
+
+@inlined
+def _mix(table: Array, start: int, weights: Array, event: int, length: int, out: Array) -> None:
+    """Set ``out`` to the event's weighted sum of the matrices from ``start`` on."""
+    count = weights.shape[1]
+    for i in range(0, length, 16):
+        a = b = c = d = spread(0)
+        for term in range(count):
+            weight, at = spread(entry(weights, event * count + term)), start + term * length + i
+            a, b = fused(weight, load(table, at), a), fused(weight, load(table, at + 4), b)
+            c, d = fused(weight, load(table, at + 8), c), fused(weight, load(table, at + 12), d)
+        store(out, i, a)
+        store(out, i + 4, b)
+        store(out, i + 8, c)
+        store(out, i + 12, d)
+
+
+@inlined
+def _apply(matrix: Array, start: int, x: Array, at: int, out: int, jets: int, size: int) -> None:
+    """``y = M x`` and ``y' = M x' + M' x``, from one half of the array ``x`` to the other."""
+    for row in range(0, size, 4):
+        store(x, out + row, _product(matrix, start + row, x, at, size, spread(0)))
+        for j in range(1, jets):
+            driven = _product(matrix, start + j * size * size + row, x, at, size, spread(0))
+            carried = _product(matrix, start + row, x, at + j * size, size, driven)
+            store(x, out + j * size + row, carried)
+
+
+@inlined
+def _product(matrix: Array, start: int, x: Array, at: int, size: int, even: Any) -> Any:
+    """Add four rows of ``M x`` to ``even``. Two sums at once hide each other's latency."""
+    odd = spread(0)
+    for i in range(0, size, 2):
+        even = fused(spread(entry(x, at + i)), load(matrix, start + i * size), even)
+        odd = fused(spread(entry(x, at + i + 1)), load(matrix, start + (i + 1) * size), odd)
+    return fused(spread(1), odd, even)

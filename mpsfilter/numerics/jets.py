@@ -1,0 +1,71 @@
+"""Derivatives of a function that gives several arrays, each with a scale of its own."""
+
+from collections.abc import Callable
+from contextlib import suppress
+
+import numpy as np
+
+from mpsfilter._display import show
+from mpsfilter._types import Array, Parameter
+from mpsfilter.numerics.derivatives import estimate_derivative, section
+from mpsfilter.numerics.linear import largest
+
+Parts = tuple[Array, ...]
+
+
+def jets_of(
+    function: Callable[[Parameter], Parts],
+    theta: Parameter,
+    parts: Parts,
+    steps: Array | None = None,
+) -> Parts:
+    """Give each of the function's ``parts`` at θ a first axis: its value, and then its slopes.
+
+    Slopes are good to about 1e-10. With ``steps`` they are only secants, for an optimiser.
+    """
+    scales = [largest(part) or 1.0 for part in parts]
+
+    def flat(values: Parts) -> Array:
+        pairs = zip(values, scales, strict=True)
+        return np.concatenate([x.ravel().view(float) / scale for x, scale in pairs])
+
+    def whole(point: Parameter) -> Array:
+        return flat(function(point))
+
+    centre, slopes = flat(parts), []
+    for axis, value in enumerate(np.ravel(theta).tolist()):
+        line = whole if isinstance(theta, float) else section(whole, theta, axis)
+        rough = None if steps is None else _secant(line, value, centre, steps[axis])
+        slopes.append(_slope(line, value, centre, theta) if rough is None else rough)
+    ends = np.cumsum([part.nbytes // 8 for part in parts])
+    columns = np.split(np.array(slopes), ends[:-1], axis=1)
+    return tuple(
+        np.concatenate([x[None], (scale * block).view(x.dtype).reshape(len(block), *x.shape)])
+        for x, scale, block in zip(parts, scales, columns, strict=True)
+    )
+
+
+def _secant(line: Callable[[float], Array], x: float, centre: Array, step: float) -> Array | None:
+    for other in (x + step, x - step):
+        with suppress(ValueError):
+            return (line(other) - centre) / (other - x)
+    return None
+
+
+def _slope(line: Callable[[float], Array], x: float, centre: Array, theta: Parameter) -> Array:
+    """Try five points on the scale of x itself, and search for a better scale only if they fail."""
+    step = (x + 3e-4 * abs(x)) - x
+    with suppress(ValueError):
+        changes = np.array([line(x + j * step) for j in (-2, -1, 1, 2)]) - centre
+        third, fourth = np.array([[-1, 2, -2, 1], [1, -4, -4, 1]]) @ changes
+        slope = np.array([1, -8, 8, -1]) @ changes / 12
+        rounding = 2e-16 * largest(centre[changes.any(axis=0)])
+        if max(1e-5 * largest(third), largest(fourth), rounding) < 2e-10 * largest(slope):
+            return slope / step
+    slope, _, error = estimate_derivative(line, x, "the model")
+    if error > 1e-5:
+        raise ValueError(
+            f"the model cannot be differentiated at θ = {show(theta)}: it has a kink, a jump or an "
+            "infinite slope there, or it is too noisy"
+        )
+    return slope.real
