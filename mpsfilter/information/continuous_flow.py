@@ -37,6 +37,13 @@ class Equation(NamedTuple):
         cross = overlap(L, dL)
         return cls(-1j * H - overlap(L, L) / 2, L, -1j * dH - (cross + dagger(cross)) / 2, dL)
 
+    def each(self) -> list[Self]:
+        """Return one equation for each parameter."""
+        A, L, dA, dL = self
+        if dA.ndim == 2:
+            return [self]
+        return [type(self)(A, L, *slopes) for slopes in zip(dA, dL, strict=True)]
+
     def drift(self, r: Array) -> Array:
         """Return ``g = Tr 𝓓r``, the rate at which Ψ' gains a multiple of Ψ."""
         d = len(self.A)

@@ -22,7 +22,7 @@ _CHECKED: WeakKeyDictionary[Model, set[tuple[str, int]]] = WeakKeyDictionary()
 
 
 def check_step(
-    model: Model, theta: float, n: int | None = None, *, classical: bool = False
+    model: Model, theta: Reals, n: int | None = None, *, classical: bool = False
 ) -> None:
     """Warn if dt is too coarse for an experiment of n steps, or for an endless one.
 
@@ -31,7 +31,7 @@ def check_step(
 
     Args:
         model: The system, with any imperfections.
-        theta: The true value, or the estimate.
+        theta: The true value, or the estimate. For a vector, the worst parameter counts.
         n: The number of steps.
         classical: Whether the result is the information of a measurement that falls short of the
             QFI. A step blurs the time of an emission, or clips a homodyne signal to two values.
@@ -42,9 +42,10 @@ def check_step(
         check_against_limit(model, theta, "the results", error)
 
 
-def check_step_seldom(model: Model, theta: float, n: int) -> None:
+def check_step_seldom(model: Model, theta: Reals, n: int) -> None:
     """Do the same only once for nearby θ, for functions that an optimiser calls in a loop."""
-    checked, place = _CHECKED.setdefault(model, set()), (f"{theta:.0e}", n.bit_length())
+    checked = _CHECKED.setdefault(model, set())
+    place = " ".join(f"{value:.0e}" for value in np.ravel(theta)), int(n).bit_length()
     if place not in checked:
         check_step(model, theta, n)
         checked.add(place)
@@ -70,9 +71,10 @@ def noise_of(dK: Array) -> Array:
 
 
 def _error(model: Model, theta: Reals, n: int | None, classical: bool) -> float:
-    dt, start, L = step_of(model), density_matrix(model.initial), model.lindblad(theta)[1]
+    model = model.with_efficiency(1)  # loss has no error from the step
+    dt, start, L = step_of(model), density_matrix(model.initial_at(theta)), model.lindblad(theta)[1]
     exact = n is not None and len(start) <= DENSE_DIMENSION
-    error, state = _after(model, theta, n) if n and exact else _in_the_long_run(model, theta)
+    error, state = _after(model, theta, start, n) if n and exact else _in_the_long_run(model, theta)
     rates = overlap(L, L)
     early, late = (dt * np.vdot(rates, rho).real for rho in (start, state))
     # The start's share of the emissions, if it brings about one for each level.
@@ -82,13 +84,16 @@ def _error(model: Model, theta: Reals, n: int | None, classical: bool) -> float:
     return max(error, 0.8 * late, 0.8 * share * early) if classical else error
 
 
-def _after(model: Model, theta: Reals, n: int) -> tuple[float, Array]:
-    """Return the error of the QFI or of the state after n steps, and that state."""
-    (K, dK), start, steps = _operators(model, theta), density_matrix(model.initial), np.array([n])
-    limit, _, y = next(moments(Equation.of(model, theta), start, step_of(model), steps))
+def _after(model: Model, theta: Reals, start: Array, n: int) -> tuple[float, Array]:
+    """Return the error of the steps' QFI or of the state after n steps, and that state."""
+    (K, slopes), steps = _operators(model, theta), np.array([n])
     state = powers(transfer_matrix(K), start.ravel(), steps).reshape(start.shape)
-    error = relative_error(total_qfi(K, dK, start, steps), 4 * y.trace().real, n * noise_of(dK))
-    return max(error, distance(state, limit)), limit
+    errors = []
+    for dK, equation in zip(slopes, Equation.of(model, theta).each(), strict=True):
+        limit, _, y = next(moments(equation, start, step_of(model), steps))
+        totals = total_qfi(K, dK, start, steps), 4 * y.trace().real
+        errors.append(relative_error(*totals, n * noise_of(dK)))
+    return max(*errors, distance(state, limit)), limit
 
 
 def _in_the_long_run(model: Model, theta: Reals) -> tuple[float, Array]:
@@ -96,18 +101,20 @@ def _in_the_long_run(model: Model, theta: Reals) -> tuple[float, Array]:
     K, dK = _operators(model, theta)
     chain, limit = Generator.of_chain(K), Generator(*lindblad_of(model, theta))
     rates = chain_rates(K, dK, chain), step_of(model) * lindblad_rates(model, theta, limit)
-    error = relative_error(*rates, noise_of(dK))
+    error = relative_error(rates[0].diagonal(), rates[1].diagonal(), noise_of(dK))
     return max(error, distance(chain.stationary, limit.stationary)), limit.stationary
 
 
 def _operators(model: Model, theta: Reals) -> tuple[Array, Array]:
-    return np.concatenate(model.branches(theta)), np.concatenate(model.branch_derivative(theta))
+    """Return K, with one index for branch and unit, and a stack of K', one for each parameter."""
+    K = np.concatenate(model.branches(theta))
+    return K, model.branch_derivative(theta).reshape(-1, *K.shape)
 
 
 def _through(models: Sequence[Model], theta: float) -> Array:
     """Return the centred moments after one step of each model."""
     operators = {model: (model.kraus(theta), model.derivative(theta)) for model in set(models)}
-    r = density_matrix(models[0].initial)
+    r = density_matrix(models[0].initial_at(theta))
     state = np.array([r, 0 * r, 0 * r])
     for K, dK in map(operators.__getitem__, models):
         r, x, y = state
