@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 import mpsfilter as mf
+from mpsfilter.dynamics.model import detector_at
 from tests.dense import random_state, random_unitary
 
 
@@ -28,11 +29,10 @@ def final_state(model, records, theta):
 
 
 def conditioned(model, records, theta, row=0):
-    branches, detector = model.branches(theta), model.detector
+    branches, detector = model.branches(theta), detector_at(model, theta)
     _, k, d, _ = branches.shape
-    rho = (
-        model.initial if model.initial.ndim == 2 else np.outer(model.initial, model.initial.conj())
-    )
+    start = model.initial_at(theta)
+    rho = start if start.ndim == 2 else np.outer(start, start.conj())
     vectors, total = iter(records.vectors[row]), 0.0
     for stage in records.stages:
         V = np.eye(len(rho) // d * k)

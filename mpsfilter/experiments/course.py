@@ -8,13 +8,22 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter.dynamics.model import (
+    Model,
+    as_model,
+    detection_of,
+    only_operators_vary,
+    setting_at,
+    with_detector,
+)
 from mpsfilter.inference.conditioning import of_system, propagate
 from mpsfilter.inference.results import Estimate, estimate_of
 from mpsfilter.inference.stand_in import StandIn
 from mpsfilter.inference.steps import StepLikelihoods
+from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.design import Design, Plan
 from mpsfilter.measurement.strategies import Leg, Retuning, RoughEstimate, Strategy, next_leg
+from mpsfilter.numerics.linear import outer
 from mpsfilter.numerics.search import maximise
 from mpsfilter.records.records import Records, assemble, by_group
 from mpsfilter.records.stage import Stage
@@ -119,9 +128,14 @@ class Course:
             raise ValueError("then gave measure_system=True, but the system must carry on")
         # Absorbers that share a stage need one size, though their ranks may differ.
         designs = [self._workshop.design(leg.plan, len(self._spans) > 1) for leg in legs]
-        states = self._states(designs, which, outcomes)
-        starts = [each.picker.start(states[which == j]) for j, each in enumerate(designs)]
-        memories = np.concatenate(starts)[np.argsort(np.argsort(which, kind="stable"))]
+        if self.stages and designs[0].picker.follows_system:
+            states = self._states(designs, which, outcomes)
+            starts = [each.picker.start(states[which == j]) for j, each in enumerate(designs)]
+            memories = _in_order(starts, which)
+        else:
+            memories = np.array([each.picker.first(self._workshop.model) for each in designs])[
+                which
+            ]
         return Setup(legs[0].steps, designs, which, memories, legs[0].measure_system)
 
     def _legs(self, done: int) -> list[Any]:
@@ -138,21 +152,47 @@ class Course:
         return _Span(range(outcomes.shape[1], outcomes.shape[1] + leg.steps), [*numbers], which)
 
     def _states(self, designs: list[Design], which: Array, outcomes: Array) -> Array:
-        """Return the system's conditional state at each θ₀, if the picker has a use for it."""
+        """Return the system's conditional state at each trajectory's θ₀."""
         model = self._workshop.model
-        if not (self.stages and designs[0].picker.follows_system):
-            return np.broadcast_to(model.initial, (len(which), *model.initial.shape))
         thetas, stages, states = np.array([each.theta0 for each in designs]), self.stages, None
         if self._followed is not None and np.array_equal(self._followed[0], thetas[which]):
             stages, states = stages[self._followed[1] :], self._followed[2]  # only these are new
-        with SHARED:
-            table = np.array([model.branches(theta0) for theta0 in thetas.tolist()])
         records = assemble(outcomes[:, -sum(stage.steps for stage in stages) :], stages)
-        states = propagate(
-            model, records, table, which, np.arange(len(which)), states=states
-        ).states
+        states = _conditioned(model, records, thetas, which, states)
         self._followed = thetas[which], len(self.stages), states
         return of_system(states, model.dims[0])
+
+
+def _conditioned(
+    model: Model, records: Records, thetas: Array, which: Array, states: Array | None
+) -> Array:
+    """Return the states after record t at ``thetas[which[t]]``, in the form of `propagate`."""
+    with SHARED:
+        table = np.array([model.branches(theta) for theta in thetas])
+    if only_operators_vary(model):
+        return propagate(model, records, table, which, np.arange(len(which)), states=states).states
+    parts = []
+    for number, theta in enumerate(thetas):
+        rows = np.flatnonzero(which == number)
+        with SHARED:
+            held = _held_at(model, theta)
+            start = density_matrix(model.initial_at(theta)).T
+        earlier = np.tile(start + 0j, (len(rows), 1, 1)) if states is None else states[rows]
+        after = propagate(held, records, table, which[rows], rows, states=earlier).states
+        # A preparation leaves kets wherever the detector happens to be perfect.
+        parts.append(after if after.shape[1] > 1 else outer(after[:, 0], after[:, 0]).conj())
+    return _in_order(parts, which)
+
+
+def _held_at(model: Model, theta: Array) -> Model:
+    """Return a model whose detector stays as it is at θ, and which carries density matrices."""
+    eta, d = setting_at(model, detection_of(model).efficiency, theta), model.dims[0]
+    return with_detector(model, eta).with_initial(np.eye(d) / d)
+
+
+def _in_order(parts: list[Array], which: Array) -> Array:
+    """Join the rows of the trajectories with ``which`` = 0, 1, …, in their first order."""
+    return np.concatenate(parts)[np.argsort(np.argsort(which, kind="stable"))]
 
 
 def _kind(leg: Leg) -> Hashable:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mpsfilter._inputs import as_count, as_single_parameter
-from mpsfilter._types import Array, Seed
-from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter._inputs import as_count, as_parameter
+from mpsfilter._types import Array, Reals, Seed
+from mpsfilter.dynamics.model import Model, as_model, detector_at
 from mpsfilter.experiments.course import Course, Setup, Workshop
 from mpsfilter.information.step import check_step
 from mpsfilter.kernels import random
@@ -35,7 +35,7 @@ _INITIAL_DRAW, _FINAL_DRAW = -1, -2
 
 def simulate(
     model: Model,
-    theta: float,
+    theta: Reals,
     strategy: Strategy,
     n: int,
     *,
@@ -47,7 +47,7 @@ def simulate(
 
     Args:
         model: The system, with any imperfections.
-        theta: The true value. It need not be the θ₀ to which a filter is tuned.
+        theta: The true value, a number or a vector. It need not be a filter's θ₀.
         strategy: How the units are measured.
         n: The number of units in each trajectory.
         trajectories: The number of independent runs.
@@ -105,12 +105,14 @@ class Room:
 class Simulator:
     """Samples any range of the trajectories of one experiment."""
 
-    def __init__(self, model: Model, theta: float, strategy: Strategy, n: int, seed: Seed) -> None:
+    def __init__(self, model: Model, theta: Reals, strategy: Strategy, n: int, seed: Seed) -> None:
         self.model, self.strategy = as_model(model), as_strategy(strategy)
-        self.theta, self.n, self.seed = as_single_parameter(theta), as_count(n, "n"), as_seed(seed)
+        self.theta, self.n, self.seed = as_parameter(theta), as_count(n, "n"), as_seed(seed)
         self.workshop = Workshop(model)
         with serial_blas():
             self.branches = model.branches(self.theta)
+            self.initial = model.initial_at(self.theta)
+            self.detector = detector_at(model, self.theta)
             require_memory(self.n * (4.0 + 16 * model.dims[1]), f"a record of n = {self.n:,} steps")
             self._adaptive_steps = self._survey()
 
@@ -192,15 +194,15 @@ class Simulator:
 
     def _initial_states(self, keys: Array) -> Array:
         """Return a ket for each trajectory. A mixed state is one of its eigenvectors, unseen."""
-        if self.model.initial.ndim == 1:
-            return np.tile(self.model.initial, (len(keys), 1))
-        weights, kets = np.linalg.eigh(self.model.initial)
+        if self.initial.ndim == 1:
+            return np.tile(self.initial, (len(keys), 1))
+        weights, kets = np.linalg.eigh(self.initial)
         drawn = draw(np.maximum(weights, 0), _uniform(keys, _INITIAL_DRAW))
         return np.ascontiguousarray(kets.T[drawn])
 
     def _sample(self, setup: Setup, trajectories: Trajectories, steps: range) -> None:
         """Run one stage, in groups of the trajectories that share a design."""
-        detector, k = given(self.model.detector.conj()), self.model.dims[1]
+        detector, k = given(self.detector.conj()), self.model.dims[1]
         for number, design in enumerate(setup.designs):
             apparatus = Apparatus(*design.passage.dynamics(self.branches), detector)
             rule = type(design.picker.rule)(*map(given, design.picker.rule))  # pickling drops flags

@@ -108,7 +108,7 @@ class MeasurementFilter(Stepper, Summarised):
             strategy.theta0,
             cast(AbsorbedFilter | BareFilter, design.picker),
         )
-        super().__init__(design, model.dims[1], design.picker.start(model.initial[None])[0])
+        super().__init__(design, model.dims[1], design.picker.first(model))
 
     def feed(self, vector: State) -> None:
         """Take in a measured vector that need not be a column of `basis`, in place of `update`.

@@ -9,7 +9,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, detector_at
 from mpsfilter.dynamics.stationary import relaxation_time
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.information.rate import horizontal
@@ -75,7 +75,8 @@ class _Chain:
     """
 
     def __init__(self, model: Model, theta: float, among: Among) -> None:
-        self.branches, self.detector, self.among = model.branches(theta), model.detector, among
+        self.branches, self.among = model.branches(theta), among
+        self.detector = detector_at(model, theta)
         K, dK = np.concatenate(self.branches), np.concatenate(model.branch_derivative(theta))
         self.k, self.d = k, d = self.branches.shape[1:3]
         if among is not None and len(among[0]) != k:
@@ -88,7 +89,8 @@ class _Chain:
             self.rho, Q, h = horizontal(K, dK)
             self.relaxation = relaxation_time(Generator.of_chain(K))
         except ValueError:  # with many stationary states there is no gauge to allow for
-            self.rho, Q, self.relaxation = density_matrix(model.initial), np.zeros((d, d)), 10.0
+            self.rho = density_matrix(model.initial_at(theta))
+            Q, self.relaxation = np.zeros((d, d)), 10.0
             h = remove_drift(K, dK, self.rho)
         self.scale = 2 * math.sqrt(abs(np.vdot(h, h @ self.rho))) or largest(h) or 1.0
         self.Q = Q / self.scale

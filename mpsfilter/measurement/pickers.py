@@ -72,6 +72,13 @@ class Picker:
         """Return the rule's first state, for kets ``(T, d)`` or density matrices ``(T, d, d)``."""
         return np.zeros((len(states), 2, 0), complex)
 
+    def first(self, model: Model) -> Array:
+        """Return the rule's first state at the start of a run."""
+        if not self.follows_system:
+            return self.start(np.empty((1, 0)))[0]
+        assert self.theta0 is not None
+        return self.start(model.initial_at(self.theta0)[None])[0]
+
     def allocate(self, zeros: Callable[..., Array], k: int, shape: tuple[int, ...]) -> Memory:
         """Return the rule's memory, made of ``zeros(*shape)``, for a state of this shape."""
         return Memory(zeros(*shape), zeros(3, k, shape[1]), zeros(2, k, k), zeros(k, k))
