@@ -13,7 +13,8 @@ from mpsfilter.inference.steps import log_likelihood, mle
 from mpsfilter.information.matrix import qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
 from mpsfilter.measurement.filter import MeasurementFilter
-from mpsfilter.measurement.strategies import Adaptive, Fixed, Lookahead, MultiStage, TwoStage
+from mpsfilter.measurement.staged import MultiStage, TwoStage
+from mpsfilter.measurement.strategies import Adaptive, Fixed, Lookahead
 from mpsfilter.mps.bracket.models import qfi_bracket
 from mpsfilter.mps.experiment import MPSExperiment
 from mpsfilter.mps.records import MPSRecords

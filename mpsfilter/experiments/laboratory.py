@@ -4,7 +4,7 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_bounds, as_count
-from mpsfilter._types import Array, Bounds
+from mpsfilter._types import Array, Bounds, Parameter
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model
 from mpsfilter.experiments.course import Course, Workshop
@@ -93,7 +93,7 @@ class Experiment(Summarised):
         return len(self._course.stages)
 
     @property
-    def theta0(self) -> float | None:
+    def theta0(self) -> Parameter | None:
         """The value that the next unit's filter or absorber is tuned to, or ``None``."""
         if self.steps < self._n:
             self._current()

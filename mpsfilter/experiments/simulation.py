@@ -17,7 +17,14 @@ from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.lanes import packs
 from mpsfilter.kernels.sampling import Apparatus, Trajectories, sample
 from mpsfilter.measurement.design import shared_basis, stage_of
-from mpsfilter.measurement.strategies import Adaptive, Retuning, Strategy, as_strategy, next_leg
+from mpsfilter.measurement.strategies import (
+    Adaptive,
+    Retuning,
+    Strategy,
+    as_strategy,
+    next_leg,
+    require_suited,
+)
 from mpsfilter.records.joining import joined
 from mpsfilter.records.records import Group, Records, assemble
 from mpsfilter.records.stage import OUTCOME
@@ -108,6 +115,7 @@ class Simulator:
     def __init__(self, model: Model, theta: Reals, strategy: Strategy, n: int, seed: Seed) -> None:
         self.model, self.strategy = as_model(model), as_strategy(strategy)
         self.theta, self.n, self.seed = as_parameter(theta), as_count(n, "n"), as_seed(seed)
+        require_suited(strategy, np.shape(self.theta), "strategy", "theta")
         self.workshop = Workshop(model)
         with serial_blas():
             self.branches = model.branches(self.theta)

@@ -10,6 +10,13 @@ is that of Hilbert and Schmidt.
 
 A Hermitian matrix X is held as the real vector ``Re X + Im X``, which keeps inner products. Two
 such vectors share one complex array: ``ρ + iσ``, or ``R + iU``.
+
+With several parameters there is a σ for each of q directions in θ, and their J are added. The
+lengths of the directions set their weights. The memory is
+
+    state (q + …, d²): ρ + iσ for each direction, and then the running sums of s_a s_b, flat;
+    images (2, q, units, d²): R + iU for each coordinate of the unit, and scratch;
+    pair (q, 3, 4, 4): what `sphere` needs.
 """
 
 import math
@@ -34,7 +41,7 @@ _SWEEPS = 3
 class QubitRule(NamedTuple):
     """Any basis of a two-level unit: the ``frame``, turned to the best point of the sphere."""
 
-    maps: Array  # (4, d², 2, d²): ρ → R and ρ → U, for half of the frame's 1, X, Y and Z
+    maps: Array  # (q, 4, d², 2, d²): ρ → R and ρ → U, for half of the frame's 1, X, Y and Z
     weights: Array  # keep, purity, and a probability below which outcomes count for less
     frame: Array  # (2, 2): vectors in rows
     trials: Array  # rotations z to try, from 0 outwards
@@ -46,34 +53,36 @@ class QubitRule(NamedTuple):
 
     def observe(self, memory: Memory, vector: Array) -> None:
         a, b = inner(self.frame[0], vector), inner(self.frame[1], vector)
-        across, along, parts = 2.0 * conj(a) * b, abs2(a) - abs2(b), memory.images[0]
-        for row in range(parts.shape[1]):
-            transverse = real(across) * parts[1, row] + imag(across) * parts[2, row]
-            memory.state[0, row] = parts[0, row] + transverse + along * parts[3, row]
-        _normalise(memory.state)
+        across, along = 2.0 * conj(a) * b, abs2(a) - abs2(b)
+        for way in range(len(self.maps)):
+            parts = memory.images[0, way]
+            for row in range(parts.shape[1]):
+                transverse = real(across) * parts[1, row] + imag(across) * parts[2, row]
+                memory.state[way, row] = parts[0, row] + transverse + along * parts[3, row]
+        _normalise(memory)
 
 
 class FreeRule(NamedTuple):
     """Any basis of a larger unit. Each pair of vectors in turn is treated as a qubit."""
 
-    maps: Array  # (k², d², 2, d²): the same, for each real coordinate of |e⟩⟨e|
+    maps: Array  # (q, k², d², 2, d²): the same, for each real coordinate of |e⟩⟨e|
     weights: Array
     frame: Array  # (k, k)
     trials: Array  # (k, k, count), for each pair
 
     def choose(self, memory: Memory, first: bool) -> None:
-        basis, k = memory.basis, len(self.frame)
+        basis, images, k = memory.basis, memory.images, len(self.frame)
         _emit(self.maps, memory)
         _start(self.frame, basis)
         for _ in range(_SWEEPS):
             for a in range(k - 1):
                 for b in range(a + 1, k):
-                    _pauli_images(memory.images[0], basis[a], basis[b], memory.images[1])
-                    _turn(memory.images[1], memory, a, b, self.weights, self.trials[a, b])
+                    for way in range(len(self.maps)):
+                        _pauli_images(images[0, way], basis[a], basis[b], images[1, way])
+                    _turn(images[1], memory, a, b, self.weights, self.trials[a, b])
 
     def observe(self, memory: Memory, vector: Array) -> None:
-        _image(memory.images[0], vector, vector, 1.0, memory.state[0])
-        _normalise(memory.state)
+        _condition(memory, vector)
 
 
 class AmongRule(NamedTuple):
@@ -85,35 +94,42 @@ class AmongRule(NamedTuple):
 
     def choose(self, memory: Memory, first: bool) -> None:
         _emit(self.maps, memory)
-        image, best, chosen = memory.images[1, 0], -1.0, 0.0
+        image, best, chosen = memory.images[1, 0, 0], -1.0, 0.0
         for number in range(len(self.bases)):
             total = 0.0
             for vector in self.bases[number]:
-                _image(memory.images[0], vector, vector, 1.0, image)
-                squares, cross = _products(image, image)
-                trace = _trace(image)
-                total += merit(trace, squares, cross, self.weights)
+                for way in range(len(self.maps)):
+                    _image(memory.images[0, way], vector, vector, 1.0, image)
+                    squares, cross = _products(image, image)
+                    total += merit(_trace(image), squares, cross, self.weights)
             better = total > best * (1 + 1e-12)  # rounding must not break a tie
             best, chosen = where(better, total, best), where(better, float(number), chosen)
         for e in range(len(memory.basis)):
             take(self.bases[:, e], chosen, memory.basis[e])
 
     def observe(self, memory: Memory, vector: Array) -> None:
-        _image(memory.images[0], vector, vector, 1.0, memory.state[0])
-        _normalise(memory.state)
+        _condition(memory, vector)
 
 
 @inlined
 def _emit(maps: Array, memory: Memory) -> None:
-    """Set ``images[0]`` to ``R + iU`` for each coordinate of the unit."""
-    state = memory.state[0]
-    for unit in range(len(maps)):
-        for row in range(len(state)):
-            carried, driven = 0j, 0.0
-            for column in range(len(state)):
-                carried += maps[unit, row, 0, column] * state[column]
-                driven += maps[unit, row, 1, column] * real(state[column])
-            memory.images[0, unit, row] = carried + 1j * driven
+    """Set ``images[0]`` to ``R + iU`` for each direction, and each coordinate of the unit."""
+    for way in range(len(maps)):
+        state, own, images = memory.state[way], maps[way], memory.images[0, way]
+        for unit in range(len(own)):
+            for row in range(len(state)):
+                carried, driven = 0j, 0.0
+                for column in range(len(state)):
+                    carried += own[unit, row, 0, column] * state[column]
+                    driven += own[unit, row, 1, column] * real(state[column])
+                images[unit, row] = carried + 1j * driven
+
+
+@inlined
+def _condition(memory: Memory, vector: Array) -> None:
+    for way in range(len(memory.pair)):
+        _image(memory.images[0, way], vector, vector, 1.0, memory.state[way])
+    _normalise(memory)
 
 
 @inlined
@@ -171,29 +187,42 @@ def _start(frame: Array, basis: Array) -> None:
 @inlined
 def _turn(parts: Array, memory: Memory, a: int, b: int, weights: Array, trials: Array) -> None:
     """Take vectors a and b to the best ``a + zb`` and ``b − z̄a``, given their Pauli images."""
-    pair = memory.pair
-    for i in range(4):
-        pair[2, 0, i] = _trace(parts[i])
-        for j in range(i + 1):
-            squares, cross = _products(parts[i], parts[j])
-            pair[0, i, j], pair[1, i, j] = squares, cross
-    z = best_rotation(pair, weights, trials)
+    for way in range(len(parts)):
+        pair, own = memory.pair[way], parts[way]
+        for i in range(4):
+            pair[2, 0, i] = _trace(own[i])
+            for j in range(i + 1):
+                squares, cross = _products(own[i], own[j])
+                pair[0, i, j], pair[1, i, j] = squares, cross
+    z = best_rotation(memory.pair, weights, trials)
     cosine = 1.0 / sqrt(1.0 + abs2(z))
     rotate(memory.basis, a, b, cosine, cosine * z)
 
 
 @inlined
-def _normalise(memory: Array) -> None:
-    """``ρ ← R / p`` and ``σ ← U / p − sρ``. The squares of s are added up in ``memory[1, 0]``."""
-    state, d = memory[0], int(math.sqrt(memory.shape[1]) + 0.5)
+def _normalise(memory: Memory) -> None:
+    """Turn each ``R + iU`` into the next state, and add ``s_a s_b`` to its sum, for b ≤ a."""
+    q, size, scores = len(memory.pair), memory.state.shape[1], memory.images[1, :, 0, 0]
+    sums = memory.state.reshape(memory.state.size)[q * size :]
+    for a in range(q):
+        s = _divide(memory.state[a])
+        scores[a] = s
+        for b in range(a + 1):
+            sums[a * q + b] = sums[a * q + b] + s * real(scores[b])
+
+
+@inlined
+def _divide(state: Array) -> Any:
+    """``ρ ← R / p`` and ``σ ← U / p − sρ``. Return s."""
+    d = int(math.sqrt(len(state)) + 0.5)
     for row in range(0, len(state), d + 1):
         state[row] = state[row] + _DOUBT / d
     trace = _trace(state)
     inverse = 1.0 / real(trace)
     s = imag(trace) * inverse
-    memory[1, 0] = memory[1, 0] + s * s
     # Outcomes from a distant θ can make σ grow without limit, and then only its direction counts.
     shrink = where(s * s > 1e60, 1e-10, 1.0) * inverse
     for row in range(len(state)):
         rho = real(state[row])
         state[row] = inverse * rho + 1j * (shrink * (imag(state[row]) - s * rho))
+    return s

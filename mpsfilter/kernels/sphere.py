@@ -1,7 +1,7 @@
 """Search the Bloch sphere of two vectors for the basis that `lookahead` values most.
 
 What follows an outcome is linear in its projector (1 ± xX ± yY ± wZ)/2. So J needs only the traces
-and the products of the four Pauli images, which ``pair`` holds:
+and the products of the four Pauli images, which a ``pair`` holds for each direction in θ:
 
     pair[0, i, j] = ⟨R_i, R_j⟩ + i⟨U_i, U_j⟩,   pair[1, i, j] = ⟨R_i, U_j⟩ + ⟨U_i, R_j⟩,
     pair[2, 0, i] = Tr R_i + i Tr U_i.
@@ -27,10 +27,18 @@ def merit(trace: Any, squares: Any, cross: Any, weights: Array) -> Any:
 
 
 @inlined
-def _value(pair: Array, weights: Array, z: Any) -> Any:
-    """Return the two terms of J after the rotation z, in a time that does not depend on d or k."""
+def _value(pairs: Array, weights: Array, z: Any) -> Any:
+    """Return the two vectors' part of J after the rotation z, in a time free of d and k."""
     scale = 2.0 / (1.0 + abs2(z))
     x, y, w = scale * real(z), scale * imag(z), scale - 1.0  # the Bloch vector
+    total = _both(pairs[0], weights, x, y, w)
+    for way in range(1, len(pairs)):
+        total += _both(pairs[way], weights, x, y, w)
+    return total
+
+
+@inlined
+def _both(pair: Array, weights: Array, x: Any, y: Any, w: Any) -> Any:
     trace = x * pair[2, 0, 1] + y * pair[2, 0, 2] + w * pair[2, 0, 3]
     squares, odd_squares = _form(pair[0], x, y, w)
     cross, odd_cross = _form(pair[1], x, y, w)
@@ -48,11 +56,11 @@ def _form(m: Array, x: Any, y: Any, w: Any) -> tuple[Any, Any]:
 
 
 @inlined
-def best_rotation(pair: Array, weights: Array, trials: Array) -> Any:
+def best_rotation(pairs: Array, weights: Array, trials: Array) -> Any:
     """Take the best trial, and then try steps to four sides, and the top of their parabolas."""
     best, found = -1.0, 0j
     for z in trials:
-        value = _value(pair, weights, z)
+        value = _value(pairs, weights, z)
         better = value > best * (1 + 1e-12)  # rounding must not break a tie
         best, found = where(better, value, best), where(better, z, found)
     step = 0.3 * sqrt(abs2(found) + abs2(trials[1]))
@@ -61,7 +69,7 @@ def best_rotation(pair: Array, weights: Array, trials: Array) -> Any:
         for side in range(5):
             direction = (1 + 0j, -1 + 0j, 1j, -1j, 0j)[side]
             z = centre + step * (direction if side < 4 else jump)
-            value = _value(pair, weights, z)
+            value = _value(pairs, weights, z)
             if side % 2:
                 bend = 4.0 * height - 2.0 * (ahead + value)
                 slope = value - ahead

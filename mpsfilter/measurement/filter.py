@@ -6,7 +6,7 @@ from typing import cast
 import numpy as np
 
 from mpsfilter._display import Summarised
-from mpsfilter._inputs import as_ket, as_outcome, as_single_parameter
+from mpsfilter._inputs import as_ket, as_outcome
 from mpsfilter._types import Array, State
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model, as_model
@@ -100,7 +100,7 @@ class MeasurementFilter(Stepper, Summarised):
     """
 
     def __init__(self, model: Model, theta0: float, *, absorber: bool = True) -> None:
-        strategy = Adaptive(as_single_parameter(theta0, "theta0"), absorber=absorber)
+        strategy = Adaptive(theta0, absorber=absorber)
         leg, self._model = next_leg(strategy, 0, 1), as_model(model)
         assert isinstance(leg, Leg)
         design = Design(model, leg.plan)

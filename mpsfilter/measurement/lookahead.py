@@ -1,30 +1,28 @@
-"""Design the filter that knows about loss, and tune its two constants."""
+"""Design the filter that knows about loss, and tune its constants."""
 
 import math
 from collections.abc import Callable
-from contextlib import suppress
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
+from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array
-from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.model import Model, detector_at
-from mpsfilter.dynamics.stationary import relaxation_time
-from mpsfilter.dynamics.transfer import remove_drift
-from mpsfilter.information.rate import horizontal
-from mpsfilter.information.tangent import density_matrix
+from mpsfilter.dynamics.model import Model
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.filters import Memory, Rule
 from mpsfilter.kernels.lanes import packs
 from mpsfilter.kernels.lookahead import AmongRule, FreeRule, QubitRule
 from mpsfilter.kernels.random import keys_of
 from mpsfilter.kernels.sampling import Apparatus, Trajectories, sample
+from mpsfilter.measurement.cost import Cost, Weights, towards
 from mpsfilter.measurement.pickers import Passage, Picker
+from mpsfilter.measurement.sensitivity import Sensitivity, nearby
 from mpsfilter.numerics.chebyshev import local, place
-from mpsfilter.numerics.linear import dagger, largest, outer, rephased
+from mpsfilter.numerics.linear import dagger, outer, rephased
 from mpsfilter.records.stage import OUTCOME
-from mpsfilter.runtime.limits import WIDTH, require_memory
+from mpsfilter.runtime.limits import WIDTH
 
 #: The weight of the conditional state's purity, in units of the QFI of one relaxation time.
 _PURITY = 0.1
@@ -35,8 +33,14 @@ _RARE = 1e-3
 #: The constants (c, w) that serve most models, and the box in which better ones are sought.
 _USUAL, _LOWEST, _HIGHEST = np.array([[0.55, 0.9], [0.15, 0.5], [0.95, 1.2]])
 
-#: Tuning samples at most this many steps, and does at most this many multiplications.
+#: Where they are tried, with the box as [−1, 1]².
+_POINTS = np.array([(c, w) for c in np.linspace(-1, 1, 4) for w in (-1, 0, 1)])
+
+#: Finding them samples at most this many steps, and does at most this many multiplications.
 _MOST_STEPS, _MOST_WORK = 2e6, 1e10
+
+#: The steps towards the best balance of several parameters, before and after c and w are set.
+_ROUNDS = 6
 
 _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -44,100 +48,130 @@ _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1,
 Among = tuple[tuple[tuple[complex, ...], ...], ...] | None
 
 
+class _Tuning(NamedTuple):
+    """The filter's two constants, and the CFI matrix that it expects, in `Cost`'s coordinates."""
+
+    c: float
+    w: float
+    expected: Array
+
+
 class LookaheadFilter(Picker):
     """Follows ρ and ``σ = ρ' + w[Q, ρ]``, and rewards what stays in the system by ``2c‖σ‖²``.
 
     Q is the gauge operator of the QFI rate. With nothing lost and c = w = 1, that reward is the
-    information still to come, and the bases of `BareFilter` are among the best.
+    information still to come, and the bases of `BareFilter` are among the best. With several
+    parameters there is a σ for each of `Cost.directions`.
 
     Attributes:
-        constants: c and w.
+        tuning: c, w, and what sets those directions.
     """
 
     follows_system = True
 
-    def __init__(self, model: Model, passage: Passage, theta0: float, among: Among) -> None:
-        self.theta0, self._chain = theta0, _Chain(model, theta0, among)
-        self.constants = _tuned(_nearby(model, theta0, self._chain))
-        self.rule = self._chain.rule(*self.constants)
-
-    def start(self, states: Array) -> Array:
-        return self._chain.start(states, self.constants[1])
-
-    def allocate(self, zeros: Callable[..., Array], k: int, shape: tuple[int, ...]) -> Memory:
-        return _memory(zeros, k, shape[1])
-
-
-class _Chain:
-    """A model's true dynamics at one θ. Two are equal if they hold the same numbers.
-
-    Derivatives are divided by ``scale``, the root of the QFI rate with nothing lost.
-    """
-
-    def __init__(self, model: Model, theta: float, among: Among) -> None:
-        self.branches, self.among = model.branches(theta), among
-        self.detector = detector_at(model, theta)
-        K, dK = np.concatenate(self.branches), np.concatenate(model.branch_derivative(theta))
-        self.k, self.d = k, d = self.branches.shape[1:3]
-        if among is not None and len(among[0]) != k:
+    def __init__(
+        self,
+        model: Model,
+        passage: Passage,
+        theta0: float | tuple[float, ...],
+        among: Among,
+        weights: Weights,
+    ) -> None:
+        self.theta0 = as_parameter(theta0)
+        if among is not None and len(among[0]) != (k := model.branches(self.theta0).shape[1]):
             raise ValueError(
                 f"among holds bases of {len(among[0])} vectors, but the model's units have "
                 f"dimension {k}"
             )
-        require_memory(100.0 * k * k * d**4, f"Lookahead, for a system of dimension {d},")
-        try:
-            self.rho, Q, h = horizontal(K, dK)
-            self.relaxation = relaxation_time(Generator.of_chain(K))
-        except ValueError:  # with many stationary states there is no gauge to allow for
-            self.rho = density_matrix(model.initial_at(theta))
-            Q, self.relaxation = np.zeros((d, d)), 10.0
-            h = remove_drift(K, dK, self.rho)
-        self.scale = 2 * math.sqrt(abs(np.vdot(h, h @ self.rho))) or largest(h) or 1.0
-        self.Q = Q / self.scale
-        pair = np.reshape([K, remove_drift(K, dK, self.rho) / self.scale], (2, -1, k, d, d))
-        self.A, self.dA = np.einsum("lij,smjab->slmiab", self.detector, pair).reshape(
-            2, -1, k, d, d
-        )
-        self._numbers = self.A.shape, among, *(x.tobytes() for x in (pair, self.detector, self.rho))
+        chain = Sensitivity(model, self.theta0)
+        Cost(chain, weights).warn_if_endless()
+        self.tuning = _tuned(nearby(model, chain), among, weights)
+        self._filter = _Filter(chain, among, Cost(chain, weights), self.tuning)
+        self.rule = self._filter.rule()
 
-    def __hash__(self) -> int:
-        return hash(self._numbers)
+    def start(self, states: Array) -> Array:
+        return self._filter.start(states)
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Chain) and self._numbers == other._numbers
+    def first(self, model: Model) -> Array:
+        chain, first = self._filter.chain, super().first(model)
+        first[: chain.p] += 1j * _coordinates(self._filter.along(chain.start_slopes))
+        return first
 
-    def start(self, states: Array, w: float) -> Array:
+    def allocate(self, zeros: Callable[..., Array], k: int, shape: tuple[int, ...]) -> Memory:
+        return self._filter.memory(zeros)
+
+
+class _Filter:
+    """The arrays that the kernels need, for one tuning."""
+
+    def __init__(self, chain: Sensitivity, among: Among, cost: Cost, tuning: _Tuning) -> None:
+        self.chain, self._among, self._tuning = chain, among, tuning
+        self._cost, self._directions = cost, cost.directions(tuning.expected)
+        self._Q, self._dA = self.along(chain.Q), self.along(chain.dA)
+        self._shape = chain.p + math.ceil(chain.p**2 / chain.d**2), chain.d**2
+
+    def along(self, slopes: Array) -> Array:
+        """Turn derivatives by each parameter into derivatives in the filter's directions."""
+        return np.tensordot((self._cost.frame @ self._directions).T, slopes, 1)
+
+    def start(self, states: Array) -> Array:
         """Return the rule's first state, in which ρ' = 0."""
         rho = outer(states, states) if states.ndim == 2 else states
-        half = np.einsum("ab,tbc->tac", w * self.Q, rho)
-        first = _coordinates(rho) + 1j * _coordinates(half + dagger(half))
-        return np.stack([first, np.zeros_like(first)], axis=1)
+        first = np.zeros((len(rho), *self._shape), complex)
+        for way, Q in enumerate(self._Q):
+            half = np.einsum("ab,tbc->tac", self._tuning.w * Q, rho)
+            first[:, way] = _coordinates(rho) + 1j * _coordinates(half + dagger(half))
+        return first
 
-    def rule(self, c: float, w: float) -> Rule:
-        """Return the rule with these constants."""
-        rare, k = _RARE / self.relaxation, self.k
-        weights = given(np.array([2 * c, _PURITY * self.relaxation, rare]))
-        if self.among is not None or k == 1:
-            bases = np.array(self.among or [[[1]]], complex).swapaxes(1, 2)
-            return AmongRule(self._maps(_hermitian_basis(k), w), weights, given(bases))
+    def memory(self, zeros: Callable[..., Array]) -> Memory:
+        p, k = self.chain.p, self.chain.k
+        images = zeros(2, p, max(k * k, 4), self._shape[1])
+        return Memory(zeros(*self._shape), images, zeros(p, 3, 4, 4), zeros(k, k))
+
+    def rule(self) -> Rule:
+        chain, k = self.chain, self.chain.k
+        rare, purity = _RARE / chain.relaxation, _PURITY * chain.relaxation / chain.p
+        weights = given(np.array([2 * self._tuning.c, purity, rare]))
+        if self._among is not None or k == 1:
+            bases = np.array(self._among or [[[1]]], complex).swapaxes(1, 2)
+            return AmongRule(self._maps(_hermitian_basis(k)), weights, given(bases))
         # Searches start from the eigenbasis of a unit's state, with the likeliest vector first.
-        p, frame = np.linalg.eigh(-np.einsum("hiab,hjab->ij", self.A @ self.rho, self.A.conj()))
+        p, frame = np.linalg.eigh(-np.einsum("hiab,hjab->ij", chain.A @ chain.rho, chain.A.conj()))
         frame, trials = rephased(frame), _trials(np.abs(p) + 20 * rare)
         if k == 2:
-            maps = self._maps(frame @ _PAULI @ dagger(frame) / 2, w)
+            maps = self._maps(frame @ _PAULI @ dagger(frame) / 2)
             return QubitRule(maps, weights, given(frame.T), given(trials[0, 1]))
-        return FreeRule(self._maps(_hermitian_basis(k), w), weights, given(frame.T), given(trials))
+        return FreeRule(self._maps(_hermitian_basis(k)), weights, given(frame.T), given(trials))
 
-    def _maps(self, units: Array, w: float) -> Array:
+    def _maps(self, units: Array) -> Array:
         """Return ρ → R and ρ → U as real matrices, for each of these operators on the unit."""
-        A, d = self.A, self.d
-        drive = self.dA + w * (self.Q @ A - A @ self.Q)
+        A, d, w = self.chain.A, self.chain.d, self._tuning.w
 
         def real_map(left: Array, right: Array) -> Array:
             M = np.einsum("uji,hiab,hjdc->uadbc", units, left, right.conj(), optimize=True)
             return (M.real + M.imag.swapaxes(-1, -2)).reshape(len(units), d * d, d * d)
 
-        return given(np.stack([real_map(A, A), real_map(drive, A) + real_map(A, drive)], axis=2))
+        carried = real_map(A, A)
+        drives = (dA + w * (Q @ A - A @ Q) for dA, Q in zip(self._dA, self._Q, strict=True))
+        maps = [np.stack([carried, real_map(x, A) + real_map(A, x)], axis=2) for x in drives]
+        return given(np.array(maps))
+
+    def information(self, steps: int) -> Array:
+        """Return the CFI matrix per step in each of `WIDTH` runs, from the same random numbers."""
+        chain, p = self.chain, self.chain.p
+        states = np.tile(np.linalg.eigh(chain.rho)[1][:, -1] + 0j, (WIDTH, 1))
+        memories, settling = self.start(states), steps // 8
+        vectors = np.empty((WIDTH, steps * chain.k), complex)
+        outcomes = np.empty((WIDTH, settling + steps), OUTCOME)
+        runs = Trajectories(keys_of(0, range(WIDTH)), states, memories, outcomes, vectors)
+        apparatus = Apparatus(given(chain.branches), given(None, 4), given(chain.detector.conj()))
+        rule, memory = self.rule(), self.memory(packs)
+        for part in (range(settling), range(settling, settling + steps)):
+            memories[:, p:] = 0
+            sample(apparatus, rule, memory, runs, np.arange(WIDTH), part)
+        lower = memories[:, p:].reshape(WIDTH, -1)[:, : p * p].real.reshape(WIDTH, p, p) / steps
+        back = np.linalg.inv(self._directions)
+        return back.T @ (lower + np.tril(lower, -1).swapaxes(1, 2)) @ back + self._cost.unsampled
 
 
 def _coordinates(matrices: Array) -> Array:
@@ -166,57 +200,59 @@ def _trials(p: Array) -> Array:
     return np.concatenate(rings, axis=2)
 
 
-def _memory(zeros: Callable[..., Array], k: int, size: int) -> Memory:
-    return Memory(zeros(2, size), zeros(2, max(k * k, 4), size), zeros(3, 4, 4), zeros(k, k))
+@lru_cache(maxsize=256)
+def _tuned(chain: Sensitivity, among: Among, weights: Weights) -> _Tuning:
+    """Return the tuning with the least cost that a short simulation finds."""
+    cost, usual = Cost(chain, weights), _Tuning(_USUAL[0].item(), _USUAL[1].item(), np.eye(chain.p))
+    turns = 1 if chain.k == 2 else 2 * chain.k * (chain.k - 1)
+    work = 3 * chain.k**2 * chain.d**4 + 2500 * (turns if among is None else len(among) / 10)
+    steps = min(_MOST_STEPS, _MOST_WORK / work, 1e5 * chain.relaxation) / (len(_POINTS) * WIDTH)
+    if steps < 10 * chain.relaxation:
+        return usual
+
+    def information(tuning: _Tuning) -> Array:
+        return _Filter(chain, among, cost, tuning).information(int(steps) + 100)
+
+    tuning = _balanced(information, cost, usual)
+    if chain.d == 1:  # the system keeps nothing
+        return tuning
+    return _balanced(information, cost, _with_best_constants(information, cost, tuning))
 
 
-def _nearby(model: Model, theta0: float, chain: _Chain) -> _Chain:
-    """Return the chain at a round θ that differs little, so that nearby θ₀ share their tuning."""
-    step = 2.0 ** math.floor(-math.log2(2 * chain.scale * math.sqrt(chain.relaxation)))
-    with suppress(ValueError):
-        other = _Chain(model, step * round(theta0 / step), chain.among)
-        if np.abs(other.rho - chain.rho).max() < 0.1 and 0.5 < other.scale / chain.scale < 2:
-            return other
-    return chain
+def _balanced(information: Callable[[_Tuning], Array], cost: Cost, tuning: _Tuning) -> _Tuning:
+    """Bring the CFI that the filter expects towards the one that it gets, while that pays."""
+    if len(tuning.expected) == 1:
+        return tuning
+    best, found, share = tuning, information(tuning).mean(axis=0), 0.5
+    least, last = cost(found), (tuning, found)
+    for _ in range(_ROUNDS):
+        tuning = last[0]._replace(expected=towards(last[0].expected, last[1], share))
+        found = information(tuning).mean(axis=0)
+        if cost(found) < least:
+            best, least = tuning, cost(found)
+        if cost(found) < 1.02 * least:  # the samples cannot tell smaller differences
+            last = tuning, found
+        else:
+            share /= 3
+    return best
 
 
-@lru_cache(maxsize=64)
-def _tuned(chain: _Chain) -> tuple[float, float]:
-    """Return the c and w at the top of a quadratic surface through sampled rates.
+def _with_best_constants(
+    information: Callable[[_Tuning], Array], cost: Cost, tuning: _Tuning
+) -> _Tuning:
+    """Move c and w to the top of a quadratic surface through sampled precisions.
 
     A step away from the usual constants must gain more than its own standard error.
     """
-    points = np.array([(c, w) for c in np.linspace(-1, 1, 4) for w in (-1, 0, 1)])
-    turns = 1 if chain.k == 2 else 2 * chain.k * (chain.k - 1)
-    work = 3 * chain.k**2 * chain.d**4 + 2500 * (
-        turns if chain.among is None else len(chain.among) / 10
-    )
-    steps = min(_MOST_STEPS, _MOST_WORK / work, 1e5 * chain.relaxation) / (len(points) * WIDTH)
-    if steps < 10 * chain.relaxation or chain.d == 1:
-        return _USUAL[0].item(), _USUAL[1].item()
-    rates = [_rates(chain, int(steps) + 100, *place(x, _LOWEST, _HIGHEST)) for x in points]
 
     def terms(x: Array) -> Array:
         return np.column_stack([np.ones(len(x)), x, x**2, x.prod(axis=1)])
 
+    trials = (_Tuning(c, w, tuning.expected) for c, w in place(_POINTS, _LOWEST, _HIGHEST))
+    rates = [cost.precisions(information(trial)) for trial in trials]
     grid = np.array([(c, w) for c in np.linspace(-1, 1, 17) for w in np.linspace(-1, 1, 15)])
     usual = terms(local(_USUAL, _LOWEST, _HIGHEST)[None])
-    gains = (terms(grid) - usual) @ np.linalg.pinv(terms(points)) @ rates  # for each trajectory
+    gains = (terms(grid) - usual) @ np.linalg.pinv(terms(_POINTS)) @ rates  # for each trajectory
     best = grid[np.argmax(gains.mean(axis=1) - gains.std(axis=1) / math.sqrt(WIDTH))]
     c, w = place(best, _LOWEST, _HIGHEST).round(2).tolist()
-    return c, w
-
-
-def _rates(chain: _Chain, steps: int, c: float, w: float) -> Array:
-    """Return the information per step in each of `WIDTH` runs, from the same random numbers."""
-    states = np.tile(np.linalg.eigh(chain.rho)[1][:, -1] + 0j, (WIDTH, 1))
-    memories, settling = chain.start(states, w), steps // 8
-    vectors = np.empty((WIDTH, steps * chain.k), complex)
-    outcomes = np.empty((WIDTH, settling + steps), OUTCOME)
-    runs = Trajectories(keys_of(0, range(WIDTH)), states, memories, outcomes, vectors)
-    apparatus = Apparatus(given(chain.branches), given(None, 4), given(chain.detector.conj()))
-    rule, memory = chain.rule(c, w), _memory(packs, chain.k, chain.d**2)
-    for part in (range(settling), range(settling, settling + steps)):
-        memories[:, 1] = 0
-        sample(apparatus, rule, memory, runs, np.arange(WIDTH), part)
-    return memories[:, 1, 0].real / steps
+    return _Tuning(c, w, tuning.expected)

@@ -9,17 +9,18 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._inputs import frozen
-from mpsfilter._types import Array
+from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.joint import apply_joint, joint_operators
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, detection_of
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.information.rate import horizontal
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.conditions import balanced_basis
 from mpsfilter.kernels.filters import AbsorbedRule, BareRule, ConstantRule, Memory, Rule
 from mpsfilter.kernels.step import unit_first
+from mpsfilter.measurement.sensitivity import start_slopes
 from mpsfilter.numerics.linear import dagger, largest, outer
 
 
@@ -65,7 +66,7 @@ class Picker:
 
     rule: Rule
     basis: Array | None = None
-    theta0: float | None = None
+    theta0: Parameter | None = None
     follows_system = False
 
     def start(self, states: Array) -> Array:
@@ -144,6 +145,12 @@ class BareFilter(Picker):
         psi = states if states.ndim == 2 else np.linalg.eigh(states)[1][..., -1]  # the nearest ket
         return np.stack([psi, self._future(psi)], axis=1)
 
+    def first(self, model: Model) -> Array:
+        assert self.theta0 is not None
+        psi, v = super().first(model)
+        slope = start_slopes(model, self.theta0)[0] / self.scale
+        return np.array([psi, v + _across(psi, slope @ psi)])
+
     def final_basis(self, memories: Array) -> Array:
         return _last_basis(memories[:, 0], memories[:, 1] - self._future(memories[:, 0]))
 
@@ -159,7 +166,8 @@ class BareFilter(Picker):
 def _ideal_slope(model: Model, theta0: float) -> Array:
     """Return the derivative that a filter is designed on, and warn if θ shows only elsewhere."""
     dK = model.derivative(theta0)
-    if not model.is_ideal and largest(dK) < 1e-7 * largest(model.branch_derivative(theta0)):
+    hidden = not model.is_ideal and largest(dK) < 1e-7 * largest(model.branch_derivative(theta0))
+    if hidden or (detection_of(model).efficiency.varies and not dK.any()):
         warn(
             "Adaptive is designed on model.ideal, which does not depend on θ here, so its bases "
             "are arbitrary. Lookahead takes the hidden branches into account"

@@ -8,14 +8,20 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from mpsfilter._inputs import as_bases, as_bounds, as_count, as_flag, as_real, frozen
-from mpsfilter._types import Array, Basis, Bounds
+from mpsfilter._inputs import as_bases, as_count, as_flag, as_parameter, as_reals, frozen
+from mpsfilter._types import Array, Basis, Numbers, Parameter, Reals
+from mpsfilter.measurement.cost import as_weights
 from mpsfilter.measurement.design import Plan
 from mpsfilter.measurement.lookahead import LookaheadFilter
 from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter, Constant
 
 #: The length of a run that has no horizon.
 ENDLESS = sys.maxsize
+
+_SEVERAL = (
+    "For several parameters use Lookahead with a vector theta0, or for one quantity among them "
+    "the model that qfi_matrix(model, theta).model_for gives"
+)
 
 
 class Leg(NamedTuple):
@@ -31,20 +37,21 @@ class Retuning(NamedTuple):
 
     steps: int
     bounds: tuple[float, float]
-    owner: "TwoStage | MultiStage"
+    then: "Callable[[Any], Strategy] | None"
+    absorber: bool
 
     def chosen(self, estimate: "RoughEstimate") -> "Strategy":
         """Return the strategy for these steps."""
-        if self.owner.then is None:
-            return Adaptive(estimate, absorber=self.owner.absorber)
+        if self.then is None:
+            return Adaptive(estimate, absorber=self.absorber)
         try:
-            strategy = self.owner.then(estimate)
+            strategy = self.then(estimate)
         except Exception as error:
             raise ValueError(
                 f"then failed at the estimate {estimate:g}: {type(error).__name__}: {error}"
             ) from error
         leg = as_strategy(strategy, "the result of then")._next(0, self.steps)
-        if not self.owner.absorber and isinstance(leg, Leg) and leg.plan.absorber_at is not None:
+        if not self.absorber and isinstance(leg, Leg) and leg.plan.absorber_at is not None:
             raise ValueError(f"then gave {strategy!r}, which has an absorber, but absorber=False")
         return strategy
 
@@ -74,6 +81,11 @@ class Strategy:
     def _next(self, done: int, n: int) -> Leg | Retuning:
         """Return what follows the first ``done`` of n steps."""
         raise NotImplementedError
+
+    @property
+    def _shape(self) -> tuple[int, ...] | None:
+        """The shape of the θ that it is for, or None if it suits any."""
+        return None
 
     def __repr__(self) -> str:
         given = {name: x for name, x in vars(self).items() if name != "then" or x is not None}
@@ -111,12 +123,16 @@ class Fixed(Strategy):
         basis = as_bases(basis)
         if basis.ndim != 2:
             raise ValueError(f"basis must be one (k, k) matrix, got shape {basis.shape}")
-        at = None if absorber_at is None else as_real(absorber_at, "absorber_at")
+        at = None if absorber_at is None else _as_tuning(absorber_at, "absorber_at")
         self._set(basis=frozen(basis), absorber_at=at)
 
     def _next(self, done: int, n: int) -> Leg:
         at, rows = self.absorber_at, _as_rows(self.basis)
         return Leg(n - done, Plan(at is not None, at, Constant, rows))
+
+    @property
+    def _shape(self) -> tuple[int, ...] | None:
+        return None if self.absorber_at is None else ()
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Fixed) and self._next(0, 1) == other._next(0, 1)
@@ -164,7 +180,7 @@ class Adaptive(Strategy):
 
     def __post_init__(self) -> None:
         self._set(
-            theta0=as_real(self.theta0, "theta0"),
+            theta0=_as_tuning(self.theta0, "theta0"),
             absorber=as_flag(self.absorber, "absorber"),
             measure_system=as_flag(self.measure_system, "measure_system"),
             restart=None if self.restart is None else as_count(self.restart, "restart"),
@@ -178,6 +194,10 @@ class Adaptive(Strategy):
         )
         return Leg(steps, plan, self.measure_system and done + steps == n)
 
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return ()
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Lookahead(Strategy):
@@ -190,8 +210,11 @@ class Lookahead(Strategy):
     For an emitter, the bases that it chooses are mostly those of `bases.local_oscillator`.
 
     Args:
-        theta0: The value to tune to. The true θ may differ.
+        theta0: The value to tune to, a number or a vector. The true θ may differ.
         among: The bases that the apparatus can set. By default, any.
+        weights: For a vector θ₀, the G of the cost Tr(G · covariance) that the filter keeps low:
+            a matrix, or its diagonal. A parameter of weight 0 is unknown, but of no interest. By
+            default G is the QFI rate with nothing lost, so the parameters' units do not matter.
 
     See also:
         `qfi_bracket` gives the most that any measurement can get, and `mf.plot.settings` draws
@@ -203,23 +226,41 @@ class Lookahead(Strategy):
         ...     return mf.cfi(atom, 2.0, strategy, 10_000, trajectories=64, seed=1).value
         >>> information(mf.Lookahead(2.0)) > 1.6 * information(mf.Adaptive(2.0, absorber=False))
         True
+        >>> mf.Lookahead([2.0, 1.0], weights=[1, 0])  # for Ω, while Δ is unknown
+        Lookahead(theta0=[2.0, 1.0], weights=[[1.0, 0.0], [0.0, 0.0]])
     """
 
-    theta0: float
+    theta0: Parameter
     among: Array | None
+    weights: Array | None
 
-    def __init__(self, theta0: float, *, among: Sequence[Basis] | Array | None = None) -> None:
+    def __init__(
+        self,
+        theta0: Reals,
+        *,
+        among: Sequence[Basis] | Array | None = None,
+        weights: Numbers | None = None,
+    ) -> None:
+        theta0 = as_parameter(theta0, "theta0")
         self._set(
-            theta0=as_real(theta0, "theta0"), among=None if among is None else _as_among(among)
+            theta0=theta0 if isinstance(theta0, float) else frozen(theta0),
+            among=None if among is None else _as_among(among),
+            weights=None if weights is None else frozen(as_weights(weights, np.size(theta0))),
         )
 
     @property
     def _plan(self) -> Plan:
+        theta0 = self.theta0 if isinstance(self.theta0, float) else tuple(self.theta0.tolist())
         bases = None if self.among is None else tuple(map(_as_rows, self.among))
-        return Plan(False, None, LookaheadFilter, (self.theta0, bases))
+        weights = None if self.weights is None else _as_rows(self.weights)
+        return Plan(False, None, LookaheadFilter, (theta0, bases, weights))
 
     def _next(self, done: int, n: int) -> Leg:
         return Leg(n - done, self._plan)
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return np.shape(self.theta0)
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Lookahead) and self._plan == other._plan
@@ -229,99 +270,8 @@ class Lookahead(Strategy):
 
     def __repr__(self) -> str:
         among = "" if self.among is None else f", among {len(self.among)} bases"
-        return f"Lookahead(theta0={self.theta0!r}{among})"
-
-
-@dataclass(frozen=True, repr=False)
-class TwoStage(Strategy):
-    """The paper's protocol: make a rough estimate, then tune the filter to it.
-
-    The rough estimate is the MLE of the first stage, rounded to a small part of its standard
-    error. `mle` on the records uses both stages.
-
-    Args:
-        first: The strategy of the first stage.
-        fraction: The share of the n steps that it takes, rounded to whole steps.
-        bounds: The interval in which to seek the rough estimate.
-        then: Any function from the rough estimate to the strategy of the second stage. Its
-            argument is a float that also has a ``stderr``. By default it is `Adaptive`.
-        absorber: Whether an absorber is at hand. The default ``then`` uses it if so.
-
-    See also:
-        `MultiStage`, which wastes less of a long run and needs no n.
-
-    Examples:
-        >>> strategy = mf.TwoStage(mf.Fixed(mf.bases.homodyne()), 0.25, (0.1, 0.3))
-        >>> records = mf.simulate(mf.models.decay_qubit(), 0.2, strategy, 400, seed=1)
-        >>> [stage.steps for stage in records.stages]
-        [100, 300]
-    """
-
-    first: Strategy
-    fraction: float
-    bounds: Bounds
-    then: Callable[[RoughEstimate], Strategy] | None = None
-    _: KW_ONLY
-    absorber: bool = True
-
-    def __post_init__(self) -> None:
-        _check_retuning(self)
-        self._set(fraction=as_real(self.fraction, "fraction"))
-        if not 0 < self.fraction < 1:
-            raise ValueError(f"fraction must lie strictly between 0 and 1, got {self.fraction:g}")
-
-    def _next(self, done: int, n: int) -> Leg | Retuning:
-        if n == ENDLESS:
-            raise ValueError("n must be given for TwoStage; MultiStage needs none")
-        if n < 2:
-            raise ValueError(f"n must be at least 2 for TwoStage, one step for each stage, got {n}")
-        rough = min(max(round(self.fraction * n), 1), n - 1)
-        return (
-            self.first._next(done, rough)
-            if done < rough
-            else Retuning(n - done, as_bounds(self.bounds), self)
-        )
-
-
-@dataclass(frozen=True, repr=False)
-class MultiStage(Strategy):
-    """Re-tune the filter to the running MLE, in stages that double in length.
-
-    The stages do not depend on n, so this also runs online: see `Experiment`.
-
-    Args:
-        first: The strategy of the first stage.
-        bounds: The interval in which to seek the estimates.
-        then: As for `TwoStage`. It chooses the strategy of every stage but the first.
-        absorber: For the default ``then``. With an absorber, it and the system are prepared anew
-            for each stage. Without, the filter takes up the system's conditional state.
-        first_steps: The length of the first stage.
-
-    See also:
-        `TwoStage`, and `study` to compare the two at your n.
-
-    Examples:
-        >>> strategy = mf.MultiStage(mf.Fixed(mf.bases.homodyne()), (0, 0.5), absorber=False)
-        >>> records = mf.simulate(mf.models.decay_qubit(), 0.2, strategy, 1000, seed=1)
-        >>> [stage.steps for stage in records.stages]
-        [100, 200, 400, 300]
-    """
-
-    first: Strategy
-    bounds: Bounds
-    then: Callable[[RoughEstimate], Strategy] | None = None
-    _: KW_ONLY
-    absorber: bool = True
-    first_steps: int = 100
-
-    def __post_init__(self) -> None:
-        _check_retuning(self)
-        self._set(first_steps=as_count(self.first_steps, "first_steps"))
-
-    def _next(self, done: int, n: int) -> Leg | Retuning:
-        if done < self.first_steps:
-            return self.first._next(done, min(self.first_steps, n))
-        return Retuning(min(done + self.first_steps, n - done), as_bounds(self.bounds), self)
+        weights = "" if self.weights is None else f", weights={self.weights.tolist()}"
+        return f"Lookahead(theta0={np.asarray(self.theta0).tolist()}{among}{weights})"
 
 
 def next_leg(strategy: Strategy, done: int, n: int) -> Leg | Retuning:
@@ -339,16 +289,25 @@ def as_strategy(value: Any, name: str = "strategy") -> Strategy:
     return value
 
 
-def _check_retuning(strategy: TwoStage | MultiStage) -> None:
-    if as_strategy(strategy.first, "first").measure_system:
-        raise ValueError("first cannot have measure_system=True: the system must carry on")
-    if strategy.then is not None and not callable(strategy.then):
-        raise TypeError(
-            "then must be a function from the estimate to a strategy, such as "
-            f"lambda theta: mf.Adaptive(theta), got {strategy.then!r}"
+def require_suited(strategy: Strategy, shape: tuple[int, ...], name: str, other: str) -> None:
+    """Refuse a strategy for other parameters than those of this shape, which ``other`` has."""
+    if strategy._shape not in (None, shape):
+        own, theirs = (
+            f"a vector of {x[0]}" if x else "a single one" for x in (strategy._shape, shape)
         )
-    absorber = as_flag(strategy.absorber, "absorber")
-    strategy._set(bounds=as_bounds(strategy.bounds), absorber=absorber)
+        raise ValueError(
+            f"{name} and {other} disagree on the parameters: {strategy!r} is for {own}, and "
+            f"{other} for {theirs}" + (f". {_SEVERAL}" if shape and not strategy._shape else "")
+        )
+
+
+def _as_tuning(value: Any, name: str) -> float:
+    """Return the θ₀ of an absorber or of its filter."""
+    if (theta := as_reals(value, name)).ndim:
+        raise ValueError(
+            f"{name} must be a single number, got an array of shape {theta.shape}. {_SEVERAL}"
+        )
+    return float(theta)
 
 
 def _as_rows(basis: Array) -> tuple[tuple[complex, ...], ...]:

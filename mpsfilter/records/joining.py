@@ -55,8 +55,10 @@ def _stage(parts: Sequence[tuple[Stage, Array]]) -> Stage:
         return Stage(first.steps, basis, vectors)
     # The tables get one row for each θ₀.
     tables = {x: np.concatenate([s.settings[x].values for s in stages]) for x in first.settings}
-    thetas, kept = np.unique(tables["tuned"], return_index=True)
-    index = np.searchsorted(thetas, np.concatenate([stage.theta0 for stage in stages]))
+    _, kept, rows = np.unique(tables["tuned"], axis=0, return_index=True, return_inverse=True)
+    own = [stage.settings["tuned"] for stage in stages]
+    starts = np.cumsum([0, *(len(each.values) for each in own[:-1])])
+    index = rows.ravel()[np.concatenate([x.index + at for x, at in zip(own, starts, strict=True)])]
     settings = {name: Settings(table[kept], index) for name, table in tables.items()}
     return Stage(first.steps, basis, vectors, **settings)
 

@@ -44,7 +44,7 @@ def pack(
         "vectors": _join(vectors or [np.empty((count, 0, k))], axis=1),
         "tunings": np.array(sizes, np.int64).reshape(-1, 3),
         "index": np.array([t.index for t in tunings], np.int64).reshape(len(tunings), count),
-        "theta0": np.concatenate([np.empty(0), *(t.theta0 for t in tunings)]),
+        "theta0": np.concatenate([t.theta0 for t in tunings] or [np.empty(0)]),
         "absorbers": _join([t.absorbers.ravel() for t in tunings if t.absorbers is not None]),
         "prepared": _join([t.prepared.ravel() for t in tunings if t.prepared is not None]),
     }
@@ -131,7 +131,9 @@ def _tunings(arrays: dict[str, Array], count: int, k: int) -> list[Tuning]:
     require_range(table, "tunings", 0, 2**31)
     sizes = table.tolist()
     index = take(arrays, "index", np.int64, (len(sizes), count))
-    theta0 = cut(arrays, "theta0", float, [(rows,) for rows, _, _ in sizes])
+    columns = (None,) if np.ndim(arrays.get("theta0", 0)) == 2 else ()  # one for each parameter
+    every = take(arrays, "theta0", float, (int(table[:, 0].sum()), *columns))
+    theta0 = np.split(every, table[:, 0].cumsum())
     absorbers = cut(arrays, "absorbers", complex, [(rows, r * k, r * k) for rows, _, r in sizes])
     prepared = cut(arrays, "prepared", complex, sizes)
     tunings = []

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, NoReturn, Self, cast
 
 import numpy as np
 
-from mpsfilter._display import Summarised
+from mpsfilter._display import Summarised, show
 from mpsfilter._inputs import are_first, as_bases, as_rows, frozen
 from mpsfilter._types import Array, Basis, FilePath, Numbers, Rows
 from mpsfilter.files import archive
@@ -96,7 +96,8 @@ class Records(Summarised):
 
     def _packed(self) -> tuple[dict[str, Any], dict[str, Array], int]:
         """Return the ``meta`` and arrays of a file, and the oldest format that can hold them."""
-        return *packing.pack(**vars(self)), 1
+        meta, arrays = packing.pack(**vars(self))
+        return meta, arrays, 2 if arrays["theta0"].ndim > 1 else 1
 
     @classmethod
     def from_csv(cls, path: FilePath, basis: Basis | None = None) -> Self:
@@ -289,7 +290,10 @@ def _describe(stage: Stage) -> str:
         return kind
     kind = "filter" if stage.basis is None else kind
     kind += " with absorber" if stage.absorber else " without absorber"
-    values = np.unique(stage.theta0)
+    values = np.unique(stage.theta0, axis=0)
+    if values.ndim > 1:
+        which = f"θ₀ = {show(values[0])}" if len(values) == 1 else f"{len(values):,} values of θ₀"
+        return f"{kind}, {which}"
     if len(values) > 1:
         return f"{kind}, θ₀ from {values[0]:.4g} to {values[-1]:.4g}"
     return f"{kind}, θ₀ = {values[0]:.6g}" if len(values) else kind

@@ -14,7 +14,8 @@ from mpsfilter._inputs import as_bounds
 from mpsfilter._types import Array
 from mpsfilter._version import __version__
 from mpsfilter.experiments.simulation import Simulator
-from mpsfilter.measurement.strategies import MultiStage, Retuning, RoughEstimate, Strategy, TwoStage
+from mpsfilter.measurement.staged import MultiStage, TwoStage
+from mpsfilter.measurement.strategies import Retuning, RoughEstimate, Strategy
 from mpsfilter.numerics.chebyshev import lobatto, place
 from mpsfilter.numerics.linear import generic
 
@@ -51,7 +52,9 @@ def described(value: Any) -> Any:
     if isinstance(value, Strategy):
         settings = {name: described(setting) for name, setting in vars(value).items()}
         if isinstance(value, TwoStage | MultiStage) and value.then is not None:
-            settings["then"] = _choices(Retuning(1, as_bounds(value.bounds), value))
+            settings["then"] = _choices(
+                Retuning(1, as_bounds(value.bounds), value.then, value.absorber)
+            )
         return {"kind": type(value).__name__} | without_none(settings)
     if isinstance(value, np.ndarray):
         return [value.real.tolist(), value.imag.tolist()]

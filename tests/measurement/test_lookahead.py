@@ -24,7 +24,7 @@ class Plain:
         self.Q = horizontal(np.concatenate(K), np.concatenate(dK))[1]
         options = mf.Lookahead(theta, among=among)._plan.options
         picker = lookahead.LookaheadFilter(model, Passage(), *options)
-        (self.c, self.g), (_, purity, self.rare) = picker.constants, picker.rule.weights
+        (self.c, self.g, _), (_, purity, self.rare) = picker.tuning, picker.rule.weights
         self.purity = purity * mf.qfi_bound(model, theta)
         self.rho = (
             model.initial
