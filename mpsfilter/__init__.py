@@ -19,6 +19,8 @@ from mpsfilter.mps.experiment import MPSExperiment
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.tangent import TangentMPS, output_mps
 from mpsfilter.mps.zzj import ZZJ
+from mpsfilter.records.clicks import Clicks
+from mpsfilter.records.currents import Currents
 from mpsfilter.records.records import Records
 from mpsfilter.studies.best_basis import best_fixed_basis
 from mpsfilter.studies.fisher import cfi
@@ -28,6 +30,8 @@ __all__ = [
     "ZZJ",
     "Absorber",
     "Adaptive",
+    "Clicks",
+    "Currents",
     "Estimate",
     "Experiment",
     "Fixed",

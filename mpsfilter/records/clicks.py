@@ -1,0 +1,154 @@
+"""The times at which detectors clicked."""
+
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from mpsfilter._display import Summarised
+from mpsfilter._inputs import are_first, as_rows, frozen
+from mpsfilter._types import Array, Numbers, Reals, Rows
+from mpsfilter.records.ragged import last_of, places_of, runs_of
+from mpsfilter.records.tags import Tags, Waits, as_tags, waits_between
+
+__all__ = ["Clicks", "Waits", "clicks_from", "waits_of"]
+
+
+class Clicks(Summarised):
+    """The times at which detectors clicked, in runs that each begin in the initial state.
+
+    Args:
+        times: Times in order, in the model's unit: one array, or a list with one for each run.
+            A run may have no clicks, and two clicks may have the same time.
+        channels: For each click, the number of its detector, which is that of the model's jump.
+            By default 0.
+        duration: How long the detectors watched: one time, or one for each run. Without it, a
+            run ends at its last click.
+        resolution: The length of a time tagger's tick. With it, ``times``, ``duration`` and
+            ``start`` are whole ticks, and are subtracted before any rounding.
+        start: The clock's reading as a run began: one time, or one for each run.
+
+    Attributes:
+        seed: The seed that repeats a simulation, or ``None`` for measured data. A selection
+            keeps it only if it is the first runs, in order.
+
+    See also:
+        `Clicks.load` reads a file, and `Clicks.from_result` what QuTiP or dynamiqs simulated.
+
+    Examples:
+        >>> clicks = mf.Clicks([[1.3, 2.9, 7.0], []], duration=10)
+        >>> clicks.counts
+        array([3, 0])
+        >>> mf.Clicks([10**18 + 2, 10**18 + 6], resolution=0.25, start=10**18).times
+        (array([0.5, 1.5]),)
+    """
+
+    seed: int | None = None
+    _waits: Waits
+    _tags: Tags | None = None  # a simulation draws the waits themselves
+    _durations: Array | None = None
+
+    def __init__(
+        self,
+        times: Numbers,
+        *,
+        channels: Numbers | None = None,
+        duration: Reals | None = None,
+        resolution: float | None = None,
+        start: Reals = 0,
+    ) -> None:
+        self._hold(as_tags(times, channels, duration, resolution, start))
+
+    def _hold(self, tags: Tags, waits: Waits | None = None) -> None:
+        self._tags, self._waits = tags, Waits(*map(frozen, waits or waits_between(tags)))
+        self._durations = frozen(tags.durations * (tags.resolution or 1.0))
+
+    @classmethod
+    def _of(cls, tags: Tags, seed: int | None = None, waits: Waits | None = None) -> Self:
+        clicks = cls.__new__(cls)
+        clicks._hold(tags, waits)
+        clicks.seed = seed
+        return clicks
+
+    @cached_property
+    def times(self) -> tuple[Array, ...]:
+        """For each run, the times of its clicks since its start, in the model's unit."""
+        times, _, offsets, _, resolution = self._tagged()
+        return runs_of(frozen(times * resolution if resolution else times), offsets)
+
+    @cached_property
+    def channels(self) -> tuple[Array, ...]:
+        """For each run, the detector of each click."""
+        return runs_of(self._waits.channels, self._waits.offsets)
+
+    @property
+    def durations(self) -> Array:
+        """``(runs,)``: how long each run lasted, in the model's unit."""
+        if self._durations is None:
+            self._durations = frozen(self._tagged().durations)
+        return self._durations
+
+    @property
+    def counts(self) -> Array:
+        """``(runs,)``: the number of clicks in each run."""
+        return np.diff(self._waits.offsets)
+
+    def _tagged(self) -> Tags:
+        if self._tags is not None:
+            return self._tags
+        waits, channels, offsets, tails = self._waits
+        times = np.concatenate([np.empty(0), *(run.cumsum() for run in runs_of(waits, offsets))])
+        if self._durations is None:
+            return Tags(times, channels, offsets, last_of(times, offsets) + tails)
+        np.minimum(times, np.repeat(self._durations, self.counts), out=times)  # against rounding
+        return Tags(times, channels, offsets, self._durations)
+
+    def __len__(self) -> int:
+        return len(self._waits.tails)
+
+    def __getitem__(self, runs: Rows) -> Self:
+        """Select runs by a number, a slice, a list of numbers or a mask."""
+        rows = as_rows(runs, len(self))
+        seed = self.seed if are_first(rows, len(self)) else None
+        rows = np.arange(*rows.indices(len(self))) if isinstance(rows, slice) else rows
+        places, offsets = places_of(rows, self._waits.offsets)
+        channels = self._waits.channels[places]
+        waits = Waits(self._waits.waits[places], channels, offsets, self._waits.tails[rows])
+        if (tags := self._tags) is None:
+            durations = None if self._durations is None else self._durations[rows]
+            return clicks_from(waits, seed, durations, type(self))
+        tags = Tags(tags.times[places], channels, offsets, tags.durations[rows], tags.resolution)
+        return self._of(tags, seed, waits)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: x for name, x in vars(self).items() if name not in ("times", "channels")}
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        rows = {"runs": f"{len(self):,}", "clicks": f"{len(self._waits.waits):,}"}
+        totals = np.bincount(self._waits.channels)
+        if len(totals) > 1:
+            shares = [f"{totals[c]:,} in channel {c}" for c in np.flatnonzero(totals)]
+            rows["clicks"] = "\n".join(shares if len(shares) <= 8 else [*shares[:7], "…"])
+        if len(self):
+            low, high = f"{self.durations.min():.6g}", f"{self.durations.max():.6g}"
+            rows["duration"] = low if low == high else f"from {low} to {high}"
+            rows["duration"] += "" if self._waits.tails.any() else ", to the last click"
+        if self.seed is not None:
+            rows["seed"] = str(self.seed)
+        return "Clicks", rows
+
+
+def waits_of(clicks: Clicks) -> Waits:
+    """Return the arrays that the clicks hold, which are read-only."""
+    return clicks._waits
+
+
+def clicks_from(
+    waits: Waits, seed: int | None = None, durations: Reals | None = None, cls: Any = Clicks
+) -> Any:
+    """Make clicks from waits that are known to be sound. ``durations`` spares their rounded sum."""
+    clicks = cls.__new__(cls)
+    clicks._waits, clicks.seed = Waits(*(frozen(part.view()) for part in waits)), seed
+    if durations is not None:
+        clicks._durations = np.broadcast_to(np.asarray(durations, float), len(waits.tails))
+    return clicks
