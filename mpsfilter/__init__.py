@@ -10,6 +10,7 @@ from mpsfilter.experiments.laboratory import Experiment
 from mpsfilter.experiments.simulation import simulate
 from mpsfilter.inference.pooled import Likelihood
 from mpsfilter.inference.results import Estimate, Value
+from mpsfilter.inference.states import conditional_states
 from mpsfilter.inference.steps import log_likelihood, mle
 from mpsfilter.information.matrix import qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
@@ -54,6 +55,7 @@ __all__ = [
     "bases",
     "best_fixed_basis",
     "cfi",
+    "conditional_states",
     "log_likelihood",
     "mle",
     "models",

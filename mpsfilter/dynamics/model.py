@@ -524,3 +524,8 @@ def start_varies(model: Model) -> bool:
 def only_operators_vary(model: Model) -> bool:
     """Say whether `Model.branches` holds all that depends on θ, and smoothly so."""
     return not (model._start.varies or any(setting.varies for setting in model._detection))
+
+
+def require_lindblad(model: Model, purpose: str) -> None:
+    """Refuse a discrete model."""
+    model._continuous(purpose)

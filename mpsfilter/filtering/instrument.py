@@ -47,7 +47,7 @@ class Instrument(ABC):
         size: The length of a state.
         pure: Whether states are kets.
         faults: Those that `describe` knows.
-        pace: Roughly the seconds that an event takes.
+        pace: Roughly the seconds that an event takes, and ``overhead`` those that a θ does.
     """
 
     size: int
@@ -55,6 +55,7 @@ class Instrument(ABC):
     tabulated: bool
     faults: Sequence[str]
     pace: float
+    overhead = 3e-4
 
     @abstractmethod
     def describe(self, theta: Parameter, faults: Faults) -> Parts:

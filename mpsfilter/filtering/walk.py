@@ -11,6 +11,7 @@ from mpsfilter.filtering.instrument import Instrument, Stretch, singly
 from mpsfilter.filtering.source import Scores, Source
 from mpsfilter.numerics.jets import Parts, jets_of
 from mpsfilter.numerics.linear import dagger
+from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.parallel import SHARED
 
 #: The state is normalised after this many events. That is fixed, since it affects the last bits.
@@ -44,6 +45,7 @@ class Walk(Source):
 
     def __init__(self, instrument: Instrument, events: Events, sizes: Array) -> None:
         self.instrument, self.events, self.sizes = instrument, events, sizes
+        self.overhead = instrument.overhead
         self.pace = instrument.pace * len(events.codes) / max(sizes.sum(), 1)
 
     def starts(self, jet: Array, legs: Array) -> Array:
@@ -61,13 +63,14 @@ class Walk(Source):
         return result
 
     def slopes(self, theta: Parameter, rows: Array, steps: Array | None = None) -> Array:
-        if (parts := self.inside(self._describe, theta)) is None:
+        if (parts := self.inside(self.describe, theta)) is None:
             return np.full((len(rows), 1 + np.size(theta)), -np.inf)
         with SHARED:
-            jets = jets_of(self._describe, theta, parts, steps)
+            jets = jets_of(self.describe, theta, parts, steps)
         return self._totals(jets, self.instrument.prepare([jets])[0], self._legs(rows), rows)
 
-    def _describe(self, theta: Parameter) -> Parts:
+    def describe(self, theta: Parameter) -> Parts:
+        """Describe the instrument as the model has it."""
         return self.instrument.describe(theta, {})
 
     def jets(self, theta: Parameter, faulty: bool = False) -> Parts:
@@ -82,18 +85,54 @@ class Walk(Source):
             for j, jet in enumerate(jets)
         )
 
-    def moments(self, jets: Parts, ready: Any, ends: Array | None = None) -> Iterator[Moment]:
-        """Go through all the events. ``ends`` receives the last state of each leg."""
+    def plain(self, theta: Parameter) -> tuple[Parts, Any]:
+        """Return the description at θ with no slopes, and what the instrument makes of it."""
+        with SHARED:
+            jets = tuple(part[None] for part in self.describe(theta))
+        return jets, self.instrument.prepare([jets])[0]
+
+    def moments(
+        self,
+        jets: Parts,
+        ready: Any,
+        ends: Array | None = None,
+        strict: bool = True,
+        length: int = _PIECE,
+    ) -> Iterator[Moment]:
+        """Go through all the events, about ``length`` at a time.
+
+        ``ends`` receives the last state of each leg. If ``strict``, an impossible event raises.
+        """
         legs = np.arange(len(self.events.runs))
         states = self.starts(jets[0], legs)
-        for place, stretch in self._stretches(legs, int(np.clip(4e5 / jets[0].size, 16, _PIECE))):
+        for place, stretch in self._stretches(legs, int(np.clip(4e5 / jets[0].size, 16, length))):
             before = np.empty((len(stretch.codes), *states.shape[1:]))
-            logs = self.instrument.advance(
-                ready, stretch.cut(np.arange(len(before))), states, before
-            )
+            each = stretch.cut(np.arange(len(before)))
+            logs = self.instrument.advance(ready, each, states, before)
+            for event in np.flatnonzero(np.isneginf(logs[:, 0]))[:strict]:
+                run = self.events.runs[each.owners[event]]
+                raise ValueError(f"run {run} is impossible at this theta: its probability is zero")
             yield Moment(place, stretch.codes, stretch.values, before, logs)
         if ends is not None:
             ends[:] = states
+
+    def shown(self) -> Array:
+        """Say for each event whether `states` gives the state after it."""
+        return np.ones(len(self.events.codes), bool)
+
+    def states(self, theta: Parameter) -> list[Array]:
+        """Return each run's first state, and those after the events that are shown."""
+        (jets, ready), (codes, _, offsets, runs) = self.plain(theta), self.events
+        size = self.instrument.size
+        require_memory(64.0 * len(codes) * size, f"a list of {len(codes):,} conditional states")
+        path, ends = np.empty((len(codes) + 1, size)), np.empty((len(runs), 1, size))
+        for moment in self.moments(jets, ready, ends):
+            path[moment.place] = moment.before[:, 0]
+        firsts = offsets[:-1][np.diff(runs, prepend=-1) > 0]
+        starts, after, shown = path[firsts], path[1:], self.shown()
+        after[offsets[1:] - 1] = ends[:, 0]
+        pieces = zip(starts, np.split(after, firsts[1:]), np.split(shown, firsts[1:]), strict=False)
+        return [np.vstack([start, own[kept]]) for start, own, kept in pieces]
 
     def instead(self, ready: Any, states: Array, codes: Array, values: Array) -> Array:
         """Return the jet of the log-probability of one event for each of these states."""
@@ -153,7 +192,7 @@ class Walk(Source):
         """Yield the number, the description and what is ready, for each θ inside the domain."""
         length = int(np.clip(2000 // self.instrument.size**2, 1, 64))
         for first in range(0, len(thetas), length):
-            found = [self.inside(self._describe, theta) for theta in thetas[first : first + length]]
+            found = [self.inside(self.describe, theta) for theta in thetas[first : first + length]]
             if batch := {first + j: parts for j, parts in enumerate(found) if parts is not None}:
                 jets = [tuple(part[None] for part in parts) for parts in batch.values()]
                 yield from zip(batch, jets, self.instrument.prepare(jets), strict=True)

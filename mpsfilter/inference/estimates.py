@@ -22,7 +22,7 @@ _SHARPNESS = 128.0
 def estimates_of(
     source: Source, bounds: Box, threads: int = 1, names: Array | None = None
 ) -> Array:
-    """Return the peak of each run, for `estimate_of`. Errors may call the runs by other ``names``."""
+    """Return the peak of each run, for `estimate_of`. Errors may use other ``names``."""
     box = as_limits(bounds)
     if box.single:
         return peaks_of(Separately(source), np.append(box.low, box.high), threads, names)

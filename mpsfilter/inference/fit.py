@@ -19,7 +19,7 @@ from mpsfilter.runtime.blas import serial_blas
 
 
 class Fit(Summarised):
-    """The result of `Likelihood.fit`. ``fit["name"]`` or ``fit[0]`` is one parameter, with its error.
+    """The result of `Likelihood.fit`. ``fit["name"]`` or ``fit[0]`` is one parameter's `Value`.
 
     For a single parameter, the attributes are plain numbers.
 
@@ -102,7 +102,9 @@ class Fit(Summarised):
         rows = {name: with_error(value, error) for name, value, error in pairs}
         rows |= {"log-likelihood": f"{self.log_likelihood:.4f}", "p-value": f"{self.p_value:.2g}"}
         if self.p_value < 0.01:
-            rows["p-value"] += f": the model does not fit. The worst check is {[*self.checks][0]!r}"
+            rows["p-value"] += (
+                f": the model does not fit. The worst check is {next(iter(self.checks))!r}"
+            )
         return "Fit", rows | {"flags": "\n".join(self.flags) or "none"}
 
 

@@ -1,6 +1,6 @@
 """Ask whether a fitted model describes the data at all.
 
-Two kinds of test are combined. *Score tests* ask whether a fault, such as another efficiency or more
+Two kinds of test are combined. *Score tests* ask whether a fault, such as another efficiency or
 dephasing, would raise the likelihood by more than chance, after θ has absorbed what it can.
 *Residual tests* ask whether what the model fails to predict is noise.
 

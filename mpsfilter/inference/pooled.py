@@ -88,15 +88,13 @@ class Likelihood(Summarised):
         The derivative of the conditional state is carried along the records beside the state.
         """
         theta = as_parameter(theta)
-        if None in (shares := [part.share([theta]) for part in self._parts]):
-            return 0 * theta
-        try:
-            sums = np.sum([share.slopes(theta) for share in shares if share], axis=0)
-        except ValueError:  # operators may have an infinite slope where probabilities do not
-            if self(theta) == -np.inf:
-                raise
-            sums = np.append(0, differentiate(self, theta, "the log-likelihood").real)
-        slopes = np.where(sums[0] > -np.inf, sums[1:], 0.0)
+        shares, sums = [part.share([theta]) for part in self._parts], np.array([-np.inf])
+        with suppress(ValueError):  # operators may have an infinite slope where p does not
+            if None not in shares:
+                sums = np.sum([share.slopes(theta) for share in shares if share], axis=0)
+        slopes = sums[1:] if sums[0] > -np.inf else np.zeros(np.size(theta))
+        if sums[0] == -np.inf < self(theta):
+            slopes = differentiate(self, theta, "the log-likelihood").real.ravel()
         return float(slopes[0]) if isinstance(theta, float) else slopes
 
     def fit(self, bounds: Box) -> Fit:
@@ -129,7 +127,7 @@ class Likelihood(Summarised):
 
 
 class _Part:
-    """One model with its records. Some models show their dimensions only once they are given a θ."""
+    """One model with its records. Some models show their dimensions only once given a θ."""
 
     def __init__(self, model: Any, records: Any, threads: int, executor: Workers | None) -> None:
         self.records, self._model, self._workers = records, model, (threads, executor)
@@ -164,4 +162,4 @@ class _Part:
         """Give the source's warnings, but not at every call from an optimiser."""
         if self._share is not None and (again or not self._checked):
             source = self._share.source
-            self._checked = source.inside(lambda at: source.check(at) or True, theta) is not None
+            self._checked = bool(source.inside(lambda at: [source.check(at)], theta))  # type: ignore[func-returns-value]

@@ -4,8 +4,12 @@ from functools import singledispatch
 from typing import Any
 
 from mpsfilter.dynamics.model import as_model
+from mpsfilter.filtering.clicks import ClickSource
+from mpsfilter.filtering.currents import CurrentSource
 from mpsfilter.filtering.source import Source
 from mpsfilter.filtering.steps import StepSource
+from mpsfilter.records.clicks import Clicks
+from mpsfilter.records.currents import Currents
 from mpsfilter.records.records import Records
 
 
@@ -24,3 +28,7 @@ def sources(records: Any, model: Any) -> Source:
 
 
 sources.register(Records, lambda records, model: StepSource(as_model(model), records))
+
+
+sources.register(Clicks, lambda records, model: ClickSource(as_model(model), records))
+sources.register(Currents, lambda records, model: CurrentSource(as_model(model), records))

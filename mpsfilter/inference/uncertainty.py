@@ -30,7 +30,7 @@ def uncertainty_of(top: Summit, box: Limits) -> Uncertainty:
         across = np.maximum(information.diagonal(), top.gradient**2)
         information[bound], information[:, bound] = 0, 0
         information[bound, bound] = across[bound]
-    # In units of each parameter's own error, a weak prior is added to show what the data leave open.
+    # A combination is loose if the data know less of it than a weak prior, or than rounding.
     prior = 1 / (_LOOSEST * box.width) ** 2
     sizes = np.sqrt(np.maximum(information.diagonal(), prior))
     floor = np.sqrt(prior + _ROUNDING * sizes**2)

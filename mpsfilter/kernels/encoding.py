@@ -62,14 +62,15 @@ def cut_at_revivals(
                 remaining[c] -= step
             if last:
                 break
-        if (c := codes[e] - 1) < 0:
+        detector = codes[e] - 1
+        if detector < 0:
             elapsed = 0.0
             for c in range(len(dead)):
                 remaining[c] = 0.0
-        elif remaining[c] > 1e-9 * dead[c] + 1e-15 * elapsed:  # more than the times' rounding
+        elif remaining[detector] > 1e-9 * dead[detector] + 1e-15 * elapsed:  # beyond rounding
             return -1 - e
         else:
-            remaining[c] = dead[c]
+            remaining[detector] = dead[detector]
     return count
 
 

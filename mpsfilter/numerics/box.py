@@ -52,7 +52,7 @@ class Limits:
         return replace(self, low=np.maximum(low, self.low), high=np.minimum(high, self.high))
 
     def spread(self, shares: Array) -> Array:
-        """Map the unit cube onto the box. Over many decades, half of the way is by the logarithm."""
+        """Map the unit cube onto the box. Over many decades, go half by the logarithm."""
         points = self.low + shares * self.width
         for axis in np.flatnonzero((self.low > 0) & (self.high > 100 * self.low)):
             low, high = self.low[axis], self.high[axis]
@@ -69,7 +69,8 @@ def as_limits(bounds: Any) -> Limits:
         names, bounds = tuple(map(str, bounds)), list(bounds.values())
     ends = as_reals(bounds, "bounds")
     if ends.ndim == 1 and names is None:
-        return Limits(*np.array(as_bounds(bounds))[:, None], ("theta",), True)
+        ends = np.array(as_bounds(bounds))
+        return Limits(ends[:1], ends[1:], ("theta",), True)
     if ends.ndim != 2 or ends.shape[1] != 2 or not len(ends):
         raise ValueError(
             f"bounds must be a pair (low, high), or one pair for each parameter, got {bounds!r}"

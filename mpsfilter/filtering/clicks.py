@@ -1,0 +1,200 @@
+"""`Clicks`, as a source."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from mpsfilter._display import show
+from mpsfilter._types import Array, Parameter
+from mpsfilter._warnings import warn
+from mpsfilter.dynamics.model import Model, detection_of, require_lindblad
+from mpsfilter.filtering.counters import CounterInstrument
+from mpsfilter.filtering.instrument import singly
+from mpsfilter.filtering.source import Evidence
+from mpsfilter.filtering.walk import Events, Moment, Walk
+from mpsfilter.kernels.compile import given
+from mpsfilter.kernels.encoding import cut_at_revivals
+from mpsfilter.numerics.logarithmic import log_flow, log_product, logarithm
+from mpsfilter.records.clicks import Clicks, waits_of
+
+#: The expected variance of the scores is integrated over at least this many instants.
+_PROBES = 1000
+
+
+class ClickSource(Walk):
+    """The events of a run are its waits: up to each click, to each revival, and to its end."""
+
+    unit = "time"
+
+    def __init__(self, model: Model, clicks: Clicks, checking: bool = False) -> None:
+        require_lindblad(model, "Clicks")
+        self._model, self._clicks, self._ways = model, clicks, model.dims[1]
+        waits, channels, offsets, tails = waits_of(clicks)
+        if len(channels) and channels.max() >= self._ways - 1:
+            first = int((channels >= self._ways - 1).argmax())
+            raise ValueError(
+                f"{_where(first, offsets)} is in channel {channels[first]}, which the model lacks: "
+                f"it has {self._ways - 1} observed jumps, numbered from 0"
+            )
+        codes = np.insert(channels + np.int16(1), offsets[1:], 0)
+        ends, runs = offsets + np.arange(len(offsets)), np.arange(len(clicks))
+        events = Events(codes, np.insert(waits, offsets[1:], tails), ends, runs)
+        events, self._dead = self._with_revivals(events, offsets)
+        instrument = CounterInstrument(model, self._dead, events.values.max(initial=0), checking)
+        super().__init__(instrument, events, clicks.counts + 1)
+
+    def _with_revivals(self, events: Events, clicks: Array) -> tuple[Events, Array]:
+        """Return the events under the model's dead times, and which detectors each mask blinds."""
+        count, (codes, waits, ends, runs) = self._ways - 1, events
+        if not (dead := detection_of(self._model).dead_time(0.0, count)).any():
+            return events, np.zeros((1, count), bool)
+        if count > 30:
+            raise ValueError(f"a dead time is limited to 30 detectors, but the model has {count}")
+        lengths, (masks, sources) = (
+            np.empty(2 * len(waits)),
+            np.empty((2, 2 * len(waits)), np.int32),
+        )
+        made = cut_at_revivals(given(waits), given(codes), dead, 0 * dead, lengths, masks, sources)
+        if made < 0:
+            run = int(ends.searchsorted(event := -1 - made, "right")) - 1
+            earlier = np.flatnonzero(codes[:event] == codes[event])[-1]
+            raise ValueError(
+                f"{_where(event - run, clicks)} is in its own dead time: it comes "
+                f"{waits[earlier + 1 : event + 1].sum():.9g} after the last in channel "
+                f"{codes[event] - 1}, whose dead time is {dead[codes[event] - 1]:.9g}"
+            )
+        masks, sources = masks[:made], sources[:made]
+        used = np.union1d(np.unique(masks), [0]).astype(np.int32)
+        ending = sources >= 0
+        new = used.searchsorted(masks).astype(np.int32) * np.int32(self._ways)
+        new[ending] += codes
+        ends = np.append(0, np.flatnonzero(ending)[ends[1:] - 1] + 1)
+        return Events(new, lengths[:made], ends, runs), (used[:, None] >> np.arange(count) & 1) > 0
+
+    def clock(self, places: Array) -> Array:
+        return np.append(0, self.events.values.cumsum())[places]
+
+    def shown(self) -> Array:
+        shown = self.events.codes % self._ways > 0
+        shown[self.events.offsets[1:] - 1] = True
+        return shown
+
+    def states_at(self, theta: Parameter, times: Array) -> Array:
+        """Return ``(runs, len(times), D)``. A click at one of the times has already happened."""
+        _, waits, offsets, runs = self.events
+        since = np.empty((len(runs), len(times)))
+        events: Array = np.empty(since.shape, int)
+        for run, duration in enumerate(self._clicks.durations):
+            if len(times) and not 0 <= times.min() <= times.max() <= duration * (1 + 1e-12):
+                raise ValueError(
+                    f"times must lie within each run, but run {run} lasts {duration:g}"
+                )
+            starts = np.append(0, waits[offsets[run] : offsets[run + 1] - 1].cumsum())
+            events[run] = offsets[run] + (
+                own := starts.searchsorted(times * (1 + 1e-15), "right") - 1
+            )
+            since[run] = (times - starts[own]).clip(0, waits[events[run]])
+        jets, ready = self.plain(theta)
+        states, events = np.empty((events.size, 1, self.instrument.size)), events.reshape(-1)
+        for moment in self.moments(jets, ready):
+            inside = (moment.place.start <= events) & (events < moment.place.stop)
+            states[inside] = moment.before[events[inside] - moment.place.start]
+        if len(events):
+            quiet = singly(self._quiet(self.events.codes[events]), since.ravel())
+            self.instrument.advance(ready, quiet, states)
+        return states.reshape(*since.shape, -1)
+
+    def _quiet(self, codes: Array) -> Array:
+        return codes - codes % self._ways
+
+    def _waited(self, moment: Moment, ready: Any) -> Array:
+        """Return the jets of the log-probability of these waits, without their clicks."""
+        return self.instead(ready, moment.before, self._quiet(moment.codes), moment.values)
+
+    def jumps(self, moment: Moment, ready: Any) -> Array:
+        return (moment.logs - self._waited(moment, ready))[:, 1:]
+
+    def careful(self, theta: Parameter, rows: Array, values: Array) -> Array:
+        """A part of the state that decays for 700 lifetimes is lost, but a click may need it."""
+        (codes, waits, offsets, _), lost = self.events, np.flatnonzero(np.isneginf(values))
+        if not len(lost) or not self.instrument.tabulated or self.instrument.size > 100:
+            return values
+        if (parts := self.inside(self.describe, theta)) is None:
+            return values
+        (start, waiting, clicking), values = parts, values.copy()
+        for j in lost:
+            own = slice(offsets[rows[j]], offsets[rows[j] + 1])
+            if waits[own].sum() * np.abs(waiting).max() < 200 or own.stop - own.start > 10_000:
+                continue
+            x = logarithm(start[:, None])
+            for mask, click, wait in zip(
+                *np.divmod(codes[own], self._ways), waits[own], strict=True
+            ):
+                x = log_flow(waiting[mask], wait, x)
+                x = log_product(logarithm(clicking[click - 1]), x) if click else x
+            dual = x.T if self.instrument.pure else logarithm(self.instrument.trace[None])
+            weight = log_product(dual, x).item()
+            values[j] = weight.real if abs(weight.imag) < 1 else -np.inf
+        return values
+
+    def check(self, theta: Parameter) -> None:
+        """Compare the first waits with the number of clicks that the model expects in them."""
+        jets, ready = self.plain(theta)
+        if (moment := next(self.moments(jets, ready, strict=False, length=256), None)) is None:
+            return
+        expected = np.minimum(-self._waited(moment, ready)[:, 0], 1e300).cumsum()
+        if len(between := np.diff(expected[moment.codes % self._ways > 0], prepend=0)) < 3:
+            return
+        usual, mean = np.median(between) / np.log(2), between.mean()
+        if usual > 100 or 0 < mean < 0.01:
+            ratio = (
+                f"{usual:.2g} times too slow" if usual > 100 else f"{1 / mean:.2g} times too fast"
+            )
+            warn(
+                f"the clicks come about {ratio} for the model at θ = {show(theta)}. "
+                "Are the times and the model's rates in the same units?"
+            )
+
+    def evidence(self, theta: Parameter) -> Evidence:
+        """In expected clicks, the waits are exponential. Residuals are their normal scores."""
+        from scipy.special import ndtri_exp
+
+        walk = ClickSource(self._model, self._clicks, checking=True)
+        jets = walk.jets(theta, faulty=True)
+        ready, size = walk.instrument.prepare([jets])[0], len(jets[0]) - 1
+        score, (seen, expected) = np.zeros(size), np.zeros((2, size, size))
+        between, carried = [np.empty(0)], 0.0
+        for moment in walk.moments(jets, ready):
+            waited = walk._waited(moment, ready)
+            jumps = (moment.logs - waited)[:, 1:]
+            score, seen = score + moment.logs[:, 1:].sum(axis=0), seen + jumps.T @ jumps
+            expected += sum(x.T @ x for x in walk._possible_jumps(moment, ready))
+            ends = np.flatnonzero(moment.codes % self._ways) + 1
+            sums = np.add.reduceat(np.r_[carried, -waited[:, 0], 0], np.append(0, ends + 1))
+            between, carried = [*between, sums[:-1]], sums[-1]
+        waits = np.concatenate(between)
+        residuals = -ndtri_exp(-np.maximum(waits, 0.1 / (len(waits) + 1) ** 2))
+        surprise = (len(waits) + 1) * np.exp(-waits.max(initial=carried))
+        ones = np.ones(len(waits))
+        return Evidence(
+            walk.instrument.faults, score, seen, expected, residuals, ones, surprise, True
+        )
+
+    def _possible_jumps(self, moment: Moment, ready: Any) -> Iterator[Array]:
+        """Yield the score of a click at scattered instants, times the root of its chance there."""
+        count = -(-_PROBES // len(self.events.codes)) if self.instrument.tabulated else 1
+        scatter = np.r_[moment.place][:, None] * (5**0.5 - 1) / 2 % 1 * 0.998 + 0.001
+        instants = (moment.values[:, None] * (np.arange(count) + scatter) / count).ravel()
+        states, quiet = (np.repeat(x, count, 0) for x in (moment.before, self._quiet(moment.codes)))
+        self.instrument.advance(ready, singly(quiet, instants), states)
+        for detector in range(self._ways - 1):
+            logs = self.instead(ready, states, quiet + 1 + detector, 0 * instants)
+            alive = ~self._dead[quiet // self._ways, detector]
+            chances = np.exp(logs[:, 0]) * np.repeat(moment.values / count, count) * alive
+            yield np.sqrt(chances)[:, None] * logs[:, 1:]
+
+
+def _where(click: int, offsets: Array) -> str:
+    run = int(offsets.searchsorted(click, "right")) - 1
+    return f"click {click - offsets[run]} of run {run}"

@@ -1,0 +1,128 @@
+"""`Currents`, as a source."""
+
+import numpy as np
+
+from mpsfilter._display import show
+from mpsfilter._types import Array, Parameter
+from mpsfilter._warnings import warn
+from mpsfilter.dynamics.model import Model, detection_of, require_lindblad, setting_at
+from mpsfilter.filtering.faults import each_detector
+from mpsfilter.filtering.quadratures import OFFSET, QuadratureInstrument
+from mpsfilter.filtering.source import Evidence
+from mpsfilter.filtering.walk import Events, Walk
+from mpsfilter.records.currents import Currents
+
+#: Up to this many settings of the angles get a table each.
+_SETTINGS = 8
+
+
+class CurrentSource(Walk):
+    """The events of a run are its bins."""
+
+    unit = "time"
+
+    def __init__(self, model: Model, currents: Currents) -> None:
+        require_lindblad(model, "Currents")
+        self._model, self._currents = model, currents
+        runs, channels, bins = currents.signal.shape
+        jumps = watched_jumps(model, channels, currents.heterodyne, currents.angles)
+        codes, values, angles = _as_events(currents)
+        events = Events(codes, values, bins * np.arange(runs + 1), np.arange(runs))
+        instrument = QuadratureInstrument(model, currents.dt, jumps, angles)
+        super().__init__(instrument, events, np.full(runs, bins))
+        if not (gain := detection_of(model).gain).varies:
+            self._check_noise(gain(0.0, channels))
+
+    def clock(self, places: Array) -> Array:
+        return places * self._currents.dt
+
+    def check(self, theta: Parameter) -> None:
+        if (gain := detection_of(self._model).gain).varies:
+            self._check_noise(setting_at(self._model, gain, theta, self._currents.signal.shape[1]))
+
+    def _check_noise(self, gain: Array) -> None:
+        """Compare the changes from bin to bin, which the signal itself barely adds to."""
+        changes = np.diff(self._currents.signal[:1000, :, :1000])
+        if (count := changes[:, 0].size) < 3:
+            return
+        sizes = np.quantile(np.abs(changes), 0.75, axis=(0, 2)) / 1.627  # 1 for unit noise
+        ratios, slack = sizes * np.sqrt(self._currents.dt) / np.abs(gain), 1 + 30 / count
+        for channel in np.flatnonzero((ratios < 0.6 / slack) | (ratios > 3 * slack))[:1]:
+            warn(
+                f"the noise in channel {channel} is {ratios[channel]:.2g} times what it should be, "
+                "which is gain/√dt. Are the signal and dt in the model's units? For a signal in "
+                "volts, use model.with_gain"
+            )
+
+    def careful(self, theta: Parameter, rows: Array, values: Array) -> Array:
+        lost = rows[np.isneginf(values)]
+        if len(lost) and self.inside(self.describe, theta) is not None:
+            warn(
+                f"a bin of run {lost[0]} is so unlikely at θ = {show(theta)} that rounding hides "
+                "its density, which is taken as 0. If that θ is plausible, look for a glitch"
+            )
+        return values
+
+    def evidence(self, theta: Parameter) -> Evidence:
+        """The residual of a bin is the score of an offset in that bin alone: its innovation."""
+        jets, faults = self.jets(theta, faulty=True), self.instrument.faults
+        ready, size = self.instrument.prepare([jets])[0], len(jets[0]) - 1
+        channels = self._currents.signal.shape[1]
+        offsets = np.r_[0, size + 1 - len(each_detector(OFFSET, channels)) : size + 1]
+        alone = self.instrument.prepare([tuple(jet[offsets] for jet in jets)])[0]
+        score, seen, least = np.zeros(size), np.zeros((size, size)), np.inf
+        residuals = np.empty((len(offsets) - 1, len(self.events.codes)))
+        for moment in self.moments(jets, ready):
+            s, states = moment.logs[:, 1:], moment.before[:, offsets]
+            score, seen, least = (
+                score + s.sum(0),
+                seen + s.T @ s,
+                min(least, moment.logs[:, 0].min()),
+            )
+            states[:, 1:] = 0
+            residuals[:, moment.place] = self.instead(alone, states, moment.codes, moment.values)[
+                :, 1:
+            ].T
+        # A density this low has at most its own size times the range of the signal as its chance.
+        ranges = np.ptp(self._currents.signal, axis=(0, 2)) + 20 / np.abs(ready.calibration.scale)
+        surprise = np.exp(min(least + np.log(ranges).sum() + np.log(residuals.shape[1]), 0))
+        return Evidence(
+            faults, score, seen, seen, residuals.ravel(), residuals.ravel() ** 2, surprise
+        )
+
+
+def watched_jumps(model: Model, channels: int, heterodyne: bool, angles: Array) -> Array:
+    """Return the jump that each channel watches."""
+    jumps, efficiency = np.arange(model.dims[1] - 1), detection_of(model).efficiency
+    if efficiency.has_entries and channels not in (len(jumps), 2 * len(jumps)):
+        jumps = np.flatnonzero(efficiency(0.0, len(jumps)))  # solvers drop the blind ones
+    if channels == len(jumps) and not heterodyne:
+        return jumps
+    if channels == 2 * len(jumps):
+        if angles.shape[1] > 1 or heterodyne:
+            return np.repeat(jumps, 2)
+        raise ValueError(
+            "the signal has two channels for each observed jump, but one angle. For heterodyne "
+            "data give angles=(φ, φ + π/2), or a complex signal"
+        )
+    raise ValueError(
+        f"the signal has {channels} {'heterodyne ' * heterodyne}channels, but the model has "
+        f"{len(jumps)} observed jumps. Homodyne detection gives one channel for each, and "
+        "heterodyne two. Give the model any others as unobserved"
+    )
+
+
+def _as_events(currents: Currents) -> tuple[Array, Array, Array]:
+    """Return the code and the value of each bin, and the settings of the angles."""
+    (runs, channels, bins), own = currents.signal.shape, currents.angles
+    values = currents.signal.swapaxes(1, 2).reshape(-1, channels)
+    angles = np.broadcast_to(own, (len(own), channels, own.shape[2])).swapaxes(1, 2)
+    settings, codes = np.unique(angles.reshape(-1, channels), axis=0, return_inverse=True)
+    if not len(settings):
+        settings = np.zeros((1, channels))
+    if len(settings) <= _SETTINGS:
+        codes = np.broadcast_to(codes.astype(np.int32).reshape(angles.shape[:2]), (runs, bins))
+        return codes.ravel(), values, settings
+    every = np.broadcast_to(angles, (runs, bins, channels)).reshape(-1, channels)
+    settings = np.where(np.ptp(settings, axis=0) > 0, np.nan, settings[:1])
+    return np.zeros(len(values), np.int32), np.hstack([values, every]), settings

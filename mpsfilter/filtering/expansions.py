@@ -1,0 +1,222 @@
+"""The map of one bin of a current, as a sum of fixed maps with weights that follow the signal.
+
+Let G = 𝓛 dt, let C_v be 𝓒 √dt for each channel, and let x be the signal in units of its noise. The
+map has the generating function ``∫ dx exp(j·x) K(x) = exp(G + j·C + j²/2)``. That is inverted in
+two ways. A weak signal takes the Hermite series of Guilmin, Rouchon and Tilloy,
+
+    K(x) = φ(x) Σ_m He_m(x) A_m,   where   exp(G + j·C) = Σ_m j^m A_m.
+
+For a strong signal that series cancels, and a Fourier integral takes its place. Both move x and C
+by the same centre first. A channel whose angle turns has two variables, j cos φ and j sin φ.
+"""
+
+import math
+from functools import cache, cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.filtering.monitored import acting, column_norm, flowed
+from mpsfilter.filtering.series import count_monomials, linear, monomials, squared
+from mpsfilter.kernels.encoding import polynomials
+
+#: The series is made for |x| up to this, and again for 1.5, 1.5², … times as much if need be.
+REACH = 6.0
+
+#: What the terms that are left out may add to a bin's density, relative to that of pure noise.
+ACCURACY = 1e-13
+
+#: A bin's density must be this many times the size of its terms, or it is lost in their rounding.
+RESOLVED = 1e-11
+
+#: The highest degree, and the most terms.
+DEGREE, TERMS = 120, 4000
+
+
+class Bins(NamedTuple):
+    """Some bins, centred."""
+
+    x: Array  # (bins, channels)
+    factors: Array | None  # (bins, variables): cos φ, sin φ or 1; None if every angle is fixed
+
+
+class Weights(NamedTuple):
+    values: Array  # (bins, terms)
+    logs: Array  # (bins,): of a factor that is left out
+    floors: Array  # as in a `Program`
+
+
+@cache
+def hermite_bounds(reach: float) -> Array:
+    """Return a bound on |He_m(x)| for |x| up to ``reach``, for each m."""
+    m = np.arange(DEGREE + 2)
+    envelope = np.append(0, np.log(m[1:]).cumsum()) / 2 + reach**2 / 4 + 0.1
+    return np.exp(np.minimum(envelope, m / 2 * np.log(reach**2 + m)).clip(max=700))
+
+
+def hermite_weights(bins: Bins, channels: Array, degree: int, lowered: int | None = None) -> Array:
+    """Return ``Π He_m(x)`` for each monomial. Variable v belongs to ``channels[v]``.
+
+    With ``lowered``, return ``−∂/∂x`` of φ times that, over φ, for this channel.
+    """
+    powers, weights = monomials(len(channels), degree).powers, np.ones(())
+    for channel, x in enumerate(bins.x.T):
+        own, shift = np.flatnonzero(channels == channel), int(channel == lowered)
+        factor = _polynomials(x, 1.0, degree + shift)
+        if len(channels) == 1:
+            return factor[:, shift:]
+        weights = weights * factor.take(powers[:, own].sum(axis=1) + shift, axis=1)
+        for v in own if bins.factors is not None and len(own) > 1 else ():
+            weights *= _polynomials(bins.factors[:, v], 0.0, degree).take(powers[:, v], axis=1)  # type: ignore[index]
+    return weights
+
+
+def _polynomials(x: Array, hermite: float, degree: int) -> Array:
+    out = np.empty((len(x), degree + 1))
+    polynomials(np.ascontiguousarray(x), hermite, out)
+    return out
+
+
+def noise_logs(x: Array) -> Array:
+    """Return log φ(x)."""
+    squares = x[:, 0] ** 2 if x.shape[1] == 1 else (x * x).sum(axis=1)
+    return -0.5 * squares - x.shape[1] / 2 * math.log(2 * math.pi)
+
+
+class Hermite:
+    """The series, with as many terms as the signal proves to need.
+
+    Args:
+        generator: The jet of G.
+        couplings: Centred jets of C, ``(jets, settings, variables, D, D)``.
+        channels: The channel of each variable.
+        spread: A bound on the norm of C, over all its variables together.
+
+    Attributes:
+        maps: The A_m so far, ``(jets, settings, terms, D, D)``. Adding terms changes none of them.
+    """
+
+    def __init__(self, generator: Array, couplings: Array, channels: Array, spread: float) -> None:
+        self._generator, self._couplings, self._channels = generator, couplings, channels
+        self._spread, self._degree, self._degrees = spread, -1, dict[float, int | None]()
+
+    def degree(self, reach: float) -> int | None:
+        """Return the degree that suffices for |x| up to ``reach``, or None if it is too high."""
+        if reach not in self._degrees:
+            m = np.arange(1, DEGREE + 2)
+            guesses = np.cumprod(0.6 * self._spread / m) * hermite_bounds(reach)[1:]
+            degree = max(4 + np.flatnonzero(guesses > ACCURACY).max(initial=0), self._degree)
+            while (found := self._sufficient(reach)) is None:
+                variables, degree = len(self._channels), min(degree, DEGREE)
+                if self._degree == DEGREE or count_monomials(variables, degree) > TERMS:
+                    break
+                if degree > self._degree:
+                    self._extend(degree)
+                degree += degree // 3 + 2
+            self._degrees[reach] = found
+        return self._degrees[reach]
+
+    def _sizes(self, reach: float) -> Array:
+        """Return the most that the terms of each degree can add to the density and its slopes."""
+        powers, degrees, _ = monomials(len(self._channels), self._degree)
+        orders = powers @ (self._channels[:, None] == np.arange(self._channels[-1] + 1))
+        with np.errstate(over="ignore", invalid="ignore"):
+            sizes = self._norms * hermite_bounds(reach)[orders].prod(axis=1)
+        return np.bincount(degrees, np.nan_to_num(sizes))
+
+    def _sufficient(self, reach: float) -> int | None:
+        if self._degree < 0:
+            return None
+        sizes = self._sizes(reach)
+        small = sizes < np.maximum(ACCURACY, 1e-16 * np.maximum.accumulate(sizes))
+        ends = np.flatnonzero(small[2:-1] & small[3:])
+        return int(ends[0]) + 2 if len(ends) else None
+
+    def _extend(self, degree: int) -> None:
+        (jets, _, variables, size, _), terms = (
+            self._couplings.shape,
+            monomials(len(self._channels), degree),
+        )
+        norm = column_norm(self._generator[0]) + REACH * self._spread
+        squarings, maps = int(norm / 2).bit_length(), []
+        for couplings in self._couplings.swapaxes(0, 1):
+            action = linear(
+                acting(self._generator), [*map(acting, couplings.swapaxes(0, 1))], terms
+            )
+            series = np.zeros((jets, size, len(terms.degrees), size))
+            series[0, :, 0] = np.eye(size)
+            series = flowed(action, series, 0.5**squarings, norm).swapaxes(1, 2)
+            for _ in range(squarings):
+                series = squared(series, variables, degree)
+            maps.append(series)
+        self.maps, self._degree = np.stack(maps, axis=1), degree
+        self._norms = np.abs(self.maps[0]).max(axis=(0, 2, 3))
+
+    def weights(self, bins: Bins, lowered: int | None = None) -> Weights:
+        """Each bin gets the terms of its own reach, so its value does not depend on the others."""
+        logs, edge = noise_logs(bins.x), noise_logs(REACH * np.eye(1, bins.x.shape[1]))[0]
+        degree = self.degree(REACH)
+        if degree is None:
+            raise ValueError(
+                "the signal is too strong for bins this wide, with so many channels or changing "
+                f"angles: its range in one bin is {2 * self._spread:.3g} times the noise"
+            )
+        if logs.min() >= edge:
+            values = hermite_weights(bins, self._channels, degree, lowered)
+            if (size := self._sizes(REACH)[: degree + 1].sum()) < 1e3:
+                return Weights(values, logs, np.array([RESOLVED * size]))
+        else:
+            radii = np.linalg.norm(bins.x, axis=1).clip(REACH, 1e3)
+            classes, which = np.unique(
+                np.ceil(np.log(radii / REACH) / np.log(1.5)), return_inverse=True
+            )
+            degrees = np.array(
+                [self.degree(REACH * 1.5**j) or -1 if j < 8 else -1 for j in classes]
+            )
+            degree, tame = max(degrees.max(), degree), bins.x * (degrees[which, None] >= 0)
+            values = hermite_weights(Bins(tame, bins.factors), self._channels, degree, lowered)
+            values[monomials(len(self._channels), degree).degrees > degrees[which, None]] = 0
+        return Weights(values, logs, RESOLVED * (np.abs(values) @ self._norms[: values.shape[1]]))
+
+
+class Fourier:
+    """``K(x) = ∫ dq/2π exp(iq·x − q²/2) exp(G − iq·C)``, by the trapezoid rule, for fixed angles.
+
+    The rule makes K periodic, so the period leaves room for nine times the noise on each side.
+    """
+
+    def __init__(self, generator: Array, couplings: Array, spreads: Array) -> None:
+        self._generator, self._couplings, self._halves = generator, couplings, spreads + 9
+        steps = np.pi / self._halves
+        axes = (step * np.arange(-(8.7 // step), 8.7 // step + 1) for step in steps)
+        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(steps))
+        grid = grid[len(grid) // 2 :]  # the other half is the complex conjugate
+        self._nodes = grid[(grid**2).sum(axis=1) < 8.7**2]
+        self._shares = 2 * np.exp(-0.5 * (self._nodes**2).sum(axis=1)) / (2 * self._halves).prod()
+        self._shares[0] /= 2
+
+    @cached_property
+    def maps(self) -> Array:
+        """``(jets, settings, terms, D, D)``: the real part and the imaginary part at each node."""
+        from scipy.linalg import expm
+
+        turned = np.einsum("qv,jsvab->jsqab", self._nodes, self._couplings)
+        jet, size = self._generator[:, None, None] - 1j * turned, turned.shape[-1]
+        flows = [expm(jet[0])]
+        for slope in jet[1:]:
+            scale = np.abs(slope).max() or 1.0
+            block = np.block([[jet[0], 0 * slope], [slope / scale, jet[0]]])
+            flows.append(scale * expm(block)[..., size:, :size])
+        weighted = np.array(flows) * self._shares[:, None, None]
+        return np.stack([weighted.real, -weighted.imag], axis=3).reshape(
+            *jet.shape[:2], -1, size, size
+        )
+
+    def weights(self, bins: Bins, lowered: int | None = None) -> Weights:
+        """Return cos q·x and sin q·x, or minus their derivatives along one channel."""
+        waves = np.exp(1j * (bins.x[:, None] * self._nodes).sum(axis=2))
+        waves[(np.abs(bins.x) > self._halves).any(axis=1)] = 0
+        if lowered is not None:
+            waves *= -1j * self._nodes[:, lowered]
+        return Weights(waves.view(float), np.zeros(len(waves)), np.array([RESOLVED]))

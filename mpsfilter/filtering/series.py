@@ -1,0 +1,79 @@
+"""Power series in a few variables whose coefficients are matrices, cut off at a total degree."""
+
+import math
+from collections.abc import Callable, Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.filtering.coordinates import times
+from mpsfilter.runtime.stopping import raise_if_stopped
+
+Action = Callable[[Array], Array]
+
+
+class Monomials(NamedTuple):
+    """All up to some degree, the lowest first. Those up to a lower degree are the first of them."""
+
+    powers: Array  # (count, variables)
+    degrees: Array
+    raised: Array  # (variables, fewer): what each below the top degree becomes, times each variable
+
+
+def count_monomials(variables: int, degree: int) -> int:
+    """Return how many there are."""
+    return math.comb(variables + degree, variables)
+
+
+@lru_cache(maxsize=32)
+def monomials(variables: int, degree: int) -> Monomials:
+    """Return them."""
+    powers = np.zeros((1, 0), int)
+    for _ in range(variables):
+        rows, new = np.nonzero(powers.sum(axis=1)[:, None] + np.arange(degree + 1) <= degree)
+        powers = np.column_stack([powers[rows], new])
+    powers = powers[np.argsort(powers.sum(axis=1), kind="stable")]
+    lower = powers[: count_monomials(variables, degree - 1)]
+    raised = _places(powers, lower + np.eye(variables, dtype=int)[:, None])
+    return Monomials(powers, powers.sum(axis=1), raised)
+
+
+def _places(powers: Array, wanted: Array) -> Array:
+    digits = (powers.max() + 1) ** np.arange(powers.shape[1])
+    order = np.argsort(keys := powers @ digits)
+    return order[keys[order].searchsorted(wanted @ digits)]
+
+
+def linear(constant: Action, slopes: Sequence[Action], terms: Monomials) -> Action:
+    """Return the action of ``constant + Σ j_v slopes[v]`` on series ``(jets, D, terms, …)``."""
+
+    def action(x: Array) -> Array:
+        y, lower = constant(x), np.ascontiguousarray(x[:, :, : terms.raised.shape[1]])
+        for slope, places in zip(slopes, terms.raised, strict=True):
+            y[:, :, slice(1, None) if len(slopes) == 1 else places] += slope(lower)
+        return y
+
+    return action
+
+
+def squared(series: Array, variables: int, degree: int) -> Array:
+    """Return the square of a series ``(jets, terms, D, D)``."""
+    square = np.zeros(series.shape)
+    for term, places in enumerate(_products(variables, degree)):
+        raise_if_stopped()
+        count = series.shape[1] - term if isinstance(places, slice) else len(places)
+        square[:, places] += times(series[:, term, None], series[:, :count])
+    return square
+
+
+@lru_cache(maxsize=8)
+def _products(variables: int, degree: int) -> list[Array | slice]:
+    """For each monomial, return the places of its products with the first few."""
+    if variables == 1:
+        return [slice(term, None) for term in range(degree + 1)]
+    powers, degrees, _ = monomials(variables, degree)
+    counts = degrees.searchsorted(degree - degrees, "right")
+    sums = np.concatenate([row + powers[:count] for row, count in zip(powers, counts, strict=True)])
+    return [*np.split(_places(powers, sums), counts.cumsum()[:-1])]

@@ -1,0 +1,66 @@
+"""The system's state along a record."""
+
+import numpy as np
+
+from mpsfilter._inputs import as_parameter, as_sweep
+from mpsfilter._types import Array, Data, Reals
+from mpsfilter.dynamics.model import Model, as_model, is_lindblad
+from mpsfilter.filtering.clicks import ClickSource
+from mpsfilter.filtering.coordinates import as_matrices
+from mpsfilter.filtering.walk import Walk
+from mpsfilter.inference.source import source_of
+from mpsfilter.numerics.linear import dagger
+from mpsfilter.runtime.blas import serial_blas
+
+
+def conditional_states(
+    model: Model, records: Data, theta: Reals, *, times: Reals | None = None
+) -> Array | list[Array]:
+    """Return the system's density matrix along each run, given the record so far.
+
+    Each run has its first state, and then one after each step, click or bin. A run of `Clicks` also
+    has one at its end. Any absorber is traced out.
+
+    Args:
+        model: The system, with its detectors.
+        records: `Records`, `Clicks` or `Currents`.
+        theta: The parameters.
+        times: For `Clicks`, give the states at these times instead.
+
+    Returns:
+        ``(runs, states, d, d)``. For `Clicks` without ``times``, and for runs of unequal length, a
+        list with an array for each run.
+
+    See also:
+        `mf.plot.record` draws a record with these under it.
+
+    Examples:
+        >>> clicks = mf.Clicks([1.3, 2.9], duration=4)
+        >>> states = mf.conditional_states(mf.models.driven_atom(), clicks, 2.0, times=[1.2, 1.3])
+        >>> states[0, :, 1, 1].real.round(3)  # the click finds the atom excited, and empties it
+        array([0.701, 0.   ])
+    """
+    theta = as_parameter(theta)
+    (model.lindblad if is_lindblad(as_model(model)) else model.branches)(theta)
+    source, d = source_of(model, records), model.dims[0]
+    assert isinstance(source, Walk)
+
+    def of_system(states: Array) -> Array:
+        if source.instrument.pure:
+            kets = np.ascontiguousarray(states).view(complex).reshape(*states.shape[:-1], d, -1)
+            return kets @ dagger(kets)
+        joint = as_matrices(states, False)
+        levels = joint.shape[-1] // d
+        return joint.reshape(*joint.shape[:-2], d, levels, d, levels).trace(axis1=-3, axis2=-1)
+
+    with serial_blas():
+        source.check(theta)
+        if times is None:
+            runs = [*map(of_system, source.states(theta))]
+            regular = len(set(source.sizes)) == 1 and not isinstance(source, ClickSource)
+            return np.array(runs) if regular else runs
+        if not isinstance(source, ClickSource):
+            raise ValueError(
+                "times is for Clicks: other records have a state after each step or bin"
+            )
+        return of_system(source.states_at(theta, np.atleast_1d(as_sweep(times, "times"))))
