@@ -99,6 +99,7 @@ class Absorber(Summarised):
         """The model of system and absorber together, in discrete time, starting in `state`.
 
         It keeps the model's unobserved channels, and its detector, which comes after the absorber.
+        The absorber and the first state are those of θ₀, whatever θ is.
         """
         change = partial(joint_operators, self.unitary)
         name = f"system and absorber, tuned to θ₀ = {self.theta0:.6g}"

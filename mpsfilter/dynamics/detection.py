@@ -35,9 +35,7 @@ class Setting:
 
     def __call__(self, theta: Parameter, count: int) -> Array:
         """Return the values of ``count`` detectors."""
-        values = self._value
-        if self.varies:
-            values = self._checked(evaluate(values, theta, self.name), theta)
+        values = self.as_given(theta)
         if values.ndim and len(values) != count:
             each = "level > 0" if self._kind[3].endswith("level") else self._kind[3].split()[-1]
             raise ValueError(
@@ -45,6 +43,16 @@ class Setting:
                 f"got {values.shape}"
             )
         return np.full(count, values)
+
+    def as_given(self, theta: Parameter) -> Array:
+        """Return the one value, or the list of them."""
+        if not self.varies:
+            return self._value
+        return self._checked(evaluate(self._value, theta, self.name), theta)
+
+    def is_extreme(self, values: Array) -> Array:
+        """Say which values are at an end of their range."""
+        return np.isin(values, self._kind[1:3])
 
     def __str__(self) -> str:
         return "a function of θ" if self.varies else show(self._value)

@@ -1,4 +1,4 @@
-"""Build the families of a discrete-time model: the ideal one, and the true one."""
+"""Build the families of a model given by Kraus operators: the ideal one, and the true one."""
 
 from functools import partial
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from mpsfilter._display import show
 from mpsfilter._foreign import Space
-from mpsfilter._inputs import TOLERANCE, isometry_defect
+from mpsfilter._inputs import TOLERANCE
 from mpsfilter._types import Array, OperatorFunction, Parameter
 from mpsfilter.dynamics.arguments import Domain, as_stack, evaluate, require_shape
 from mpsfilter.dynamics.family import Family
@@ -72,41 +72,3 @@ def _first_branch(true: Family, theta: Parameter) -> Array:
             "An absorber and its filter need one, but a Fixed measurement does not"
         )
     return (left @ right).reshape(seen.shape)
-
-
-def unitary_family(
-    unitary: OperatorFunction,
-    derivative: OperatorFunction | None,
-    d: int,
-    inputs: Array,
-    domain: Domain,
-    space: Space,
-) -> Family:
-    """Return the family K_i = ⟨i|U|χ⟩, for one input χ or for a stack of them."""
-    k = inputs.shape[-1]
-    shape = (d * k, d * k)
-
-    def blocks(matrix: Array) -> Array:
-        """Take (…, system ⊗ unit, system ⊗ unit) to (…, [input,] unit, system, system)."""
-        tensor = matrix.reshape(*matrix.shape[:-2], d, k, d, k)
-        subscripts = "...aibj,j->...iab" if inputs.ndim == 1 else "...aibj,mj->...miab"
-        return np.einsum(subscripts, tensor, inputs, order="C")
-
-    def function(theta: Parameter) -> Array:
-        matrix = evaluate(unitary, theta, "unitary", space)
-        require_shape(matrix, shape, f"unitary, for dims {(d, k)},")
-        if not (defect := isometry_defect(matrix)) <= TOLERANCE:
-            raise ValueError(
-                f"unitary is not unitary at θ = {show(theta)}: "
-                f"the defect max |U†U − 1| is {defect:.3g}"
-            )
-        return blocks(matrix)
-
-    def slope(theta: Parameter) -> Array:
-        assert derivative is not None
-        matrix = evaluate(derivative, theta, "derivative", space)
-        return blocks(require_shape(matrix, np.shape(theta) + shape, "derivative"))
-
-    family = Family(function, None if derivative is None else slope, "unitary", domain)
-    family.shape, family.branched = (*inputs.shape, d, d), inputs.ndim == 2
-    return family

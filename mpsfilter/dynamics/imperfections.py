@@ -20,12 +20,26 @@ def loss_channel(eta: Array, k: int, every: bool = False) -> Array:
 
     With ``every`` the zeros stay, so that the shape does not depend on η.
     """
-    levels = np.arange(1, k)
-    operators = np.zeros((k, k, k), dtype=complex)
+    operators = _arranged(np.sqrt(eta), np.sqrt(1 - eta), k)
     operators[0, 0, 0] = 1
-    operators[0, levels, levels] = np.sqrt(eta)
-    operators[levels, 0, levels] = np.sqrt(1 - eta)
     return operators if every else operators[operators.any(axis=(1, 2))]
+
+
+def loss_slope(eta: Array, slope: Array) -> Array:
+    """Return the derivative of every E_j, from η' ``(..., k - 1)``, which is 0 at η = 0 and 1."""
+    kept, lost = (
+        np.divide(slope, 2 * np.sqrt(p), out=np.zeros_like(slope), where=p > 0)
+        for p in (eta, 1 - eta)
+    )
+    return _arranged(kept, -lost, len(eta) + 1)
+
+
+def _arranged(kept: Array, lost: Array, k: int) -> Array:
+    levels = np.arange(1, k)
+    operators = np.zeros((*kept.shape[:-1], k, k, k), dtype=complex)
+    operators[..., 0, levels, levels] = kept
+    operators[..., levels, 0, levels] = lost
+    return operators
 
 
 def with_loss(branches: Array, channel: Array, emitting: int) -> Array:

@@ -1,38 +1,31 @@
 """A quantum Markov chain that depends on an unknown parameter."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
 
-from mpsfilter._display import Summarised, show
+from mpsfilter._display import Summarised
 from mpsfilter._foreign import JointSpace, Space
-from mpsfilter._inputs import as_count, as_parameter
+from mpsfilter._inputs import as_count, as_flag
 from mpsfilter._types import (
     Adjustable,
     Array,
     Bounds,
     Operator,
     OperatorFunction,
-    Parameter,
     Reals,
-    State,
     StateLike,
     Terms,
 )
-from mpsfilter.dynamics.arguments import Domain, as_mixture, require_functions, require_shape
+from mpsfilter.dynamics.arguments import Domain, require_functions
+from mpsfilter.dynamics.collision import Collision
 from mpsfilter.dynamics.detection import Detection, Setting
-from mpsfilter.dynamics.discrete import kraus_families, unitary_family
-from mpsfilter.dynamics.family import Family
-from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.imperfections import loss_channel, with_loss
+from mpsfilter.dynamics.discrete import kraus_families
 from mpsfilter.dynamics.lindblad import Lindbladian
-from mpsfilter.dynamics.start import Start
+from mpsfilter.dynamics.parts import Parts
 from mpsfilter.dynamics.terms import Term
-from mpsfilter.numerics.derivatives import differentiate
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -55,14 +48,7 @@ class Model(Summarised):
         0.5000000000
     """
 
-    _true: Family  # with the hidden branches, if there are any
-    _ideal: Family  # stands in for it only if there are
-    _lindbladian: Lindbladian | None = None
-    _space: Space = field(default_factory=Space)  # the system's, as its operators declare it
-    _start: Start = field(default_factory=Start)
-    _detection: Detection = field(default_factory=Detection)
-    _line: tuple[Parameter, Parameter] | None = None  # origin and direction, after `along`
-    _name: str | None = None
+    _parts: Parts
 
     @classmethod
     def from_kraus(
@@ -93,7 +79,7 @@ class Model(Summarised):
         require_functions(kraus=kraus, derivative=derivative, unobserved=unobserved)
         space = Space()
         ideal, true = kraus_families(kraus, derivative, unobserved, Domain(domain), space)
-        return cls(_ideal=ideal, _true=true, _space=space, _name=name).with_initial(initial)
+        return cls._of(Parts(ideal=ideal, true=true, space=space, name=name), initial)
 
     @classmethod
     def from_unitary(
@@ -101,7 +87,7 @@ class Model(Summarised):
         unitary: OperatorFunction,
         dims: tuple[int, int],
         *,
-        input_state: State | None = None,
+        input_state: StateLike | None = None,
         derivative: OperatorFunction | None = None,
         initial: StateLike | None = None,
         domain: Bounds | Sequence[Bounds] | None = None,
@@ -112,8 +98,8 @@ class Model(Summarised):
         Args:
             unitary: Takes θ to a ``(d·k, d·k)`` unitary on system ⊗ unit.
             dims: ``(d, k)``.
-            input_state: The state χ in which units arrive, a ket or a density matrix.
-                By default |0⟩.
+            input_state: The state χ in which units arrive, a ket, a density matrix, or a function
+                of θ that always gives the one or always the other. By default |0⟩.
             derivative: Takes θ to dU/dθ. By default it is computed.
             initial: As in `from_kraus`.
             domain: As in `from_kraus`.
@@ -123,14 +109,8 @@ class Model(Summarised):
         if not isinstance(dims, tuple | list | np.ndarray) or len(dims) != 2:
             raise ValueError(f"dims must be a pair (d, k), got {dims!r}")
         d, k = (as_count(size, "each of dims") for size in dims)
-        space, limits, inputs = JointSpace(d, k), Domain(domain), np.eye(1, k)
-        if input_state is not None:
-            inputs = as_mixture(input_state, "input_state", space.unit, k)
-        dominant = inputs[0] / np.linalg.norm(inputs[0])
-        true = ideal = unitary_family(unitary, derivative, d, dominant, limits, space)
-        if len(inputs) > 1:
-            true = unitary_family(unitary, derivative, d, inputs, limits, space)
-        return cls(_ideal=ideal, _true=true, _space=space.system, _name=name).with_initial(initial)
+        collision = Collision(unitary, derivative, d, k, Domain(domain), JointSpace(d, k))
+        return cls._of(Parts.of_collision(collision, input_state, name), initial)
 
     @classmethod
     def from_lindblad(
@@ -167,91 +147,68 @@ class Model(Summarised):
         terms = [seen] if unseen.vanishes else [seen, unseen]
         equation = Lindbladian(energy, terms, dt, Domain(domain))
         ideal, true = equation.families()
-        model = cls(_ideal=ideal, _true=true, _lindbladian=equation, _space=space, _name=name)
-        return model.with_initial(initial)
+        parts = Parts(ideal=ideal, true=true, lindbladian=equation, space=space, name=name)
+        return cls._of(parts, initial)
 
     def kraus(self, theta: Reals) -> Array:
         """Return the Kraus operators, ``(k, d, d)``. For an imperfect model, those of `ideal`."""
-        return self._operators(self._designed(theta), theta)
+        return self._parts.operators(self._parts.designed(theta), theta)
 
     def derivative(self, theta: Reals) -> Array:
         """Return the derivative of `kraus`. For an imperfect model, that of `ideal`."""
-        return self._slope(self._designed(theta), theta)
+        return self._parts.slope(self._parts.designed(theta), theta)
 
     def branches(self, theta: Reals) -> Array:
         """Return the true dynamics, ``(m, k, d, d)``. Nobody observes the first index.
 
         Loss in collection is among the branches, and loss in the `detector` is not.
         """
-        return self._collected(self._operators(self._true, theta), self._loss("collection", theta))
+        return self._parts.branches(theta)
 
     def branch_derivative(self, theta: Reals) -> Array:
         """Return the derivative of `branches`."""
-        slope = self._collected(self._slope(self._true, theta), self._loss("collection", theta))
-        if not self._detection.collection.varies:
-            return slope
-        losses = differentiate(partial(self._loss, "collection"), theta, "collection")
-        operators, flat = self._operators(self._true, theta), losses.reshape(-1, *losses.shape[-3:])
-        return slope + np.reshape([self._collected(operators, E) for E in flat], slope.shape)
+        return self._parts.branch_derivative(theta)
 
     def lindblad(self, theta: Reals) -> tuple[Array, Array]:
         """Return H, ``(d, d)``, and the jumps, ``(J, d, d)``: observed, then unobserved."""
-        hamiltonian, jumps = self._continuous("lindblad").operators(self._point(theta))
-        self._start.check(len(hamiltonian), self._space)
-        return hamiltonian, jumps
+        return self._parts.lindblad(theta, "lindblad")
 
     def lindblad_derivative(self, theta: Reals) -> tuple[Array, Array]:
         """Return the derivatives of the two arrays of `lindblad`."""
-        hamiltonian, jumps = self._continuous("lindblad_derivative").derivatives(self._point(theta))
-        return self._directed(hamiltonian), self._directed(jumps)
+        return self._parts.lindblad_derivative(theta)
 
     @property
     def dims(self) -> tuple[int, int]:
         """The dimensions ``(d, k)`` of system and unit."""
-        known = self._true.shape or self._ideal.shape
-        if known is None and self._lindbladian is not None:
-            return self._lindbladian.dims
-        k, d = (known or self._true.find_shape())[-3:-1]
-        return d, k
+        return self._parts.dims
 
     @property
     def dt(self) -> float | None:
         """The duration of a step, or None for a model in discrete time or without steps."""
-        return None if self._lindbladian is None else self._lindbladian.dt
+        return None if self._parts.lindbladian is None else self._parts.lindbladian.dt
 
     @property
     def initial(self) -> Array:
         """The system's first state: a ket ``(d,)``, or a density matrix ``(d, d)`` if mixed."""
-        if self._start.varies:
+        if self._parts.start.varies:
             raise ValueError("the model's initial state depends on θ: use model.initial_at(theta)")
-        return self._start(0.0, self.dims[0], self._space, lambda: np.empty(0))
+        return self._parts.start.constant(self.dims[0], self._parts.space)
 
     def initial_at(self, theta: Reals, *, continuous: bool = False) -> Array:
         """Return the same at θ. With ``continuous``, "stationary" has no error from the step."""
-        if not self._start.varies:
-            return self.initial
-
-        def settled() -> Array:
-            if self._lindbladian is not None and (continuous or self.dt is None):
-                return Generator(*lindblad_of(self, theta)).stationary
-            return Generator.of_chain(np.concatenate(self.branches(theta))).stationary
-
-        return self._start(self._point(theta), self._dims_at(theta)[0], self._space, settled)
+        return self._parts.initial_at(theta, as_flag(continuous, "continuous"))
 
     @property
     def detector(self) -> Array:
         """The Kraus operators ``(B, k, k)`` of the loss that a unit suffers as it is measured."""
-        if self._detection.efficiency.varies:
+        if self._parts.detection.efficiency.varies:
             raise ValueError("the model's efficiency depends on θ, so it has no one detector")
         return detector_at(self, 0.0)
 
     @property
     def is_ideal(self) -> bool:
         """Whether there is no hidden branch and no loss. The first state may be mixed."""
-        if self._true.branched is None:
-            with suppress(ValueError):  # a model that works nowhere fails when it is used
-                self._true.find_shape()
-        return self._is_lossless() and not self._true.branched
+        return self._parts.is_ideal
 
     @property
     def ideal(self) -> Self:
@@ -260,20 +217,11 @@ class Model(Summarised):
         Of hidden branches it keeps the first, renormalised. If some state of the system never
         takes that one, there is no such model, and its operators raise a ValueError.
         """
-        if self.is_ideal:
-            return self
-        family = self._ideal if self._true.branched else self._true
-        if self._true.shape is not None:
-            family.shape = self._true.shape[-3:]  # spares the ideal model a search for it
-        equation = self._lindbladian and self._lindbladian.observed()
-        return replace(self, _detection=Detection(), _true=family, _lindbladian=equation)
+        return self if self.is_ideal else replace(self, _parts=self._parts.idealised())
 
     def with_initial(self, state: StateLike | None) -> Self:
         """Return this model with another ``initial``, as in `from_kraus`. None is |0⟩."""
-        start = Start(state)
-        if shape := self._true.shape or self._ideal.shape:
-            start.check(shape[-1], self._space)
-        return replace(self, _start=start)
+        return self._of(self._parts, state)
 
     def with_efficiency(self, eta: Adjustable, collection: Adjustable = 1) -> Self:
         """Return this model with emissions that are lost. Both values replace any earlier ones.
@@ -293,7 +241,7 @@ class Model(Summarised):
         Args:
             rate: Per unit time. One number, one for each observed jump, or a function of θ.
         """
-        self._continuous("with_dark_counts")
+        self._parts.continuous("with_dark_counts")
         return self._detecting(dark_counts=rate)
 
     def with_dead_time(self, time: Reals) -> Self:
@@ -302,7 +250,7 @@ class Model(Summarised):
         Args:
             time: One number, or one for each observed jump. Missed photons do not prolong it.
         """
-        self._continuous("with_dead_time")
+        self._parts.continuous("with_dead_time")
         if callable(time):
             raise TypeError(
                 "time must be a number, not a function: the likelihood only rises with the dead "
@@ -317,113 +265,27 @@ class Model(Summarised):
             gain: One number, one for each channel of the signal, or a function of θ.
             offset: Likewise.
         """
-        self._continuous("with_gain")
+        self._parts.continuous("with_gain")
         return self._detecting(gain=gain, offset=offset)
 
     def with_dt(self, dt: float | None) -> Self:
         """Return this continuous-time model with another time step."""
-        equation = self._continuous("with_dt").with_dt(dt)
-        ideal, true = equation.families()
-        ideal.shape = self._ideal.shape
-        return replace(self, _ideal=ideal, _true=true, _lindbladian=equation)
+        return replace(self, _parts=self._parts.with_dt(dt))
 
     def along(self, theta: Reals, direction: Reals) -> Self:
         """Return the model of one parameter t that is this one at ``theta + t * direction``."""
-        origin, step = self._point(theta), as_parameter(direction, "direction")
-        require_shape(np.asarray(step), np.shape(theta), "direction, like theta,")
-        if not np.any(step):
-            raise ValueError("direction must not be zero")
-        (self.branches if self._lindbladian is None else self.lindblad)(theta)  # to show faults
-        return replace(self, _line=(origin, step if self._line is None else step * self._line[1]))
+        return replace(self, _parts=self._parts.along(theta, direction))
 
-    def _point(self, theta: Reals) -> Parameter:
-        """Return the argument for the user's functions."""
-        theta = as_parameter(theta)
-        if self._line is None:
-            return theta
-        if not isinstance(theta, float):
-            raise ValueError(f"theta must be a single number along a line, got {show(theta)}")
-        return self._line[0] + theta * self._line[1]
-
-    def _directed(self, gradient: Array) -> Array:
-        """Turn a derivative by the user's argument into one by this model's parameter."""
-        if self._line is None:
-            return gradient
-        return np.tensordot(self._line[1], gradient, np.ndim(self._line[1]))
-
-    def _is_lossless(self) -> bool:
-        return not self._detection.imperfections()
-
-    def _designed(self, theta: Reals) -> Family:
-        """Return the family of `ideal`. Only an evaluation tells whether kraus has branches."""
-        if self._true.branched is None:
-            self._true(self._point(theta))
-        return self._ideal if self._true.branched else self._true
-
-    def _operators(self, family: Family, theta: Reals) -> Array:
-        operators = family(self._point(theta))
-        self._start.check(operators.shape[-1], self._space)
-        return operators
-
-    def _slope(self, family: Family, theta: Reals) -> Array:
-        return self._directed(family.derivative(self._point(theta)))
-
-    def _collected(self, operators: Array, channel: Array | None) -> Array:
-        """Turn the true operators, or their derivative, into branches."""
-        branches = operators if self._true.branched else operators[..., None, :, :, :]
-        if channel is None:
-            return branches
-        return with_loss(branches, channel, branches.shape[-4] if self._lindbladian is None else 1)
-
-    def _loss(self, field: str, theta: Reals) -> Array | None:
-        """Return the channel of the efficiency or of the collection, or None if nothing is lost."""
-        if (share := getattr(self._detection, field)).is_neutral:
-            return None
-        if not share.varies:
-            return loss_channel(share(0.0, self.dims[1] - 1), self.dims[1])
-        k = self._dims_at(theta)[1]
-        return loss_channel(share(self._point(theta), k - 1), k, every=True)
-
-    def _dims_at(self, theta: Reals) -> tuple[int, int]:
-        """Return `dims`, given a θ at which the model should work."""
-        if self._lindbladian is not None:
-            return self._lindbladian.dims_at(self._point(theta))
-        if self._true.shape is None:
-            self._true(self._point(theta))
-        return self.dims
+    @classmethod
+    def _of(cls, parts: Parts, initial: StateLike | None) -> Self:
+        return cls(_parts=parts.starting(initial))
 
     def _detecting(self, **values: Adjustable) -> Self:
-        detection = self._detection.changed(**values)
-        for setting in detection[:4]:  # a wrong number of entries need not wait for a θ
-            if setting.has_entries:
-                setting(0.0, self.dims[1] - 1)
-        return replace(self, _detection=detection)
-
-    def _continuous(self, method: str) -> Lindbladian:
-        if self._lindbladian is None:
-            raise ValueError(
-                f"{method} needs a continuous-time model, made by Model.from_lindblad, "
-                "but this one is discrete"
-            )
-        return self._lindbladian
+        return replace(self, _parts=self._parts.detecting(**values))
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        try:
-            rows = {"dimensions": "system d = {}, unit k = {}".format(*self.dims)}
-        except ValueError:
-            rows = {"dimensions": "unknown until it is evaluated"}
-        if self._lindbladian is not None:
-            rows["dt"] = "none" if self.dt is None else f"{self.dt:g}"
-        if self._ideal.domain.restricts:
-            rows["domain"] = str(self._ideal.domain)
-        if self._line is not None:
-            rows["along"] = "θ = {} + t · {}".format(*map(show, self._line))
-        if str(self._start):
-            rows["initial"] = str(self._start)
-        if self._true.branched:
-            rows["hidden branches"] = "yes"
-        rows |= {name: str(each) for name, each in self._detection.imperfections().items()}
-        return "Model" if self._name is None else f"Model: {self._name}", rows
+        name = self._parts.name
+        return "Model" if name is None else f"Model: {name}", self._parts.summary()
 
 
 def as_model(model: Any) -> Model:
@@ -435,35 +297,29 @@ def as_model(model: Any) -> Model:
     return model
 
 
+def parts_of(model: Model) -> Parts:
+    """Return what a model is made of."""
+    return model._parts
+
+
 def is_lindblad(model: Model) -> bool:
     """Say whether a model comes from a Lindblad equation, with or without a time step."""
-    return model._lindbladian is not None
+    return model._parts.lindbladian is not None
 
 
 def is_ideal_at(model: Model, theta: Reals) -> bool:
     """Say whether a model is ideal, or its hidden branches vanish at θ with their derivatives."""
-    if not model._is_lossless():
-        return False
-    if model._designed(theta) is model._true:
-        return True
-    if is_lindblad(model):
-        first = model.dims[1] - 1
-        unseen = model.lindblad(theta)[1][first:]
-        return not (unseen.any() or model.lindblad_derivative(theta)[1][..., first:, :, :].any())
-    unseen = model.branches(theta)[1:]
-    return not (unseen.any() or model.branch_derivative(theta)[..., 1:, :, :, :].any())
+    return model._parts.is_ideal_at(theta)
 
 
 def step_of(model: Model) -> float:
     """Return the dt of a Lindblad model, for something that cannot do without."""
-    return model._continuous("continuous=True").required_dt()
+    return model._parts.continuous("continuous=True").required_dt()
 
 
 def lindblad_of(model: Model, theta: Reals) -> tuple[Array, Array]:
     """Return H and the jumps for ``continuous=True``. H loses its trace, which has no effect."""
-    model._continuous("continuous=True")
-    hamiltonian, jumps = model.lindblad(theta)
-    return hamiltonian - hamiltonian.diagonal().mean() * np.eye(len(hamiltonian)), jumps
+    return model._parts.lindblad(theta, "continuous=True", traceless=True)
 
 
 def transformed(model: Model, change: Callable[[Array], Array], theta: float, name: str) -> Model:
@@ -471,27 +327,7 @@ def transformed(model: Model, change: Callable[[Array], Array], theta: float, na
 
     It keeps the detector. The shapes are found at ``theta``.
     """
-
-    def family(operators: Callable[[Any], Array], slope: Callable[[Any], Array]) -> Family:
-        functions = partial(_composed, change, operators), partial(_composed, change, slope)
-        changed = Family(*functions, name, Domain(None), trusted=True)
-        changed(theta)
-        return changed
-
-    true = ideal = family(model.kraus, model.derivative)
-    if len(model.branches(theta)) > 1:
-        true = family(model.branches, model.branch_derivative)
-    efficiency = model._detection.efficiency
-    joint = Model(_ideal=ideal, _true=true, _detection=Detection(efficiency), _name=name)
-    return joint.with_efficiency(partial(_efficiency, model)) if efficiency.varies else joint
-
-
-def _composed(change: Callable[[Array], Array], function: Callable[[Any], Array], t: Any) -> Array:
-    return change(function(t))
-
-
-def _efficiency(model: Model, theta: Reals) -> Array:
-    return setting_at(model, model._detection.efficiency, theta)
+    return Model(_parts=model._parts.transformed(change, theta, name))
 
 
 def with_detector(model: Model, eta: Reals) -> Model:
@@ -501,26 +337,27 @@ def with_detector(model: Model, eta: Reals) -> Model:
 
 def detection_of(model: Model) -> Detection:
     """Return the settings of a model's detectors."""
-    return model._detection
+    return model._parts.detection
 
 
 def setting_at(model: Model, setting: Setting, theta: Reals, count: int | None = None) -> Array:
     """Return one of them at θ, for each observed jump or else for ``count`` channels."""
-    return setting(model._point(theta), model._dims_at(theta)[1] - 1 if count is None else count)
+    return model._parts.setting_at(setting, theta, count)
 
 
 def detector_at(model: Model, theta: Reals) -> Array:
     """Return `Model.detector` at θ. Its shape is the same at every θ."""
-    model._detection.require_only("a measurement of units")
-    channel = model._loss("efficiency", theta)
+    model._parts.detection.require_only("a measurement of units")
+    channel = model._parts.loss(model._parts.detection.efficiency, theta)
     return np.eye(model.dims[1], dtype=complex)[None] if channel is None else channel
 
 
 def start_varies(model: Model) -> bool:
     """Say whether the initial state depends on θ."""
-    return model._start.varies
+    return model._parts.start.varies
 
 
 def only_operators_vary(model: Model) -> bool:
     """Say whether `Model.branches` holds all that depends on θ, and smoothly so."""
-    return not (model._start.varies or any(setting.varies for setting in model._detection))
+    parts = model._parts
+    return not (parts.start.varies or parts.has_roots or any(x.varies for x in parts.detection))

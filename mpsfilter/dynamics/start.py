@@ -8,7 +8,8 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._foreign import Space
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.arguments import as_mixture, evaluate, is_function, require_functions
+from mpsfilter.dynamics.arguments import as_mixture, is_function, require_functions
+from mpsfilter.dynamics.states import state_at
 
 
 class Start:
@@ -44,15 +45,16 @@ class Start:
             except ValueError as error:
                 raise ValueError(f"initial='stationary' at θ = {show(theta)}: {error}") from error
         if self._function is None:
-            self.check(d, space)
-            rows = np.eye(1, d, dtype=complex) if self._rows is None else self._rows
-            return rows[0].copy() if len(rows) == 1 else rows.T @ rows.conj()
-        state = evaluate(self._function, theta, "initial", self._space)
-        rows = as_mixture(state, f"initial, at θ = {show(theta)},", self._space, d)
+            return self.constant(d, space)
+        state = state_at(self._function, theta, "initial", self._space, d)
         space.require_agreement(self._space)
-        if state.shape != (d, d):
-            return rows[0]
-        return (state + state.conj().T) / (2 * state.trace().real)
+        return state
+
+    def constant(self, d: int, space: Space) -> Array:
+        """Return a state that does not vary."""
+        self.check(d, space)
+        rows = np.eye(1, d, dtype=complex) if self._rows is None else self._rows
+        return rows[0].copy() if len(rows) == 1 else rows.T @ rows.conj()
 
     def check(self, d: int, space: Space) -> None:
         """Refuse a constant state that does not fit the system."""

@@ -9,8 +9,8 @@ from mpsfilter._types import Array
 from mpsfilter.information.continuous_flow import Equation, as_columns, centred, from_columns
 from mpsfilter.information.continuous_krylov import by_krylov
 from mpsfilter.information.finite import moment_matrix
-from mpsfilter.information.tangent import MAX_WORK, Unsettled, reduced_qfi
-from mpsfilter.numerics.linear import dagger, outer
+from mpsfilter.information.tangent import MAX_WORK, Unsettled, first_moments, reduced_qfi
+from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.limits import require_memory
 
 #: Up to this dimension, the matrix of the equations is exponentiated whole.
@@ -18,7 +18,7 @@ DENSE_DIMENSION = 6
 
 
 def total_at(equation: Equation, start: Array, dt: float, steps: Array) -> Array:
-    """Return ``4(Tr y − |Tr x|²)`` at the times ``steps · dt``, from a density matrix.
+    """Return ``4(Tr y − |Tr x|²)`` at the times ``steps · dt``, from a state or a `first_pair`.
 
     For a mixed start this is the QFI of its purification.
     """
@@ -27,19 +27,24 @@ def total_at(equation: Equation, start: Array, dt: float, steps: Array) -> Array
     return np.maximum(values, 0.0)[order].reshape(steps.shape)
 
 
-def traced_at(equation: Equation, root: Array, dt: float, steps: Array, traced: int) -> Array:
-    """Return the QFI from the state ``root root†``, with its purification traced out.
+def traced_at(equation: Equation, start: Array, dt: float, steps: Array, traced: int) -> Array:
+    """Return the QFI from a `first_pair`, with its purification traced out.
 
     ``traced`` is the dimension of that, times the system's if it is traced out too.
     """
-    require_memory(400.0 * root.size**2, f"the QFI from a state of rank {root.shape[1]}")
-    noise = 1e-15 if len(root) <= DENSE_DIMENSION else 1e-11
+    noise = 1e-15 if len(equation.A) <= DENSE_DIMENSION else 1e-11
     distinct, order = np.unique(steps, return_inverse=True)
     values = []
-    for each in moments(equation, outer(root.ravel(), root.ravel()), dt, distinct):
+    for each in with_reference(equation, start, dt, distinct):
         psi, dpsi = (part.reshape(-1, traced) for part in _amplitudes(each))
         values.append(reduced_qfi(psi, dpsi, negligible=math.sqrt(100 * noise)))
     return np.array(values)[order].reshape(steps.shape)
+
+
+def with_reference(equation: Equation, start: Array, dt: float, steps: Array) -> Iterator[Array]:
+    """Yield the `moments` on system ⊗ the purification of a `first_pair`."""
+    require_memory(400.0 * start[0].size ** 2, f"the QFI from a state of rank {start.shape[2]}")
+    return moments(equation, start.reshape(2, -1, 1), dt, steps)
 
 
 def moments(equation: Equation, start: Array, dt: float, steps: Array) -> Iterator[Array]:
@@ -47,7 +52,7 @@ def moments(equation: Equation, start: Array, dt: float, steps: Array) -> Iterat
     if not len(steps):
         return
     d, done = len(equation.A), 0
-    first = np.array([start, 0 * start, 0 * start], complex)
+    first = first_moments(start)
     if d > DENSE_DIMENSION:
         dense_work = (4.0 * d * d) ** 3 * (20 + int(steps[-1]).bit_length())
         try:
@@ -87,10 +92,10 @@ def _by_powers(equation: Equation, first: Array, dt: float, steps: Array) -> Arr
         200.0 * (len(steps) * first[0].size + 8 * d**4), f"the QFI for {len(steps):,} values of n"
     )
     change = _expm1(dt * _matrix(equation))
-    initial = as_columns(first[0], d)
-    initial[0] = initial[:: d + 1].sum(axis=0)
-    columns = np.zeros((len(steps), 4 * d * d, initial.shape[1]), complex)
-    columns[:, : d * d] = initial
+    r, x, y = first
+    initial = np.array([as_columns(X, d) for X in (r, dagger(x), x, y)])
+    initial[:, 0] = initial[:, :: d + 1].sum(axis=1)
+    columns = np.tile(np.concatenate(initial), (len(steps), 1, 1))
     for bit in range(int(steps[-1]).bit_length()):
         if bit:
             change = 2 * change + change @ change

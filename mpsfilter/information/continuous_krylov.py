@@ -102,14 +102,14 @@ class _Strider:
         rate = np.abs(equation.A).sum(axis=0).max()
         self._stride = brief = min(end, 4 / rate if rate else end) or 1.0
         self._shift = 0.0
-        self._least = largest(equation.dA) * brief + largest(equation.dL) * math.sqrt(brief) or 1.0
+        self._least = largest(equation.dA) * brief + largest(equation.dL) * math.sqrt(brief)
         self._end = end
 
     def space_at(self, state: Array) -> _Space:
         """Return a space around the moments, with Ψ' in units that make it about as large as Ψ."""
         flow = self.flow
         flow.drift = complex(self._equation.drift(state[0]))
-        flow.scale = max(math.sqrt(abs(state[2].trace())), self._least)
+        flow.scale = max(math.sqrt(abs(state[2].trace())), self._least) or 1.0
         # A solve costs several products, so it is used only if much of the way is left.
         if flow.banded and self.work and self._end > 16 * self._stride and not self._shift:
             self._shift = self._stride / 4

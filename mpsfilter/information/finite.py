@@ -10,22 +10,22 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.dynamics.transfer import remove_drift
-from mpsfilter.information.tangent import MAX_WORK, Unsettled, square_root, stepped
+from mpsfilter.information.tangent import MAX_WORK, Unsettled, first_moments, first_pair, stepped
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.limits import require_memory
 
 
 def total_qfi(K: Array, dK: Array, start: Array, steps: Array) -> Array:
-    """Return ``4(Tr y − |Tr x|²)`` after each of ``steps``, from the density matrix ``start``.
+    """Return ``4(Tr y − |Tr x|²)`` after each of ``steps``, from a state or a `first_pair`.
 
     For a mixed start this is the QFI of its purification. The chain need not be ergodic.
     """
     steps = np.asarray(steps)
-    flat, d = steps.ravel(), len(start)
+    flat, d, (rho, _, y) = steps.ravel(), K.shape[-1], first_moments(start)
     last = int(flat.max(initial=0))
     if last == 0:
-        return np.zeros(steps.shape)
-    dK = remove_drift(K, dK, start)
+        return np.full(steps.shape, 4 * y.trace().real)
+    dK = remove_drift(K, dK, rho)
     if d > 4:
         work = (4.0 * d * d) ** 2 * (4 * d * d + len(flat)) * last.bit_length()
         try:
@@ -42,11 +42,19 @@ def total_qfi(K: Array, dK: Array, start: Array, steps: Array) -> Array:
     return 4 * np.maximum(y - np.abs(x) ** 2, 0).reshape(steps.shape)
 
 
+def next_moments(K: Array, dK: Array, moments: Array) -> Array:
+    """Return r, x and y, ``(3, ..., d, d)``, one step later. K and K' may be stacks of chains."""
+    r, x, y = moments[..., None, :, :]
+    slope = K @ x + dK @ r
+    bent = (K @ y + dK @ dagger(x)) @ dagger(K) + slope @ dagger(dK)
+    return np.array([K @ r @ dagger(K), slope @ dagger(K), bent]).sum(axis=-3)
+
+
 def _by_steps(K: Array, dK: Array, start: Array, steps: Array, other_work: float) -> Array:
     """Return the QFI with no d²×d² matrix. The purification is counted as earlier output."""
-    root = square_root(start).T[:, :, None]
+    first = first_pair(start).transpose(2, 0, 1)[..., None]
     distinct, order = np.unique(steps, return_inverse=True)
-    pairs = stepped(K, dK, np.stack([root, np.zeros_like(root)], axis=1), distinct, other_work)
+    pairs = stepped(K, dK, first, distinct, other_work)
     return np.array([4 * np.linalg.norm(pair[:, 1]) ** 2 for pair in pairs])[order]
 
 
@@ -61,10 +69,10 @@ def _by_powers(K: Array, dK: Array, start: Array, steps: Array) -> tuple[Array, 
     both = np.concatenate([K.reshape(k, size), dK.reshape(k, size)], axis=1)
     maps = (both.T @ both.conj()).reshape(2, d, d, 2, d, d).transpose(0, 3, 1, 4, 2, 5)
     maps = maps.reshape(2, 2, size, size)
-    first = np.zeros(4 * size, complex)
-    first[:size] = start.ravel()
-    first[0] = 1
-    final = powers(moment_matrix(maps, trace_factor=1), first, steps)
+    r, x, y = first_moments(start)
+    first = np.array([r, dagger(x), x, y]).reshape(4, size)
+    first[:, 0] = 1, x.trace().conj(), x.trace(), y.trace()
+    final = powers(moment_matrix(maps, trace_factor=1), first.ravel(), steps)
     return final[2 * size], final[3 * size].real
 
 
@@ -105,8 +113,8 @@ def _sealed(K: Array, dK: Array, start: Array) -> tuple[Array, Array, Array]:
 
     Such states may have another drift, and then the least leak into them would grow as n³.
     """
-    d = len(start)
-    reached = square_root(start)
+    d, pair = K.shape[-1], first_pair(start)
+    reached = pair[0]
     if reached.shape[1] == d:
         return K, dK, start
     reached = reached / np.linalg.norm(reached, axis=0)
@@ -118,6 +126,6 @@ def _sealed(K: Array, dK: Array, start: Array) -> tuple[Array, Array, Array]:
         if rank == reached.shape[1]:
             break
         reached = U[:, :rank]
-    K, dK, start = (dagger(U) @ X @ U for X in (K, dK, start))
-    K[:, rank:, :rank] = start[rank:] = start[:, rank:] = 0
-    return K, dK, start
+    K, dK, pair = dagger(U) @ K @ U, dagger(U) @ dK @ U, dagger(U) @ pair
+    K[:, rank:, :rank] = pair[0, rank:] = 0
+    return K, dK, pair

@@ -1,24 +1,18 @@
 """The QFI matrix of a model with several parameters."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import combinations
 
 import numpy as np
 
 from mpsfilter._display import Summarised
-from mpsfilter._inputs import as_count, as_flag, as_reals, frozen
-from mpsfilter._types import Array, Reals
-from mpsfilter.dynamics.model import Model, lindblad_of, step_of
+from mpsfilter._inputs import TOLERANCE, as_count, as_flag, as_reals, frozen
+from mpsfilter._types import Array, Numbers, Reals
+from mpsfilter.dynamics.model import Model, step_of
 from mpsfilter.dynamics.step_error import check_against_limit
-from mpsfilter.dynamics.transfer import remove_drift
-from mpsfilter.information.continuous import total_at
-from mpsfilter.information.continuous_flow import Equation
-from mpsfilter.information.finite import total_qfi
+from mpsfilter.information.geometry import Geometry, in_steps, in_time
+from mpsfilter.information.holevo import least_cost
 from mpsfilter.information.qfi import as_steps, require_ideal
-from mpsfilter.information.rate import chain_rates, lindblad_rates
-from mpsfilter.information.tangent import density_matrix
 
 #: Entries below this count as zero, once each parameter is scaled to have information 1.
 RESOLUTION = 1e-8
@@ -28,6 +22,7 @@ RESOLUTION = 1e-8
 class QFIMatrix(Summarised):
     """The result of `qfi_matrix`: the two parts of ``4(<∂ₐΨ|∂ᵦΨ> − <∂ₐΨ|Ψ><Ψ|∂ᵦΨ>)``.
 
+    For a mixed state they are those of ``Tr ρ LₐLᵦ``, with the symmetric logarithmic derivatives.
     ``np.asarray`` gives ``matrix``.
 
     Attributes:
@@ -42,6 +37,7 @@ class QFIMatrix(Summarised):
     _model: Model
     _span: str
     _scales: Array  # √F_aa, or infinity where that is only rounding
+    _geometry: Geometry
 
     @property
     def compatible(self) -> bool:
@@ -61,18 +57,48 @@ class QFIMatrix(Summarised):
             ValueError: If F is singular in a direction that changes the quantity.
         """
         gradient = self._gradient(quantity)
-        weights, axes = np.linalg.eigh(self._scaled(self.matrix))
-        seen = weights > RESOLUTION
-        components = axes.T @ (gradient / self._scales)
-        hidden = np.linalg.norm(components[~seen]) > 1e-6 * np.linalg.norm(components)
-        if hidden or gradient[np.isinf(self._scales)].any():
+        if not self._estimable(gradient):
             raise ValueError(
                 f"quantity {quantity!r} cannot be estimated while the other parameters are "
                 "unknown: the QFI matrix is singular, and some change of θ alters the quantity "
                 "but not the state"
             )
-        direction = axes[:, seen] @ (components[seen] / weights[seen]) / self._scales
+        whitening = self._whitening()
+        direction = whitening @ (gradient @ whitening)
         return direction / (gradient @ direction)
+
+    def holevo(self, weights: Numbers | None = None) -> float:
+        """Return Holevo's bound: the least ``Tr(weights · covariance)`` of unbiased estimates.
+
+        It is attainable in the limit of long runs, or of many. It lies between ``Tr(weights F⁻¹)``,
+        which it equals if the parameters are `compatible`, and twice that. For a rate, divide it
+        by the number of steps, or by the time.
+
+        Args:
+            weights: A positive semidefinite matrix ``(p, p)``, or its diagonal. By default the
+                identity. A parameter of weight 0 is unknown, but of no interest.
+
+        Raises:
+            ValueError: If F is singular in a direction that has weight.
+
+        See also:
+            `best_direction`, for a single quantity.
+
+        Examples:
+            >>> atom = mf.models.driven_atom(("omega", "delta"), dt=0.1)
+            >>> result = mf.qfi_matrix(atom, [2.0, 1.0])
+            >>> round(result.holevo(result.matrix), 3)  # 2, if one measurement were best for both
+            2.607
+        """
+        shares, gradients = _as_quantities(weights, len(self.theta))
+        if not all(map(self._estimable, gradients.T[shares > RESOLUTION])):
+            raise ValueError(
+                "weights ask for a combination of the parameters that cannot be estimated, so the "
+                "cost is infinite: the QFI matrix is singular, and some change of θ that has "
+                "weight does not alter the state"
+            )
+        whitening, (modes, purities) = self._whitening(), self._geometry.modes()
+        return least_cost(modes @ whitening, purities, whitening.T @ gradients * np.sqrt(shares))
 
     def model_for(self, quantity: int | Reals) -> Model:
         """Return the one-parameter model along `best_direction`, to be used near 0.
@@ -89,6 +115,20 @@ class QFIMatrix(Summarised):
 
     def _scaled(self, matrix: Array) -> Array:
         return matrix / np.outer(self._scales, self._scales)
+
+    def _whitening(self) -> Array:
+        """Return the changes of θ, as columns X, that alter the state and have ``XᵀFX = 1``."""
+        weights, axes = np.linalg.eigh(self._scaled(self.matrix))
+        seen = weights > RESOLUTION
+        return axes[:, seen] / np.sqrt(weights[seen]) / self._scales[:, None]
+
+    def _estimable(self, gradient: Array) -> bool:
+        """Say whether every change of θ that alters a quantity also alters the state."""
+        weights, axes = np.linalg.eigh(self._scaled(self.matrix))
+        components = axes.T @ (gradient / self._scales)
+        hidden = np.linalg.norm(components[weights <= RESOLUTION])
+        blind = gradient[np.isinf(self._scales)].any()
+        return not (blind or hidden > 1e-6 * np.linalg.norm(components))
 
     def _gradient(self, quantity: int | Reals) -> Array:
         p = len(self.theta)
@@ -124,8 +164,8 @@ def qfi_matrix(
     Args:
         model: An ideal model whose functions take a vector θ.
         theta: The parameters, ``(p,)``.
-        n: The number of steps from ``model.initial``, which must then be pure. By default, give
-            the rate per step.
+        n: The number of steps from ``model.initial_at(theta)``. By default, give the rate per
+            step.
         continuous: For a Lindblad model, give the matrix at the time ``n · dt``, or the rate per
             unit time, with no error from the step.
 
@@ -149,73 +189,43 @@ def qfi_matrix(
         )
     require_ideal(model, "qfi_matrix", theta)
     n = None if n is None else int(as_steps(as_count(n, "n", minimum=0)))
-    tensor, sizes, span = (_continuous if continuous else _stepped)(model, theta, n)
+    geometry = (in_time if continuous else in_steps)(model, theta, n)
+    tensor, sizes = geometry.tensor(), geometry.sizes
     if not continuous:
         error = partial(_step_error, model, theta, n, tensor, sizes)
         check_against_limit(model, theta, "the QFI (which continuous=True gives exactly)", error)
     matrix, antisymmetric = (tensor.real + tensor.real.T) / 2, (tensor.imag - tensor.imag.T) / 2
     # Moments cancel to rounding at a finite n, and amplitudes do in a rate.
     noise = (1e-18 if n is None else 1e-14) * sizes
-    scales = np.where(matrix.diagonal() > noise, np.sqrt(matrix.diagonal()), np.inf)
-    return QFIMatrix(frozen(matrix), frozen(antisymmetric), frozen(theta), model, span, scales)
-
-
-def _stepped(model: Model, theta: Array, n: int | None) -> tuple[Array, Array, str]:
-    """Return the tensor, the diagonal that the derivatives alone suggest, and what it is for."""
-    K, dK = model.kraus(theta), model.derivative(theta)
-    sizes = (np.abs(dK) ** 2).sum(axis=(1, 2, 3))
+    scales = np.sqrt(np.where(matrix.diagonal() > noise, matrix.diagonal(), np.inf))
     if n is None:
-        return chain_rates(K, dK), sizes, "per step"
-    rho = _pure_start(model)
-    total = partial(total_qfi, K, start=rho, steps=np.array(n))
-    return _polarised(total, remove_drift(K, dK, rho), n * sizes), n * sizes, f"n = {n:,}"
-
-
-def _continuous(model: Model, theta: Array, n: int | None) -> tuple[Array, Array, str]:
-    """Return the same for the Lindblad equation itself."""
-    (H, L), (dH, dL) = lindblad_of(model, theta), model.lindblad_derivative(theta)
-    fastest = np.linalg.norm(H) + np.linalg.norm(L) ** 2 or 1.0
-    jumps, turns = (np.abs(dL) ** 2).sum(axis=(1, 2, 3)), (np.abs(dH) ** 2).sum(axis=(1, 2))
-    if n is None:
-        return lindblad_rates(model, theta), jumps + turns / fastest, "per unit time"
-    rho, dt, equation = _pure_start(model), step_of(model), Equation.of(model, theta)
-    equation = equation.drifting(equation.drift(rho))
-    sizes = n * dt * (jumps + turns * min(n * dt, 1 / fastest))
-
-    def total(slope: Array) -> Array:
-        return total_at(Equation(equation.A, L, slope[0], slope[1:]), rho, dt, np.array(n))
-
-    slopes = np.concatenate([equation.dA[:, None], dL], axis=1)
-    return _polarised(total, slopes, sizes), sizes, f"at the time {n * dt:g}"
+        span = "per unit time" if continuous else "per step"
+    else:
+        span = f"at the time {n * step_of(model):g}" if continuous else f"n = {n:,}"
+    arrays = frozen(matrix), frozen(antisymmetric), frozen(theta)
+    return QFIMatrix(*arrays, model, span, scales, geometry)
 
 
 def _step_error(model: Model, theta: Array, n: int | None, tensor: Array, sizes: Array) -> float:
     """Return the largest error of an entry, relative to the diagonal of its row and column."""
-    limit = _continuous(model, theta, n)[0] * (step_of(model) if n is None else 1)
-    scales = np.sqrt(limit.diagonal().real + 1e-7 * sizes)
+    limit = in_time(model, theta, n).tensor() * (step_of(model) if n is None else 1)
+    scales = np.sqrt(limit.diagonal().real.clip(0) + 1e-7 * sizes)
     kept = np.ix_(scales > 0, scales > 0)
     return float((np.abs(tensor - limit)[kept] / np.outer(scales, scales)[kept]).max(initial=0.0))
 
 
-def _pure_start(model: Model) -> Array:
-    if (start := model.initial).ndim == 2:
-        raise ValueError(
-            "qfi_matrix at a finite n needs a pure initial state, but model.initial is mixed. "
-            "Leave out n for the rate, or use qfi on model.along(theta, direction)"
-        )
-    return density_matrix(start)
-
-
-def _polarised(total: Callable[[Array], Array], slopes: Array, sizes: Array) -> Array:
-    """Return the Hermitian matrix Q with ``c†Qc = total(Σ c_a slopes_a)``."""
-    diagonal = np.array([total(slope) for slope in slopes])
-    # Parameters in different units are brought to one scale, or the small would be lost in sums.
-    scales = np.sqrt(diagonal + 1e-6 * sizes)
-    tensor = np.diag(diagonal).astype(complex)
-    for a, b in combinations(np.flatnonzero(scales), 2):
-        first, second = slopes[a] / scales[a], slopes[b] / scales[b]
-        both = diagonal[a] / scales[a] ** 2 + diagonal[b] / scales[b] ** 2
-        real, imaginary = (total(first + c * second) - both for c in (1, -1j))
-        tensor[a, b] = (real + 1j * imaginary) * scales[a] * scales[b] / 2
-        tensor[b, a] = tensor[a, b].conj()
-    return tensor
+def _as_quantities(weights: Numbers | None, p: int) -> tuple[Array, Array]:
+    """Return w > 0 and gradients c, as columns, with ``weights = Σ w ccᵀ`` in any units of θ."""
+    matrix = np.ones(p) if weights is None else as_reals(weights, "weights")
+    if matrix.shape not in ((p,), (p, p)):
+        raise ValueError(f"weights must have shape {(p, p)} or {(p,)}, got {matrix.shape}")
+    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
+    sizes = np.sqrt(np.abs(matrix.diagonal()))
+    used = sizes > 0
+    scaled = matrix[np.ix_(used, used)] / np.outer(sizes[used], sizes[used])
+    if (np.abs(matrix - matrix.T) > TOLERANCE * np.outer(sizes, sizes)).any():
+        raise ValueError(f"weights must be symmetric, got {matrix.tolist()}")
+    shares, axes = np.linalg.eigh((scaled + scaled.T) / 2)
+    if matrix[~used].any() or (shares < -TOLERANCE).any():
+        raise ValueError(f"weights must be positive semidefinite, got {matrix.tolist()}")
+    return shares[shares > 1e-15], np.diag(sizes)[:, used] @ axes[:, shares > 1e-15]

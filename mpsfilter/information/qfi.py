@@ -1,21 +1,22 @@
 """The quantum Fisher information of a model: after n steps, as a rate, and as an upper bound."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, overload
+from functools import partial
+from typing import Any, Literal, overload
 
 import numpy as np
 
 from mpsfilter._foreign import unlabelled
 from mpsfilter._inputs import as_count, as_flag, as_reals, as_single_parameter
 from mpsfilter._types import Array, Reals
-from mpsfilter.dynamics.model import Model, as_model, is_ideal_at, step_of
+from mpsfilter.dynamics.model import Model, as_model, detection_of, is_ideal_at, step_of
 from mpsfilter.dynamics.step_error import check_against_limit, relative_error
 from mpsfilter.information.continuous import total_at, traced_at
-from mpsfilter.information.continuous_flow import Equation
 from mpsfilter.information.finite import total_qfi
+from mpsfilter.information.purified import lossless_equation, lossless_steps, purified_start
 from mpsfilter.information.rate import chain_rates, lindblad_rates
 from mpsfilter.information.step import noise_of
-from mpsfilter.information.tangent import density_matrix, evolved, reduced_qfi, square_root
+from mpsfilter.information.tangent import evolved, reduced_qfi
 
 #: Without ergodicity the relative error grows as 1e-16 n, so longer chains are refused.
 MAX_STEPS = 10**12
@@ -44,7 +45,8 @@ def qfi(
     logarithmic derivative. It is exact in every case, and the chain need not be ergodic.
 
     Args:
-        model: The chain, which starts in ``model.initial``.
+        model: The chain, which starts in ``model.initial_at(theta)``. What that state and the
+            units' input state reveal about θ is counted.
         theta: The parameter.
         n: The number of steps, from 0 to 10¹², or an array of such numbers.
         output_only: Leave out the system, as when it cannot be measured.
@@ -72,19 +74,7 @@ def qfi(
     output_only, continuous = as_flag(output_only, "output_only"), as_flag(continuous, "continuous")
     require_ideal(model, "qfi", theta)
     operators = None if continuous else (model.kraus(theta), model.derivative(theta))
-    start = model.initial
-    if not output_only and start.ndim == 1:
-        return _total(model, theta, steps, start, operators)
-    root = square_root(start)
-    traced = root.size if output_only else root.shape[1]
-
-    def limit() -> Array:
-        return traced_at(Equation.of(model, theta), root, step_of(model), steps, traced)
-
-    values = limit() if operators is None else _traced_qfi(*operators, root, steps, traced)
-    if operators is not None:
-        _check(model, theta, values, limit, steps, operators[1])
-    return values if steps.ndim else float(values)
+    return _finite(model, theta, steps, operators, "output" if output_only else "system")
 
 
 def qfi_rate(model: Model, theta: float, *, continuous: bool = False) -> float:
@@ -131,6 +121,10 @@ def qfi_bound(
     channels are observed, and mixed states are purified. It can be far above what is attainable.
     For an ideal model with a pure initial state it equals `qfi`, or `qfi_rate`.
 
+    If the detectors depend on θ, that experiment also learns which emissions they would have
+    lost, and which clicks were dark. An absorber changes what reaches the detector, so if ``eta``
+    depends on θ, the bound for that case is that of `Absorber.joint`.
+
     Args:
         model: The chain.
         theta: The parameter.
@@ -138,6 +132,10 @@ def qfi_bound(
             long chain.
         continuous: For a Lindblad model, give the bound at the time ``n · dt``, or per unit time,
             with no error from the step.
+
+    Raises:
+        ValueError: If a signal's gain or offset changes with θ, or a probability is 0 or 1 and
+            has a slope. Nothing bounds the information then.
 
     See also:
         `qfi_bracket`, which takes longer and finds the QFI itself.
@@ -147,63 +145,69 @@ def qfi_bound(
         >>> round(mf.qfi_bound(lossy, 0.2), 3)
         13.401
     """
-    model, theta, operators = as_model(model), as_single_parameter(theta), None
-    if not as_flag(continuous, "continuous"):
-        branches, slopes = model.branches(theta), model.branch_derivative(theta)
-        operators = np.concatenate(branches), np.concatenate(slopes)
+    model, theta = as_model(model), as_single_parameter(theta)
+    operators = None if as_flag(continuous, "continuous") else lossless_steps(model, theta)
     if n is None:
         return _rate(model, theta, operators)
-    return _total(model, theta, as_steps(n), model.initial, operators)
+    return _finite(model, theta, as_steps(n), operators, "purification")
 
 
 def _rate(model: Model, theta: float, operators: tuple[Array, Array] | None) -> float:
     """Return the rate of K and K', or that of the Lindblad equation if there are none."""
     if operators is None:
-        return float(lindblad_rates(model, theta)[0, 0].real)
+        return float(lindblad_rates(lossless_equation(model, theta))[0, 0].real)
     rate = chain_rates(*operators).real
-    _check(model, theta, rate, lambda: step_of(model) * _rate(model, theta, None), 1, operators[1])
+    _check(
+        model,
+        theta,
+        rate,
+        lambda: step_of(model) * _rate(model, theta, None),
+        noise_of(operators[1]),
+    )
     return float(rate[0, 0])
 
 
-def _total(
-    model: Model, theta: float, steps: Array, start: Array, operators: tuple[Array, Array] | None
+def _finite(
+    model: Model,
+    theta: float,
+    steps: Array,
+    operators: tuple[Array, Array] | None,
+    last: Literal["output", "system", "purification"],
 ) -> float | Array:
-    """Return the QFI of system, output and any purification of the start, likewise."""
-    rho = density_matrix(start)
-
-    def limit() -> Array:
-        return total_at(Equation.of(model, theta), rho, step_of(model), steps)
-
-    values = limit() if operators is None else total_qfi(*operators, rho, steps)
-    if operators is not None:
-        _check(model, theta, values, limit, steps, operators[1])
+    """Return the QFI of the output, the system and the start's purification, up to the ``last``."""
+    start = purified_start(model, theta, continuous=operators is None)
+    traced = {"output": start[0].size, "system": start.shape[2], "purification": 1}[last]
+    whole = traced == 1 and last != "output"
+    if operators is None:
+        equation, dt = lossless_equation(model, theta), step_of(model)
+        values = (total_at if whole else partial(traced_at, traced=traced))(
+            equation, start, dt, steps
+        )
+    else:
+        values = (total_qfi if whole else partial(_traced_qfi, traced=traced))(
+            *operators, start, steps
+        )
+        limit = partial(_finite, model, theta, steps, None, last)
+        _check(model, theta, values, limit, steps * noise_of(operators[1]) + noise_of(start[1:]))
     return values if steps.ndim else float(values)
 
 
 def _check(
-    model: Model,
-    theta: float,
-    values: Array,
-    limit: Callable[[], Array | float],
-    steps: Array | int,
-    dK: Array,
+    model: Model, theta: float, values: Array, limit: Callable[[], Array | float], noise: Array
 ) -> None:
     """Warn if stepped values are far from their limit."""
-
-    def error() -> float:
-        return relative_error(values, limit(), steps * noise_of(dK))
-
-    check_against_limit(model, theta, "the QFI (which continuous=True gives exactly)", error)
+    what = "the QFI (which continuous=True gives exactly)"
+    check_against_limit(model, theta, what, lambda: relative_error(values, limit(), noise))
 
 
-def _traced_qfi(K: Array, dK: Array, root: Array, steps: Array, traced: int) -> Array:
+def _traced_qfi(K: Array, dK: Array, start: Array, steps: Array, traced: int) -> Array:
     """Return the QFI without the purification of the start, and perhaps without the system."""
     if not steps.size:
         return np.zeros(steps.shape)
     distinct, order = np.unique(steps, return_inverse=True)
     values = [
         reduced_qfi(pair[:, 0].reshape(-1, traced), pair[:, 1].reshape(-1, traced))
-        for pair in evolved(K, dK, root, distinct)
+        for pair in evolved(K, dK, start, distinct)
     ]
     return np.array(values)[order].reshape(steps.shape)
 
@@ -227,7 +231,8 @@ def as_steps(n: Any) -> Array:
 
 def require_ideal(model: Model, function: str, theta: Reals) -> None:
     """Refuse a model that is imperfect at θ, since its QFI has no closed form."""
-    if not is_ideal_at(as_model(model), theta):
+    detection_of(as_model(model)).require_only(function)
+    if not is_ideal_at(model, theta):
         raise ValueError(
             f"{function} needs an ideal model, but this one has detector loss or a part that is "
             "not observed, and its QFI has no closed form. qfi_bracket bounds it closely from "

@@ -1,13 +1,12 @@
 """The QFI that a chain emits per step, or per unit time, once it is stationary."""
 
-from typing import Any
-
 import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.model import Model, lindblad_of
 from mpsfilter.dynamics.transfer import overlap, remove_drift
+from mpsfilter.information.continuous_flow import Equation
+from mpsfilter.numerics.linear import dagger
 
 
 def horizontal(
@@ -32,16 +31,15 @@ def chain_rates(K: Array, dK: Array, generator: Generator | None = None) -> Arra
     return _gram(rho, h)
 
 
-def lindblad_rates(model: Model, theta: Any, generator: Generator | None = None) -> Array:
+def lindblad_rates(equation: Equation, generator: Generator | None = None) -> Array:
     """Return the limit of `chain_rates` / dt, as dt → 0.
 
     With ``K_0 = 1 + A dt`` and ``K_j = L_j √dt``, G / dt tends to ``A' + Σ L†L'``, and only the
     jumps contribute to the rate.
     """
-    generator = generator or Generator(*lindblad_of(model, theta))
-    L, (dH, dL) = generator.L, model.lindblad_derivative(theta)
-    G = -1j * dH + 0.5 * (overlap(L, dL) - overlap(dL, L))
-    return _gram(generator.stationary, generator.horizontal(G, dL)[1])
+    A, L, dA, dL = equation
+    generator = generator or Generator(0.5j * (A - dagger(A)), L)
+    return _gram(generator.stationary, generator.horizontal(dA + overlap(L, dL), dL)[1])
 
 
 def _gram(rho: Array, h: Array) -> Array:

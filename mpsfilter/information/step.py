@@ -13,10 +13,10 @@ from mpsfilter.dynamics.step_error import check_against_limit, distance, relativ
 from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix
 from mpsfilter.information.continuous import DENSE_DIMENSION, moments
 from mpsfilter.information.continuous_flow import Equation, centred
-from mpsfilter.information.finite import powers, total_qfi
+from mpsfilter.information.finite import next_moments, powers, total_qfi
+from mpsfilter.information.purified import purified_start
 from mpsfilter.information.rate import chain_rates, lindblad_rates
-from mpsfilter.information.tangent import density_matrix
-from mpsfilter.numerics.linear import dagger
+from mpsfilter.information.tangent import density_matrix, first_moments
 
 _CHECKED: WeakKeyDictionary[Model, set[tuple[str, int]]] = WeakKeyDictionary()
 
@@ -100,8 +100,8 @@ def _in_the_long_run(model: Model, theta: Reals) -> tuple[float, Array]:
     """Return the same for the rate and the stationary state, which cost a few linear solves."""
     K, dK = _operators(model, theta)
     chain, limit = Generator.of_chain(K), Generator(*lindblad_of(model, theta))
-    rates = chain_rates(K, dK, chain), step_of(model) * lindblad_rates(model, theta, limit)
-    error = relative_error(rates[0].diagonal(), rates[1].diagonal(), noise_of(dK))
+    rates = step_of(model) * lindblad_rates(Equation.of(model, theta), limit).diagonal()
+    error = relative_error(chain_rates(K, dK, chain).diagonal(), rates, noise_of(dK))
     return max(error, distance(chain.stationary, limit.stationary)), limit.stationary
 
 
@@ -114,11 +114,7 @@ def _operators(model: Model, theta: Reals) -> tuple[Array, Array]:
 def _through(models: Sequence[Model], theta: float) -> Array:
     """Return the centred moments after one step of each model."""
     operators = {model: (model.kraus(theta), model.derivative(theta)) for model in set(models)}
-    r = density_matrix(models[0].initial_at(theta))
-    state = np.array([r, 0 * r, 0 * r])
+    state = first_moments(purified_start(models[0], theta))
     for K, dK in map(operators.__getitem__, models):
-        r, x, y = state
-        ket, slope = K @ r, K @ x + dK @ r
-        last = (K @ y + dK @ dagger(x)) @ dagger(K) + slope @ dagger(dK)
-        state = centred(np.array([ket @ dagger(K), slope @ dagger(K), last]).sum(axis=1))
+        state = centred(next_moments(K, dK, state))
     return state

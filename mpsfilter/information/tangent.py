@@ -12,6 +12,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpsfilter._types import Array
+from mpsfilter.dynamics.states import spectrum
 from mpsfilter.dynamics.stationary import NEGLIGIBLE
 from mpsfilter.dynamics.transfer import overlap, remove_drift
 from mpsfilter.numerics.linear import dagger
@@ -32,9 +33,24 @@ def square_root(state: Array) -> Array:
     """Return S, ``(d, rank)``, with ``SS†`` the density matrix of a ket or a density matrix."""
     if state.ndim == 1:
         return state[:, None]
-    weights, U = np.linalg.eigh(state)
-    kept = weights > 4e-16 * len(state)
-    return U[:, kept] * np.sqrt(weights[kept])
+    s, U = spectrum(state)
+    return U[:, s > 0] * s[s > 0]
+
+
+def first_pair(start: Array) -> Array:
+    """Return S stacked on S', ``(2, d, rank)``, from that or from a state that does not vary."""
+    if start.ndim == 3:
+        return start
+    root = square_root(start)
+    return np.array([root, 0 * root], complex)
+
+
+def first_moments(start: Array) -> Array:
+    """Return ``r = SS†``, ``x = S'S†`` and ``y = S'S'†``, from the same."""
+    if start.ndim == 3:
+        return start[[0, 1, 1]] @ dagger(start[[0, 0, 1]])
+    rho = density_matrix(start)
+    return np.array([rho, 0 * rho, 0 * rho], complex)
 
 
 def density_matrix(state: Array) -> Array:
@@ -53,10 +69,9 @@ def reduced_qfi(A: Array, dA: Array, negligible: float = NEGLIGIBLE) -> float:
     return float(within + 4 * np.linalg.norm(moved - U @ inside) ** 2)
 
 
-def evolved(K: Array, dK: Array, root: Array, steps: Array) -> Iterator[Array]:
-    """Yield the pair after each of the increasing ``steps``, from the state ``root root†``."""
-    d = len(root)
-    start = np.stack([root, np.zeros_like(root)])[None]
+def evolved(K: Array, dK: Array, start: Array, steps: Array) -> Iterator[Array]:
+    """Yield the pair after each of the increasing ``steps``, from a `first_pair`."""
+    d, start = K.shape[-1], start[None]
     doubling_work = 30.0 * d**8 * int(steps[-1]).bit_length()
     done = 0
     try:

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, detection_of, start_varies
 from mpsfilter.dynamics.transfer import remove_drift, transfer
+from mpsfilter.information.purified import purified_start
 from mpsfilter.information.step import check_steps
 from mpsfilter.mps.chain import Chain, product_rule, times
+from mpsfilter.numerics.derivatives import estimate_derivative
 from mpsfilter.numerics.linear import outer
 from mpsfilter.runtime.limits import require_memory
 
@@ -20,7 +22,7 @@ def output_chains(models: Sequence[Model], theta: float) -> tuple[Chain, Chain, 
 
     ⟨Ψ|Ψ'⟩ grows as n. Taking it out of the Kraus operators keeps n² terms out of the sweep.
     """
-    counts, initial = Counter(models), models[0].initial
+    counts, (initial, moved, phase) = Counter(models), _first_ket(models[0], theta)
     require_room(len(models), len(initial), max(model.dims[1] for model in counts))
     K = {model: model.kraus(theta) for model in counts}
     dK = {model: model.derivative(theta) for model in counts}
@@ -41,16 +43,35 @@ def output_chains(models: Sequence[Model], theta: float) -> tuple[Chain, Chain, 
 
     identity = np.eye(len(initial))
     psi = sites(K, identity)
-    dpsi, across = (product_rule(psi, sites(slopes, 0 * identity)) for slopes in (dK, centred))
-    return Chain(psi), dpsi, across
+
+    def derivative(operators: dict[Model, Array], start: Array) -> Chain:
+        first, *rest = sites(operators, 0 * identity)
+        return product_rule(psi, [first + (K[models[0]] @ start)[None], *rest])
+
+    return Chain(psi), derivative(dK, moved + phase * initial), derivative(centred, moved)
+
+
+def _first_ket(model: Model, theta: float) -> tuple[Array, Array, complex]:
+    """Return ψ, the part of ψ' that is orthogonal to it, and ⟨ψ|ψ'⟩ if its phase is smooth."""
+    root, slope = purified_start(model, theta)
+    if np.linalg.norm(root[:, :-1]) > 1e-6:  # a stationary state is known no better
+        raise ValueError(
+            f"the model's initial state is mixed at θ = {theta:g}, but an MPS must be a pure state"
+        )
+    ket, phase = root[:, -1], 0j
+    if start_varies(model) and model.initial_at(theta).ndim == 1:
+        whole, _, doubt = estimate_derivative(model.initial_at, theta, "initial")
+        phase = 1j * np.vdot(ket, whole).imag if doubt < 1e-6 else 0j
+    return ket, slope[:, -1], phase
 
 
 def require_pure(model: Any, name: str, *, starts: bool) -> None:
     """Refuse a model whose output and system are not in a pure state."""
     if not isinstance(model, Model):
         raise TypeError(f"{name} must be a Model, got {type(model).__name__}")
-    if starts and model.initial.ndim != 1:
+    if starts and not start_varies(model) and model.initial.ndim != 1:
         raise ValueError(f"{name} has a mixed initial state, but an MPS must be a pure state")
+    detection_of(model).require_only("an MPS")
     if not model.is_ideal:
         raise ValueError(
             f"{name} is imperfect (loss, an unobserved channel or a mixed input), so system and "

@@ -58,18 +58,23 @@ def differentiate(function: Callable[[Any], Any], theta: Any, name: str = "the f
     Warns:
         UserWarning: If the estimated relative error is above 1e-9.
     """
+    return derivative_with_error(function, theta, name)[0]
+
+
+def derivative_with_error(
+    function: Callable[[Any], Any], theta: Any, name: str
+) -> tuple[Array, Array]:
+    """Return what `differentiate` does, and its absolute error, for each parameter."""
     theta = as_parameter(theta)
     if isinstance(theta, float):
-        slope, _, error = estimate_derivative(function, theta, name)
+        found = [estimate_derivative(function, theta, name)]
     else:
-        slopes, _, errors = zip(
-            *(
-                estimate_derivative(section(function, theta, axis), float(value), name)
-                for axis, value in enumerate(theta)
-            ),
-            strict=True,
-        )
-        slope, error = np.array(slopes), max(errors)
+        found = [
+            estimate_derivative(section(function, theta, axis), float(value), name)
+            for axis, value in enumerate(theta)
+        ]
+    slopes, absolute, relative = zip(*found, strict=True)
+    error = max(relative)
     if error > _HOPELESS:
         raise ValueError(
             f"{name} cannot be differentiated at θ = {show(theta)}: finite differences do not "
@@ -79,9 +84,11 @@ def differentiate(function: Callable[[Any], Any], theta: Any, name: str = "the f
         warnings.warn(
             f"the numerical derivative of {name} at θ = {show(theta)} has an estimated relative "
             f"error of {error:.0e}: it is noisy, barely depends on θ, or is not smooth nearby",
-            stacklevel=2,
+            stacklevel=3,
         )
-    return slope
+    return np.reshape(slopes, np.shape(theta) + slopes[0].shape), np.reshape(
+        absolute, np.shape(theta)
+    )
 
 
 def estimate_derivative(

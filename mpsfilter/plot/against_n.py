@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpsfilter._inputs import as_count, as_flag, as_reals
+from mpsfilter._inputs import as_count, as_flag, as_reals, as_single_parameter
 from mpsfilter._types import Reals, Seed
-from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter.dynamics.model import Model, as_model, detection_of
 from mpsfilter.inference.results import Value, mean_of
 from mpsfilter.information.qfi import qfi, qfi_bound
 from mpsfilter.measurement.strategies import Strategy
@@ -44,7 +44,8 @@ def information(
     """Draw the QFI against n or, given a strategy, its classical Fisher information.
 
     For an imperfect model the QFI is drawn as the band of `qfi_bracket`, computed at up to five of
-    the n. If that would take too long, `qfi_bound` is drawn, and labelled as a bound.
+    the n. If that would take too long, or the detectors do more than lose emissions, `qfi_bound`
+    is drawn, and labelled as a bound.
 
     Args:
         model: The system.
@@ -65,6 +66,7 @@ def information(
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['QFI', 'filter']
     """
+    theta = as_single_parameter(theta)
     steps = sorted(as_count(value, "n") for value in as_reals(n, "n").flat)
     if not steps:
         raise ValueError("n must hold at least one number of steps")
@@ -74,7 +76,8 @@ def information(
         label = label or f"CFI of {type(strategy).__name__}"
     else:
         ideal = as_model(model).is_ideal
-        if as_flag(bracket, "bracket") and not ideal:
+        only_loss = set(detection_of(model).imperfections()) <= {"efficiency", "collection"}
+        if as_flag(bracket, "bracket") and only_loss and not ideal:
             with suppress(TooLargeError):
                 return _band(model, theta, steps, ax, label or "QFI, bracketed", style)
         values = [Value(value, 0.0) for value in (qfi if ideal else qfi_bound)(model, theta, steps)]

@@ -9,6 +9,7 @@ from mpsfilter.dynamics.stationary import NEGLIGIBLE, relaxation_time, schmidt_f
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.experiments.simulation import Simulator
 from mpsfilter.inference.results import Value
+from mpsfilter.information.purified import arriving
 from mpsfilter.measurement.strategies import Strategy
 from mpsfilter.numerics.linear import dagger, expectations
 from mpsfilter.runtime.limits import as_threads
@@ -27,7 +28,8 @@ class LongRun:
     """
 
     def __init__(self, model: Model, theta: float) -> None:
-        K, dK = np.concatenate(model.branches(theta)), model.branch_derivative(theta)
+        branches, dK, detector = arriving(model, theta)
+        K = np.concatenate(branches)
         generator = Generator.of_chain(K)
         rho, kets = generator.stationary, schmidt_form(generator)[0]
         self.relaxation = relaxation_time(generator)
@@ -36,7 +38,7 @@ class LongRun:
         # Operators (hidden, k, d, d) that include the loss, in a frame that begins with the ket.
         frame = np.linalg.qr(kets, mode="complete")[0]
         pair = np.reshape([K, remove_drift(K, np.concatenate(dK), rho)], (2, *dK.shape))
-        pair = np.einsum("lij,smjab->slmiab", model.detector, dagger(frame) @ pair @ frame)
+        pair = np.einsum("lij,smjab->slmiab", detector, dagger(frame) @ pair @ frame)
         A, dA = pair.reshape(2, -1, *dK.shape[1:])
         self.unit = np.einsum("hiab,hjab->ij", A @ (dagger(frame) @ rho @ frame), A.conj())
         self._amplitudes = A[:, :, 0, 0]

@@ -95,8 +95,6 @@ def test_bad_input():
         mf.qfi_matrix(mf.models.decay_qubit(), 0.2)
     with pytest.raises(ValueError, match="needs a continuous-time model"):
         mf.qfi_matrix(model, THETA, 5, continuous=True)
-    with pytest.raises(ValueError, match="pure initial state"):
-        mf.qfi_matrix(model.with_initial(np.eye(3) / 3), THETA, 5)
     for quantity in (3, 1.0, [1, 0], [0, 0, 0]):
         with pytest.raises(ValueError, match="quantity must be an index"):
             mf.qfi_matrix(model, THETA).best_direction(quantity)

@@ -12,9 +12,10 @@ from mpsfilter.dynamics.model import Model, as_model
 from mpsfilter.dynamics.stationary import fixed_point
 from mpsfilter.dynamics.transfer import remove_drift, transfer, transfer_matrix
 from mpsfilter.information.finite import total_qfi
+from mpsfilter.information.purified import arriving, purified_start
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
 from mpsfilter.information.step import check_step
-from mpsfilter.information.tangent import density_matrix, square_root
+from mpsfilter.information.tangent import first_moments, first_pair
 from mpsfilter.mps.bracket.budget import MAX_BOND, SECONDS, Budget, Goal, as_goal, spending
 from mpsfilter.mps.bracket.purification import Purification, hidden, kept, purify
 from mpsfilter.mps.bracket.result import (
@@ -26,6 +27,7 @@ from mpsfilter.mps.bracket.result import (
 )
 from mpsfilter.mps.bracket.search import excess, shares
 from mpsfilter.mps.chain import Chain, product_rule
+from mpsfilter.numerics.linear import largest
 from mpsfilter.runtime.limits import require_memory
 
 if TYPE_CHECKING:
@@ -50,7 +52,7 @@ def qfi_bracket(
     linear in n. Ideal models and small problems are solved exactly.
 
     Args:
-        model: The chain, which starts in ``model.initial``.
+        model: The chain, which starts in ``model.initial_at(theta)``.
         theta: The parameter.
         n: The number of steps. By default, give the QFI per step of a long chain. For an
             imperfect model that is an estimate: the slope between two lengths, of about 4 and 16
@@ -112,17 +114,16 @@ class _Run:
     K: Array
     dK: Array
     split: Array  #: hides the branch, and what the detector loses
-    start: Array
+    start: Array  #: a `first_pair`
     n: int
     output_only: bool
 
     @classmethod
     def of(cls, model: Model, theta: float, n: int, output_only: bool) -> "_Run":
-        branches, slopes = model.branches(theta), model.branch_derivative(theta)
-        split = np.concatenate([np.kron(row, model.detector) for row in np.eye(len(branches))])
-        return cls(
-            np.concatenate(branches), np.concatenate(slopes), split, model.initial, n, output_only
-        )
+        branches, slopes, detector = arriving(model, theta)
+        split = np.concatenate([np.kron(row, detector) for row in np.eye(len(branches))])
+        start = purified_start(model, theta)
+        return cls(np.concatenate(branches), np.concatenate(slopes), split, start, n, output_only)
 
     @property
     def kept(self) -> list[bool]:
@@ -130,26 +131,26 @@ class _Run:
         return [False, *[True] * self.n, not self.output_only]
 
     def require_affordable(self, goal: Goal, remark: str = "") -> None:
-        d, levels = len(self.start), len(self.split) * self.split.shape[1]
+        d, levels = self.K.shape[-1], len(self.split) * self.split.shape[1]
         request = f"the bracket of n = {self.n:,} steps{remark} in dimension {d}"
         goal.require_affordable(self.n, float(self.n * d**3 * levels), request)
 
     def total(self) -> float:
         """Return the QFI with nothing lost, which is `qfi_bound`."""
-        return float(total_qfi(self.K, self.dK, density_matrix(self.start), np.array(self.n)))
+        return float(total_qfi(self.K, self.dK, self.start, np.array(self.n)))
 
     def purification(self) -> Purification:
-        d, root = len(self.start), square_root(self.start)
-        rho, mean = density_matrix(self.start), np.zeros((d, d), complex)
+        d, (root, slope) = self.K.shape[-1], self.start
+        rho, mean = first_moments(self.start)[0], np.zeros((d, d), complex)
         for _ in range(self.n):
             rho, mean = transfer(self.K, rho), mean + rho / self.n
         centred = remove_drift(self.K, self.dK, mean)
-        shrinkage = np.abs(self.dK).max() / max(np.abs(centred).max(), 1e-300)
+        shrinkage = largest(self.dK) / max(largest(centred), largest(slope), 1e-300)
         # K[i, after, before] becomes A[before, i, after].
         A, dA = self.K.transpose(2, 0, 1), centred.transpose(2, 0, 1)
         first, last = root.T[None], np.eye(d)[:, :, None]
         psi = [first, *[A] * self.n, last]
-        dpsi = product_rule(psi, [0 * first, *[dA] * self.n, 0 * last])
+        dpsi = product_rule(psi, [slope.T[None], *[dA] * self.n, 0 * last])
         system = hidden(d) if self.output_only else kept(d)
         splits = [hidden(root.shape[1]), *[self.split] * self.n, system]
         return purify(Chain(psi), dpsi, splits, max(1.0, float(shrinkage)))
@@ -168,11 +169,11 @@ def _rate(model: Model, theta: float, goal: Goal) -> QFIBracket:
     if model.is_ideal:
         rate = qfi_rate(model, theta)
         return QFIBracket(rate, rate, 0, True, per_step=True)
-    run = _Run.of(model, theta, 0, output_only=True)
-    d = len(run.start)
+    run = _Run.of(model.with_initial(None), theta, 0, output_only=True)
+    d = run.K.shape[-1]
     goal.require_affordable(0, d**6 / 20, f"the relaxation time in dimension {d}")
     ceiling, length = qfi_bound(model, theta), _settling_steps(run.K)
-    short = replace(run, start=fixed_point(run.K), n=length)
+    short = replace(run, start=first_pair(fixed_point(run.K)), n=length)
     long = replace(short, n=4 * length)
     long.require_affordable(goal, ", which is 16 relaxation times,")
     with spending(goal) as budget:  # the gaps add up to (4 · 0.6 + 0.5) / 3 of rtol
