@@ -8,17 +8,21 @@ from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import stationary_state
 from mpsfilter.experiments.laboratory import Experiment
 from mpsfilter.experiments.simulation import simulate
+from mpsfilter.inference.pooled import Likelihood
 from mpsfilter.inference.results import Estimate, Value
 from mpsfilter.inference.steps import log_likelihood, mle
 from mpsfilter.information.matrix import qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
 from mpsfilter.measurement.filter import MeasurementFilter
-from mpsfilter.measurement.strategies import Adaptive, Fixed, Lookahead, MultiStage, TwoStage
+from mpsfilter.measurement.staged import MultiStage, TwoStage
+from mpsfilter.measurement.strategies import Adaptive, Fixed, Lookahead
 from mpsfilter.mps.bracket.models import qfi_bracket
 from mpsfilter.mps.experiment import MPSExperiment
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.tangent import TangentMPS, output_mps
 from mpsfilter.mps.zzj import ZZJ
+from mpsfilter.records.clicks import Clicks
+from mpsfilter.records.currents import Currents
 from mpsfilter.records.records import Records
 from mpsfilter.studies.best_basis import best_fixed_basis
 from mpsfilter.studies.fisher import cfi
@@ -28,9 +32,12 @@ __all__ = [
     "ZZJ",
     "Absorber",
     "Adaptive",
+    "Clicks",
+    "Currents",
     "Estimate",
     "Experiment",
     "Fixed",
+    "Likelihood",
     "Lookahead",
     "MPSExperiment",
     "MPSRecords",
