@@ -42,14 +42,6 @@ def total_qfi(K: Array, dK: Array, start: Array, steps: Array) -> Array:
     return 4 * np.maximum(y - np.abs(x) ** 2, 0).reshape(steps.shape)
 
 
-def next_moments(K: Array, dK: Array, moments: Array) -> Array:
-    """Return r, x and y, ``(3, ..., d, d)``, one step later. K and K' may be stacks of chains."""
-    r, x, y = moments[..., None, :, :]
-    slope = K @ x + dK @ r
-    bent = (K @ y + dK @ dagger(x)) @ dagger(K) + slope @ dagger(dK)
-    return np.array([K @ r @ dagger(K), slope @ dagger(K), bent]).sum(axis=-3)
-
-
 def _by_steps(K: Array, dK: Array, start: Array, steps: Array, other_work: float) -> Array:
     """Return the QFI with no d²×d² matrix. The purification is counted as earlier output."""
     first = first_pair(start).transpose(2, 0, 1)[..., None]

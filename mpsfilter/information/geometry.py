@@ -66,7 +66,7 @@ def in_steps(model: Model, theta: Array, n: int | None) -> Geometry:
         pair = next(evolved(K, dK[a], first, np.array([n])))
         return np.einsum("maj,mak->jk", pair[:, 0].conj(), pair[:, 1])
 
-    return _finite(start, total, overlaps, n * sizes)
+    return _finite(start, total, overlaps, n * sizes, n)
 
 
 def in_time(model: Model, theta: Array, n: int | None) -> Geometry:
@@ -87,7 +87,8 @@ def in_time(model: Model, theta: Array, n: int | None) -> Geometry:
         x = next(with_reference(equation.each()[a], first, dt, np.array([n])))[1]
         return np.einsum("akaj->jk", x.reshape(2 * first.shape[1:]))
 
-    return _finite(start, total, overlaps, n * dt * (jumps + turns * min(n * dt, 1 / fastest)))
+    sizes = n * dt * (jumps + turns * min(n * dt, 1 / fastest))
+    return _finite(start, total, overlaps, sizes, n * dt * fastest)
 
 
 def _pure(tensor: Array, sizes: Array) -> Geometry:
@@ -99,6 +100,7 @@ def _finite(
     total: Callable[[Array, Array], Array],
     overlaps: Callable[[int, Array], Array],
     sizes: Array,
+    length: float,
 ) -> Geometry:
     """Return the geometry from that of a purification Ψ, with one column for each eigenvalue.
 
@@ -109,6 +111,7 @@ def _finite(
         total: Takes a combination c of the parameters, and its first pair, to ``4‖Ψ'‖²``.
         overlaps: Takes a parameter, and its first pair, to ``Ψ†Ψ'``.
         sizes: As in `Geometry`, for the steps alone.
+        length: The number of steps or turns, in proportion to which rounding may grow.
     """
     root, slopes = start[0], start[1:]
     sizes = sizes + (np.abs(slopes) ** 2).sum(axis=(1, 2))
@@ -123,10 +126,11 @@ def _finite(
     inside = drho[:, j, k] * np.sqrt(np.where(j == k, 2, 4) / sums)
     outside, purities = whole - 4 * flat.conj() @ flat.T, (s[k] ** 2 - s[j] ** 2) / sums
     geometry = Geometry(outside, inside.T, purities, np.maximum(sizes, whole.diagonal().real))
+    cancelled = 4 * (np.abs(flat) ** 2).sum(axis=1) - (np.abs(inside) ** 2).sum(axis=1)
     left = np.maximum(geometry.tensor().diagonal().real, sizes)
-    if (whole.diagonal().real > 1e9 * left).any():
+    if (1e-16 * length * cancelled > 1e-6 * left).any():
         warn(
-            "the QFI matrix has fewer than six correct digits: the mixed initial state is never "
+            "the QFI matrix may have fewer than six correct digits: the mixed initial state is never "
             "forgotten, and its terms in n² cancel. Use qfi on model.along(theta, direction)"
         )
     return geometry

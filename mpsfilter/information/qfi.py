@@ -157,13 +157,8 @@ def _rate(model: Model, theta: float, operators: tuple[Array, Array] | None) -> 
     if operators is None:
         return float(lindblad_rates(lossless_equation(model, theta))[0, 0].real)
     rate = chain_rates(*operators).real
-    _check(
-        model,
-        theta,
-        rate,
-        lambda: step_of(model) * _rate(model, theta, None),
-        noise_of(operators[1]),
-    )
+    noise = noise_of(operators[1])
+    _check(model, theta, rate, lambda: step_of(model) * _rate(model, theta, None), noise)
     return float(rate[0, 0])
 
 
@@ -179,14 +174,11 @@ def _finite(
     traced = {"output": start[0].size, "system": start.shape[2], "purification": 1}[last]
     whole = traced == 1 and last != "output"
     if operators is None:
-        equation, dt = lossless_equation(model, theta), step_of(model)
-        values = (total_at if whole else partial(traced_at, traced=traced))(
-            equation, start, dt, steps
-        )
+        timed = lossless_equation(model, theta), start, step_of(model), steps
+        values = total_at(*timed) if whole else traced_at(*timed, traced)
     else:
-        values = (total_qfi if whole else partial(_traced_qfi, traced=traced))(
-            *operators, start, steps
-        )
+        stepped = *operators, start, steps
+        values = total_qfi(*stepped) if whole else _traced_qfi(*stepped, traced)
         limit = partial(_finite, model, theta, steps, None, last)
         _check(model, theta, values, limit, steps * noise_of(operators[1]) + noise_of(start[1:]))
     return values if steps.ndim else float(values)

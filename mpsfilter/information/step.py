@@ -10,13 +10,14 @@ from mpsfilter._types import Array, Reals
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.model import Model, lindblad_of, step_of
 from mpsfilter.dynamics.step_error import check_against_limit, distance, relative_error, report
-from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix
+from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix, with_derivative
 from mpsfilter.information.continuous import DENSE_DIMENSION, moments
 from mpsfilter.information.continuous_flow import Equation, centred
-from mpsfilter.information.finite import next_moments, powers, total_qfi
+from mpsfilter.information.finite import powers, total_qfi
 from mpsfilter.information.purified import purified_start
 from mpsfilter.information.rate import chain_rates, lindblad_rates
 from mpsfilter.information.tangent import density_matrix, first_moments
+from mpsfilter.numerics.linear import dagger
 
 _CHECKED: WeakKeyDictionary[Model, set[tuple[str, int]]] = WeakKeyDictionary()
 
@@ -113,8 +114,9 @@ def _operators(model: Model, theta: Reals) -> tuple[Array, Array]:
 
 def _through(models: Sequence[Model], theta: float) -> Array:
     """Return the centred moments after one step of each model."""
-    operators = {model: (model.kraus(theta), model.derivative(theta)) for model in set(models)}
-    state = first_moments(purified_start(models[0], theta))
-    for K, dK in map(operators.__getitem__, models):
-        state = centred(next_moments(K, dK, state))
-    return state
+    steps = {x: with_derivative(x.kraus(theta), x.derivative(theta)) for x in set(models)}
+    r, x, y = first_moments(purified_start(models[0], theta))
+    for model in models:
+        after, d = transfer(steps[model], np.block([[r, dagger(x)], [x, y]])), len(r)
+        r, x, y = centred(np.array([after[:d, :d], after[d:, :d], after[d:, d:]]))
+    return np.array([r, x, y])

@@ -27,6 +27,7 @@ _TARGET, _DOUBTFUL, _HOPELESS = 5e-11, 1e-9, 1e-3
 
 _EPSILON = float(np.finfo(float).eps)
 _FIRST_WIDTH, _NARROWEST, _WIDEST, _RATIO = math.e / 150, 1e-40, 1e30, 6.0
+_LEAP = 4  # ratios that are taken at once, while the function stays constant
 
 _DEGREE = 12
 _NODES = -lobatto(_DEGREE + 1)
@@ -86,9 +87,8 @@ def derivative_with_error(
             f"error of {error:.0e}: it is noisy, barely depends on θ, or is not smooth nearby",
             stacklevel=3,
         )
-    return np.reshape(slopes, np.shape(theta) + slopes[0].shape), np.reshape(
-        absolute, np.shape(theta)
-    )
+    shape = np.shape(theta)
+    return np.reshape(slopes, shape + slopes[0].shape), np.reshape(absolute, shape)
 
 
 def estimate_derivative(
@@ -224,14 +224,25 @@ class _Search:
 
     def _first_variation(self, width: float) -> _Fit | None:
         """Return the fit in the narrowest window beyond ``width`` that shows any change."""
-        while (width := width * _RATIO) < _WIDEST:
-            ends = [self._values([self.theta + side * width]) for side in (1, -1)]
-            if all(end is None for end in ends):
-                break
-            if any(end is not None and (end != self.centre).any() for end in ends):
-                fit = self._fit(width)
-                return fit if fit is not None and fit.variation else None
+        before: tuple[bool | None, ...] = False, False
+        while width < _WIDEST:
+            # A slope that can be resolved at all changes the values over more than one leap.
+            leap = [width * _RATIO**j for j in range(1, _LEAP + 1)]
+            leap = [each for each in leap[:-1] if each < _WIDEST] + [min(leap[-1], _WIDEST)]
+            if (found := self._changes(leap[-1])) != before:
+                for each in leap:
+                    if (changes := self._changes(each)) == (None, None):
+                        return None
+                    if any(changes):
+                        fit = self._fit(each)
+                        return fit if fit is not None and fit.variation else None
+            width, before = leap[-1], found
         return None
+
+    def _changes(self, width: float) -> tuple[bool | None, ...]:
+        """Say whether the value differs that far to each side, or None outside the domain."""
+        ends = (self._values([self.theta + side * width]) for side in (1, -1))
+        return tuple(None if end is None else bool((end != self.centre).any()) for end in ends)
 
     def _narrower(self, width: float) -> Iterator[_Fit]:
         """Yield ever narrower fits, until only rounding is left."""

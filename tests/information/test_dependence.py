@@ -233,3 +233,15 @@ def test_matrix_in_continuous_time(start):
     model = lindblad(3, STARTS[start](3))
     expected = extrapolated(tensor, model, 3)
     np.testing.assert_allclose(tensor(model, 3, continuous=True), expected, rtol=1e-6, atol=1e-9)
+
+
+def test_matrix_warns_if_a_start_that_is_never_forgotten_costs_its_digits():
+    model = mf.Model.from_kraus(
+        lambda t: np.multiply.outer([np.cos(t[1]), np.sin(t[1])], np.diag([1, np.exp(1j * t[0])])),
+        initial=np.diag([0.3, 0.7]),
+    )
+    found = mf.qfi_matrix(model, [0.3, 0.4], 100).matrix
+    np.testing.assert_allclose(found, np.diag([0, 400]), atol=1e-8)
+    for n in (10**6, 10**11):
+        with pytest.warns(UserWarning, match="fewer than six correct digits"):
+            mf.qfi_matrix(model, [0.3, 0.4], n)

@@ -139,3 +139,9 @@ def test_an_ordinary_function_takes_few_evaluations():
 def test_an_infinite_slope_is_not_hidden_by_rounding(inside, power):
     with pytest.raises(ValueError, match="infinite slope"):
         differentiate(lambda x: np.float64(inside(x)) ** power, 0.0)
+
+
+@pytest.mark.parametrize("scale", 10.0 ** np.arange(15, 29))
+def test_a_distant_bump_is_not_taken_for_a_constant(scale):
+    slope = differentiate(lambda t: 1 + t / scale * np.exp(-((t / scale) ** 2)), 0.0)
+    assert slope * scale == pytest.approx(1, rel=1e-9)
