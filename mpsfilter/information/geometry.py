@@ -130,8 +130,8 @@ def _finite(
     left = np.maximum(geometry.tensor().diagonal().real, sizes)
     if (1e-16 * length * cancelled > 1e-6 * left).any():
         warn(
-            "the QFI matrix may have fewer than six correct digits: the mixed initial state is never "
-            "forgotten, and its terms in n² cancel. Use qfi on model.along(theta, direction)"
+            "the QFI matrix may have fewer than six correct digits: the mixed initial state is "
+            "never forgotten, and its terms in n² cancel. Use qfi on model.along(theta, direction)"
         )
     return geometry
 
