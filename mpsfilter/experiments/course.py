@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpsfilter._types import Array
+from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.model import (
     Model,
     as_model,
@@ -16,38 +16,29 @@ from mpsfilter.dynamics.model import (
     setting_at,
     with_detector,
 )
+from mpsfilter.experiments.estimator import Estimator
 from mpsfilter.inference.conditioning import of_system, propagate
 from mpsfilter.inference.results import Estimate, estimate_of
-from mpsfilter.inference.stand_in import StandIn
-from mpsfilter.inference.steps import StepLikelihoods
 from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.design import Design, Plan
-from mpsfilter.measurement.strategies import Leg, Retuning, RoughEstimate, Strategy, next_leg
+from mpsfilter.measurement.strategies import Leg, Retuning, Strategy, next_leg
 from mpsfilter.numerics.linear import outer
-from mpsfilter.numerics.search import maximise
-from mpsfilter.records.records import Records, assemble, by_group
+from mpsfilter.records.records import Records, assemble
 from mpsfilter.records.stage import Stage
 from mpsfilter.runtime.parallel import SHARED
 
 
 class Workshop:
-    """Makes designs and stand-ins for one model, and keeps them for reuse."""
+    """Makes designs and estimates for one model, and keeps what it can reuse."""
 
     def __init__(self, model: Model) -> None:
-        self.model = as_model(model)
+        self.model, self.estimator = as_model(model), Estimator(model)
         self._designs: dict[tuple[Plan, bool], Design] = {}
-        self._stand_ins: dict[tuple[float, float], StandIn] = {}
 
     def forget(self) -> None:
         """Drop all that was made."""
         self._designs.clear()
-        self._stand_ins.clear()
-
-    def stand_in(self, bounds: tuple[float, float]) -> StandIn:
-        with SHARED:
-            if bounds not in self._stand_ins:
-                self._stand_ins[bounds] = StandIn(self.model, bounds)
-            return self._stand_ins[bounds]
+        self.estimator.forget()
 
     def design(self, plan: Plan, padded: bool = False) -> Design:
         with SHARED:
@@ -57,15 +48,6 @@ class Workshop:
                     self._designs.clear()
                 self._designs[plan, padded] = Design(self.model, plan, padded)
             return self._designs[plan, padded]
-
-    def peaks(self, records: Records, bounds: tuple[float, float], first: int = 0) -> Array:
-        """Return the maximum of each record's likelihood. Errors number them from ``first``."""
-
-        def search(group: Records, rows: Array) -> Array:
-            landscape = StepLikelihoods(self.model, group, self.stand_in).within(bounds)
-            return maximise(landscape, range(len(group)), first + rows)
-
-        return by_group(search, records)
 
 
 class Setup(NamedTuple):
@@ -143,10 +125,11 @@ class Course:
         return [next_leg(strategy, done - steps.start, len(steps)) for strategy in strategies]
 
     def _retuned(self, leg: Retuning, outcomes: Array) -> _Span:
-        estimate = estimate_of(self._workshop.peaks(assemble(outcomes, self.stages), leg.bounds))
-        rough, which = np.unique(_rounded(estimate, *leg.bounds), axis=0, return_inverse=True)
+        peaks = self._workshop.estimator.peaks(assemble(outcomes, self.stages), leg.bounds)
+        rough = _rounded(estimate_of(peaks), *np.transpose(leg.bounds))
+        rough, which = np.unique(rough, axis=0, return_inverse=True)
         with SHARED:
-            chosen = [leg.chosen(RoughEstimate(*row)) for row in rough.tolist()]
+            chosen = [leg.chosen(*row) for row in rough]
         numbers: dict[Strategy, int] = {}
         which = np.array([numbers.setdefault(each, len(numbers)) for each in chosen])[which.ravel()]
         return _Span(range(outcomes.shape[1], outcomes.shape[1] + leg.steps), [*numbers], which)
@@ -201,15 +184,16 @@ def _kind(leg: Leg) -> Hashable:
     return leg.steps, leg.measure_system, plan.prepared, plan.absorber_at is None, plan.picker
 
 
-def _rounded(estimate: Estimate, low: float, high: float) -> Array:
+def _rounded(estimate: Estimate, low: Parameter, high: Parameter) -> Array:
     """Return rows of an estimate and its error, coarse enough for trajectories to share a design.
 
     The estimate moves to the middle of a cell at most a quarter of its error wide. That adds at
-    most 0.5% to its variance, and keeps it off the bounds, where models are often singular.
+    most 0.5% to its variance, and keeps it off the bounds, where models are often singular. Cells
+    in several dimensions are far more numerous, so there they may be as wide as the error.
     """
     width = high - low
     depth = np.log2(np.clip(width / estimate.stderr, math.sqrt(12), 2.0**38))
-    cells = 2.0 ** np.ceil(depth + 2)
+    cells = 2.0 ** np.ceil(depth + (2 if np.size(width) == 1 else 0))
     cell = np.minimum(np.floor((estimate.theta - low) / width * cells), cells - 1)
     stderr = width * 2.0 ** (-np.ceil(8 * depth) / 8)
-    return np.column_stack([low + width * (cell + 0.5) / cells, stderr])
+    return np.stack([low + width * (cell + 0.5) / cells, stderr], axis=1)

@@ -3,8 +3,8 @@
 import numpy as np
 
 from mpsfilter._display import Summarised
-from mpsfilter._inputs import as_bounds, as_count
-from mpsfilter._types import Array, Bounds, Parameter
+from mpsfilter._inputs import as_count
+from mpsfilter._types import Array, Box, Parameter
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model
 from mpsfilter.experiments.course import Course, Workshop
@@ -49,7 +49,7 @@ class Experiment(Summarised):
         self._n = ENDLESS if n is None else as_count(n, "n")
         self._bounds = getattr(strategy, "bounds", None)
         if self._bounds is not None:
-            self._workshop.stand_in(self._bounds)
+            self._workshop.estimator.prepare(self._bounds)
         self._course = Course(self._workshop, strategy, self._n, 1)
         self._outcomes: list[int] = []
         self._end = 0  # of the stage
@@ -114,11 +114,11 @@ class Experiment(Summarised):
         outcomes = np.array([self._outcomes], OUTCOME)
         return assemble(outcomes, stages, system_dimension=self._workshop.model.dims[0])
 
-    def estimate(self, bounds: Bounds | None = None) -> Estimate:
+    def estimate(self, bounds: Box | None = None) -> Estimate:
         """Return the MLE from all outcomes so far, within ``bounds`` or else the strategy's."""
         if bounds is None and self._bounds is None:
             raise ValueError("bounds must be given, since the strategy has none")
-        bounds = as_bounds(self._bounds if bounds is None else bounds)
+        bounds = self._bounds if bounds is None else bounds
         return mle(self._workshop.model, self.records(), bounds, threads=1)
 
     def _summary(self) -> tuple[str, dict[str, str]]:

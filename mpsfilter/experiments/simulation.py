@@ -3,14 +3,15 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from mpsfilter._inputs import as_count, as_parameter
-from mpsfilter._types import Array, Reals, Seed
+from mpsfilter._types import Array, Parameter, Reals, Seed
 from mpsfilter.dynamics.model import Model, as_model, detector_at
 from mpsfilter.experiments.course import Course, Setup, Workshop
+from mpsfilter.experiments.estimator import Estimator
 from mpsfilter.information.step import check_step
 from mpsfilter.kernels import random
 from mpsfilter.kernels.compile import given
@@ -83,6 +84,31 @@ def simulate(
     return joined(groups, system_dimension=model.dims[0], seed=simulator.seed)
 
 
+class Sampler(Protocol):
+    """All that `cfi` and `study` need of a simulation. It must survive pickling."""
+
+    model: Model
+    theta: Parameter
+    strategy: Strategy
+    n: int
+    seed: int  # a checkpoint may replace it
+    estimator: Estimator
+
+    def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
+        """Cut ranges of trajectories into pieces of work."""
+
+    def check_information(self) -> None:
+        """Warn if the time step is too coarse for what this strategy learns."""
+
+    def __call__(self, chunk: range) -> Records:
+        """Return the records of these trajectories, which depend on the seed and on their number."""
+
+
+def sampler_of(model: Model, theta: Reals, strategy: Strategy, n: int, seed: Seed) -> Sampler:
+    """Return what simulates this strategy."""
+    return Simulator(model, theta, strategy, n, seed)
+
+
 class _Batch(NamedTuple):
     """Trajectories under way."""
 
@@ -110,13 +136,14 @@ class Room:
 
 
 class Simulator:
-    """Samples any range of the trajectories of one experiment."""
+    """The `Sampler` for strategies that measure the units one by one."""
 
     def __init__(self, model: Model, theta: Reals, strategy: Strategy, n: int, seed: Seed) -> None:
         self.model, self.strategy = as_model(model), as_strategy(strategy)
         self.theta, self.n, self.seed = as_parameter(theta), as_count(n, "n"), as_seed(seed)
         require_suited(strategy, np.shape(self.theta), "strategy", "theta")
         self.workshop = Workshop(model)
+        self.estimator = self.workshop.estimator
         with serial_blas():
             self.branches = model.branches(self.theta)
             self.initial = model.initial_at(self.theta)
@@ -130,7 +157,7 @@ class Simulator:
         for _ in range(_MOST_STAGES):
             leg = next_leg(self.strategy, done, self.n)
             if isinstance(leg, Retuning):
-                self.workshop.stand_in(leg.bounds)
+                self.workshop.estimator.prepare(leg.bounds)
             if isinstance(leg, Retuning) or self.workshop.design(leg.plan).picker.basis is None:
                 adaptive += leg.steps
             if (done := done + leg.steps) == self.n:

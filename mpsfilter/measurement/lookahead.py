@@ -224,14 +224,14 @@ def _balanced(information: Callable[[_Tuning], Array], cost: Cost, tuning: _Tuni
     if len(tuning.expected) == 1:
         return tuning
     best, found, share = tuning, information(tuning).mean(axis=0), 0.5
-    least, last = cost(found), (tuning, found)
+    least, last = cost(found), (tuning.expected, found)
     for _ in range(_ROUNDS):
-        tuning = last[0]._replace(expected=towards(last[0].expected, last[1], share))
+        tuning = _Tuning(tuning.c, tuning.w, towards(*last, share))
         found = information(tuning).mean(axis=0)
         if cost(found) < least:
             best, least = tuning, cost(found)
         if cost(found) < 1.02 * least:  # the samples cannot tell smaller differences
-            last = tuning, found
+            last = tuning.expected, found
         else:
             share /= 3
     return best

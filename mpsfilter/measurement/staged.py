@@ -1,22 +1,52 @@
 """Strategies that choose their later stages from the estimate so far."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
-from mpsfilter._inputs import as_bounds, as_count, as_flag, as_real
-from mpsfilter._types import Bounds
+import numpy as np
+
+from mpsfilter._inputs import as_bounds, as_count, as_flag, as_real, as_reals
+from mpsfilter._types import Box
 from mpsfilter.measurement.strategies import (
     ENDLESS,
     Leg,
+    Limits,
     Retuning,
-    RoughEstimate,
     Strategy,
     as_strategy,
+    require_suited,
 )
 
 
+class _Staged(Strategy):
+    first: Strategy
+    bounds: Box
+    then: Callable[[Any], Strategy] | None
+    absorber: bool
+
+    def _check(self) -> None:
+        if as_strategy(self.first, "first").measure_system:
+            raise ValueError("first cannot have measure_system=True: the system must carry on")
+        if self.then is not None and not callable(self.then):
+            raise TypeError(
+                "then must be a function from the estimate to a strategy, such as "
+                f"lambda theta: mf.Adaptive(theta), got {self.then!r}"
+            )
+        absorber = as_flag(self.absorber, "absorber")
+        self._set(bounds=as_limits(self.bounds), absorber=absorber)
+        require_suited(self.first, self._shape, "first", "bounds")
+
+    @property
+    def _shape(self) -> tuple[int, ...]:
+        return np.shape(as_limits(self.bounds))[:-1]
+
+    def _retuning(self, steps: int) -> Retuning:
+        return Retuning(steps, as_limits(self.bounds), self.then, self.absorber)
+
+
 @dataclass(frozen=True, repr=False)
-class TwoStage(Strategy):
+class TwoStage(_Staged):
     """The paper's protocol: make a rough estimate, then tune the filter to it.
 
     The rough estimate is the MLE of the first stage, rounded to a small part of its standard
@@ -25,9 +55,10 @@ class TwoStage(Strategy):
     Args:
         first: The strategy of the first stage.
         fraction: The share of the n steps that it takes, rounded to whole steps.
-        bounds: The interval in which to seek the rough estimate.
+        bounds: The interval in which to seek the rough estimate, or one for each parameter.
         then: Any function from the rough estimate to the strategy of the second stage. Its
-            argument is a float that also has a ``stderr``. By default it is `Adaptive`.
+            argument is a float, or a vector, that also has a ``stderr``. By default it is
+            `Adaptive`, and for a vector `Lookahead`.
         absorber: Whether an absorber is at hand. The default ``then`` uses it if so.
 
     See also:
@@ -42,13 +73,13 @@ class TwoStage(Strategy):
 
     first: Strategy
     fraction: float
-    bounds: Bounds
-    then: Callable[[RoughEstimate], Strategy] | None = None
+    bounds: Box
+    then: Callable[[Any], Strategy] | None = None
     _: KW_ONLY
     absorber: bool = True
 
     def __post_init__(self) -> None:
-        _check_retuning(self)
+        self._check()
         self._set(fraction=as_real(self.fraction, "fraction"))
         if not 0 < self.fraction < 1:
             raise ValueError(f"fraction must lie strictly between 0 and 1, got {self.fraction:g}")
@@ -59,22 +90,18 @@ class TwoStage(Strategy):
         if n < 2:
             raise ValueError(f"n must be at least 2 for TwoStage, one step for each stage, got {n}")
         rough = min(max(round(self.fraction * n), 1), n - 1)
-        return (
-            self.first._next(done, rough)
-            if done < rough
-            else Retuning(n - done, as_bounds(self.bounds), self.then, self.absorber)
-        )
+        return self.first._next(done, rough) if done < rough else self._retuning(n - done)
 
 
 @dataclass(frozen=True, repr=False)
-class MultiStage(Strategy):
+class MultiStage(_Staged):
     """Re-tune the filter to the running MLE, in stages that double in length.
 
     The stages do not depend on n, so this also runs online: see `Experiment`.
 
     Args:
         first: The strategy of the first stage.
-        bounds: The interval in which to seek the estimates.
+        bounds: The interval in which to seek the estimates, or one for each parameter.
         then: As for `TwoStage`. It chooses the strategy of every stage but the first.
         absorber: For the default ``then``. With an absorber, it and the system are prepared anew
             for each stage. Without, the filter takes up the system's conditional state.
@@ -91,31 +118,31 @@ class MultiStage(Strategy):
     """
 
     first: Strategy
-    bounds: Bounds
-    then: Callable[[RoughEstimate], Strategy] | None = None
+    bounds: Box
+    then: Callable[[Any], Strategy] | None = None
     _: KW_ONLY
     absorber: bool = True
     first_steps: int = 100
 
     def __post_init__(self) -> None:
-        _check_retuning(self)
+        self._check()
         self._set(first_steps=as_count(self.first_steps, "first_steps"))
 
     def _next(self, done: int, n: int) -> Leg | Retuning:
         if done < self.first_steps:
             return self.first._next(done, min(self.first_steps, n))
-        return Retuning(
-            min(done + self.first_steps, n - done), as_bounds(self.bounds), self.then, self.absorber
-        )
+        return self._retuning(min(done + self.first_steps, n - done))
 
 
-def _check_retuning(strategy: TwoStage | MultiStage) -> None:
-    if as_strategy(strategy.first, "first").measure_system:
-        raise ValueError("first cannot have measure_system=True: the system must carry on")
-    if strategy.then is not None and not callable(strategy.then):
-        raise TypeError(
-            "then must be a function from the estimate to a strategy, such as "
-            f"lambda theta: mf.Adaptive(theta), got {strategy.then!r}"
-        )
-    absorber = as_flag(strategy.absorber, "absorber")
-    strategy._set(bounds=as_bounds(strategy.bounds), absorber=absorber)
+def as_limits(value: Any) -> Limits:
+    """Return an interval, or one for each parameter."""
+    if isinstance(value, Mapping):
+        return tuple(as_bounds(pair, f"the bounds of {name}") for name, pair in value.items())
+    if (pairs := as_reals(value, "bounds")).ndim == 2 and len(pairs):
+        return tuple(as_bounds(pair, f"bounds[{a}]") for a, pair in enumerate(pairs.tolist()))
+    return as_bounds(value)
+
+
+def retuning_of(strategy: Strategy) -> Retuning | None:
+    """Return how a strategy chooses its later stages, if it does."""
+    return strategy._retuning(1) if isinstance(strategy, _Staged) else None

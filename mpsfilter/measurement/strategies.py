@@ -8,6 +8,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 
+from mpsfilter._display import show
 from mpsfilter._inputs import as_bases, as_count, as_flag, as_parameter, as_reals, frozen
 from mpsfilter._types import Array, Basis, Numbers, Parameter, Reals
 from mpsfilter.measurement.cost import as_weights
@@ -17,6 +18,9 @@ from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter, Constant
 
 #: The length of a run that has no horizon.
 ENDLESS = sys.maxsize
+
+#: An interval, or one for each parameter.
+Limits = tuple[float, float] | tuple[tuple[float, float], ...]
 
 _SEVERAL = (
     "For several parameters use Lookahead with a vector theta0, or for one quantity among them "
@@ -36,21 +40,28 @@ class Retuning(NamedTuple):
     """Steps whose strategy is chosen from the estimate so far, by `chosen`."""
 
     steps: int
-    bounds: tuple[float, float]
+    bounds: Limits
     then: "Callable[[Any], Strategy] | None"
     absorber: bool
 
-    def chosen(self, estimate: "RoughEstimate") -> "Strategy":
+    def chosen(self, theta: Parameter, stderr: Parameter) -> "Strategy":
         """Return the strategy for these steps."""
+        if np.ndim(theta):
+            estimate: RoughEstimate | RoughEstimates = RoughEstimates(theta, stderr)
+        else:
+            estimate = RoughEstimate(float(theta), float(stderr))
         if self.then is None:
-            return Adaptive(estimate, absorber=self.absorber)
+            single = isinstance(estimate, float)
+            return Adaptive(float(theta), absorber=self.absorber) if single else Lookahead(theta)
         try:
             strategy = self.then(estimate)
         except Exception as error:
             raise ValueError(
-                f"then failed at the estimate {estimate:g}: {type(error).__name__}: {error}"
+                f"then failed at the estimate {show(theta) if np.ndim(theta) else f'{theta:g}'}: "
+                f"{type(error).__name__}: {error}"
             ) from error
         leg = as_strategy(strategy, "the result of then")._next(0, self.steps)
+        require_suited(strategy, np.shape(theta), "the result of then", "bounds")
         if not self.absorber and isinstance(leg, Leg) and leg.plan.absorber_at is not None:
             raise ValueError(f"then gave {strategy!r}, which has an absorber, but absorber=False")
         return strategy
@@ -71,6 +82,18 @@ class RoughEstimate(float):
 
     def __init__(self, theta: float, stderr: float = math.nan) -> None:
         self.theta, self.stderr = theta, stderr
+
+
+class RoughEstimates(np.ndarray):
+    """The same for several parameters: a vector, whose ``stderr`` is a vector too."""
+
+    theta: Array
+    stderr: Array
+
+    def __new__(cls, theta: Parameter, stderr: Parameter) -> Self:
+        self = np.array(theta, float).view(cls)
+        self.theta, self.stderr = np.array(theta, float), np.array(stderr, float)
+        return self
 
 
 class Strategy:

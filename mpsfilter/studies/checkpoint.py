@@ -9,12 +9,13 @@ import numpy as np
 
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, FilePath
-from mpsfilter.experiments.simulation import Simulator
+from mpsfilter.experiments.estimator import peak_type
+from mpsfilter.experiments.simulation import Sampler
 from mpsfilter.files import archive
 from mpsfilter.files.atomic import InUseError
 from mpsfilter.files.checks import take
 from mpsfilter.inference.results import estimate_of
-from mpsfilter.numerics.search import PEAK
+from mpsfilter.measurement.strategies import Limits
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import WIDTH
 from mpsfilter.studies.fingerprint import described, machine, model_prints, without_none
@@ -30,20 +31,20 @@ class Checkpoint:
     def __init__(
         self,
         path: FilePath | None,
-        simulator: Simulator,
-        bounds: tuple[float, float],
+        simulator: Sampler,
+        bounds: Limits,
         count: int,
         *,
         seeded: bool,
     ) -> None:
         self._path = path
-        self.peaks, self.done = np.zeros(count, PEAK), np.zeros(count, bool)
+        self.peaks, self.done = np.zeros(count, peak_type(bounds)), np.zeros(count, bool)
         if path is None:
             return
         self._meta = {
-            "theta": simulator.theta,
+            "theta": np.asarray(simulator.theta).tolist(),
             "n": simulator.n,
-            "bounds": list(bounds),
+            "bounds": np.asarray(bounds).tolist(),
             "trajectories": count,
             "strategy": described(simulator.strategy),
             "seed": simulator.seed,
@@ -75,21 +76,21 @@ class Checkpoint:
                 others.append("model")
             if not others:
                 self.done = take(arrays, "done", bool, self.done.shape).copy()
-                self.peaks = saved_peaks(arrays, len(self.done))
+                self.peaks = saved_peaks(arrays, self.peaks.dtype, len(self.done))
         if others:
             raise _foreign(path, others)
         if meta.get("machine") != self._machine:
             self._machine = 0
         return bool(self._machine)
 
-    def _repeats(self, simulator: Simulator, bounds: tuple[float, float]) -> bool:
+    def _repeats(self, simulator: Sampler, bounds: Limits) -> bool:
         """Run some finished trajectories again, which shows what no fingerprint can."""
         edges = np.flatnonzero(np.diff(self.done, prepend=False, append=False))
         if not len(edges):
             return True
         rows = next(simulator.chunks([range(edges[0], edges[1])[:WIDTH]], 1))
         with serial_blas():
-            again = simulator.workshop.peaks(simulator(rows), bounds, rows.start)
+            again = simulator.estimator.peaks(simulator(rows), bounds, rows.start)
         return np.allclose(again["log_likelihood"], self.peaks[rows]["log_likelihood"], 1e-9, 1e-6)
 
     def remaining(self) -> list[range]:
@@ -115,7 +116,8 @@ class Checkpoint:
         if self._path is not None:
             began = time.monotonic()
             arrays = vars(estimate_of(self.peaks)) | {"done": self.done} | self._prints
-            archive.write(self._path, "checkpoint", self._meta | {"machine": self._machine}, arrays)
+            meta, number = self._meta | {"machine": self._machine}, self.peaks["theta"].ndim
+            archive.write(self._path, "checkpoint", meta, arrays, number)  # a vector needs format 2
             # Save every second, or less often if that would take over 2% of the time.
             self._due = began + max(1.0, 50 * (time.monotonic() - began))
 
@@ -133,9 +135,11 @@ def _foreign(path: FilePath, differences: list[str]) -> ValueError:
     )
 
 
-def saved_peaks(arrays: dict[str, Array], count: int | None = None) -> Array:
+def saved_peaks(arrays: dict[str, Array], kind: np.dtype, count: int | None = None) -> Array:
     """Return the estimates that a file holds, checked."""
-    peaks = np.zeros(count or max(arrays["theta"].size, 1), PEAK)
-    for name in PEAK.names or ():
-        peaks[name] = take(arrays, name, bool if PEAK[name] == np.bool_ else float, peaks.shape)
+    peaks = np.zeros(count or max(arrays["log_likelihood"].size, 1), kind)
+    for name in kind.names or ():
+        peaks[name] = take(
+            arrays, name, bool if kind[name] == np.bool_ else float, peaks[name].shape
+        )
     return peaks

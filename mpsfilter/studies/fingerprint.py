@@ -10,35 +10,60 @@ from typing import Any
 import numba
 import numpy as np
 
-from mpsfilter._inputs import as_bounds
-from mpsfilter._types import Array
+from mpsfilter._types import Array, Parameter
 from mpsfilter._version import __version__
-from mpsfilter.experiments.simulation import Simulator
-from mpsfilter.measurement.staged import MultiStage, TwoStage
-from mpsfilter.measurement.strategies import Retuning, RoughEstimate, Strategy
+from mpsfilter.dynamics.model import Model, detector_at, only_operators_vary
+from mpsfilter.experiments.simulation import Sampler
+from mpsfilter.information.tangent import density_matrix
+from mpsfilter.measurement.staged import retuning_of
+from mpsfilter.measurement.strategies import Limits, Retuning, Strategy
 from mpsfilter.numerics.chebyshev import lobatto, place
 from mpsfilter.numerics.linear import generic
 
 
-def model_prints(simulator: Simulator, bounds: tuple[float, float]) -> dict[str, Array]:
+def model_prints(simulator: Sampler, bounds: Limits) -> dict[str, Array]:
     """Return the operators at a few θ, and one mixture of their entries at many."""
-    model, thetas = simulator.model, place(np.array([-1, -0.47, 0.11, 0.73, 1]), *bounds)
-    parts = [*map(model.branches, thetas.tolist()), simulator.branches]
+    model, theta, (low, high) = simulator.model, simulator.theta, np.transpose(bounds)
+    thetas = _placed(np.array([-1, -0.47, 0.11, 0.73, 1]), bounds)
+    parts = [_entries(model, point) for point in (*thetas, theta)]
     with suppress(ValueError):  # not every model has an ideal form
         parts.append(model.kraus(thetas[2]))
-    few = np.concatenate([a.ravel() for a in (*parts, model.initial, model.detector)])
+    few = np.concatenate([part.ravel() for part in (*parts, *_ends(model, theta))])
 
     # Estimates gather near the true θ, on a scale that may be far below that of the bounds.
-    near = np.outer([-1, 1], np.geomspace(1e-9, 0.5, 60)).ravel() * (bounds[1] - bounds[0])
-    wider = getattr(simulator.strategy, "bounds", bounds)
+    near = np.multiply.outer(np.outer([-1, 1], np.geomspace(1e-9, 0.5, 60)).ravel(), high - low)
     grids = (
-        place(lobatto(301), *bounds),
-        place(lobatto(100), *wider),
-        (simulator.theta + near).clip(*bounds),
+        _placed(lobatto(301), bounds),
+        _placed(lobatto(100), getattr(simulator.strategy, "bounds", bounds)),
+        (theta + near).clip(low, high),
     )
-    weights = generic(simulator.branches.size) / math.sqrt(simulator.branches.size)
-    many = [weights @ model.branches(theta).ravel() for theta in np.concatenate(grids).tolist()]
+    weights = generic(len(parts[0])) / math.sqrt(len(parts[0]))
+    many = [weights @ _entries(model, point) for point in np.concatenate(grids)]
     return {"model": few, "survey": np.array(many)}
+
+
+def _placed(points: Array, bounds: Limits) -> Array:
+    """Move points of [−1, 1] into the bounds. Each further parameter takes them in another order."""
+    if np.ndim(bounds) == 1:
+        return place(points, *np.asarray(bounds))
+    orders = np.argsort(generic(len(bounds), len(points)).real)
+    return place(points[orders.T], *np.transpose(bounds))
+
+
+def _entries(model: Model, theta: Parameter) -> Array:
+    """Return all that depends on θ."""
+    if only_operators_vary(model):
+        return model.branches(theta).ravel()
+    start, *detector = _ends(model, theta)
+    parts = model.branches(theta), density_matrix(start), *detector
+    return np.concatenate([part.ravel() for part in parts])
+
+
+def _ends(model: Model, theta: Parameter) -> list[Array]:
+    ends = [model.initial_at(theta)]
+    with suppress(ValueError):  # the detectors of continuous records have no channel
+        ends.append(detector_at(model, theta))
+    return ends
 
 
 def machine() -> int:
@@ -51,10 +76,8 @@ def described(value: Any) -> Any:
     """Describe a strategy in full, in the types of JSON."""
     if isinstance(value, Strategy):
         settings = {name: described(setting) for name, setting in vars(value).items()}
-        if isinstance(value, TwoStage | MultiStage) and value.then is not None:
-            settings["then"] = _choices(
-                Retuning(1, as_bounds(value.bounds), value.then, value.absorber)
-            )
+        if (retuning := retuning_of(value)) and retuning.then is not None:
+            settings["then"] = _choices(retuning)
         return {"kind": type(value).__name__} | without_none(settings)
     if isinstance(value, np.ndarray):
         return [value.real.tolist(), value.imag.tolist()]
@@ -63,12 +86,10 @@ def described(value: Any) -> Any:
 
 def _choices(retuning: Retuning) -> list[Any]:
     """Describe the function ``then`` by what it chooses for some estimates, or that it fails."""
-    (low, high), choices = retuning.bounds, []
+    (low, high), choices = np.transpose(retuning.bounds), []
     for share, depth in zip(np.arange(0.5, 32) / 32, itertools.cycle([4, 7, 10]), strict=False):
         try:
-            chosen = retuning.chosen(
-                RoughEstimate(low + (high - low) * share, (high - low) / 2**depth)
-            )
+            chosen = retuning.chosen(low + (high - low) * share, (high - low) / 2**depth)
             choices.append(repr(chosen) if getattr(chosen, "then", None) else described(chosen))
         except (TypeError, ValueError):
             choices.append(None)

@@ -1,38 +1,39 @@
 """The classical Fisher information of a strategy."""
 
-import math
 from collections import Counter
+from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from mpsfilter._inputs import as_count, as_flag, as_single_parameter
-from mpsfilter._types import Array, Seed, Workers
+from mpsfilter._inputs import as_count, as_flag, as_parameter
+from mpsfilter._types import Array, Reals, Seed, Workers
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter.dynamics.model import Model, as_model, only_operators_vary
 from mpsfilter.dynamics.transfer import remove_drift
-from mpsfilter.experiments.simulation import Simulator
+from mpsfilter.experiments.simulation import Sampler, sampler_of
 from mpsfilter.inference.conditioning import batches, propagate, qfi_left
 from mpsfilter.inference.results import Value, mean_of
+from mpsfilter.inference.scores import scores_of
+from mpsfilter.inference.source import source_of
 from mpsfilter.information.filtered import filter_information
 from mpsfilter.information.step import check_step
 from mpsfilter.measurement.strategies import Adaptive, Strategy, as_strategy
-from mpsfilter.numerics.linear import largest
 from mpsfilter.records.records import Records, by_group
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.executors import count_workers
 from mpsfilter.runtime.limits import TooLargeError, as_threads, require_memory
-from mpsfilter.runtime.parallel import run
+from mpsfilter.runtime.parallel import SHARED, run
 from mpsfilter.runtime.progress import Progress
 from mpsfilter.runtime.seeds import as_seed
 
 
 def cfi(
     model: Model,
-    theta: float,
+    theta: Reals,
     strategy: Strategy,
     n: int,
     with_system: bool = False,
@@ -50,13 +51,17 @@ def cfi(
     0. Otherwise it is sampled. The score $s_j = ∂_θ \log p(i_1 … i_j)$ has uncorrelated
     increments, so $I = E[s_n^2] = E\,Σ_j (s_j − s_{j-1})^2$, and the sum varies far less.
 
+    What the start and the efficiency reveal is counted. For a vector of p parameters, ``value`` and
+    ``stderr`` are ``(p, p)``, and the inverse of ``value`` is the covariance of a long run.
+
     Args:
         model: The system, with any imperfections.
-        theta: The true value.
+        theta: The true value, a number or a vector.
         strategy: How the units are measured.
         n: The number of units.
         with_system: Add the mean QFI of the final conditional state, of the system and any
             absorber. That is what the best measurement of them would add, given the record.
+            For a vector it is their QFI matrix, which no one measurement need attain.
         trajectories: The number of records to sample.
         seed: As for `simulate`.
         executor: Where to run the chunks, such as a process pool or a Dask ``Client``.
@@ -75,19 +80,20 @@ def cfi(
         >>> abs(fixed.value - 708.7076) < 4 * fixed.stderr
         True
     """
-    model, theta, n = as_model(model), as_single_parameter(theta), as_count(n, "n")
+    model, theta, n = as_model(model), as_parameter(theta), as_count(n, "n")
     count, threads = as_count(trajectories, "trajectories"), as_threads(threads)
     seed = as_seed(seed)
     if as_flag(with_system, "with_system") and as_strategy(strategy).measure_system:
         raise ValueError("with_system=True would count the system twice: drop measure_system")
-    tuned = isinstance(strategy, Adaptive) and strategy.absorber and strategy.theta0 == theta
+    absorbed = isinstance(strategy, Adaptive) and strategy.absorber
+    tuned = absorbed and np.array_equal(cast(Adaptive, strategy).theta0, theta)
     if as_flag(exact, "exact") and tuned and model.is_ideal:
         with suppress(TooLargeError):
             final = with_system or strategy.measure_system
             value = _at_tuning(model, cast(Adaptive, strategy), n, final)
             check_step(model, theta, n)
             return Value(value, 0.0)
-    simulator = Simulator(model, theta, strategy, n, seed)
+    simulator = sampler_of(model, theta, strategy, n, seed)
     simulator.check_information()
     sample = sampled(
         simulator, count, threads, executor, as_flag(progress, "progress"), with_system
@@ -108,7 +114,7 @@ class Sample(NamedTuple):
 
 
 def sampled(
-    simulator: Simulator,
+    simulator: Sampler,
     count: int,
     threads: int,
     executor: Workers | None = None,
@@ -116,25 +122,36 @@ def sampled(
     with_system: bool = False,
 ) -> Sample:
     """Sample the CFI of a simulator's strategy."""
-    require_memory(48.0 * count, f"a sample of {count:,} trajectories")
-    model, d = simulator.model, simulator.model.dims[0]
+    shape, p = np.shape(simulator.theta), np.size(simulator.theta)
+    require_memory(48.0 * count * p * p, f"a sample of {count:,} trajectories")
     with serial_blas():
-        branches, slopes = simulator.branches, model.branch_derivative(simulator.theta)
-        # A phase that θ gives to every state changes no score, but would swamp it.
-        flat = branches.reshape(-1, d, d), slopes.reshape(-1, d, d)
-        slopes = remove_drift(*flat, np.eye(d) / d).reshape(branches.shape)
+        slopes = _slopes(simulator)
     task = partial(_scores, simulator, slopes, with_system)
-    samples = np.empty((count, 3))
+    information, score, left = (
+        np.empty((count, p, p)),
+        np.empty((count, p)),
+        np.empty((count, p, p)),
+    )
     chunks = simulator.chunks([range(count)], count_workers(threads, executor))
     with Progress(count, "trajectories", show=progress) as bar:
         for chunk, part in run(task, chunks, threads, executor):
-            samples[chunk.start : chunk.stop] = part
+            information[chunk], score[chunk], left[chunk] = part
             bar.done += len(chunk)
-    squares, score, _ = samples.sum(axis=0)
-    rounding = 1e-9 * count * simulator.n * largest(slopes)
-    return Sample(
-        mean_of(samples[:, 0] + samples[:, 2]), abs(score) <= 7 * math.sqrt(squares) + rounding
-    )
+    spread = np.sqrt(information.sum(axis=0).diagonal())
+    rounding = 1e-9 * count * simulator.n * np.abs(slopes).reshape(p, -1).max(axis=1)
+    complete = bool((np.abs(score.sum(axis=0)) <= 7 * spread + rounding).all())
+    return Sample(mean_of((information + left).reshape(count, *shape, *shape)), complete)
+
+
+def _slopes(simulator: Sampler) -> Array:
+    """Return the derivative of the branches, less any phase that θ gives to every state.
+
+    That changes no score, but would swamp it.
+    """
+    model, theta = simulator.model, simulator.theta
+    K, slopes = np.concatenate(model.branches(theta)), model.branch_derivative(theta)
+    d, flat = K.shape[-1], slopes.reshape(np.shape(theta) + K.shape)
+    return remove_drift(K, flat, np.eye(d) / d).reshape(slopes.shape)
 
 
 def _at_tuning(model: Model, strategy: Adaptive, n: int, with_system: bool) -> float:
@@ -151,9 +168,13 @@ def _at_tuning(model: Model, strategy: Adaptive, n: int, with_system: bool) -> f
     )
 
 
-def _scores(simulator: Simulator, slopes: Array, with_system: bool, chunk: range) -> Array:
-    """Return for each trajectory ``Σ (s_j − s_{j-1})²``, the score, and the QFI that is left."""
-    model, table = simulator.model, simulator.branches[None]
+def _scores(simulator: Sampler, slopes: Array, with_system: bool, chunk: range) -> Sequence[Array]:
+    """Return for each trajectory ``Σ Δs Δsᵀ``, the score s, and the QFI that is left."""
+    model, theta, records = simulator.model, simulator.theta, simulator(chunk)
+    if np.ndim(theta) or not isinstance(records, Records) or not only_operators_vary(model):
+        return scores_of(source_of(model, records), theta, with_system)
+    with SHARED:
+        table = model.branches(theta)[None]
 
     def sums(records: Records, rows: Array) -> Array:
         found = propagate(model, records, table, 0 * rows, rows, slopes=slopes[None])
@@ -165,4 +186,5 @@ def _scores(simulator: Simulator, slopes: Array, with_system: bool, chunk: range
         rows = np.arange(len(records))
         return np.concatenate([sums(records, rows[x]) for x in batches(model, records, len(rows))])
 
-    return by_group(of_group, simulator(chunk))
+    information, score, left = by_group(of_group, records).T[:, :, None]
+    return information[:, None], score, left[:, None]

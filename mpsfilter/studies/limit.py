@@ -1,19 +1,28 @@
 """The most information that any measurement could get, against which a study is scored."""
 
 import math
+import warnings
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import cache
+from itertools import combinations
+from typing import NamedTuple
 
 import numpy as np
 
 from mpsfilter._inputs import as_flag
-from mpsfilter.experiments.simulation import Simulator
+from mpsfilter._types import Array, Numbers, Parameter
+from mpsfilter._warnings import StepWarning
+from mpsfilter.dynamics.model import Model, only_operators_vary, start_varies, transformed
+from mpsfilter.experiments.simulation import Sampler, Simulator
 from mpsfilter.information.finite import total_qfi
+from mpsfilter.information.matrix import RESOLUTION, qfi_matrix
+from mpsfilter.information.qfi import qfi, qfi_bound
 from mpsfilter.information.tangent import density_matrix
+from mpsfilter.measurement.cost import as_weights
 from mpsfilter.measurement.design import Plan
-from mpsfilter.measurement.strategies import Leg, Retuning, RoughEstimate, Strategy, next_leg
+from mpsfilter.measurement.strategies import Leg, Limits, Retuning, Strategy, next_leg
 from mpsfilter.mps.bracket.models import qfi_bracket
 from mpsfilter.mps.bracket.result import QFIBracket
 from mpsfilter.numerics.chebyshev import place
@@ -21,18 +30,82 @@ from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.blas import serial_blas
 
 
-def counting_preparations(simulator: Simulator) -> float:
+class Limit(NamedTuple):
+    """These fields of `Study`."""
+
+    qfi: Parameter | None
+    qfi_bound: Parameter
+    bracket: tuple[float, float] | None = None
+    weights: Array | None = None
+    least_cost: float | None = None
+
+
+def limit_of_one(simulator: Sampler, bracket: bool | QFIBracket, progress: bool) -> Limit:
+    """Return the limit for a single parameter."""
+    theta, n = float(simulator.theta), simulator.n
+    model = _in_steps(simulator.model, theta)
+    known = qfi(model, theta, n) if simulator.model.is_ideal else None
+    bound = qfi_bound(model, theta, n) if known is None else known
+    prepared = _counting_preparations(simulator) if isinstance(simulator, Simulator) else 0.0
+    if prepared > bound * (1 + 1e-9):
+        bound = prepared
+    ends = _bracketed(simulator, bracket, bound, bool(prepared), progress)
+    return Limit(known, bound if ends is None else ends[1], ends)
+
+
+def limit_of_several(simulator: Sampler, bounds: Limits, weights: Numbers | None) -> Limit:
+    """Return the limit for a vector: Holevo's bound, or with imperfections ``Tr(G F⁻¹)``."""
+    theta, n = np.asarray(simulator.theta), simulator.n
+    model = _in_steps(simulator.model, theta)
+    G = None if weights is None else as_weights(weights, len(theta))
+    if simulator.model.is_ideal:
+        known = qfi_matrix(model, theta, n)
+        G = known.matrix if G is None else G
+        return Limit(known.matrix, known.matrix, None, G, known.holevo(G))
+    widths = np.diff(bounds).ravel()
+    F = _polarised(lambda way: qfi_bound(model.along(theta, way * widths), 0.0, n), len(theta))
+    F /= np.outer(widths, widths)
+    G, roots = F if G is None else G, np.sqrt(np.where(F.diagonal() > 0, F.diagonal(), np.inf))
+    scales = np.outer(roots, roots)
+    least = np.vdot(G / scales, np.linalg.pinv(F / scales, RESOLUTION, hermitian=True))
+    return Limit(None, F, None, G, float(least))
+
+
+def _polarised(form: Callable[[Array], float], p: int) -> Array:
+    """Return the matrix of a quadratic form."""
+    axes = np.eye(p)
+    matrix = np.diag([form(axis) for axis in axes])
+    roots = np.sqrt(matrix.diagonal())
+    for a, b in combinations(np.flatnonzero(roots), 2):
+        cosine = form(axes[a] / roots[a] + axes[b] / roots[b]) / 2 - 1
+        matrix[a, b] = matrix[b, a] = cosine * roots[a] * roots[b]
+    return matrix
+
+
+def _in_steps(model: Model, theta: Parameter) -> Model:
+    """Return the same steps as a discrete model, since a study checks their length only once."""
+    if model.dt is None:
+        return model
+    start = model.initial_at if start_varies(model) else model.initial
+    return transformed(model, np.asarray, theta, "the model").with_initial(start)
+
+
+def _counting_preparations(simulator: Simulator) -> float:
     """Bound the QFI of all the runs between preparations, or return 0 if nothing is prepared.
 
     A newly prepared state may hold more than a state that has carried on, so the runs' QFIs are
     added up. Stages that follow an estimate are taken at the true θ, and to each side of it.
     """
-    model, theta, n = simulator.model, simulator.theta, simulator.n
+    model, theta, n = simulator.model, float(simulator.theta), simulator.n
     K, dK = np.concatenate(simulator.branches), np.concatenate(model.branch_derivative(theta))
 
     @cache
     def information(plan: Plan | None, steps: int) -> float:
-        prepared = None if plan is None else simulator.workshop.design(plan).prepared
+        design = None if plan is None else simulator.workshop.design(plan)
+        if not only_operators_vary(model):
+            absorber = design and design.passage.absorber
+            return qfi_bound(absorber.joint if absorber else _in_steps(model, theta), theta, steps)
+        prepared = None if design is None else design.prepared
         start = density_matrix(model.initial) if prepared is None else prepared @ dagger(prepared)
         return float(total_qfi(K, dK, start, np.array(steps)))
 
@@ -41,14 +114,12 @@ def counting_preparations(simulator: Simulator) -> float:
         while done < steps:
             leg = next_leg(strategy, done, steps)
             if isinstance(leg, Retuning):
-                low, high = leg.bounds
+                low, high = np.ravel(leg.bounds)
                 error = 1 / math.sqrt(information(None, start + done) + 12 / (high - low) ** 2)
                 guess = float(
                     np.clip(theta + 2 * side * error, *place(np.array([-0.94, 0.94]), low, high))
                 )
-                yield from legs(
-                    leg.chosen(RoughEstimate(guess, error)), start + done, leg.steps, side
-                )
+                yield from legs(leg.chosen(guess, error), start + done, leg.steps, side)
             else:
                 yield leg
             done += leg.steps
@@ -73,8 +144,8 @@ def _runs(legs: Iterable[Leg]) -> Counter[tuple[Plan | None, int]]:
     return Counter(runs)
 
 
-def bracketed(
-    simulator: Simulator, bracket: bool | QFIBracket, bound: float, prepares: bool, progress: bool
+def _bracketed(
+    simulator: Sampler, bracket: bool | QFIBracket, bound: float, prepares: bool, progress: bool
 ) -> tuple[float, float] | None:
     """Return the limits of the QFI that a study is to be set against, if any."""
     if not isinstance(bracket, QFIBracket) and not as_flag(bracket, "bracket"):
@@ -84,13 +155,14 @@ def bracketed(
             "bracket does not limit a strategy with an absorber, which acts before the detector's "
             "loss and prepares its own state. Use Lookahead or absorber=False, or leave it out"
         )
-    model, n = simulator.model, simulator.n
+    model, theta, n = simulator.model, float(simulator.theta), simulator.n
     if not isinstance(bracket, QFIBracket):
         alone = not simulator.strategy.measure_system
-        bracket = qfi_bracket(model, simulator.theta, n, output_only=alone, progress=progress)
+        with warnings.catch_warnings(action="ignore", category=StepWarning):  # the study has warned
+            bracket = qfi_bracket(model, theta, n, output_only=alone, progress=progress)
     factor = n if bracket.per_step else 1
     too_high = not bracket.per_step and bracket.lower > bound * (1 + 1e-6)
-    if too_high or bracket.theta != simulator.theta or bracket.n not in (None, n):
+    if too_high or bracket.theta != theta or bracket.n not in (None, n):
         raise ValueError(
             f"bracket is for another model, θ or n: it has θ = {bracket.theta}, n = {bracket.n}"
         )

@@ -3,29 +3,37 @@
 import math
 from dataclasses import dataclass, fields
 from functools import partial
-from typing import Self
+from typing import Any, Self
 
-from mpsfilter._display import Summarised, with_error
-from mpsfilter._inputs import as_bounds, as_count, as_flag
-from mpsfilter._types import Array, Bounds, FilePath, Seed, Workers
+import numpy as np
+
+from mpsfilter._display import Summarised, show, with_error
+from mpsfilter._inputs import as_count, as_flag, as_parameter, as_reals
+from mpsfilter._types import Array, Box, FilePath, Numbers, Parameter, Reals, Seed, Workers
 from mpsfilter.dynamics.model import Model
-from mpsfilter.experiments.simulation import Simulator
+from mpsfilter.experiments.estimator import peak_type
+from mpsfilter.experiments.simulation import Sampler, sampler_of
 from mpsfilter.files import archive
+from mpsfilter.files.checks import require
 from mpsfilter.inference.results import Estimate, Value, describe_flags, estimate_of, mean_of
-from mpsfilter.information.qfi import qfi, qfi_bound
-from mpsfilter.measurement.strategies import Strategy
+from mpsfilter.measurement.staged import as_limits
+from mpsfilter.measurement.strategies import Limits, Strategy
 from mpsfilter.mps.bracket.result import QFIBracket
+from mpsfilter.numerics.linear import outer
 from mpsfilter.runtime.executors import count_workers
 from mpsfilter.runtime.limits import as_threads, require_memory
 from mpsfilter.runtime.parallel import run
 from mpsfilter.runtime.progress import Progress
 from mpsfilter.studies.checkpoint import Checkpoint, saved_peaks
-from mpsfilter.studies.limit import bracketed, counting_preparations
+from mpsfilter.studies.limit import limit_of_one, limit_of_several
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Study(Summarised):
     """The estimates from many simulated records, and how good they are.
+
+    For a vector of p parameters `bias` is ``(p,)``, and `mse`, ``qfi`` and ``qfi_bound`` are
+    ``(p, p)``. The `efficiency` is still one number.
 
     Attributes:
         theta: The true value.
@@ -39,17 +47,22 @@ class Study(Summarised):
         fit: The `Estimate` from every record, with its errors and flags.
         bracket: The lower and upper bound on the QFI, if the study was set against them. Then
             ``qfi_bound`` is the upper one.
+        weights: For a vector, the G of the cost ``Tr(G · mse)``. Otherwise ``None``.
+        least_cost: For a vector, Holevo's bound on that cost. For an imperfect model it is
+            ``Tr(G · qfi_bound⁻¹)``, which may be far below what is attainable.
     """
 
-    theta: float
+    theta: Parameter
     n: int
-    bounds: tuple[float, float]
+    bounds: Limits
     strategy: str
     seed: int
-    qfi: float | None
-    qfi_bound: float
+    qfi: Parameter | None
+    qfi_bound: Parameter
     fit: Estimate
     bracket: tuple[float, float] | None = None
+    weights: Array | None = None
+    least_cost: float | None = None
 
     @property
     def estimates(self) -> Array:
@@ -62,64 +75,87 @@ class Study(Summarised):
         return len(self.fit)
 
     def _moment(self, power: int) -> Value:
-        return mean_of((self.estimates - self.theta) ** power)
+        errors = self.estimates - self.theta
+        return mean_of(outer(errors, errors) if power == errors.ndim == 2 else errors**power)
 
     @property
-    def bias(self) -> float:
+    def bias(self) -> Parameter:
         """The mean error of the estimates."""
         return self._moment(1).value
 
     @property
-    def bias_stderr(self) -> float:
+    def bias_stderr(self) -> Parameter:
         """The standard error of `bias`."""
         return self._moment(1).stderr
 
     @property
-    def mse(self) -> float:
-        """The mean squared error of the estimates."""
+    def mse(self) -> Parameter:
+        """The mean squared error of the estimates. For a vector, the mean product of two errors."""
         return self._moment(2).value
 
     @property
-    def mse_stderr(self) -> float:
+    def mse_stderr(self) -> Parameter:
         """The standard error of `mse`."""
         return self._moment(2).stderr
 
     @property
+    def cost(self) -> Value:
+        """``Tr(weights · mse)`` with its standard error. For a single parameter, the `mse`."""
+        if self.weights is None:
+            return self._moment(2)
+        errors = self.estimates - self.theta
+        return mean_of((errors @ self.weights * errors).sum(axis=1))
+
+    @property
     def efficiency(self) -> float:
-        """1 / (MSE · QFI): 1 at the quantum Cramér–Rao bound.
+        """1 / (MSE · QFI), or for a vector ``least_cost / cost``: 1 at the quantum limit.
 
         It is taken against `qfi_bound`, so it understates how well an imperfect experiment does.
         Narrow ``bounds`` are prior knowledge, and can lift it above 1.
         """
-        product = self.mse * self.qfi_bound
-        return 1 / product if product else math.inf
+        if self.least_cost is None:
+            least, cost = 1.0, float(self.mse * self.qfi_bound)
+        else:
+            least, cost = self.least_cost, float(self.cost)
+        return least / cost if cost else math.inf
 
     @property
     def efficiency_stderr(self) -> float:
         """The standard error of `efficiency`."""
-        finite = math.isfinite(self.efficiency)
-        return self.efficiency * self.mse_stderr / self.mse if finite else math.inf
+        finite, cost = math.isfinite(self.efficiency), self.cost
+        return float(self.efficiency * cost.stderr / cost.value) if finite else math.inf
 
     def save(self, path: FilePath) -> None:
         """Write the study to an ``.npz`` file, atomically."""
         meta = {field.name: getattr(self, field.name) for field in fields(self)}
-        archive.write(path, "study", meta, vars(meta.pop("fit")))
+        meta = {name: x.tolist() if isinstance(x, Array) else x for name, x in meta.items()}
+        if self.weights is None:
+            del meta["weights"], meta["least_cost"]
+        archive.write(path, "study", meta, vars(meta.pop("fit")), 1 if self.weights is None else 2)
 
     @classmethod
     def load(cls, path: FilePath) -> Self:
         """Read a study that `save` wrote."""
         with archive.opened(path, "study") as (meta, arrays):
+            theta, bounds = as_parameter(meta["theta"]), as_limits(meta["bounds"])
+            shape, ends = np.shape(theta), meta.get("bracket")
+            require(np.shape(bounds)[:-1] == shape, "its bounds do not fit its theta")
+
+            def matrix(name: str) -> Any:
+                return as_reals(meta[name], name).reshape(2 * shape) if shape else float(meta[name])
+
             return cls(
-                theta=float(meta["theta"]),
+                theta=theta,
                 n=as_count(meta["n"], "n"),
-                bounds=as_bounds(meta["bounds"]),
+                bounds=bounds,
                 strategy=str(meta["strategy"]),
                 seed=as_count(meta["seed"], "seed", minimum=0),
-                qfi=None if meta["qfi"] is None else float(meta["qfi"]),
-                qfi_bound=float(meta["qfi_bound"]),
-                fit=estimate_of(saved_peaks(arrays)),
-                bracket=meta.get("bracket")
-                and (float(meta["bracket"][0]), float(meta["bracket"][1])),
+                qfi=None if meta["qfi"] is None else matrix("qfi"),
+                qfi_bound=matrix("qfi_bound"),
+                fit=estimate_of(saved_peaks(arrays, peak_type(bounds))),
+                bracket=ends and (float(ends[0]), float(ends[1])),
+                weights=matrix("weights") if shape else None,
+                least_cost=float(meta["least_cost"]) if shape else None,
             )
 
     def _summary(self) -> tuple[str, dict[str, str]]:
@@ -127,17 +163,22 @@ class Study(Summarised):
         if self.bracket is not None:
             limit = {"QFI of the output": "{:.6g} to {:.6g}".format(*self.bracket)}
             efficiency += ", against the upper end"
-        elif self.qfi == self.qfi_bound:
-            limit = {"QFI": f"{self.qfi_bound:.6g}"}
         else:
-            limit = {"upper bound on QFI": f"{self.qfi_bound:.6g}"}
-            efficiency = f"at least {efficiency}"
+            exact = self.qfi is not None and np.array_equal(self.qfi, self.qfi_bound)
+            efficiency = efficiency if exact else f"at least {efficiency}"
+            if self.least_cost is None:
+                limit = {"QFI" if exact else "upper bound on QFI": f"{self.qfi_bound:.6g}"}
+            else:
+                name = "Holevo's bound" if exact else "lower bound on cost"
+                limit = {"cost": repr(self.cost), name: f"{self.least_cost:.6g}"}
+        places = zip(np.ravel(self.theta), np.reshape(self.bounds, (-1, 2)), strict=True)
+        squares = (np.atleast_2d(x).diagonal() for x in (self.mse, self.mse_stderr))
         return "Study", {
             "strategy": self.strategy,
-            "theta": f"{self.theta:.10g}, sought in ({self.bounds[0]:g}, {self.bounds[1]:g})",
+            "theta": "\n".join(f"{x:.10g}, sought in ({a:g}, {b:g})" for x, (a, b) in places),
             "size": f"{self.trajectories:,} trajectories of {self.n:,} steps",
-            "bias": with_error(self.bias, self.bias_stderr),
-            "mse": with_error(self.mse, self.mse_stderr),
+            "bias": "\n".join(map(with_error, np.ravel(self.bias), np.ravel(self.bias_stderr))),
+            "mse": "\n".join(map(with_error, *squares)),
             **limit,
             "efficiency": efficiency,
             "flags": describe_flags(self.fit),
@@ -146,11 +187,11 @@ class Study(Summarised):
 
 def study(
     model: Model,
-    theta: float,
+    theta: Reals,
     strategy: Strategy,
     n: int,
     *,
-    bounds: Bounds,
+    bounds: Box,
     trajectories: int,
     seed: Seed = None,
     executor: Workers | None = None,
@@ -158,6 +199,7 @@ def study(
     checkpoint: FilePath | None = None,
     progress: bool = True,
     bracket: bool | QFIBracket = False,
+    weights: Numbers | None = None,
 ) -> Study:
     """Simulate many records, estimate θ from each, and compare the errors with the QFI.
 
@@ -166,10 +208,10 @@ def study(
 
     Args:
         model: The system, with any imperfections.
-        theta: The true value.
+        theta: The true value, a number or a vector.
         strategy: How the units are measured.
         n: The number of units in each record.
-        bounds: Where to seek the estimates. They must contain ``theta``.
+        bounds: Where to seek the estimates, with a pair for each parameter. They must contain θ.
         trajectories: The number of records.
         seed: As for `simulate`. When resuming, ``None`` means the checkpoint's seed.
         executor: Where to run the chunks, such as a process pool or a Dask ``Client``.
@@ -178,6 +220,8 @@ def study(
         progress: Whether a terminal or a notebook shows a bar, if the work takes a while.
         bracket: Score an imperfect experiment against the true QFI of its output, from
             `qfi_bracket`. For a long run pass that function's rate, which is multiplied by n.
+        weights: For a vector θ, the G of the cost Tr(G · mse) on which the efficiency rests: a
+            matrix, or its diagonal. By default the QFI matrix, so that units do not matter.
 
     See also:
         `cfi` is the cheaper measure for long runs. `mf.plot.efficiency` draws studies against n.
@@ -190,34 +234,49 @@ def study(
         >>> abs(result.efficiency - 1) < 4 * result.efficiency_stderr
         True
     """
-    bounds, count = as_bounds(bounds), as_count(trajectories, "trajectories")
+    limits, count = as_limits(bounds), as_count(trajectories, "trajectories")
     threads = as_threads(threads)
-    require_memory(64.0 * count, f"a study of {count:,} trajectories")
+    require_memory(
+        (37.0 + peak_type(limits).itemsize) * count, f"a study of {count:,} trajectories"
+    )
     with Progress(count, "trajectories", show=as_flag(progress, "progress")) as bar:
-        simulator = Simulator(model, theta, strategy, n, seed)
-        theta, n = simulator.theta, simulator.n
-        if not bounds[0] <= theta <= bounds[1]:
-            raise ValueError(
-                f"bounds ({bounds[0]:g}, {bounds[1]:g}) do not contain theta = {theta:g}"
-            )
-        simulator.workshop.stand_in(bounds)
+        simulator = sampler_of(model, theta, strategy, n, seed)
+        _require_within(simulator.theta, limits)
+        if np.ndim(simulator.theta) and (
+            isinstance(bracket, QFIBracket) or as_flag(bracket, "bracket")
+        ):
+            raise ValueError("bracket is for a single parameter, but theta is a vector")
+        if weights is not None and not np.ndim(simulator.theta):
+            raise ValueError("weights are for a vector theta, but it is a single number")
+        simulator.estimator.prepare(limits)
         simulator.check_information()
-        known = qfi(model, theta, n) if model.is_ideal else None
-        bound = qfi_bound(model, theta, n) if known is None else known
-        if (prepared := counting_preparations(simulator)) > bound * (1 + 1e-9):
-            bound = prepared
-        limits = bracketed(simulator, bracket, bound, bool(prepared), progress)
+        if np.ndim(simulator.theta):
+            limit = limit_of_several(simulator, limits, weights)
+        else:
+            limit = limit_of_one(simulator, bracket, progress)
 
-        with Checkpoint(checkpoint, simulator, bounds, count, seeded=seed is not None) as work:
+        with Checkpoint(checkpoint, simulator, limits, count, seeded=seed is not None) as work:
             bar.resume(int(work.done.sum()))
             chunks = simulator.chunks(work.remaining(), count_workers(threads, executor))
-            task = partial(_estimate, simulator, bounds)
+            task = partial(_estimate, simulator, limits)
             for chunk, part in run(task, chunks, threads, executor):
                 work.add(chunk, part)
                 bar.done += len(chunk)
-    bound, fit = bound if limits is None else limits[1], estimate_of(work.peaks)
-    return Study(theta, n, bounds, repr(strategy), simulator.seed, known, bound, fit, limits)
+    request = simulator.theta, simulator.n, limits, repr(strategy), simulator.seed
+    return Study(*request, *limit[:2], estimate_of(work.peaks), *limit[2:])
 
 
-def _estimate(simulator: Simulator, bounds: tuple[float, float], chunk: range) -> Array:
-    return simulator.workshop.peaks(simulator(chunk), bounds, chunk.start)
+def _require_within(theta: Parameter, bounds: Limits) -> None:
+    if np.shape(bounds)[:-1] != np.shape(theta):
+        wanted = f"{np.size(theta)} pairs" if np.ndim(theta) else "a pair"
+        raise ValueError(f"bounds must be {wanted} (low, high), to fit theta = {show(theta)}")
+    for a, (x, (low, high)) in enumerate(
+        zip(np.ravel(theta), np.reshape(bounds, (-1, 2)), strict=True)
+    ):
+        if not low <= x <= high:
+            name = f"theta[{a}]" if np.ndim(theta) else "theta"
+            raise ValueError(f"bounds ({low:g}, {high:g}) do not contain {name} = {x:g}")
+
+
+def _estimate(simulator: Sampler, bounds: Limits, chunk: range) -> Array:
+    return simulator.estimator.peaks(simulator(chunk), bounds, chunk.start)

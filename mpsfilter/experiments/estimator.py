@@ -1,0 +1,65 @@
+"""Estimate θ from each of many records of one model."""
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.dynamics.model import Model, only_operators_vary
+from mpsfilter.inference.estimates import estimates_of
+from mpsfilter.inference.source import source_of
+from mpsfilter.inference.stand_in import StandIn
+from mpsfilter.inference.steps import StepLikelihoods
+from mpsfilter.measurement.strategies import Limits
+from mpsfilter.numerics.search import PEAK, maximise
+from mpsfilter.records.records import Records, by_group
+from mpsfilter.runtime.parallel import SHARED
+
+
+class Estimator:
+    """Finds what `mle` finds, and keeps what it can reuse from one chunk of records to the next."""
+
+    def __init__(self, model: Model) -> None:
+        self._model = model
+        self._stand_ins: dict[Limits, StandIn] = {}
+
+    def forget(self) -> None:
+        """Drop all that was kept."""
+        self._stand_ins.clear()
+
+    def prepare(self, bounds: Limits) -> None:
+        """Do now what a search within these bounds needs, so that any fault shows early."""
+        if self._has_stand_in(bounds):
+            self._stand_in(bounds)
+        else:
+            with SHARED:
+                self._model.branches(np.mean(bounds, axis=-1))
+
+    def peaks(self, records: Records, bounds: Limits, first: int = 0) -> Array:
+        """Return the maximum of each record's likelihood. Errors number them from ``first``."""
+
+        def search(group: Records, rows: Array) -> Array:
+            landscape = StepLikelihoods(self._model, group, self._stand_in).within(bounds)
+            return maximise(landscape, range(len(group)), first + rows)
+
+        if isinstance(records, Records) and self._has_stand_in(bounds):
+            return by_group(search, records)
+        estimate = estimates_of(source_of(self._model, records), bounds)
+        peaks = np.zeros(len(estimate), peak_type(bounds))
+        for name in PEAK.names or ():
+            peaks[name] = getattr(estimate, name)
+        return peaks
+
+    def _has_stand_in(self, bounds: Limits) -> bool:
+        return np.ndim(bounds) == 1 and only_operators_vary(self._model)
+
+    def _stand_in(self, bounds: Limits) -> StandIn:
+        with SHARED:
+            if bounds not in self._stand_ins:
+                self._stand_ins[bounds] = StandIn(self._model, bounds)
+            return self._stand_ins[bounds]
+
+
+def peak_type(bounds: Limits) -> np.dtype:
+    """Return `PEAK`, with room for as many parameters as the bounds have."""
+    shape = np.shape(bounds)[:-1]
+    shapes = {"theta": shape, "observed_information": 2 * shape}
+    return np.dtype([(name, PEAK[name], shapes.get(name, ())) for name in PEAK.names or ()])
