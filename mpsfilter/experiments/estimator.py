@@ -2,14 +2,15 @@
 
 import numpy as np
 
+from mpsfilter._inputs import as_bounds
 from mpsfilter._types import Array
 from mpsfilter.dynamics.model import Model, only_operators_vary
 from mpsfilter.inference.estimates import estimates_of
 from mpsfilter.inference.source import source_of
 from mpsfilter.inference.stand_in import StandIn
 from mpsfilter.inference.steps import StepLikelihoods
-from mpsfilter.measurement.strategies import Limits
-from mpsfilter.numerics.search import PEAK, maximise
+from mpsfilter.measurement.strategies import Intervals
+from mpsfilter.numerics.search import maximise, peak_type
 from mpsfilter.records.records import Records, by_group
 from mpsfilter.runtime.parallel import SHARED
 
@@ -19,13 +20,13 @@ class Estimator:
 
     def __init__(self, model: Model) -> None:
         self._model = model
-        self._stand_ins: dict[Limits, StandIn] = {}
+        self._stand_ins: dict[Intervals, StandIn] = {}
 
     def forget(self) -> None:
         """Drop all that was kept."""
         self._stand_ins.clear()
 
-    def prepare(self, bounds: Limits) -> None:
+    def prepare(self, bounds: Intervals) -> None:
         """Do now what a search within these bounds needs, so that any fault shows early."""
         if self._has_stand_in(bounds):
             self._stand_in(bounds)
@@ -33,33 +34,30 @@ class Estimator:
             with SHARED:
                 self._model.branches(np.mean(bounds, axis=-1))
 
-    def peaks(self, records: Records, bounds: Limits, first: int = 0) -> Array:
+    def peaks(self, records: Records, bounds: Intervals, first: int = 0) -> Array:
         """Return the maximum of each record's likelihood. Errors number them from ``first``."""
 
         def search(group: Records, rows: Array) -> Array:
-            landscape = StepLikelihoods(self._model, group, self._stand_in).within(bounds)
+            landscape = StepLikelihoods(self._model, group, self._stand_in).within(
+                as_bounds(bounds)
+            )
             return maximise(landscape, range(len(group)), first + rows)
 
         if isinstance(records, Records) and self._has_stand_in(bounds):
             return by_group(search, records)
-        estimate = estimates_of(source_of(self._model, records), bounds)
-        peaks = np.zeros(len(estimate), peak_type(bounds))
-        for name in PEAK.names or ():
-            peaks[name] = getattr(estimate, name)
-        return peaks
+        source = source_of(self._model, records)
+        return estimates_of(source, bounds, names=first + np.arange(len(source)))
 
-    def _has_stand_in(self, bounds: Limits) -> bool:
+    def _has_stand_in(self, bounds: Intervals) -> bool:
         return np.ndim(bounds) == 1 and only_operators_vary(self._model)
 
-    def _stand_in(self, bounds: Limits) -> StandIn:
+    def _stand_in(self, bounds: Intervals) -> StandIn:
         with SHARED:
             if bounds not in self._stand_ins:
-                self._stand_ins[bounds] = StandIn(self._model, bounds)
+                self._stand_ins[bounds] = StandIn(self._model, as_bounds(bounds))
             return self._stand_ins[bounds]
 
 
-def peak_type(bounds: Limits) -> np.dtype:
-    """Return `PEAK`, with room for as many parameters as the bounds have."""
-    shape = np.shape(bounds)[:-1]
-    shapes = {"theta": shape, "observed_information": 2 * shape}
-    return np.dtype([(name, PEAK[name], shapes.get(name, ())) for name in PEAK.names or ()])
+def peak_type_for(bounds: Intervals) -> np.dtype:
+    """Return the type of an entry of `Estimator.peaks`."""
+    return peak_type(*np.shape(bounds)[:-1])

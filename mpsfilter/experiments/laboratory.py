@@ -116,9 +116,8 @@ class Experiment(Summarised):
 
     def estimate(self, bounds: Box | None = None) -> Estimate:
         """Return the MLE from all outcomes so far, within ``bounds`` or else the strategy's."""
-        if bounds is None and self._bounds is None:
+        if (bounds := self._bounds if bounds is None else bounds) is None:
             raise ValueError("bounds must be given, since the strategy has none")
-        bounds = self._bounds if bounds is None else bounds
         return mle(self._workshop.model, self.records(), bounds, threads=1)
 
     def _summary(self) -> tuple[str, dict[str, str]]:

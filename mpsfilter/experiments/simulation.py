@@ -101,7 +101,7 @@ class Sampler(Protocol):
         """Warn if the time step is too coarse for what this strategy learns."""
 
     def __call__(self, chunk: range) -> Records:
-        """Return the records of these trajectories, which depend on the seed and on their number."""
+        """Return the records of these trajectories, each fixed by the seed and its number."""
 
 
 def sampler_of(model: Model, theta: Reals, strategy: Strategy, n: int, seed: Seed) -> Sampler:

@@ -3,25 +3,30 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, fields
+from typing import Any, Generic, cast
 
 import numpy as np
+from typing_extensions import TypeVar
 
 from mpsfilter._display import Summarised, with_error
 from mpsfilter._types import Array
 
+_Size = TypeVar("_Size", default=float)
+
 
 @dataclass(frozen=True, repr=False)
-class Value:
-    """A number and its standard error, which is 0 if the number is exact."""
+class Value(Generic[_Size]):
+    """A number and its standard error, which is 0 if the number is exact. Or arrays of both."""
 
-    value: float
-    stderr: float
+    value: _Size
+    stderr: _Size
 
     def __float__(self) -> float:
-        return self.value
+        return float(cast(float, self.value))
 
     def __repr__(self) -> str:
-        return with_error(self.value, self.stderr)
+        texts = np.vectorize(with_error, [object])(self.value, self.stderr)
+        return np.array2string(texts, separator=", ", formatter={"object": str})
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -89,10 +94,12 @@ def _errors(information: Array) -> Array:
     return np.where(unknown, np.inf, errors)
 
 
-def mean_of(samples: Array) -> Value:
-    """Return the mean of independent samples. With only one, the error is infinite."""
-    spread = float(samples.std(ddof=1)) if len(samples) > 1 else math.inf
-    return Value(float(samples.mean()), spread / math.sqrt(len(samples)))
+def mean_of(samples: Array) -> Value[Any]:
+    """Return the mean of independent samples, in rows. With only one, the error is infinite."""
+    mean = samples.mean(axis=0)
+    spread = samples.std(axis=0, ddof=1) if len(samples) > 1 else np.full_like(mean, math.inf)
+    error = spread / math.sqrt(len(samples))
+    return Value(mean, error) if mean.ndim else Value(float(mean), float(error))
 
 
 def estimate_of(peaks: Array | Mapping[str, Array]) -> Estimate:

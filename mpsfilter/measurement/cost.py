@@ -89,9 +89,7 @@ def as_weights(value: Any, p: int) -> Array:
     """Return a positive semidefinite ``(p, p)`` matrix, from itself or its diagonal."""
     G = as_reals(value, "weights")
     if G.shape not in ((p,), (p, p)):
-        raise ValueError(
-            f"weights must have shape {(p,)} or {(p, p)}, to fit theta0, got {G.shape}"
-        )
+        raise ValueError(f"weights must have shape {(p,)} or {(p, p)}, got {G.shape}")
     G = np.diag(G) if G.ndim == 1 else G
     roots = np.sqrt(np.abs(G.diagonal()))
     scaled = G / np.outer(*[np.where(roots > 0, roots, 1)] * 2)

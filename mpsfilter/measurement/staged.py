@@ -1,22 +1,23 @@
 """Strategies that choose their later stages from the estimate so far."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
 
-from mpsfilter._inputs import as_bounds, as_count, as_flag, as_real, as_reals
+from mpsfilter._inputs import as_count, as_flag, as_real
 from mpsfilter._types import Box
 from mpsfilter.measurement.strategies import (
     ENDLESS,
+    Intervals,
     Leg,
-    Limits,
     Retuning,
     Strategy,
     as_strategy,
     require_suited,
 )
+from mpsfilter.numerics.box import as_limits
 
 
 class _Staged(Strategy):
@@ -34,15 +35,15 @@ class _Staged(Strategy):
                 f"lambda theta: mf.Adaptive(theta), got {self.then!r}"
             )
         absorber = as_flag(self.absorber, "absorber")
-        self._set(bounds=as_limits(self.bounds), absorber=absorber)
+        self._set(bounds=as_intervals(self.bounds), absorber=absorber)
         require_suited(self.first, self._shape, "first", "bounds")
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return np.shape(as_limits(self.bounds))[:-1]
+        return np.shape(as_intervals(self.bounds))[:-1]
 
     def _retuning(self, steps: int) -> Retuning:
-        return Retuning(steps, as_limits(self.bounds), self.then, self.absorber)
+        return Retuning(steps, as_intervals(self.bounds), self.then, self.absorber)
 
 
 @dataclass(frozen=True, repr=False)
@@ -134,13 +135,11 @@ class MultiStage(_Staged):
         return self._retuning(min(done + self.first_steps, n - done))
 
 
-def as_limits(value: Any) -> Limits:
-    """Return an interval, or one for each parameter."""
-    if isinstance(value, Mapping):
-        return tuple(as_bounds(pair, f"the bounds of {name}") for name, pair in value.items())
-    if (pairs := as_reals(value, "bounds")).ndim == 2 and len(pairs):
-        return tuple(as_bounds(pair, f"bounds[{a}]") for a, pair in enumerate(pairs.tolist()))
-    return as_bounds(value)
+def as_intervals(bounds: Any) -> Intervals:
+    """Return an interval, or one for each parameter, as plain tuples."""
+    box = as_limits(bounds)
+    pairs = tuple(zip(box.low.tolist(), box.high.tolist(), strict=True))
+    return pairs[0] if box.single else pairs
 
 
 def retuning_of(strategy: Strategy) -> Retuning | None:

@@ -20,7 +20,7 @@ from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter, Constant
 ENDLESS = sys.maxsize
 
 #: An interval, or one for each parameter.
-Limits = tuple[float, float] | tuple[tuple[float, float], ...]
+Intervals = tuple[float, float] | tuple[tuple[float, float], ...]
 
 _SEVERAL = (
     "For several parameters use Lookahead with a vector theta0, or for one quantity among them "
@@ -40,7 +40,7 @@ class Retuning(NamedTuple):
     """Steps whose strategy is chosen from the estimate so far, by `chosen`."""
 
     steps: int
-    bounds: Limits
+    bounds: Intervals
     then: "Callable[[Any], Strategy] | None"
     absorber: bool
 

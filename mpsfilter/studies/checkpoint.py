@@ -9,13 +9,13 @@ import numpy as np
 
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, FilePath
-from mpsfilter.experiments.estimator import peak_type
+from mpsfilter.experiments.estimator import peak_type_for
 from mpsfilter.experiments.simulation import Sampler
 from mpsfilter.files import archive
 from mpsfilter.files.atomic import InUseError
 from mpsfilter.files.checks import take
 from mpsfilter.inference.results import estimate_of
-from mpsfilter.measurement.strategies import Limits
+from mpsfilter.measurement.strategies import Intervals
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import WIDTH
 from mpsfilter.studies.fingerprint import described, machine, model_prints, without_none
@@ -32,13 +32,13 @@ class Checkpoint:
         self,
         path: FilePath | None,
         simulator: Sampler,
-        bounds: Limits,
+        bounds: Intervals,
         count: int,
         *,
         seeded: bool,
     ) -> None:
         self._path = path
-        self.peaks, self.done = np.zeros(count, peak_type(bounds)), np.zeros(count, bool)
+        self.peaks, self.done = np.zeros(count, peak_type_for(bounds)), np.zeros(count, bool)
         if path is None:
             return
         self._meta = {
@@ -83,7 +83,7 @@ class Checkpoint:
             self._machine = 0
         return bool(self._machine)
 
-    def _repeats(self, simulator: Sampler, bounds: Limits) -> bool:
+    def _repeats(self, simulator: Sampler, bounds: Intervals) -> bool:
         """Run some finished trajectories again, which shows what no fingerprint can."""
         edges = np.flatnonzero(np.diff(self.done, prepend=False, append=False))
         if not len(edges):

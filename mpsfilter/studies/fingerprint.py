@@ -16,12 +16,12 @@ from mpsfilter.dynamics.model import Model, detector_at, only_operators_vary
 from mpsfilter.experiments.simulation import Sampler
 from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.staged import retuning_of
-from mpsfilter.measurement.strategies import Limits, Retuning, Strategy
+from mpsfilter.measurement.strategies import Intervals, Retuning, Strategy
 from mpsfilter.numerics.chebyshev import lobatto, place
 from mpsfilter.numerics.linear import generic
 
 
-def model_prints(simulator: Sampler, bounds: Limits) -> dict[str, Array]:
+def model_prints(simulator: Sampler, bounds: Intervals) -> dict[str, Array]:
     """Return the operators at a few θ, and one mixture of their entries at many."""
     model, theta, (low, high) = simulator.model, simulator.theta, np.transpose(bounds)
     thetas = _placed(np.array([-1, -0.47, 0.11, 0.73, 1]), bounds)
@@ -42,8 +42,8 @@ def model_prints(simulator: Sampler, bounds: Limits) -> dict[str, Array]:
     return {"model": few, "survey": np.array(many)}
 
 
-def _placed(points: Array, bounds: Limits) -> Array:
-    """Move points of [−1, 1] into the bounds. Each further parameter takes them in another order."""
+def _placed(points: Array, bounds: Intervals) -> Array:
+    """Move points of [−1, 1] into the bounds. Each parameter takes them in another order."""
     if np.ndim(bounds) == 1:
         return place(points, *np.asarray(bounds))
     orders = np.argsort(generic(len(bounds), len(points)).real)

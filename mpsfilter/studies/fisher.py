@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
@@ -44,7 +44,7 @@ def cfi(
     threads: int | None = None,
     progress: bool = True,
     exact: bool = True,
-) -> Value:
+) -> Value[Any]:
     r"""Return the Fisher information about θ in the outcomes of n steps.
 
     For `Adaptive` with an absorber, at θ = θ₀ on an ideal model, this is exact and ``stderr`` is
@@ -109,7 +109,7 @@ def cfi(
 class Sample(NamedTuple):
     """A sampled CFI, and whether the scores add up to 0 as those of a fair sample do."""
 
-    information: Value
+    information: Value[Any]
     complete: bool
 
 

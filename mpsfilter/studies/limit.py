@@ -5,9 +5,10 @@ import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
-from typing import NamedTuple
+from typing import cast
 
 import numpy as np
 
@@ -22,7 +23,7 @@ from mpsfilter.information.qfi import qfi, qfi_bound
 from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.cost import as_weights
 from mpsfilter.measurement.design import Plan
-from mpsfilter.measurement.strategies import Leg, Limits, Retuning, Strategy, next_leg
+from mpsfilter.measurement.strategies import Intervals, Leg, Retuning, Strategy, next_leg
 from mpsfilter.mps.bracket.models import qfi_bracket
 from mpsfilter.mps.bracket.result import QFIBracket
 from mpsfilter.numerics.chebyshev import place
@@ -30,7 +31,8 @@ from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.blas import serial_blas
 
 
-class Limit(NamedTuple):
+@dataclass(frozen=True)
+class Limit:
     """These fields of `Study`."""
 
     qfi: Parameter | None
@@ -53,7 +55,7 @@ def limit_of_one(simulator: Sampler, bracket: bool | QFIBracket, progress: bool)
     return Limit(known, bound if ends is None else ends[1], ends)
 
 
-def limit_of_several(simulator: Sampler, bounds: Limits, weights: Numbers | None) -> Limit:
+def limit_of_several(simulator: Sampler, bounds: Intervals, weights: Numbers | None) -> Limit:
     """Return the limit for a vector: Holevo's bound, or with imperfections ``Tr(G F⁻¹)``."""
     theta, n = np.asarray(simulator.theta), simulator.n
     model = _in_steps(simulator.model, theta)
@@ -87,7 +89,7 @@ def _in_steps(model: Model, theta: Parameter) -> Model:
     if model.dt is None:
         return model
     start = model.initial_at if start_varies(model) else model.initial
-    return transformed(model, np.asarray, theta, "the model").with_initial(start)
+    return transformed(model, np.asarray, cast(float, theta), "the model").with_initial(start)
 
 
 def _counting_preparations(simulator: Simulator) -> float:

@@ -11,13 +11,13 @@ from mpsfilter._display import Summarised, show, with_error
 from mpsfilter._inputs import as_count, as_flag, as_parameter, as_reals
 from mpsfilter._types import Array, Box, FilePath, Numbers, Parameter, Reals, Seed, Workers
 from mpsfilter.dynamics.model import Model
-from mpsfilter.experiments.estimator import peak_type
+from mpsfilter.experiments.estimator import peak_type_for
 from mpsfilter.experiments.simulation import Sampler, sampler_of
 from mpsfilter.files import archive
 from mpsfilter.files.checks import require
 from mpsfilter.inference.results import Estimate, Value, describe_flags, estimate_of, mean_of
-from mpsfilter.measurement.staged import as_limits
-from mpsfilter.measurement.strategies import Limits, Strategy
+from mpsfilter.measurement.staged import as_intervals
+from mpsfilter.measurement.strategies import Intervals, Strategy
 from mpsfilter.mps.bracket.result import QFIBracket
 from mpsfilter.numerics.linear import outer
 from mpsfilter.runtime.executors import count_workers
@@ -54,7 +54,7 @@ class Study(Summarised):
 
     theta: Parameter
     n: int
-    bounds: Limits
+    bounds: tuple[Any, ...]
     strategy: str
     seed: int
     qfi: Parameter | None
@@ -74,27 +74,27 @@ class Study(Summarised):
         """The number of records."""
         return len(self.fit)
 
-    def _moment(self, power: int) -> Value:
+    def _moment(self, power: int) -> Value[Any]:
         errors = self.estimates - self.theta
         return mean_of(outer(errors, errors) if power == errors.ndim == 2 else errors**power)
 
     @property
-    def bias(self) -> Parameter:
+    def bias(self) -> Any:
         """The mean error of the estimates."""
         return self._moment(1).value
 
     @property
-    def bias_stderr(self) -> Parameter:
+    def bias_stderr(self) -> Any:
         """The standard error of `bias`."""
         return self._moment(1).stderr
 
     @property
-    def mse(self) -> Parameter:
+    def mse(self) -> Any:
         """The mean squared error of the estimates. For a vector, the mean product of two errors."""
         return self._moment(2).value
 
     @property
-    def mse_stderr(self) -> Parameter:
+    def mse_stderr(self) -> Any:
         """The standard error of `mse`."""
         return self._moment(2).stderr
 
@@ -137,7 +137,7 @@ class Study(Summarised):
     def load(cls, path: FilePath) -> Self:
         """Read a study that `save` wrote."""
         with archive.opened(path, "study") as (meta, arrays):
-            theta, bounds = as_parameter(meta["theta"]), as_limits(meta["bounds"])
+            theta, bounds = as_parameter(meta["theta"]), as_intervals(meta["bounds"])
             shape, ends = np.shape(theta), meta.get("bracket")
             require(np.shape(bounds)[:-1] == shape, "its bounds do not fit its theta")
 
@@ -152,7 +152,7 @@ class Study(Summarised):
                 seed=as_count(meta["seed"], "seed", minimum=0),
                 qfi=None if meta["qfi"] is None else matrix("qfi"),
                 qfi_bound=matrix("qfi_bound"),
-                fit=estimate_of(saved_peaks(arrays, peak_type(bounds))),
+                fit=estimate_of(saved_peaks(arrays, peak_type_for(bounds))),
                 bracket=ends and (float(ends[0]), float(ends[1])),
                 weights=matrix("weights") if shape else None,
                 least_cost=float(meta["least_cost"]) if shape else None,
@@ -234,10 +234,10 @@ def study(
         >>> abs(result.efficiency - 1) < 4 * result.efficiency_stderr
         True
     """
-    limits, count = as_limits(bounds), as_count(trajectories, "trajectories")
+    limits, count = as_intervals(bounds), as_count(trajectories, "trajectories")
     threads = as_threads(threads)
     require_memory(
-        (37.0 + peak_type(limits).itemsize) * count, f"a study of {count:,} trajectories"
+        (37.0 + peak_type_for(limits).itemsize) * count, f"a study of {count:,} trajectories"
     )
     with Progress(count, "trajectories", show=as_flag(progress, "progress")) as bar:
         simulator = sampler_of(model, theta, strategy, n, seed)
@@ -263,10 +263,10 @@ def study(
                 work.add(chunk, part)
                 bar.done += len(chunk)
     request = simulator.theta, simulator.n, limits, repr(strategy), simulator.seed
-    return Study(*request, *limit[:2], estimate_of(work.peaks), *limit[2:])
+    return Study(*request, fit=estimate_of(work.peaks), **vars(limit))
 
 
-def _require_within(theta: Parameter, bounds: Limits) -> None:
+def _require_within(theta: Parameter, bounds: Intervals) -> None:
     if np.shape(bounds)[:-1] != np.shape(theta):
         wanted = f"{np.size(theta)} pairs" if np.ndim(theta) else "a pair"
         raise ValueError(f"bounds must be {wanted} (low, high), to fit theta = {show(theta)}")
@@ -278,5 +278,5 @@ def _require_within(theta: Parameter, bounds: Limits) -> None:
             raise ValueError(f"bounds ({low:g}, {high:g}) do not contain {name} = {x:g}")
 
 
-def _estimate(simulator: Sampler, bounds: Limits, chunk: range) -> Array:
+def _estimate(simulator: Sampler, bounds: Intervals, chunk: range) -> Array:
     return simulator.estimator.peaks(simulator(chunk), bounds, chunk.start)

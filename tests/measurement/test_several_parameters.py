@@ -73,6 +73,11 @@ MODELS = {
     "operators": turning(2, 3, 3).with_efficiency([0.8, 0.6]),
     "start and detector": varying(2, 3, vector=True),
     "collection": turning(2, 3, 2).with_efficiency(0.9, lambda t: [t[2], t[2] ** 2]),
+    "input": mf.Model.from_unitary(
+        lambda t: random_unitary(6, 0) * np.exp(1j * t[0] * np.arange(6)),
+        (2, 3),
+        input_state=lambda t: t[2] * start_of(t[1], 3) + (1 - t[2]) * np.eye(3) / 3,
+    ),
     "stationary": turning(2, 3, 3).with_initial("stationary"),
 }
 
