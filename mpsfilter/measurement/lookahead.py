@@ -207,14 +207,14 @@ def _tuned(chain: Sensitivity, among: Among, weights: Weights) -> _Tuning:
     turns = 1 if chain.k == 2 else 2 * chain.k * (chain.k - 1)
     work = 3 * chain.k**2 * chain.d**4 + 2500 * (turns if among is None else len(among) / 10)
     steps = min(_MOST_STEPS, _MOST_WORK / work, 1e5 * chain.relaxation) / (len(_POINTS) * WIDTH)
-    if steps < 10 * chain.relaxation:
-        return usual
+    steps, fewest = steps / chain.p, 10 * chain.relaxation
 
     def information(tuning: _Tuning) -> Array:
-        return _Filter(chain, among, cost, tuning).information(int(steps) + 100)
+        return _Filter(chain, among, cost, tuning).information(int(max(steps, fewest)) + 100)
 
-    tuning = _balanced(information, cost, usual)
-    if chain.d == 1:  # the system keeps nothing
+    # The balance can halve the cost, and the constants gain a few percent. So it gets more time.
+    tuning = usual if 10 * steps < fewest else _balanced(information, cost, usual)
+    if steps < fewest or chain.d == 1:
         return tuning
     return _balanced(information, cost, _with_best_constants(information, cost, tuning))
 

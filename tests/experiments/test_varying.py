@@ -24,7 +24,8 @@ def test_records_occur_with_their_dense_probabilities(model, theta, strategy):
 
 def test_a_restarted_filter_takes_the_start_and_the_detector_at_its_own_theta():
     held = turning(2, 3, 1).with_initial(start_of(0.6)).with_efficiency(0.7)
-    strategy = mf.Adaptive(0.3, absorber=False, restart=2)
+    bare = mf.Adaptive(0.3, absorber=False, restart=2)
+    strategy = mf.TwoStage(FIXED, 0.4, (0, 0.8), lambda _: bare)
     labs = [mf.Experiment(model, strategy, 8) for model in (SINGLE, held)]
     for outcome in [0, 2, 1, 0, 0, 1, 2, 0]:
         np.testing.assert_allclose(labs[0].basis, labs[1].basis, atol=1e-9)

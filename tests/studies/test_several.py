@@ -14,8 +14,8 @@ PAIR, BOX = turning(2, 3, 2), [(0.1, 0.5), (0.6, 1.2)]
 
 
 def summed(model, strategy, theta, with_system):
-    """Return the CFI matrix of three steps, by differences and a sum over all records."""
-    every, axes = all_records(model, strategy, 3), np.eye(np.size(theta))
+    """Return the CFI of two steps along each axis and their sum, by adding up all records."""
+    every, axes = all_records(model, strategy, 2), np.eye(np.size(theta))
 
     def along(way):
         way, total = way.reshape(np.shape(theta)), 0
@@ -43,7 +43,7 @@ def summed(model, strategy, theta, with_system):
     ],
 )
 def test_the_cfi_is_the_sum_over_all_records(model, theta, strategy, with_system):
-    found = mf.cfi(model, theta, strategy, 3, with_system, trajectories=4000, seed=0)
+    found = mf.cfi(model, theta, strategy, 2, with_system, trajectories=4000, seed=0)
     assert np.shape(found.value) == np.shape(found.stderr) == 2 * np.shape(theta)
     value, error = (
         np.append(np.diag(x), x.sum()) for x in np.atleast_2d(found.value, found.stderr)

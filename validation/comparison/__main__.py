@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 import mpsfilter as mf
-from validation.comparison import ideal, lossy, unknown
+from validation.comparison import ideal, lossy, several, unknown
 from validation.comparison.cases import FULL, QUICK
 
 TABLES = {
@@ -17,6 +17,7 @@ TABLES = {
         lossy.detectors,
         lossy.absorber,
         lossy.random,
+        several.costs,
         unknown.studies,
     )
 }
