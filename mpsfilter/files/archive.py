@@ -8,7 +8,7 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 from numpy.lib import format as npy
@@ -30,6 +30,15 @@ _KINDS = {
     "study": "a study",
     "checkpoint": "a checkpoint",
     "mps records": "records of an MPS",
+    "clicks": "clicks",
+    "currents": "currents",
+}
+_READERS = {
+    "records": "Records",
+    "study": "Study",
+    "mps records": "MPSRecords",
+    "clicks": "Clicks",
+    "currents": "Currents",
 }
 
 #: Deflate, which `numpy.savez_compressed` uses, cannot shrink data by more than this factor.
@@ -57,7 +66,7 @@ def write(
 
     Args:
         path: Where to write. An existing file is replaced only once the new one is complete.
-        kind: ``"records"``, ``"study"``, ``"checkpoint"`` or ``"mps records"``.
+        kind: What the file holds, such as ``"records"`` or ``"study"``.
         meta: Anything that JSON can hold. The library's version is stored beside it.
         arrays: Arrays of numbers or text, by name.
         number: The oldest format that holds all this, so that older versions read what they can.
@@ -106,6 +115,24 @@ def read(path: FilePath, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
             return header["meta"], {key: _array(archive, key) for key in header["arrays"]}
 
 
+def kind_of(name: str) -> str:
+    """Return what an archive holds, without reading its arrays."""
+    with open(name, "rb") as file:
+        with _reading(name):
+            archive = zipfile.ZipFile(file)
+        return str(_header(archive, name, None)["kind"])
+
+
+def read_npy(name: str) -> Array:
+    """Return the one array of a file that `numpy.save` wrote."""
+    with open(name, "rb") as file:
+        require_memory(size := os.fstat(file.fileno()).st_size, name)
+        try:
+            return _sized_array(file, size, "the array")
+        except _DAMAGE as error:
+            raise ValueError(f"{name} cannot be read as an .npy file: {error}") from None
+
+
 @contextmanager
 def opened(
     path: FilePath, kind: str, fault: str = "is damaged"
@@ -119,8 +146,8 @@ def opened(
         raise ValueError(f"{as_path(path)} {fault}: {cause}") from None
 
 
-def _header(archive: zipfile.ZipFile, name: str, kind: str) -> dict[str, Any]:
-    """Return the header of a file that this version can read as ``kind``."""
+def _header(archive: zipfile.ZipFile, name: str, kind: str | None) -> dict[str, Any]:
+    """Return the header of a file that this version can read as ``kind``, if one is given."""
     header = None
     if f"{_HEADER}.npy" in archive.namelist():
         with _reading(name):
@@ -139,28 +166,31 @@ def _header(archive: zipfile.ZipFile, name: str, kind: str) -> dict[str, Any]:
         isinstance(header.get(key), fields[key]) for key in fields
     ):
         raise ValueError(f"{name} is damaged: its header is incomplete")
-    if header["kind"] != kind:
+    if kind is not None and header["kind"] != kind:
         found = _KINDS.get(header["kind"], repr(header["kind"]))
-        raise ValueError(f"{name} holds {found}, not {_KINDS[kind]}")
+        advice = f": use {_READERS[header['kind']]}.load" if header["kind"] in _READERS else ""
+        raise ValueError(f"{name} holds {found}, not {_KINDS[kind]}{advice}")
     return header
 
 
 def _array(archive: zipfile.ZipFile, key: str) -> Array:
-    """Read one array, once its declared shape is known to match the bytes that are there."""
     if f"{key}.npy" not in archive.namelist():
         raise ValueError(f"the array {key!r} is missing")
     info = archive.getinfo(f"{key}.npy")
     with archive.open(info) as member:
-        short = npy.read_magic(member) == (1, 0)
-        shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(
-            member
-        )
-        if dtype.hasobject:
-            raise ValueError(f"the array {key!r} holds pickled objects, which are never loaded")
-        if math.prod(shape) * dtype.itemsize != info.file_size - member.tell():
-            raise ValueError(f"the array {key!r} does not have its declared shape {shape}")
-        member.seek(0)
-        return npy.read_array(member, allow_pickle=False)  # reaching the end tests the checksum
+        return _sized_array(member, info.file_size, f"the array {key!r}")
+
+
+def _sized_array(file: IO[bytes], size: int, what: str) -> Array:
+    """Read one array, once its declared shape is known to match the bytes that are there."""
+    short = npy.read_magic(file) == (1, 0)
+    shape, _, dtype = (npy.read_array_header_1_0 if short else npy.read_array_header_2_0)(file)
+    if dtype.hasobject:
+        raise ValueError(f"{what} holds pickled objects, which are never loaded")
+    if math.prod(shape) * dtype.itemsize != size - file.tell():
+        raise ValueError(f"{what} does not have its declared shape {shape}")
+    file.seek(0)
+    return npy.read_array(file, allow_pickle=False)  # reaching the end tests a zip's checksum
 
 
 @contextmanager

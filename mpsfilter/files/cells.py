@@ -3,26 +3,13 @@
 import math
 import re
 
-_NAMES = {
-    "outcome": re.compile(r"outcomes?(?: ?[(\[][^)\]]*[)\]])?"),
-    "angle": re.compile(r"angles?(?: ?[(\[/].*| ?°| (?:in )?(?:m?rad|deg)\w*)?"),
-    "trajectory": re.compile(
-        r"traj(?:ectory|ectories)?(?: ?\(?(?:id|index|no|nr|number|#)\.?\)?)?"
-    ),
-}
 _TRUTHS = {"false": 0.0, "true": 1.0}
 _UNITS = {"rad": r"rad(?:ians?|s)?", "deg": r"deg(?:rees?|s)?|°"}
 
 
-def column_name(cell: str) -> str | None:
-    """Return ``"outcome"``, ``"angle"`` or ``"trajectory"`` if a header cell names that column."""
-    title = _plain(cell)
-    return next((name for name, pattern in _NAMES.items() if pattern.fullmatch(title)), None)
-
-
 def angle_unit(cell: str) -> str:
     """Return the unit in the title of an angle column: ``"rad"``, ``"deg"``, another or ``""``."""
-    unit = re.sub(r"^angles?|\bin\b", "", _plain(cell)).strip(" ()[]/")
+    unit = re.sub(r"^angles? ?\d*|\bin\b", "", plain_title(cell)).strip(" ()[]/")
     return next((name for name, pattern in _UNITS.items() if re.fullmatch(pattern, unit)), unit)
 
 
@@ -63,6 +50,6 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def _plain(cell: str) -> str:
+def plain_title(cell: str) -> str:
     """Return a title in lower case, with single spaces between its words."""
     return " ".join(cell.lower().replace("_", " ").replace("-", " ").split()).strip("\"': ")

@@ -4,37 +4,60 @@ import csv
 import re
 from array import array
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 
 from mpsfilter.files.cells import is_number, is_outcome, shown
-from mpsfilter.files.header import COMMENT, Header, LineError
+from mpsfilter.files.columns import Vocabulary
+from mpsfilter.files.header import COMMENT, Header, LineError, find_header
+from mpsfilter.files.text import read_lines
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|count):?", re.I)
 
 
 @dataclass(frozen=True)
 class Table:
-    """The columns that have a meaning, by name, and the line on which each row begins."""
+    """The columns that have a meaning, by name, and the line on which each row begins.
+
+    ``ended`` says whether the file's last line has an end, which one cut short seldom has.
+    """
 
     columns: dict[str, list[str]]
     lines: Sequence[int]
+    header: Header
+    ended: bool
 
     def fault(self, row: int, cause: str) -> LineError:
         """Return the error for a fault in one row."""
         return LineError(self.lines[row], cause)
 
+    def only(self, rows: Sequence[int]) -> "Table":
+        """Return the table of some of the rows."""
+        columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
+        return Table(columns, [self.lines[row] for row in rows], self.header, self.ended)
 
-def read_table(lines: list[str], header: Header) -> Table:
+
+@contextmanager
+def opened(name: str, vocabulary: Vocabulary) -> Iterator[Table]:
+    """Give the table in a file, and add the file's name to the faults that are found in it."""
+    lines = read_lines(name)
+    try:
+        yield _read_table(lines, find_header(lines, vocabulary))
+    except LineError as error:
+        raise ValueError(f"{name}, {error}") from None
+
+
+def _read_table(lines: list[str], header: Header) -> Table:
     """Return the rows below the header, skipping only empty rows and comments."""
     places = header.places | ({"index": 0} if header.has_index else {})
     columns: dict[str, list[str]] = {name: [] for name in places}
     numbers = array("q")
     takers = [(columns[name].append, place) for name, place in places.items()]
     width = max(place + 1 for place, title in enumerate(header.titles) if title.strip())
-    outcome = header.places["outcome"]
+    key = header.key or 0
     last: list[str] = []
     for line, cells in _rows(lines, header):
-        if len(cells) != width or not cells[outcome].strip():
+        if len(cells) != width or not cells[key].strip():
             # An empty row, unless it is how pandas writes a missing value in a lone column.
             if not "".join(cells).strip() and (width > 1 or lines[line - 1] != '""'):
                 continue
@@ -43,11 +66,11 @@ def read_table(lines: list[str], header: Header) -> Table:
             take(cells[place])
         numbers.append(line)
         last = cells
-    table = Table(columns, numbers)
+    table = Table(columns, numbers, header, not lines[-1].strip())
     for cell in last:
         # The same word in the first row shows that it is only a value of some other column.
         if _SUMMARY.fullmatch(cell.strip()) and cell not in lines[numbers[0] - 1]:
-            raise table.fault(-1, f"a row marked {shown(cell)} is a summary, not a step: remove it")
+            raise table.fault(-1, f"a row marked {shown(cell)} is a summary, not data: remove it")
     return table
 
 
@@ -73,7 +96,7 @@ def _rows(lines: list[str], header: Header) -> Iterator[tuple[int, list[str]]]:
 def _swallows_rows(lines: list[str], header: Header) -> bool:
     """Tell a stray quote, which joins several rows, from a quoted cell of several lines."""
     readings = ((line, line.replace('"', "")) for line in lines)
-    return sum(any(is_outcome(header.outcome_in(text)) for text in both) for both in readings) > 1
+    return sum(any(is_outcome(header.key_in(text)) for text in both) for both in readings) > 1
 
 
 def _without_comments(lines: list[str], header: Header) -> list[str]:
@@ -83,7 +106,7 @@ def _without_comments(lines: list[str], header: Header) -> list[str]:
     rows = []
     for place in marked:
         line = body[place]
-        if re.match(r'\s*"?#\w', line) and is_outcome(header.outcome_in(line)):
+        if re.match(r'\s*"?#\w', line) and is_outcome(header.key_in(line)):
             rows.append(place)  # its first cell may be a label such as #12
         else:
             body[place] = ""

@@ -10,7 +10,7 @@ MAX_ROWS = 5_000_000
 #: How many lines may come before the header.
 MAX_PREAMBLE = 1_000
 
-_ADVICE = "Keep so much data in an .npz file, with Records(outcomes, basis).save(path)"
+_ADVICE = "Keep so much data in an .npz file, which the method save writes"
 
 # UTF-32 comes first, as its mark begins with that of UTF-16.
 _MARKS = {
@@ -20,10 +20,11 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NOT_TEXT = {
-    b"PK\x03\x04": "an .npz file (use Records.load) or a workbook (save it as CSV)",
+    b"PK\x03\x04": "an .npz file (use Records.load, or its like) or a workbook (save it as CSV)",
     b"\xd0\xcf\x11\xe0": "an Excel workbook (save it as CSV)",
     b"\x1f\x8b": "compressed with gzip (unpack it)",
-    b"\x93NUMPY": "an .npy file (use Records(numpy.load(path), basis))",
+    b"\x93NUMPY": "an .npy file (use Clicks.load, Currents.load, or numpy.load for outcomes)",
+    b"PQTTTR": "a PicoQuant .ptu file (use Clicks.load)",
 }
 
 

@@ -51,7 +51,7 @@ def log_likelihood(
     values = by_group(lambda x, _: sweep_over(StepLikelihoods(model, x), theta, count), records)
     if model.dt is not None and values.size:
         best = as_sweep(theta, "theta").flat[values.sum(axis=0).argmax()]
-        check_step_seldom(model, float(best), records.n)
+        check_step_seldom(model, float(best), int(records.lengths.max()))
     return values
 
 
@@ -87,7 +87,7 @@ def mle(model: Model, records: Records, bounds: Bounds, *, threads: int | None =
     estimate = estimate_of(by_group(search, records))
     warn_if_foreign(model, records)
     if len(estimate):
-        check_step(model, float(np.median(estimate.theta)), records.n)
+        check_step(model, float(np.median(estimate.theta)), int(records.lengths.max()))
     return estimate
 
 

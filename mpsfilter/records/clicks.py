@@ -1,5 +1,6 @@
 """The times at which detectors clicked."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, Self
 
@@ -7,7 +8,11 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import are_first, as_rows, frozen
-from mpsfilter._types import Array, Numbers, Reals, Rows
+from mpsfilter._types import Array, FilePath, Numbers, Reals, Rows
+from mpsfilter.files import archive
+from mpsfilter.files.atomic import as_path
+from mpsfilter.files.formats import format_of, refuse_options
+from mpsfilter.records import archived, click_files, solvers
 from mpsfilter.records.ragged import last_of, places_of, runs_of
 from mpsfilter.records.tags import Tags, Waits, as_tags, waits_between
 
@@ -69,6 +74,108 @@ class Clicks(Summarised):
         clicks._hold(tags, waits)
         clicks.seed = seed
         return clicks
+
+    @classmethod
+    def from_result(cls, result: object, *, batch: int | Sequence[int] | None = None) -> Self:
+        """Take the clicks from QuTiP's ``mcsolve``, or dynamiqs' ``jssesolve`` or ``jsmesolve``.
+
+        Each trajectory is a run, from the solver's first time to its last. Channels are numbered
+        as the solver's jumps are. dynamiqs leaves out those with η = 0, so put them last in the
+        model. After a mixed initial state, QuTiP's runs come sorted by their pure state, so only
+        all of them together are a fair sample.
+
+        Args:
+            result: What the solver returned.
+            batch: The index of one simulation, if dynamiqs ran a batch of them.
+
+        Raises:
+            ValueError: If the result has no clicks stored, was cut short at ``nmaxclick``, or
+                lacks its runs without clicks because of improved or smart sampling.
+
+        Examples:
+            >>> import qutip
+            >>> result = qutip.mcsolve(qutip.sigmax(), qutip.basis(2), [5, 15], [qutip.destroy(2)],
+            ...                        ntraj=2, options={"progress_bar": ""})
+            >>> mf.Clicks.from_result(result).durations
+            array([10., 10.])
+        """
+        return cls._of(solvers.clicks_in(result, batch))
+
+    @classmethod
+    def load(
+        cls,
+        path: FilePath,
+        *,
+        channels: Sequence[int | str] | None = None,
+        duration: Reals | None = None,
+        resolution: float | None = None,
+        start: Reals | None = None,
+        unit: str | None = None,
+    ) -> Self:
+        """Read a file that `save` wrote, a PicoQuant ``.ptu`` file, an ``.npy`` array or CSV.
+
+        Args:
+            path: The file, whose format is told by its content.
+            channels: The file's channels to keep, in the order of the model's jumps. They become
+                0, 1, …. By default all are kept, with their own numbers.
+            duration: How long each run lasted, in the model's unit, or in ticks if
+                ``resolution`` is given. A ``.ptu`` file knows its own.
+            resolution: The length of a tick, for a file of whole ticks that does not give it.
+            start: The clock's reading as each run began, in the same unit as ``duration``.
+            unit: The model's unit of time, such as ``"us"``, for a file that names its own.
+                By default, seconds.
+
+        Raises:
+            ValueError: With the place and the cause, for anything missing, damaged or ambiguous.
+            ImportError: For a ``.ptu`` file, unless ``mpsfilter[ptu]`` is installed.
+
+        See also:
+            `Clicks.from_csv` lists the columns of a CSV file.
+        """
+        name = as_path(path)
+        options = click_files.Options(channels, duration, resolution, start, unit)
+        if (form := format_of(name)) != "npz":
+            return cls._of(click_files.READERS[form](name, options))
+        with archive.opened(name, "clicks", "holds damaged clicks") as (meta, arrays):
+            held, durations, seed = archived.unpack_clicks(meta, arrays)
+        refuse_options(name, "holds all that its clicks need", **vars(options))
+        if isinstance(held, Tags):
+            return cls._of(held, seed)
+        return clicks_from(held, seed, durations, cls)
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: FilePath,
+        *,
+        channels: Sequence[int | str] | None = None,
+        duration: Reals | None = None,
+        resolution: float | None = None,
+        start: Reals | None = None,
+        unit: str | None = None,
+    ) -> Self:
+        """Read a CSV file with one row for each click. The arguments are those of `load`.
+
+        The file is a bare column of times, or has a header that names these columns:
+
+        - ``time``, with any unit as in ``time (ns)``, or ``ticks``.
+        - ``channel``, optional: the detector.
+        - ``run``, optional: a label. A run with no clicks is one row with an empty time.
+        - ``duration`` and ``start``, optional: the same throughout a run.
+
+        Encoding, separator and decimal mark are detected, as by `Records.from_csv`.
+        """
+        options = click_files.Options(channels, duration, resolution, start, unit)
+        return cls._of(click_files.from_csv(as_path(path), options))
+
+    def save(self, path: FilePath) -> None:
+        """Write the clicks, bit for bit, to an ``.npz`` file at exactly ``path``."""
+        packed = archived.pack_clicks(self._tags or self._waits, self.durations, self.seed)
+        archive.write(path, "clicks", *packed, 2)
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write a CSV file from which `from_csv` gives these clicks again, but for the seed."""
+        click_files.to_csv(self._tagged(), path)
 
     @cached_property
     def times(self) -> tuple[Array, ...]:

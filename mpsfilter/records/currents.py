@@ -1,12 +1,17 @@
 """Homodyne and heterodyne currents, as their means over bins."""
 
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import are_first, as_positive, as_rows, frozen
-from mpsfilter._types import Array, Numbers, Rows
+from mpsfilter._types import Array, FilePath, Numbers, Rows
+from mpsfilter.files import archive
+from mpsfilter.files.atomic import as_path
+from mpsfilter.files.formats import format_of, refuse_options
+from mpsfilter.records import archived, current_files, solvers
 from mpsfilter.records.signals import as_signal
 
 
@@ -55,6 +60,107 @@ class Currents(Summarised):
         self.dt = as_positive(dt, "dt")
         values, phases, self.heterodyne = as_signal(signal, angles)
         self.signal, self.angles = frozen(values), frozen(phases)
+
+    @classmethod
+    def from_result(
+        cls, result: object, *, angles: Numbers = 0, batch: int | Sequence[int] | None = None
+    ) -> Self:
+        """Take the currents from a diffusive solver of QuTiP or dynamiqs.
+
+        These are ``smesolve`` and ``ssesolve``, with the option ``store_measurement``, and
+        ``dsmesolve`` and ``dssesolve``. dynamiqs leaves out jumps with η = 0, so put them last
+        in the model. QuTiP's heterodyne signal is divided by √2, which gives it unit noise. Its
+        mean at the start or end of each bin is moved to the middle, if the record is long
+        enough for that to matter.
+
+        Args:
+            result: What the solver returned.
+            angles: φ, if the solver was given exp(−iφ) L for the model's jump L.
+            batch: The index of one simulation, if dynamiqs ran a batch of them.
+
+        Raises:
+            ValueError: If the result has no currents stored, or its bins are uneven.
+
+        Examples:
+            >>> import qutip
+            >>> result = qutip.smesolve(qutip.sigmax(), qutip.fock_dm(2), np.linspace(0, 1, 11),
+            ...     sc_ops=[qutip.destroy(2)], heterodyne=True, ntraj=3,
+            ...     options={"store_measurement": "middle", "progress_bar": ""})
+            >>> mf.Currents.from_result(result).signal.shape
+            (3, 2, 10)
+        """
+        return cls(*solvers.currents_in(result, batch), angles=angles)
+
+    @classmethod
+    def load(
+        cls,
+        path: FilePath,
+        dt: float | None = None,
+        *,
+        angles: Numbers | None = None,
+        columns: Sequence[str] | None = None,
+        unit: str | None = None,
+    ) -> Self:
+        """Read a file that `save` wrote, an ``.npy`` array or CSV.
+
+        Args:
+            path: The file, whose format is told by its content.
+            dt: The width of a bin in the model's unit, for a file without times.
+            angles: As for the constructor, for a file without angles.
+            columns: The titles of a CSV file's signals, in the order of the model's jumps.
+            unit: The model's unit of time, such as ``"us"``, for a file that names its own.
+                By default, seconds. The signal is never converted.
+
+        Raises:
+            ValueError: With the place and the cause, for anything missing, damaged or ambiguous.
+
+        See also:
+            `Currents.from_csv` lists the columns of a CSV file.
+        """
+        if (form := format_of(name := as_path(path))) == "csv":
+            return cls.from_csv(name, dt, angles=angles, columns=columns, unit=unit)
+        if form == "ptu":
+            raise ValueError(f"{name} holds clicks, not currents: use Clicks.load")
+        refuse_options(name, "is not a CSV file", columns=columns, unit=unit)
+        if form == "npy":
+            return currents_from(*current_files.from_npy(name, dt, angles), cls=cls)
+        with archive.opened(name, "currents", "holds damaged currents") as (meta, arrays):
+            currents = currents_from(**archived.unpack_currents(meta, arrays), cls=cls)
+        refuse_options(name, "holds all that its currents need", dt=dt, angles=angles)
+        return currents
+
+    @classmethod
+    def from_csv(
+        cls,
+        path: FilePath,
+        dt: float | None = None,
+        *,
+        angles: Numbers | None = None,
+        columns: Sequence[str] | None = None,
+        unit: str | None = None,
+    ) -> Self:
+        """Read a CSV file with one row for each bin. The arguments are those of `load`.
+
+        The file is a bare column of signals, or has a header that names these columns:
+
+        - ``signal``, or ``signal 0``, ``signal 1``, …; for heterodyne data, ``I`` and ``Q``.
+        - ``time``, optional, with any unit as in ``time (ns)``. Its even steps give dt.
+        - ``angle``, or ``angle 0``, ``angle 1``, …, optional: φ in radians.
+        - ``run``, optional: a label.
+
+        Encoding, separator and decimal mark are detected, as by `Records.from_csv`.
+        """
+        parts = current_files.from_csv(as_path(path), dt, angles, columns, unit)
+        return currents_from(*parts, cls=cls)
+
+    def save(self, path: FilePath) -> None:
+        """Write the currents, bit for bit, to an ``.npz`` file at exactly ``path``."""
+        meta = {"dt": self.dt, "heterodyne": self.heterodyne, "seed": self.seed}
+        archive.write(path, "currents", meta, {"signal": self.signal, "angles": self.angles}, 2)
+
+    def to_csv(self, path: FilePath) -> None:
+        """Write a CSV file from which `from_csv` gives these currents again, but for the seed."""
+        current_files.to_csv(self.signal, self.dt, self.angles, self.heterodyne, path)
 
     def __len__(self) -> int:
         return len(self.signal)

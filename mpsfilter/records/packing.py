@@ -121,8 +121,8 @@ def unpack_groups(meta: dict[str, Any], arrays: dict[str, Array]) -> list[tuple[
         groups.append((rows, attributes))
     every = np.sort(np.concatenate([rows for rows, _ in groups]))
     require((every == np.arange(len(every))).all(), "each trajectory must be in one group")
-    sizes = {(x["outcomes"].shape[1], x["stages"][0].unit_dimension) for _, x in groups}
-    require(len(sizes) == 1, "its groups disagree on the number or the dimension of the units")
+    sizes = {x["stages"][0].unit_dimension for _, x in groups}
+    require(len(sizes) == 1, "its groups disagree on the dimension of the units")
     return groups
 
 

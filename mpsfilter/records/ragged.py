@@ -1,6 +1,6 @@
 """Runs of unequal length, held end to end: run r is ``flat[offsets[r] : offsets[r + 1]]``."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -54,3 +54,11 @@ def is_ragged(entries: Any) -> bool:
     """Tell whether this is a list of sequences that differ in length."""
     runs = is_list_of_runs(entries) and all(map(_is_sequence, entries))
     return runs and len(set(map(len, entries))) > 1
+
+
+def by_length(offsets: Array) -> Iterator[tuple[Array, Array]]:
+    """Yield the increasing numbers of the runs of each length, and a row of entries for each."""
+    lengths = np.diff(offsets)
+    order = np.argsort(lengths, kind="stable")
+    for runs in np.split(order, np.flatnonzero(np.diff(lengths[order])) + 1):
+        yield runs, offsets[runs, None] + np.arange(lengths[runs[0]])

@@ -1,18 +1,27 @@
 """Outcomes, together with all that their likelihood needs."""
 
 from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any, NamedTuple, NoReturn, Self, cast
 
 import numpy as np
 
 from mpsfilter._display import Summarised
+from mpsfilter._foreign import is_a
 from mpsfilter._inputs import are_first, as_bases, as_rows, frozen
 from mpsfilter._types import Array, Basis, FilePath, Numbers, Rows
 from mpsfilter.files import archive
 from mpsfilter.files.atomic import as_path
 from mpsfilter.records import packing
-from mpsfilter.records.from_csv import read_csv
-from mpsfilter.records.outcomes import as_outcomes, warn_if_ambiguous
+from mpsfilter.records.from_csv import read_csv, stage_of
+from mpsfilter.records.outcomes import (
+    as_outcomes,
+    as_unequal,
+    bases_for_each,
+    unit_dimension_of,
+    warn_if_ambiguous,
+)
+from mpsfilter.records.ragged import by_length, is_ragged
 from mpsfilter.records.stage import Stage, by_stage
 from mpsfilter.records.to_csv import write_csv
 
@@ -23,12 +32,16 @@ class Records(Summarised):
     `simulate` and the online filters make these. Call the constructor for your own data.
 
     Args:
-        outcomes: Whole numbers ``0 … k-1``, of shape ``(n,)`` or ``(trajectories, n)``.
+        outcomes: Whole numbers ``0 … k-1``, of shape ``(n,)`` or ``(trajectories, n)``, or a
+            list of trajectories of unequal length.
         basis: A unitary whose columns are the basis vectors. One for all units, ``(k, k)``;
-            one for each step, ``(n, k, k)``; or ``(trajectories, n, k, k)``.
+            one for each step, ``(n, k, k)``; or ``(trajectories, n, k, k)``. For unequal
+            lengths, one for all, or a list with ``(k, k)`` or ``(n, k, k)`` for each trajectory.
 
     Attributes:
-        outcomes: ``(trajectories, n)``, read-only.
+        outcomes: ``(trajectories, n)``, read-only. For unequal lengths, this and ``vectors``
+            are tuples with an array for each trajectory, and only a selection of one length
+            has ``n`` and ``stages``.
         stages: The runs of steps between changes of the apparatus. Each has ``steps``, and
             ``theta0`` for every trajectory (``None`` if no filter was used).
         final_outcomes: ``(trajectories,)`` for a final measurement of system and absorber,
@@ -39,12 +52,15 @@ class Records(Summarised):
             keeps it only if it is the first trajectories, in order.
 
     See also:
-        `Records.from_csv` reads a file, and `mle` estimates θ.
+        `Records.from_csv` reads a file, and `mle` estimates θ. `Clicks` holds the times of
+        clicks, and `Currents` voltages.
 
     Examples:
         >>> records = mf.Records([0, 1, 1, 0], basis=np.eye(2))
         >>> records.outcomes.shape
         (1, 4)
+        >>> mf.Records([[0, 1, 1], [1]], basis=np.eye(2)).lengths
+        array([3, 1])
     """
 
     outcomes: Array
@@ -55,6 +71,11 @@ class Records(Summarised):
     seed: int | None = None
 
     def __init__(self, outcomes: Numbers, basis: Basis) -> None:
+        if is_ragged(outcomes):
+            own = bases_for_each(basis, [len(run) for run in cast(Any, outcomes)])
+            unequal = _of_lengths(*as_unequal(outcomes, own[0].shape[-1]), own)
+            self.__class__, self.__dict__ = unequal.__class__, unequal.__dict__
+            return
         bases = as_bases(basis)
         self._hold(as_outcomes(outcomes, bases.shape[-1]), bases)
         warn_if_ambiguous(self.outcomes, bases)
@@ -108,6 +129,7 @@ class Records(Summarised):
         - ``angle``, optional: φ in radians, for the basis (|0⟩ ± exp(iφ)|1⟩)/√2, in which
           outcome 0 is the plus.
         - ``trajectory``, optional: a label. Trajectories are kept in order of first appearance.
+          They may differ in length, with a warning if the file looks cut short.
 
         Encoding, separator and decimal mark are detected. Other columns, empty rows, comments
         that begin with ``#`` and titles above the header are ignored.
@@ -119,12 +141,15 @@ class Records(Summarised):
         Raises:
             ValueError: With the line and the cause, for anything missing or ambiguous.
         """
-        bases = None if basis is None else as_bases(basis)
-        outcomes, stage = read_csv(as_path(path), None if bases is None else bases.shape[-1])
-        if stage is not None:
-            return assemble(outcomes, [stage], cls=cls)
+        k = None if basis is None else unit_dimension_of(basis)
+        outcomes, angles, offsets = read_csv(as_path(path), k)
+        if angles is not None:
+            parts = ((rows, outcomes[x], angles[x]) for rows, x in by_length(offsets))
+            return grouped([Group(r, assemble(x, [stage_of(x, a)], cls)) for r, x, a in parts])
+        if np.ptp(lengths := np.diff(offsets)):
+            return _of_lengths(outcomes, offsets, bases_for_each(basis, lengths.tolist()))
         records = cls.__new__(cls)  # a file says what is a trajectory, so no shape is in doubt
-        records._hold(outcomes, cast(Array, bases))
+        records._hold(outcomes.reshape(len(lengths), -1), as_bases(basis))
         return records
 
     def to_csv(self, path: FilePath) -> None:
@@ -138,12 +163,19 @@ class Records(Summarised):
             ValueError: For records with an absorber, a final measurement, or changing bases
                 that angles do not describe. No file is written.
         """
-        write_csv(self.outcomes, self.stages, self.final_outcomes is not None, path)
+        groups = groups_of(self)
+        final = any(part.final_outcomes is not None for _, part in groups)
+        write_csv([(rows, part.outcomes, part.stages) for rows, part in groups], final, path)
 
     @property
     def n(self) -> int:
         """The number of units in each trajectory."""
         return int(self.outcomes.shape[1])
+
+    @property
+    def lengths(self) -> Array:
+        """``(trajectories,)``: the number of units in each trajectory."""
+        return by_group(lambda records, rows: np.full(len(rows), records.n), self)
 
     @property
     def unit_dimension(self) -> int:
@@ -220,9 +252,6 @@ class _Grouped(Records):
     def vectors(self) -> Array:
         return frozen(by_group(lambda records, _: records.vectors, self))
 
-    def to_csv(self, path: FilePath) -> None:
-        raise ValueError("a CSV file cannot hold stages that differ between trajectories: use .npz")
-
     def _packed(self) -> tuple[dict[str, Any], dict[str, Array], int]:
         return *packing.pack_groups([(rows, vars(part)) for rows, part in self.groups]), 2
 
@@ -240,18 +269,63 @@ class _Grouped(Records):
         return "Records", rows | {"stages": f"{len(self.groups)} different sequences"}
 
 
+class _Unequal(_Grouped):
+    """Records whose trajectories differ in length."""
+
+    def _differs(self) -> NoReturn:
+        raise AttributeError(
+            "these trajectories differ in length: see .lengths, or ask one of them, as records[0]"
+        )
+
+    n = stages = cast(Any, property(_differs))
+    final_outcomes = final_vectors = None
+    outcomes = cast(Any, cached_property(lambda self: self._each("outcomes")))
+    vectors = cast(Any, property(lambda self: self._each("vectors")))
+
+    def _each(self, name: str) -> tuple[Array, ...]:
+        found: dict[int, Array] = {}
+        for rows, part in self.groups:
+            found.update(zip(rows.tolist(), getattr(part, name), strict=True))
+        return tuple(found[row] for row in range(len(found)))
+
+    def __len__(self) -> int:
+        return sum(len(rows) for rows, _ in self.groups)
+
+    def _summary(self) -> tuple[str, dict[str, str]]:
+        steps = f"from {self.lengths.min():,} to {self.lengths.max():,}"
+        steps += f", with {self.unit_dimension} outcomes each"
+        return "Records", {"trajectories": f"{len(self):,}", "steps": steps}
+
+
+def _of_lengths(outcomes: Array, offsets: Array, bases: Array | list[Array]) -> Any:
+    """Return records of outcomes that lie end to end, in one basis or each trajectory's own."""
+    groups = []
+    for rows, places in by_length(offsets):
+        own, records = bases, Records.__new__(Records)
+        if isinstance(own, list):
+            shape = (places.shape[1], *own[0].shape[-2:])
+            own = np.array([np.broadcast_to(own[row], shape) for row in rows])
+        records._hold(outcomes[places], own)
+        groups.append(Group(rows, records))
+    return grouped(groups)
+
+
 def grouped(groups: Sequence[Group]) -> Any:
     """Return the records of groups whose increasing rows are, together, 0, 1, 2, …."""
     if len(groups) == 1:
         return groups[0].records
-    records, first = _Grouped.__new__(_Grouped), groups[0].records
+    first = groups[0].records
+    kind = _Grouped if all(part.n == first.n for _, part in groups) else _Unequal
+    records = kind.__new__(kind)
     records.groups, records.system_dimension = tuple(groups), first.system_dimension
-    records.outcomes, records.seed = frozen(by_group(lambda x, _: x.outcomes, records)), first.seed
+    records.seed = first.seed
+    if kind is _Grouped:
+        records.outcomes = frozen(by_group(lambda x, _: x.outcomes, records))
     return records
 
 
 def groups_of(records: Records) -> Sequence[Group]:
-    """Return the parts of records that have one list of stages each."""
+    """Return the parts of records that have one length and one list of stages each."""
     if isinstance(records, _Grouped):
         return records.groups
     return [Group(np.arange(len(as_records(records))), records)]
@@ -275,10 +349,13 @@ def assemble(outcomes: Array, stages: Sequence[Stage], cls: Any = Records, **mor
 
 def as_records(records: Any) -> Records:
     """Return the argument, if it is records."""
+    if is_a(records, "mpsfilter.Clicks", "mpsfilter.Currents"):
+        raise TypeError(f"records must be Records of steps here, got {type(records).__name__}")
     if not isinstance(records, Records):
         raise TypeError(
             f"records must be Records, got {type(records).__name__}; "
-            "for bare outcomes, use Records(outcomes, basis=…)"
+            "for bare outcomes, use Records(outcomes, basis=…), for times Clicks(times), "
+            "and for voltages Currents(signal, dt)"
         )
     return records
 

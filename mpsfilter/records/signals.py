@@ -44,6 +44,23 @@ def compact(angles: Array) -> Array:
     return angles.copy()
 
 
+def even_step(times: Array) -> tuple[float, tuple[int, int] | None]:
+    """Return the mean step of ``(runs, times)``, and the worst place if they are not even.
+
+    A time may be off by a hundredth of a step, since times are printed with few digits.
+    """
+    count, elapsed = times.shape[1], times - times[:, :1]
+    step = float(np.median(elapsed[:, -1])) / (count - 1)
+    for simple in (float(elapsed[0, 1]), float(f"{step:.12g}")):  # free of the sum's rounding
+        if abs(simple - step) <= 1e-13 * step:
+            step = simple
+            break
+    if step > 0 and (abs(elapsed - np.arange(count) * step) <= 0.01 * step).all():
+        return step, None
+    run, place = divmod(int(abs(np.diff(times) - np.median(np.diff(times))).argmax()), count - 1)
+    return step, (run, place + 1)
+
+
 def _as_numbers(value: Any) -> Array:
     if is_a(value, "pandas.DataFrame") and value.shape[1] == 1:
         value = value.iloc[:, 0]

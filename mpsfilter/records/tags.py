@@ -38,7 +38,7 @@ class Waits(NamedTuple):
 
 
 class Tags(NamedTuple):
-    """The same runs as they were measured: in whole ticks if there is a resolution.
+    """The same runs as they were measured: in units of ``resolution``, if there is one.
 
     Attributes:
         times: For each click, the time since its run began.
@@ -91,6 +91,11 @@ def checked(
         cause += " (with a resolution, the duration is in ticks too)" if ticks else ""
         raise _fault("times", place, offsets, cause)
     return Tags(elapsed, channels, offsets, np.maximum(durations, last), resolution)
+
+
+def rescaled(tags: Tags, scale: float) -> Tags:
+    """Return the same numbers, as times in a unit that is ``scale`` of the model's."""
+    return tags if scale == 1 else Tags(*tags[:4], resolution=scale)
 
 
 def waits_between(tags: Tags) -> Waits:

@@ -5,53 +5,47 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpsfilter._types import Array, FilePath
-from mpsfilter.files.atomic import replacing
-from mpsfilter.files.text import MAX_ROWS
+from mpsfilter.files.writing import refusal, require_rows, write_table
 from mpsfilter.records.stage import Stage, by_stage
+
+__all__ = ["require_rows", "write_csv"]
 
 #: How far rounding may have moved a vector off the equator.
 _ROUNDING = 1e-12
-_ROWS_AT_ONCE = 100_000
+
+#: Trajectories of one length: their rows among all, their outcomes and their stages.
+Part = tuple[Array, Array, Sequence[Stage]]
 
 
-def write_csv(outcomes: Array, stages: Sequence[Stage], final: bool, path: FilePath) -> None:
-    """Write the columns ``trajectory`` (for more than one), ``outcome`` and ``angle`` (if any)."""
-    columns = _columns(outcomes, stages, final)
-    row = ",".join(["{!r}"] * len(columns)) + "\n"  # repr keeps every bit of a float
-    with replacing(path) as file:
-        file.write((",".join(columns) + "\n").encode())
-        for start in range(0, outcomes.size, _ROWS_AT_ONCE):
-            part = [column[start : start + _ROWS_AT_ONCE].tolist() for column in columns.values()]
-            file.write("".join(map(row.format, *part)).encode())
-
-
-def require_rows(count: int) -> None:
-    """Refuse a number of rows that could not be read back."""
-    if not 0 < count <= MAX_ROWS:
-        raise _refusal(f"{count:,} rows (it takes from 1 to {MAX_ROWS:,})")
-
-
-def _columns(outcomes: Array, stages: Sequence[Stage], final: bool) -> dict[str, Array]:
+def write_csv(parts: Sequence[Part], final: bool, path: FilePath) -> None:
+    """Write ``outcome``, and ``trajectory``, ``angle`` and ``trajectory_length`` if they tell."""
+    stages = [stage for _, _, own in parts for stage in own]
     if any(stage.absorber or stage.prepared for stage in stages):
         # Even an absorber of one level, a mere rotation of the unit, comes with a prepared state.
-        raise _refusal("an absorber, or the state that the system was prepared in")
+        raise refusal("an absorber, or the state that the system was prepared in")
     if final:
-        raise _refusal("the final measurement of the system")
-    require_rows(outcomes.size)
-    columns = {"outcome": outcomes.ravel()}
-    if len(outcomes) > 1:
-        columns = {"trajectory": np.repeat(np.arange(len(outcomes)), outcomes.shape[1]), **columns}
-    if all(map(_is_equatorial, stages)):
+        raise refusal("the final measurement of the system")
+    require_rows(sum(outcomes.size for _, outcomes, _ in parts))
+    equatorial, first = all(map(_is_equatorial, stages)), stages[0].basis
+    if not (equatorial or all(s.basis is not None and (s.basis == first).all() for s in stages)):
+        raise refusal("changing bases, unless all have the form (|0⟩ ± exp(i·angle)|1⟩)/√2")
+    tables = [_columns(*part, equatorial) for part in parts]
+    columns = {title: np.concatenate([table[title] for table in tables]) for title in tables[0]}
+    order = np.argsort(columns["trajectory"], kind="stable")
+    for title in ("trajectory", "trajectory_length"):
+        if np.ptp(columns[title]) == 0:
+            del columns[title]
+    write_table({title: column[order] for title, column in columns.items()}, path)
+
+
+def _columns(
+    rows: Array, outcomes: Array, stages: Sequence[Stage], equatorial: bool
+) -> dict[str, Array]:
+    columns = {"trajectory": np.repeat(rows, outcomes.shape[1]), "outcome": outcomes.ravel()}
+    if equatorial:
         angles = [_angles(*pair) for pair in by_stage(outcomes, stages)]
-        return {**columns, "angle": np.concatenate(angles, axis=1).ravel()}
-    first = stages[0].basis
-    if first is None or not all(s.basis is not None and (s.basis == first).all() for s in stages):
-        raise _refusal("changing bases, unless all have the form (|0⟩ ± exp(i·angle)|1⟩)/√2")
-    return columns
-
-
-def _refusal(what: str) -> ValueError:
-    return ValueError(f"a CSV file cannot hold {what}: save these records as .npz instead")
+        columns["angle"] = np.concatenate(angles, axis=1).ravel()
+    return columns | {"trajectory_length": np.full(outcomes.size, outcomes.shape[1])}
 
 
 def _is_equatorial(stage: Stage) -> bool:

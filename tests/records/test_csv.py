@@ -3,7 +3,7 @@ import pytest
 
 import mpsfilter as mf
 from mpsfilter.files import text as limits
-from mpsfilter.records import to_csv
+from mpsfilter.files import writing
 from mpsfilter.records.records import assemble
 from mpsfilter.records.stage import Stage, settings_of
 
@@ -167,7 +167,6 @@ def test_units_of_angles(read, title, value, radians):
         (CLEAN + "1,1,1e999\n", "line 6: angle must be a finite number"),
         (CLEAN + "1,1,1_0\n", "line 6: angle must be a finite number"),
         (CLEAN + "1,1,pi/2\n", "line 6: angle must be .* 'pi/2'"),
-        (CLEAN + "1,1,1\n", "line 6: .*same length.*'1' ends here with 3 rows and '0' has 2"),
         (CLEAN + CLEAN, "line 6: a second header"),
         (CLEAN + "#1,1,1\n", "line 6: .*may be a row or a comment"),
         ("n,outcome,angle\n1,0,1\n2,1,1\nTotal,1,2\n", "line 4: .*'Total' is a summary"),
@@ -216,7 +215,7 @@ def test_a_file_past_either_limit_is_refused(tmp_path, read):
 
 @pytest.mark.parametrize("shape", [(), (40,), (3, 40)])
 def test_round_trip_keeps_each_vector_but_for_its_phase(tmp_path, monkeypatch, shape):
-    monkeypatch.setattr(to_csv, "_ROWS_AT_ONCE", 7)
+    monkeypatch.setattr(writing, "_ROWS_AT_ONCE", 7)
     rng = np.random.default_rng(1)
     phases = np.exp(6j * rng.random((*shape, 1, 2)))
     bases = equatorial(rng.uniform(-20, 20, shape)) * phases

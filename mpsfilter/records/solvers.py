@@ -1,0 +1,193 @@
+"""The records in the results of QuTiP's and dynamiqs' stochastic solvers."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from mpsfilter._foreign import is_a
+from mpsfilter._types import Array
+from mpsfilter._warnings import warn
+from mpsfilter.records.ragged import offsets_of
+from mpsfilter.records.signals import even_step
+from mpsfilter.records.tags import Tags, as_channel_numbers, checked
+
+_JUMPS = ("qutip.McResult", "dynamiqs.JumpSolveResult")
+_DIFFUSIVE = (
+    "qutip.StochasticResult",
+    "qutip.StochasticTrajResult",
+    "dynamiqs.DiffusiveSolveResult",
+)
+
+
+def clicks_in(result: Any, batch: Any) -> Tags:
+    """Return the clicks of ``mcsolve``, ``jssesolve`` or ``jsmesolve``."""
+    if is_a(result, "dynamiqs.JumpSolveResult"):
+        return _dynamiqs_clicks(result, batch)
+    one = is_a(result, "qutip.Result") and hasattr(result, "collapse")
+    if is_a(result, "qutip.NmmcResult") or (one and hasattr(result, "trace")):
+        raise ValueError("result is from nm_mcsolve, whose weighted jumps no detector would see")
+    if not (one or is_a(result, *_JUMPS)):
+        raise _no_record(result, "clicks", "mcsolve with c_ops, jssesolve or jsmesolve")
+    _refuse_batch(batch)
+    runs = [result.collapse] if one else _fair_collapses(result)
+    pairs = np.array([pair for run in runs for pair in run], float).reshape(-1, 2)
+    offsets = offsets_of([len(run) for run in runs])
+    return _tags(pairs[:, 0], pairs[:, 1], offsets, result.times[0], result.times[-1])
+
+
+def currents_in(result: Any, batch: Any) -> tuple[Array, float]:
+    """Return the signal of a diffusive solver, in a shape that `Currents` takes, and its dt."""
+    if not is_a(result, *_DIFFUSIVE):
+        raise _no_record(result, "currents", "smesolve, ssesolve, dsmesolve or dssesolve")
+    if is_a(result, "dynamiqs.Result"):
+        return _dynamiqs_currents(result, batch)
+    _refuse_batch(batch)
+    if not result.options["store_measurement"] or not np.size(result.measurement):
+        raise ValueError(
+            "result stored no record: run the solver with sc_ops and "
+            "options={'store_measurement': 'middle'}"
+        )
+    times = np.asarray(result.times, float)
+    dt = _bin_width(times, "Use an even tlist, whose step is a multiple of options['dt']")
+    signal, noise = np.asarray(result.measurement), np.asarray(result.dW) / np.diff(times)
+    if is_a(result, "qutip.StochasticTrajResult"):
+        signal, noise = signal[None], noise[None]
+    if np.iscomplexobj(signal) and abs(signal.imag).max() > 1e-8 * abs(signal).max():
+        raise ValueError("result has complex measurements, so its m_ops are not L + L†")
+    signal = signal.real / math.sqrt(2) if result.heterodyne else signal.real  # √2 dW is QuTiP's
+    return signal + _to_middle(signal - noise, dt, result.options["store_measurement"]), dt
+
+
+def _to_middle(means: Array, dt: float, instant: Any) -> Array | float:
+    """Return what takes a mean at the start or end of each bin to the mean of the two.
+
+    QuTiP adds the noise of a whole bin to the mean at one instant. That biases an estimate by
+    at most √(Σ shift² dt) standard errors, so a signal too short to show it is left as it is.
+    """
+    steps = np.diff(means) / 2
+    if (size := np.sum(steps**2) * dt) < 1:
+        return 0.0
+    if 8 * size > np.sum((means - means.mean(axis=(0, -1), keepdims=True)) ** 2) * dt:
+        warn(
+            "the mean of the signal changes much within a bin, and QuTiP does not integrate it, "
+            "so estimates may be biased. Use a finer tlist"
+        )
+    if instant == "middle":
+        return 0.0
+    # One bin lacks an edge, and takes the trend that all the runs have beside it.
+    edge = steps[..., -1:] if instant == "start" else steps[..., :1]
+    edge = np.broadcast_to(edge.mean(axis=0), edge.shape)
+    return np.concatenate([steps, edge] if instant == "start" else [-edge, -steps], axis=-1)
+
+
+def _no_record(result: Any, what: str, solvers: str) -> Exception:
+    name = type(result).__name__
+    if is_a(result, *_JUMPS, *_DIFFUSIVE):
+        other = "Clicks" if what == "currents" else "Currents"
+        return ValueError(f"result is a {name}, which has no {what}: use {other}.from_result")
+    if is_a(result, "qutip._BaseResult", "dynamiqs.Result"):
+        return ValueError(f"result is a {name}, which stored no record of {what}: use {solvers}")
+    return TypeError(f"result must be what {solvers} returned, got {name}")
+
+
+def _refuse_batch(batch: Any) -> None:
+    if batch is not None:
+        raise ValueError("batch must not be given, since QuTiP's results have no batches")
+
+
+def _fair_collapses(result: Any) -> list[Any]:
+    """Return the runs of ``mcsolve``, if they are a sample of what a detector would see."""
+    if not (count := len(result.collapse)):
+        raise ValueError("result stored no record: it has no finished trajectories")
+    _require_silent_runs(sum(getattr(result, "deterministic_weights", ())), count, "improved")
+    weights, states = np.array(result.runs_weights), len(getattr(result, "initial_states", "1"))
+    if abs(weights / weights.sum() * count - 1).sum() > 2 * states:  # beyond rounding to whole runs
+        warn(
+            "the trajectories have unequal weights, which Clicks cannot keep: the runs begin in "
+            "each state as often as ntraj says, and not as the mixed state does"
+        )
+    return list(result.collapse)
+
+
+def _require_silent_runs(probability: float, count: int, option: str) -> None:
+    """Refuse runs that were forced to click, unless they would all have done so anyway."""
+    if probability * count > 0.01:
+        raise ValueError(
+            f"result was made with {option}_sampling, which leaves out the runs with no clicks "
+            f"({probability:.2g} of all) and so would bias an estimate: turn it off"
+        )
+
+
+def _tags(times: Array, channels: Array, offsets: Array, start: Any, end: Any) -> Tags:
+    start, end = float(start), float(end)
+    times = np.clip(times, start, end) - start  # a solver's rounding may overstep
+    return checked(times, as_channel_numbers(channels, offsets), offsets, end - start, None)
+
+
+def _dynamiqs_clicks(result: Any, batch: Any) -> Tags:
+    padded = np.asarray(result.clicktimes)
+    index = _batch_index(padded.shape[:-3], batch)
+    padded, events = padded[index], is_a(result.method, "dynamiqs.Event")
+    runs, channels, _ = found = np.nonzero(~np.isnan(padded))
+    counts, limit = np.bincount(runs, minlength=len(padded)), result.options.nmaxclick
+    # Event stops at that many clicks in all, and EulerJump keeps that many of each jump.
+    for run in np.flatnonzero(counts >= limit if events else ~np.isnan(padded[..., -1]).all(1))[:1]:
+        raise ValueError(
+            f"result was cut short: run {run} reached nmaxclick = {limit:,}, and dynamiqs drops "
+            "the clicks after that. Raise nmaxclick"
+        )
+    final = np.asarray(result.final_state)[index]
+    for run in np.flatnonzero(~np.isfinite(final).all(axis=(-2, -1)))[:1]:
+        raise ValueError(f"result was cut short: the state of run {run} became NaN")
+    if events and result.method.smart_sampling:
+        _require_silent_runs(np.asarray(result.infos.noclick_prob)[index], len(padded), "smart")
+    saved = np.asarray(result.tsave, float)
+    start = saved[0] if result.options.t0 is None else result.options.t0
+    times = padded[found]
+    _warn_if_rounded(times, len(padded) * (saved[-1] - float(start)))
+    order = np.lexsort((times, runs))
+    return _tags(times[order].astype(float), channels[order], offsets_of(counts), start, saved[-1])
+
+
+def _warn_if_rounded(times: Array, watched: float) -> None:
+    if len(times) and (error := np.spacing(abs(times).max())) > 1e-3 * watched / len(times):
+        warn(
+            f"the click times are rounded to {error:.2g}, which is not small beside the mean wait "
+            f"of {watched / len(times):.2g}. Use dynamiqs.set_precision('double')"
+        )
+
+
+def _dynamiqs_currents(result: Any, batch: Any) -> tuple[Array, float]:
+    signal, times = np.asarray(result.measurements), np.asarray(result.tsave, float)
+    step = float(str(np.asarray(result.method.dt)))  # 0.001, and not its value in single precision
+    dt = round(_bin_width(times, "Use an even tsave") / step) * step
+    signal = signal[_batch_index(signal.shape[:-3], batch)].astype(float)
+    if abs((ratio := (times[1] - times[0]) / dt) - 1) > 1e-5:
+        signal *= ratio  # dynamiqs divided by the first step of tsave, however that was rounded
+    return signal, float(f"{dt:.15g}")
+
+
+def _batch_index(shape: tuple[int, ...], batch: Any) -> tuple[int, ...]:
+    """Return the index of one simulation among dynamiqs' batches, which have different models."""
+    if batch is None and math.prod(shape) == 1:
+        return (0,) * len(shape)
+    index = np.atleast_1d(() if batch is None else batch)
+    whole = index.dtype.kind in "iu" and index.shape == (len(shape),)
+    if not (whole and all(-size <= x < size for x, size in zip(index, shape, strict=True))):
+        raise ValueError(
+            f"result holds a batch of simulations of shape {shape}, which need not share a model: "
+            f"batch must be the index of one, got {batch!r}"
+        )
+    return tuple(index.tolist())
+
+
+def _bin_width(times: Array, remedy: str) -> float:
+    dt, fault = even_step(times[None])
+    if fault is not None:
+        step = times[fault[1]] - times[fault[1] - 1]
+        raise ValueError(
+            f"result must have bins of one width, but bin {fault[1] - 1} lasts {step:.6g} and "
+            f"their mean is {dt:.6g}. {remedy}"
+        )
+    return dt
