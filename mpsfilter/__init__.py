@@ -8,12 +8,14 @@ from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import stationary_state
 from mpsfilter.experiments.laboratory import Experiment
 from mpsfilter.experiments.simulation import simulate
+from mpsfilter.inference.pooled import Likelihood
 from mpsfilter.inference.results import Estimate, Value
 from mpsfilter.inference.steps import log_likelihood, mle
 from mpsfilter.information.matrix import qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
 from mpsfilter.measurement.filter import MeasurementFilter
-from mpsfilter.measurement.strategies import Adaptive, Fixed, Lookahead, MultiStage, TwoStage
+from mpsfilter.measurement.staged import MultiStage, TwoStage
+from mpsfilter.measurement.strategies import Adaptive, Fixed, Lookahead
 from mpsfilter.mps.bracket.models import qfi_bracket
 from mpsfilter.mps.experiment import MPSExperiment
 from mpsfilter.mps.records import MPSRecords
@@ -35,6 +37,7 @@ __all__ = [
     "Estimate",
     "Experiment",
     "Fixed",
+    "Likelihood",
     "Lookahead",
     "MPSExperiment",
     "MPSRecords",
