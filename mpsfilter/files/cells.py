@@ -2,6 +2,7 @@
 
 import math
 import re
+import unicodedata
 
 _TRUTHS = {"false": 0.0, "true": 1.0}
 _UNITS = {"rad": r"rad(?:ians?|s)?", "deg": r"deg(?:rees?|s)?|°"}
@@ -40,8 +41,16 @@ def is_outcome(cell: str) -> bool:
 
 def label(cell: str) -> str:
     """Return the label of a trajectory, the same for ``1``, ``01`` and ``1.0``."""
-    whole = re.fullmatch(r"\+?0*(\d+)(?:[.,]00?)?", cell.strip())
-    return whole[1] if whole else cell.strip()
+    text = folded(cell).strip()
+    whole = re.fullmatch(r"\+?0*(\d+)(?:[.,]00?)?", text)
+    if not whole and re.fullmatch(r"\d\.\d{15,}e\+0\d", text) and float(text).is_integer():
+        return str(int(float(text)))  # as numpy.savetxt writes it
+    return whole[1] if whole else text
+
+
+def folded(text: str) -> str:
+    """Return text with one form for each sign, such as ``(`` for its full-width twin."""
+    return unicodedata.normalize("NFKC", text)
 
 
 def shown(text: str) -> str:
@@ -52,4 +61,4 @@ def shown(text: str) -> str:
 
 def plain_title(cell: str) -> str:
     """Return a title in lower case, with single spaces between its words."""
-    return " ".join(cell.lower().replace("_", " ").replace("-", " ").split()).strip("\"': ")
+    return " ".join(folded(cell).lower().replace("_", " ").replace("-", " ").split()).strip("\"': ")

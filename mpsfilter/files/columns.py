@@ -13,7 +13,7 @@ _RUN = rf"{_TRAJECTORY}|(?:runs?|shots?){_ID}"
 _TIME = r"(?:(?:click|arrival|detection) ?)?(?:times?|t|time ?(?:stamp|tag)s?)"
 _ANGLE_UNIT = r"(?: ?[(\[/].*| ?°| (?:in )?(?:m?rad|deg)\w*)?"
 _NUMBER = r" ?(?P<number>\d+)?"
-_ANY_UNIT = rf"(?:{BRACKETED}| (?:in )?(?:[mµμunp]?[va]|volts?))?"
+_ANY_UNIT = rf"(?:{BRACKETED}| (?:in )?(?:[mμunp]?[va]|volts?))?"
 _RUNS = r"traj|\b(?:runs?|shots?|trials?|rep(?:etition|eat)?s?)\b"
 
 

@@ -5,7 +5,7 @@ import re
 from array import array
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from mpsfilter.files.cells import is_number, is_outcome, shown
 from mpsfilter.files.columns import Vocabulary
@@ -19,12 +19,14 @@ _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|coun
 class Table:
     """The columns that have a meaning, by name, and the line on which each row begins.
 
-    ``ended`` says whether the file's last line has an end, which one cut short seldom has.
+    ``above`` is the lines before the first row. ``ended`` says whether the file's last line has
+    an end, which one cut short seldom has.
     """
 
     columns: dict[str, list[str]]
     lines: Sequence[int]
     header: Header
+    above: Sequence[str]
     ended: bool
 
     def fault(self, row: int, cause: str) -> LineError:
@@ -34,7 +36,7 @@ class Table:
     def only(self, rows: Sequence[int]) -> "Table":
         """Return the table of some of the rows."""
         columns = {name: [cells[row] for row in rows] for name, cells in self.columns.items()}
-        return Table(columns, [self.lines[row] for row in rows], self.header, self.ended)
+        return replace(self, columns=columns, lines=[self.lines[row] for row in rows])
 
 
 @contextmanager
@@ -66,7 +68,8 @@ def _read_table(lines: list[str], header: Header) -> Table:
             take(cells[place])
         numbers.append(line)
         last = cells
-    table = Table(columns, numbers, header, not lines[-1].strip())
+    above = lines[: numbers[0] - 1 if numbers else header.line]
+    table = Table(columns, numbers, header, above, not lines[-1].strip())
     for cell in last:
         # The same word in the first row shows that it is only a value of some other column.
         if _SUMMARY.fullmatch(cell.strip()) and cell not in lines[numbers[0] - 1]:

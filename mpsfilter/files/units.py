@@ -3,13 +3,13 @@
 import re
 from typing import NamedTuple
 
-from mpsfilter.files.cells import number, shown
+from mpsfilter.files.cells import folded, number, shown
 
 _SECOND = r"s(?:ec(?:ond)?s?)?"
 _SECONDS = {
     _SECOND: 1.0,
     rf"(?:m|milli){_SECOND}": 1e-3,
-    rf"(?:â?µ|μ|u|mu|micro){_SECOND}": 1e-6,  # â is left by UTF-8 that was read as Windows-1252
+    rf"(?:â?μ|u|mu|micro){_SECOND}": 1e-6,  # â is left by UTF-8 that was read as Windows-1252
     rf"(?:n|nano){_SECOND}": 1e-9,
     rf"(?:p|pico){_SECOND}": 1e-12,
     rf"(?:f|femto){_SECOND}": 1e-15,
@@ -23,6 +23,10 @@ BRACKETED = r" ?[(\[][^)\]]*[)\]]| ?/ ?[^\s,;|]+"
 
 #: What may follow a name in a title: one of those, or a known unit of time.
 TIME_UNIT = rf"(?:{BRACKETED}| (?:in )?(?:{_WORD}))?"
+
+
+#: Words by which a comment may give the unit of the times.
+NOTED_UNIT = rf"units?|resolution|time\w* (?:are |is )?in (?:{_WORD})"
 
 
 class Unit(NamedTuple):
@@ -58,14 +62,14 @@ def seconds_in(unit: str | None) -> float:
     """Return the length of the unit that a user asked for."""
     if unit is None:
         return 1.0
-    if not isinstance(unit, str) or (size := _seconds(unit.strip().lower())) is None:
+    if not isinstance(unit, str) or (size := _seconds(folded(unit).strip().lower())) is None:
         raise ValueError(f"unit must be one of 's', 'ms', 'us', 'ns', 'ps' or 'fs', got {unit!r}")
     return size
 
 
 def unit_in(title: str) -> Unit:
     """Return the unit of ``time (ns)``, ``t/ms``, ``time_us``, ``ticks`` or ``time [4 ps]``."""
-    text = title.lower().strip("\"': \xa0")
+    text = folded(title).lower().strip("\"': \xa0")
     name, *rest = re.split(r"[(\[/]", text, maxsplit=1)
     words = re.split(r"[\s_,-]+", name.strip())
     ticks = any(word in ("tick", "ticks") for word in words)

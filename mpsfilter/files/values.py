@@ -12,7 +12,7 @@ from mpsfilter._warnings import warn
 from mpsfilter.files import cells
 from mpsfilter.files.header import LineError
 from mpsfilter.files.table import Table
-from mpsfilter.files.units import Unit, unit_in
+from mpsfilter.files.units import NOTED_UNIT, Unit, unit_in
 
 _GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[.,]\d{3}\s*")
 
@@ -20,8 +20,12 @@ _GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[.,]\d{3}\s*")
 def reals(table: Table, name: str) -> Array:
     """Return a column of finite numbers."""
     column = table.columns[name]
-    values = np.fromiter(map(cells.number, column), float, len(column))
-    for row in np.flatnonzero(np.isnan(values))[:1]:
+    try:
+        read = cells.number if "_" in "".join(column) else float  # the second is much faster
+        values = np.fromiter(map(read, column), float, len(column))
+    except ValueError:
+        values = np.fromiter(map(cells.number, column), float, len(column))
+    for row in np.flatnonzero(~np.isfinite(values))[:1]:
         if not column[row].strip():
             raise table.fault(row, f"the {name} is missing")
         if table.header.vocabulary.name_of(column[row]) == name:
@@ -32,18 +36,22 @@ def reals(table: Table, name: str) -> Array:
 
 
 def _require_plain_marks(table: Table, name: str) -> None:
-    """Refuse a mark that may separate thousands. Files with semicolons have decimal commas."""
-    column = table.columns[name]
-    if "," not in (text := "".join(column)):
+    """Refuse a mark that may separate thousands, as it would if it is not the file's decimal one.
+
+    Files with semicolons are taken to have decimal commas, and others decimal points.
+    """
+    column, other = table.columns[name], "." if table.header.separator == ";" else ","
+    if other not in (text := "".join(column)):
         return
-    marked = (cell for cell in column if "," in cell)
-    if "." in text or (table.header.separator != ";" and all(map(_GROUPED.fullmatch, marked))):
+    marked = (cell for cell in column if other in cell)
+    large = not name.startswith("angle") and all(map(_GROUPED.fullmatch, marked))
+    if large or ("." in text and "," in text):
         for row, cell in enumerate(column):
             if _GROUPED.fullmatch(cell):
                 raise table.fault(
                     row,
-                    f"the mark in the {name} {cells.shown(cell)} may separate thousands: write "
-                    "the column with decimal points and no other marks",
+                    f"the mark in the {name} {cells.shown(cell)} may separate thousands: remove "
+                    "such marks, or if it is a decimal one, write a fourth decimal throughout",
                 )
 
 
@@ -85,6 +93,19 @@ def time_unit(table: Table, name: str) -> Unit:
         return unit_in(table.header.title(name))
     except ValueError as error:
         raise LineError(table.header.line, str(error)) from None
+
+
+def warn_if_noted(name: str, table: Table, words: str, remedy: str) -> None:
+    """Warn if a title or a comment seems to give a setting, since those are not read."""
+    for line, text in enumerate(table.above, 1):
+        if re.search(rf"\b(?:{words})\b", cells.plain_title(text)):
+            return warn(f"{name}, line {line}: {cells.shown(text)} is not heeded. {remedy}")
+
+
+def warn_if_unit_is_noted(name: str, table: Table) -> None:
+    """Do so for the unit of times whose title gives none."""
+    remedy = "The times are taken as they stand, unless their title is like 'time (ns)'"
+    warn_if_noted(name, table, NOTED_UNIT, remedy)
 
 
 def angles(table: Table, name: str = "angle") -> Array:

@@ -19,7 +19,15 @@ from mpsfilter.files.table import Table, opened
 from mpsfilter.files.units import Unit, tidy
 from mpsfilter.files.writing import require_rows, write_table
 from mpsfilter.records.ragged import offsets_of, runs_of
-from mpsfilter.records.tags import CHANNEL, EXACT, ClickError, Tags, as_tags, rescaled
+from mpsfilter.records.tags import (
+    CHANNEL,
+    EXACT,
+    ClickError,
+    Tags,
+    as_tags,
+    rescaled,
+    warn_if_rounded,
+)
 
 _OTHER_KINDS = {
     "signal": "suggests a current: use Currents.from_csv",
@@ -54,6 +62,7 @@ def from_csv(name: str, options: Options) -> Tags:
             _limit(name, table, column, owners, unit, scale, options, times.dtype.kind == "i")
             for column in ("duration", "start")
         )
+        _warn_of_notes(name, table, options, unit, duration)
         owners, (places, names) = owners[rows], values.labels(clicks, "channel")
         channels = _numbered(name, names, options.channels, lambda x: _line_of(clicks, places, x))
         order = np.argsort(owners, kind="stable")
@@ -74,7 +83,7 @@ def from_ptu(name: str, options: Options) -> Tags:
     names = ["sync" if channel == SYNC else str(channel) for channel in found]
     numbers = found if options.channels is None else _numbered(name, names, options.channels)
     channels = numbers[np.searchsorted(found, channels)]
-    start = _in_ticks(options.start or 0, "start", scale, True)
+    start = _in_ticks(0 if options.start is None else options.start, "start", scale, True)
     duration = end - start
     if options.duration is not None:
         duration = _in_ticks(options.duration, "duration", scale, True)
@@ -183,7 +192,18 @@ def _times(name: str, table: Table, options: Options) -> tuple[Array, Unit, floa
         if unit.size is None:
             raise ValueError(f"{name} holds ticks too large for floating point: give resolution")
         return exact, unit, scale
+    warn_if_rounded(times, "Count them from the start of the run, or in whole ticks")
     return times, unit, scale
+
+
+def _warn_of_notes(name: str, table: Table, options: Options, unit: Unit, duration: Any) -> None:
+    if duration is None:
+        remedy = "Each run ends at its last click, unless duration is given or is a column"
+        values.warn_if_noted(
+            name, table, r"(?:duration|(?:acquisition|total) time)(?=.*\d)", remedy
+        )
+    if unit.size is None and options.resolution is None:
+        values.warn_if_unit_is_noted(name, table)
 
 
 def _limit(
@@ -207,6 +227,8 @@ def _limit(
 
 
 def _in_ticks(value: Any, name: str, scale: float, whole: bool) -> Array:
+    if whole and scale == 1 and np.asarray(value).dtype.kind in "iu":
+        return np.asarray(value)
     ticks = np.vectorize(tidy, otypes=[float])(as_reals(value, name) / scale)
     return np.rint(ticks) if whole else ticks
 

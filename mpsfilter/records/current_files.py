@@ -186,6 +186,8 @@ def _bin_width(name: str, table: Table, rows: Array, dt: Any, unit: str | None) 
         if given is None:
             raise ValueError(f"{name} has its times in ticks, so dt must be given")
         return given
+    if own.size is None and given is None:
+        values.warn_if_unit_is_noted(name, table)
     found = tidy(step * own.scale(unit)) if own.size or unit else step
     if given is not None and abs(given - found) * (rows.shape[1] - 1) > 0.02 * found:
         raise ValueError(f"dt is {given:.9g}, but the times in {name} have steps of {found:.9g}")

@@ -10,7 +10,7 @@ from mpsfilter._types import Array
 from mpsfilter._warnings import warn
 from mpsfilter.records.ragged import offsets_of
 from mpsfilter.records.signals import even_step
-from mpsfilter.records.tags import Tags, as_channel_numbers, checked
+from mpsfilter.records.tags import Tags, as_channel_numbers, checked, warn_if_rounded
 
 _JUMPS = ("qutip.McResult", "dynamiqs.JumpSolveResult")
 _DIFFUSIVE = (
@@ -145,17 +145,9 @@ def _dynamiqs_clicks(result: Any, batch: Any) -> Tags:
     saved = np.asarray(result.tsave, float)
     start = saved[0] if result.options.t0 is None else result.options.t0
     times = padded[found]
-    _warn_if_rounded(times, len(padded) * (saved[-1] - float(start)))
     order = np.lexsort((times, runs))
+    warn_if_rounded(times[order], "Use dynamiqs.set_precision('double')")
     return _tags(times[order].astype(float), channels[order], offsets_of(counts), start, saved[-1])
-
-
-def _warn_if_rounded(times: Array, watched: float) -> None:
-    if len(times) and (error := np.spacing(abs(times).max())) > 1e-3 * watched / len(times):
-        warn(
-            f"the click times are rounded to {error:.2g}, which is not small beside the mean wait "
-            f"of {watched / len(times):.2g}. Use dynamiqs.set_precision('double')"
-        )
 
 
 def _dynamiqs_currents(result: Any, batch: Any) -> tuple[Array, float]:

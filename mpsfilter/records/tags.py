@@ -64,6 +64,8 @@ def as_tags(times: Any, channels: Any, duration: Any, resolution: Any, start: An
     ticks = resolution is not None
     runs = _as_runs(times, "times")
     offsets = offsets_of([len(run) for run in runs])
+    if not ticks and (longest := max(runs, key=len)).dtype in (np.float16, np.float32):
+        warn_if_rounded(longest, "Keep them in double precision, or as whole ticks")
     flat = _as_times(runs, ticks, lambda place, cause: _fault("times", place, offsets, cause))
     return checked(flat, _as_channels(channels, offsets), offsets, duration, resolution, start)
 
@@ -96,6 +98,17 @@ def checked(
 def rescaled(tags: Tags, scale: float) -> Tags:
     """Return the same numbers, as times in a unit that is ``scale`` of the model's."""
     return tags if scale == 1 else Tags(*tags[:4], resolution=scale)
+
+
+def warn_if_rounded(times: Array, remedy: str) -> None:
+    """Warn if floating point cannot tell these times apart as finely as their waits need."""
+    waits = np.diff(times[-100_000:])
+    wait = waits[waits > 0].mean() if (waits > 0).any() else np.inf
+    if times.dtype.kind == "f" and (error := np.spacing(abs(times).max(initial=0))) > 1e-3 * wait:
+        warn(
+            f"the times are rounded to {error:.2g} by floating point, which is not small beside "
+            f"the mean wait of {wait:.2g}. {remedy}"
+        )
 
 
 def waits_between(tags: Tags) -> Waits:

@@ -33,6 +33,8 @@ FORMS = {
     "UTF-16 with tabs": CLEAN.replace(",", "\t").encode("utf-16"),
     "upper case": CLEAN.upper(),
     "titles": "Time:,12:00\nTime tags of run 5\n# time,channel\n" + CLEAN,
+    "full-width signs": CLEAN.replace("(", "（").replace(")", "）").replace(",1,", ",１,"),
+    "channels from savetxt": CLEAN.replace(",1,", f",{1:.18e},").replace(",0,", f",{0:.18e},"),
     "slashes": CLEAN.replace(" (ns)", "/ns").replace(",", ";"),
     "other words": CLEAN.replace("run,time (ns),channel", "Shot no,timestamp_ns,Detector ID"),
     "two units": CLEAN.replace("n (ns)", "n [ps]").replace("0\n", "0000\n"),
@@ -67,7 +69,7 @@ def test_units_become_seconds(read, title, seconds):
 )  # fmt: skip
 def test_large_ticks_are_exact(read, title, spelling, options):
     rows = "\n".join(spelling.format(10**18 + tick) for tick in (1, 4, 5))
-    assert waits_of(read(title + rows, start=10**18, **options)).waits.tolist() == [1, 3, 1]
+    assert waits_of(read(title + rows, start=10**18 - 1, **options)).waits.tolist() == [2, 3, 1]
 
 
 def test_each_run_may_have_its_own_start(read):
@@ -112,6 +114,7 @@ def test_a_header_alone_is_a_run_without_clicks(read):
         ("ticks\n1.23457E+17\n", {"resolution": 1}, "line 2: .*lost its last digits"),
         (f"time\n{10**18}\n", {}, "give resolution"),
         ('time\n"1,234"\n"2,500"\n', {}, "line 2: .*may separate thousands"),
+        ("time;ch\n1.234;0\n2.500;0\n", {}, "line 2: .*may separate thousands"),
         ("0\n1.5\n2.5\n", {}, "line 1: .*header that pandas writes"),
         ("1.5,0\n2.5,1\n", {}, "more than one bare time"),
         ("1.5\ntime\n2.5\n", {}, "line 1: '1.5' looks like data"),
@@ -125,6 +128,20 @@ def test_a_header_alone_is_a_run_without_clicks(read):
 def test_what_is_missing_or_ambiguous_is_named(read, content, options, message):
     with pytest.raises(ValueError, match=message):
         read(content, **options)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("# Duration: 10\ntime\n1\n", "line 1: .*not heeded. Each run ends"),
+        ("Run 5\n# unit: ns\ntime\n1\n", "line 2: .*not heeded. The times are taken"),
+        ("# times in nanoseconds from the start\n1\n", "line 1: .*not heeded"),
+        ("time\n1700000000.123456789\n1700000000.123466799\n", "rounded to 2.4e-07"),
+    ],
+)
+def test_what_is_passed_over_or_rounded_is_doubted(read, content, message):
+    with pytest.warns(UserWarning, match=message):
+        read(content)
 
 
 def samples():

@@ -17,7 +17,12 @@ def listed(arrays):
 def test_waits_and_tails_of_ragged_runs():
     clicks = mf.Clicks(TIMES, channels=CHANNELS, duration=[5, 6, 4])
     assert listed(waits_of(clicks)) == [[1, 1.5, 0, 4], [0, 2, 1, 1], [0, 3, 3, 4], [2.5, 6, 0]]
-    assert [str(part.dtype) for part in waits_of(clicks)] == ["float64", "int16", "int64", "float64"]
+    assert [str(part.dtype) for part in waits_of(clicks)] == [
+        "float64",
+        "int16",
+        "int64",
+        "float64",
+    ]
     assert (listed(clicks.times), listed(clicks.channels)) == (TIMES, CHANNELS)
     assert (len(clicks), clicks.counts.tolist(), clicks.seed) == (3, [3, 0, 1], None)
     assert "2 in channel 1" in repr(clicks)
@@ -109,6 +114,12 @@ def test_selection(rows, simulated):
 def test_bad_input_is_named(times, options, message):
     with pytest.raises(ValueError, match=message):
         mf.Clicks(times, **options)
+
+
+def test_single_precision_is_doubted_where_it_blurs_the_waits():
+    mf.Clicks(np.arange(100, dtype=np.float32))
+    with pytest.warns(UserWarning, match="rounded to 0.062"):
+        mf.Clicks(np.arange(100, dtype=np.float32) + 10**6)
 
 
 def test_a_column_is_doubted():

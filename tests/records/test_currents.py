@@ -24,7 +24,8 @@ def test_angles_find_their_axis(signal, angles, shape):
     currents = mf.Currents(signal, 0.1, angles=angles)
     np.testing.assert_array_equal(currents.angles, np.reshape(angles, shape), strict=True)
     np.testing.assert_array_equal(currents.signal.squeeze(), signal)
-    assert not (currents.heterodyne or currents.signal.flags.writeable)
+    assert not currents.heterodyne
+    assert not currents.signal.flags.writeable
     assert not np.shares_memory(currents.signal, SIGNAL)
 
 

@@ -1,0 +1,142 @@
+"""The results of the real QuTiP and dynamiqs. JAX compiles slowly, so its results are shared."""
+
+import dynamiqs as dq
+import jax
+import numpy as np
+import pytest
+import qutip
+
+import mpsfilter as mf
+
+H, L, GROUND = qutip.sigmax(), qutip.destroy(2), qutip.basis(2, 0)
+
+
+def mcsolve(state=GROUND, times=(5, 6, 8), ntraj=8, **options):
+    options = {"progress_bar": "", **options}
+    return qutip.mcsolve(H, state, times, [0.6 * L, 0.8 * L], ntraj=ntraj, seeds=1, options=options)
+
+
+def diffusive(times, store="middle", solver=qutip.smesolve, heterodyne=False, ntraj=2, **options):
+    options = {"progress_bar": "", "store_measurement": store, "dt": 0.01, **options}
+    return solver(
+        H, GROUND, times, sc_ops=[L], heterodyne=heterodyne, ntraj=ntraj, seeds=1, options=options
+    )
+
+
+def test_mcsolve_counts_time_from_its_start():
+    result = mcsolve(keep_runs_results=True)
+    clicks = mf.Clicks.from_result(result)
+    assert clicks.durations.tolist() == [3] * 8
+    assert clicks.counts.min() == 0 < clicks.counts.max()
+    for run in range(8):
+        np.testing.assert_allclose(clicks.times[run] + 5, result.col_times[run], rtol=1e-15)
+        assert clicks.channels[run].tolist() == list(result.col_which[run])
+        alone = mf.Clicks.from_result(result.trajectories[run])
+        np.testing.assert_array_equal(alone.times[0], clicks.times[run])
+
+
+def test_improved_sampling_is_refused_unless_every_run_would_click():
+    with pytest.raises(ValueError, match=r"improved_sampling.*no clicks"):
+        mf.Clicks.from_result(mcsolve(improved_sampling=True))
+    assert len(mf.Clicks.from_result(mcsolve(times=[0, 30], ntraj=2, improved_sampling=True))) == 2
+
+
+def test_a_mixed_state_must_be_sampled_in_proportion():
+    assert len(mf.Clicks.from_result(mcsolve(qutip.Qobj(np.diag([0.3, 0.7]))))) == 8
+    solver = qutip.MCSolver(H, [L], options={"progress_bar": ""})
+    result = solver.run([(GROUND, 0.9), (qutip.basis(2, 1), 0.1)], [0, 1], [5, 5], seeds=1)
+    with pytest.warns(UserWarning, match="unequal weights"):
+        mf.Clicks.from_result(result)
+
+
+@pytest.mark.parametrize("solver", [qutip.smesolve, qutip.ssesolve])
+@pytest.mark.parametrize("heterodyne", [False, True])
+def test_qutip_currents_have_unit_noise(solver, heterodyne):
+    quadratures = [L + L.dag(), -1j * (L - L.dag())][: 1 + heterodyne]
+    result = diffusive(np.linspace(2, 3, 11), "start", solver, heterodyne, keep_runs_results=True)
+    currents = mf.Currents.from_result(result)
+    assert (currents.dt, currents.heterodyne) == (pytest.approx(0.1), heterodyne)
+    for run, trajectory in enumerate(result.trajectories):
+        means = np.array([qutip.expect(x, trajectory.states[:-1]) for x in quadratures])
+        expected = means / np.sqrt(len(means)) + trajectory.dW.reshape(-1, 10) / 0.1
+        np.testing.assert_allclose(currents.signal[run], expected, atol=1e-9)
+        np.testing.assert_allclose(
+            mf.Currents.from_result(trajectory).signal[0], expected, atol=1e-9
+        )
+
+
+@pytest.mark.parametrize(("instant", "bins"), [(True, slice(1, None)), ("start", slice(-1))])
+def test_a_long_record_has_its_means_moved_to_the_middle_of_the_bins(instant, bins):
+    times = np.linspace(0, 100, 1001)
+    result, middle = (
+        diffusive(times, store, heterodyne=True, dt=0.02) for store in (instant, "middle")
+    )
+    expected = np.reshape(middle.measurement, (2, 2, -1)) / np.sqrt(2)
+    np.testing.assert_allclose(mf.Currents.from_result(middle).signal, expected, atol=1e-12)
+    found = mf.Currents.from_result(result).signal
+    np.testing.assert_allclose(found[..., bins], expected[..., bins], atol=1e-9)
+
+
+def test_bins_too_wide_for_qutip_are_doubted():
+    with pytest.warns(UserWarning, match="finer tlist"):
+        mf.Currents.from_result(diffusive(np.linspace(0, 40, 41), heterodyne=True, dt=0.02))
+
+
+@pytest.mark.parametrize(
+    ("kind", "solve", "message"),
+    [
+        (mf.Currents, lambda: diffusive([0, 0.1], ""), "stored no record.*store_measurement"),
+        (mf.Currents, lambda: diffusive([0, 0.1, 0.2, 0.5]), "bin 2 lasts 0.3.*even tlist"),
+        (mf.Currents, lambda: diffusive(np.arange(9) * 0.025), r"multiple of options\['dt'\]"),
+        (mf.Currents, mcsolve, "use Clicks.from_result"),
+        (mf.Clicks, lambda: diffusive([0, 0.1]), "use Currents.from_result"),
+        (mf.Clicks, lambda: qutip.mesolve(H, GROUND, [0, 1], [L]), "stored no record"),
+        (
+            mf.Clicks,
+            lambda: qutip.nm_mcsolve(
+                H, GROUND, [0, 1], [(L, -0.1)], ntraj=1, options={"progress_bar": ""}
+            ),
+            "nm_mcsolve",
+        ),
+    ],
+)
+def test_a_result_without_a_sound_record_is_refused(kind, solve, message):
+    result = solve()
+    with pytest.raises(ValueError, match=message):
+        kind.from_result(result)
+
+
+def test_what_is_no_result_is_refused():
+    with pytest.raises(TypeError, match=r"result must be what .* returned, got list"):
+        mf.Clicks.from_result([1.0])
+
+
+def keys(count):
+    return jax.random.split(jax.random.key(1), count)
+
+
+@pytest.fixture(scope="module")
+def jumps():
+    """A batch of Ω = 2 and Ω = 8, in which only the faster reaches nmaxclick."""
+    drives, lower = np.multiply.outer([0.5, 4], H.full()), L.full()
+    times, method = np.linspace(1, 5, 3), dq.method.EulerJump(0.002)
+    return dq.jsmesolve(
+        drives, [0.6 * lower, 0.8 * lower], np.zeros(2), np.array([0.9, 0.5]), GROUND.full(),
+        times, keys(300), method=method, nmaxclick=4,
+    )  # fmt: skip
+
+
+def test_dynamiqs_clicks_are_unpadded_and_merged(jumps):
+    clicks, padded = mf.Clicks.from_result(jumps, batch=0), np.asarray(jumps.clicktimes[0], float)
+    assert clicks.durations.tolist() == [4] * 300
+    for run, (times, channels) in enumerate(zip(clicks.times, clicks.channels, strict=True)):
+        for channel, row in enumerate(padded[run]):
+            assert (times[channels == channel] + 1).tolist() == row[~np.isnan(row)].tolist()
+
+
+def test_dynamiqs_batches_and_cuts_are_refused(jumps):
+    for batch in (None, 2, (0, 0)):
+        with pytest.raises(ValueError, match=r"shape \(2,\).*batch must be the index"):
+            mf.Clicks.from_result(jumps, batch=batch)
+    with pytest.raises(ValueError, match=r"cut short: run \d+ reached nmaxclick = 4"):
+        mf.Clicks.from_result(jumps, batch=1)
