@@ -2,27 +2,15 @@
 
 import math
 import re
+import unicodedata
 
-_NAMES = {
-    "outcome": re.compile(r"outcomes?(?: ?[(\[][^)\]]*[)\]])?"),
-    "angle": re.compile(r"angles?(?: ?[(\[/].*| ?°| (?:in )?(?:m?rad|deg)\w*)?"),
-    "trajectory": re.compile(
-        r"traj(?:ectory|ectories)?(?: ?\(?(?:id|index|no|nr|number|#)\.?\)?)?"
-    ),
-}
 _TRUTHS = {"false": 0.0, "true": 1.0}
 _UNITS = {"rad": r"rad(?:ians?|s)?", "deg": r"deg(?:rees?|s)?|°"}
 
 
-def column_name(cell: str) -> str | None:
-    """Return ``"outcome"``, ``"angle"`` or ``"trajectory"`` if a header cell names that column."""
-    title = _plain(cell)
-    return next((name for name, pattern in _NAMES.items() if pattern.fullmatch(title)), None)
-
-
 def angle_unit(cell: str) -> str:
     """Return the unit in the title of an angle column: ``"rad"``, ``"deg"``, another or ``""``."""
-    unit = re.sub(r"^angles?|\bin\b", "", _plain(cell)).strip(" ()[]/")
+    unit = re.sub(r"^angles? ?\d*|\bin\b", "", plain_title(cell)).strip(" ()[]/")
     return next((name for name, pattern in _UNITS.items() if re.fullmatch(pattern, unit)), unit)
 
 
@@ -53,8 +41,16 @@ def is_outcome(cell: str) -> bool:
 
 def label(cell: str) -> str:
     """Return the label of a trajectory, the same for ``1``, ``01`` and ``1.0``."""
-    whole = re.fullmatch(r"\+?0*(\d+)(?:[.,]00?)?", cell.strip())
-    return whole[1] if whole else cell.strip()
+    text = folded(cell).strip()
+    whole = re.fullmatch(r"\+?0*(\d+)(?:[.,]00?)?", text)
+    if not whole and re.fullmatch(r"\d\.\d{15,}e\+0\d", text) and float(text).is_integer():
+        return str(int(float(text)))  # as numpy.savetxt writes it
+    return whole[1] if whole else text
+
+
+def folded(text: str) -> str:
+    """Return text with one form for each sign, such as ``(`` for its full-width twin."""
+    return unicodedata.normalize("NFKC", text)
 
 
 def shown(text: str) -> str:
@@ -63,6 +59,6 @@ def shown(text: str) -> str:
     return repr(text if len(text) <= 60 else text[:57] + "...")
 
 
-def _plain(cell: str) -> str:
+def plain_title(cell: str) -> str:
     """Return a title in lower case, with single spaces between its words."""
-    return " ".join(cell.lower().replace("_", " ").replace("-", " ").split()).strip("\"': ")
+    return " ".join(folded(cell).lower().replace("_", " ").replace("-", " ").split()).strip("\"': ")
