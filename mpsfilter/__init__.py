@@ -10,8 +10,8 @@ from mpsfilter.experiments.laboratory import Experiment
 from mpsfilter.experiments.simulation import simulate
 from mpsfilter.inference.pooled import Likelihood
 from mpsfilter.inference.results import Estimate, Value
+from mpsfilter.inference.runs import log_likelihood, mle
 from mpsfilter.inference.states import conditional_states
-from mpsfilter.inference.steps import log_likelihood, mle
 from mpsfilter.information.matrix import qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
 from mpsfilter.measurement.filter import MeasurementFilter

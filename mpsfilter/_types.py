@@ -45,6 +45,9 @@ Experimental = TypeAliasType("Experimental", object)
 """A `Model`, or an `MPSExperiment`."""
 Data = TypeAliasType("Data", Sized)
 """`Records`, `Clicks`, `Currents` or `MPSRecords`."""
+Prior = TypeAliasType("Prior", object)
+"""A function from θ to a density, a SciPy distribution, or a list or dictionary with one for each
+parameter. None is flat."""
 Rows = TypeAliasType("Rows", int | slice | Sequence[int] | Array)
 """Trajectories, by a number, a slice, a list of numbers or a mask."""
 Workers = TypeAliasType("Workers", "Executor | Client")

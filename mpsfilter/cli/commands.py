@@ -17,7 +17,7 @@ from mpsfilter.cli import choices
 from mpsfilter.cli.report import Report, table
 from mpsfilter.dynamics.model import with_detector
 from mpsfilter.files.atomic import require_writable
-from mpsfilter.records.to_csv import require_rows
+from mpsfilter.files.writing import require_rows
 
 #: What a user is told for each flag of an estimate.
 _FLAGS = {

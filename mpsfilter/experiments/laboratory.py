@@ -9,7 +9,7 @@ from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model
 from mpsfilter.experiments.course import Course, Workshop
 from mpsfilter.inference.results import Estimate
-from mpsfilter.inference.steps import mle
+from mpsfilter.inference.runs import mle
 from mpsfilter.measurement.filter import Stepper, stage_so_far
 from mpsfilter.measurement.strategies import ENDLESS, Strategy, as_strategy
 from mpsfilter.records.records import Records, assemble

@@ -72,8 +72,9 @@ class ClickSource(Walk):
         ends = np.append(0, np.flatnonzero(ending)[ends[1:] - 1] + 1)
         return Events(new, lengths[:made], ends, runs), (used[:, None] >> np.arange(count) & 1) > 0
 
-    def clock(self, places: Array) -> Array:
-        return np.append(0, self.events.values.cumsum())[places]
+    def times(self, marks: Array) -> Array:
+        waits = self.events.values
+        return np.append(0, waits.cumsum())[np.round(marks * len(waits)).astype(int)]
 
     def shown(self) -> Array:
         shown = self.events.codes % self._ways > 0

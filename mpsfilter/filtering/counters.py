@@ -75,7 +75,7 @@ class CounterInstrument(Monitored):
         self.overhead = 3e-4 + (2e-9 * self.size**3 if self.tabulated else 5e-3)
 
     def settings(self, theta: Parameter, faults: Faults, rate: float) -> Parts:
-        return (self.setting(self._detection.dark_counts, theta) + rate * faults.get(_DARK, 0.0),)
+        return (self.setting(self.detection.dark_counts, theta) + rate * faults.get(_DARK, 0.0),)
 
     def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Parts:
         """Return 𝓛₀ for each mask, and J for each detector: ``J ρ = η LρL† + rρ``."""

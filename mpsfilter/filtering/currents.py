@@ -33,8 +33,8 @@ class CurrentSource(Walk):
         if not (gain := detection_of(model).gain).varies:
             self._check_noise(gain(0.0, channels))
 
-    def clock(self, places: Array) -> Array:
-        return places * self._currents.dt
+    def times(self, marks: Array) -> Array:
+        return super().times(marks) * self._currents.dt
 
     def check(self, theta: Parameter) -> None:
         if (gain := detection_of(self._model).gain).varies:

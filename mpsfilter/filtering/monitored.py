@@ -35,7 +35,7 @@ class Monitored(Instrument):
     """
 
     def __init__(self, model: Model, pure: bool, largest_table: int) -> None:
-        self.model, self.pure, self._detection = model, pure, detection_of(model)
+        self.model, self.pure, self.detection = model, pure, detection_of(model)
         d, self.count = model.dims[0], model.dims[1] - 1
         self.size = 2 * d if pure else d * d
         self.tabulated = self.size <= largest_table
@@ -52,7 +52,7 @@ class Monitored(Instrument):
         """Return the superoperators. Jump j has the weight ``rates[j]``; the first are observed."""
 
     def describe(self, theta: Parameter, faults: Faults) -> Parts:
-        (H, L), (efficiency, collection) = lindblad_of(self.model, theta), self._detection[:2]
+        (H, L), (efficiency, collection) = lindblad_of(self.model, theta), self.detection[:2]
         eta = self.setting(efficiency, theta) * self.setting(collection, theta)
         start, rates, rate = self.model.initial_at(theta, continuous=True), np.ones(len(L)), 0.0
         if faults:

@@ -90,7 +90,7 @@ class QuadratureInstrument(Monitored):
 
     def settings(self, theta: Parameter, faults: Faults, rate: float) -> Parts:
         count = len(self._jumps)
-        gain, offset = (self.setting(each, theta, count) for each in self._detection[4:])
+        gain, offset = (self.setting(each, theta, count) for each in self.detection[4:])
         offset = offset + gain * strengths(OFFSET, count, faults) / math.sqrt(self.dt)
         return gain * (1 + faults.get(GAIN, 0.0)), offset, np.array([faults.get(_ANGLE, 0.0)])
 

@@ -62,11 +62,15 @@ class Source(ABC):
         """Return the value and then the gradient, for each row. ``steps`` is as for `jets_of`."""
 
     @abstractmethod
-    def history(self, thetas: Sequence[float], marks: Array) -> tuple[Array, Array]:
-        """Return how far the record has come at these increasing shares of it, and the values then.
+    def history(self, thetas: Sequence[Parameter], marks: Array) -> Array:
+        """Return the sum so far at increasing shares of the events, ``(len(thetas), len(marks))``.
 
-        The runs follow one another. The values are ``(len(thetas), len(marks))``.
+        The runs follow one another.
         """
+
+    def times(self, marks: Array) -> Array:
+        """Return the number of steps, or the time, at those marks."""
+        return np.round(marks * self.sizes.sum())
 
     @abstractmethod
     def evidence(self, theta: Parameter) -> Evidence:

@@ -162,7 +162,7 @@ class Walk(Source):
             left[runs[leg]] = _qfi(as_matrices(ends[leg], self.instrument.pure))
         return Scores(sums[:, :, 1:], sums[:, :, 0], left)
 
-    def history(self, thetas: Sequence[float], marks: Array) -> tuple[Array, Array]:
+    def history(self, thetas: Sequence[Parameter], marks: Array) -> Array:
         offsets, legs = self.events.offsets, np.arange(len(self.events.runs))
         places = np.round(marks * offsets[-1]).astype(int)
         gains = np.full((len(thetas), len(places) + 1), -np.inf)  # from each mark to the next
@@ -178,11 +178,7 @@ class Walk(Source):
             np.add.at(
                 gains[number], places.searchsorted(offsets[1:]), self.finish(states, legs)[:, 0]
             )
-        return self.clock(places), gains[:, :-1].cumsum(axis=1)
-
-    def clock(self, places: Array) -> Array:
-        """Return the time, or the number of steps, after so many events."""
-        return places.astype(float)
+        return gains[:, :-1].cumsum(axis=1)
 
     def _legs(self, rows: Array) -> Array:
         runs = self.events.runs

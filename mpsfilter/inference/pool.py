@@ -35,7 +35,7 @@ class Share(NamedTuple):
         workers = self._workers(self.seconds * len(thetas))
         if len(thetas) < 2 * workers:
             return self._spread(partial(_by_rows, self.source.values, thetas, self.rows), None, 1)
-        task = partial(_by_thetas, self.source, thetas, self.rows)
+        task = partial(_by_thetas, self.source.values, thetas, self.rows)
         return self._spread(task, _cut(np.ones(len(thetas)), workers), 0)
 
     def totals(self, thetas: Sequence[Parameter]) -> Array:
@@ -49,6 +49,12 @@ class Share(NamedTuple):
         task = partial(_by_rows, partial(self.source.slopes, steps=steps), theta, self.rows)
         sums = self._spread(task, None, 0).sum(axis=0)
         return sums if sums[0] > -np.inf else np.append(-np.inf, np.zeros(np.size(theta)))
+
+    def history(self, thetas: list[float], marks: Array) -> tuple[Array, Array]:
+        """Return `Source.history`."""
+        chunks = _cut(np.ones(len(thetas)), self._workers(self.seconds * len(thetas)))
+        task = partial(_by_thetas, self.source.history, thetas, marks)
+        return self.source.times(marks), self._spread(task, chunks, 0)
 
     def _workers(self, seconds: float) -> int:
         if self.executor is not None:
@@ -79,8 +85,10 @@ def _by_rows(function: Callable[..., Array], theta: object, rows: Array, chunk: 
     return function(theta, rows[chunk.start : chunk.stop])
 
 
-def _by_thetas(source: Source, thetas: Sequence[Parameter], rows: Array, chunk: range) -> Array:
-    return source.values(thetas[chunk.start : chunk.stop], rows)
+def _by_thetas(
+    function: Callable[..., Array], thetas: Sequence[object], rest: Array, chunk: range
+) -> Array:
+    return function(thetas[chunk.start : chunk.stop], rest)
 
 
 class Pool(NamedTuple):
@@ -99,6 +107,15 @@ class Pool(NamedTuple):
 
     def slopes(self, point: Array, steps: Array) -> Array:
         return np.sum([share.slopes(self.box.theta(point), steps) for share in self.shares], axis=0)
+
+    def history(self, thetas: Array, marks: Array) -> tuple[Array, Array]:
+        """Return `Source.history` for the shares one after another."""
+        times, values = np.zeros(1), np.zeros((len(thetas), 1))
+        for share in self.shares:
+            own, more = share.history(thetas.tolist(), marks)
+            times = np.append(times, times[-1] + own)
+            values = np.hstack([values, values[:, -1:] + more])
+        return times[1:], values[:, 1:]
 
     def impossible(self, what: str = "records are") -> ValueError:
         """Return the error for a likelihood that is zero wherever it was tried."""

@@ -9,11 +9,12 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_parameter
-from mpsfilter._types import Array, Box, Data, Experimental, Parameter, Reals, Workers
-from mpsfilter.dynamics.model import Model, is_lindblad
+from mpsfilter._types import Array, Box, Data, Experimental, Parameter, Prior, Reals, Workers
+from mpsfilter.dynamics.model import Model
 from mpsfilter.inference.fit import Fit
 from mpsfilter.inference.pool import Pool, Share
-from mpsfilter.inference.source import source_of
+from mpsfilter.inference.posterior import Posterior
+from mpsfilter.inference.source import source_of, try_at
 from mpsfilter.numerics.box import as_limits
 from mpsfilter.numerics.derivatives import differentiate
 from mpsfilter.runtime.executors import as_executor
@@ -111,6 +112,26 @@ class Likelihood(Summarised):
         self._check(fit.theta)
         return fit
 
+    def posterior(self, bounds: Box, prior: Prior = None) -> Posterior:
+        """Return the posterior of up to three parameters, on a grid that it refines itself.
+
+        Args:
+            bounds: As for `fit`. The prior is zero outside them.
+            prior: A function from θ to a density, which need not be normalised, or a SciPy
+                distribution. For independent parameters, a list or a dictionary of those. By
+                default it is flat.
+
+        Examples:
+            >>> clicks = mf.Clicks([1.3, 2.9, 7.0], duration=10)
+            >>> atom = mf.models.driven_atom().with_efficiency(0.5)
+            >>> mf.Likelihood(atom, clicks).posterior({"omega": (0, 5)})
+            Posterior
+              omega  2.41 ± 0.86, 95% in (0.9359, 4.524)
+        """
+        posterior = Posterior(self._pool(bounds), prior)
+        self._check(posterior.mode)
+        return posterior
+
     def _pool(self, bounds: Box) -> Pool:
         box = as_limits(bounds)
         guesses = [*map(box.theta, box.spread(np.random.default_rng(0).random((200, len(box)))))]
@@ -148,7 +169,7 @@ class _Part:
             return True
         for theta in thetas:
             try:
-                (model.lindblad if is_lindblad(model) else model.branches)(theta)
+                try_at(model, theta)
                 return True
             except ValueError as error:
                 failure = failure or error

@@ -1,9 +1,11 @@
 """Choose the source for a model and its records."""
 
 from functools import singledispatch
+from operator import attrgetter
 from typing import Any
 
-from mpsfilter.dynamics.model import as_model
+from mpsfilter._types import Parameter
+from mpsfilter.dynamics.model import Model, as_model, is_lindblad, parts_of
 from mpsfilter.filtering.clicks import ClickSource
 from mpsfilter.filtering.currents import CurrentSource
 from mpsfilter.filtering.source import Source
@@ -32,3 +34,13 @@ sources.register(Records, lambda records, model: StepSource(as_model(model), rec
 
 sources.register(Clicks, lambda records, model: ClickSource(as_model(model), records))
 sources.register(Currents, lambda records, model: CurrentSource(as_model(model), records))
+
+
+def try_at(model: Model, theta: Parameter) -> None:
+    """Call each of the model's functions, to learn its dimensions or to meet its error."""
+    parts = parts_of(as_model(model))
+    (model.lindblad if is_lindblad(model) else model.branches)(theta)
+    if parts.start.varies and not parts.start.is_stationary:
+        model.initial_at(theta)
+    for setting in filter(attrgetter("varies"), parts.detection):
+        setting.as_given(parts.point(theta))

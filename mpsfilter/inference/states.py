@@ -4,11 +4,11 @@ import numpy as np
 
 from mpsfilter._inputs import as_parameter, as_sweep
 from mpsfilter._types import Array, Data, Reals
-from mpsfilter.dynamics.model import Model, as_model, is_lindblad
+from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.clicks import ClickSource
 from mpsfilter.filtering.coordinates import as_matrices
 from mpsfilter.filtering.walk import Walk
-from mpsfilter.inference.source import source_of
+from mpsfilter.inference.source import source_of, try_at
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.blas import serial_blas
 
@@ -38,10 +38,10 @@ def conditional_states(
         >>> clicks = mf.Clicks([1.3, 2.9], duration=4)
         >>> states = mf.conditional_states(mf.models.driven_atom(), clicks, 2.0, times=[1.2, 1.3])
         >>> states[0, :, 1, 1].real.round(3)  # the click finds the atom excited, and empties it
-        array([0.701, 0.   ])
+        array([0.69, 0.  ])
     """
     theta = as_parameter(theta)
-    (model.lindblad if is_lindblad(as_model(model)) else model.branches)(theta)
+    try_at(model, theta)
     source, d = source_of(model, records), model.dims[0]
     assert isinstance(source, Walk)
 

@@ -10,10 +10,12 @@ from mpsfilter._inputs import as_count, as_real
 from mpsfilter._types import Array, Bounds, Reals, Seed
 from mpsfilter.inference.likelihood import peaks_of, sweep_over
 from mpsfilter.inference.results import Estimate, Value, estimate_of, mean_of
+from mpsfilter.inference.source import sources
 from mpsfilter.mps.chain import Chain, require_same_sites, times
 from mpsfilter.mps.frame import normalised
 from mpsfilter.mps.probabilities import StateLikelihoods, project
 from mpsfilter.mps.records import MPSRecords
+from mpsfilter.mps.source import StateSource
 from mpsfilter.mps.tangent import MPSFamily, TangentMPS, as_chain, sweep_of
 from mpsfilter.mps.zzj import Conditional
 from mpsfilter.numerics.linear import expectations
@@ -180,6 +182,16 @@ class MPSExperiment(Summarised):
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         return "MPSExperiment", {"theta0": f"{self.theta0:.10g}", **rows_of(self.state)}
+
+
+@sources.register
+def _source(records: MPSRecords, experiment: Any) -> StateSource:
+    if not isinstance(experiment, MPSExperiment):
+        raise TypeError(
+            f"model must be the MPSExperiment, for MPSRecords, got {type(experiment).__name__}"
+        )
+    experiment._likelihoods(records)  # which checks them
+    return StateSource(experiment._normalised, experiment._tangent, experiment.state, records)
 
 
 def _batches(count: int) -> list[range]:

@@ -31,6 +31,14 @@ def project(left: Array, tensor: Array, vectors: Array) -> tuple[Array, Array]:
     return left / np.where(norms > 0, norms, 1)[:, None], norms**2
 
 
+def site_logs(state: Chain, vectors: Sequence[Array]) -> Iterator[Array]:
+    """Yield the log-probability of each trajectory's vector at each site, given those before."""
+    left = np.ones((len(vectors[0]), 1), complex)
+    for tensor, measured in zip(state.tensors, vectors, strict=False):
+        left, probabilities = project(left, tensor, measured)
+        yield np.log(probabilities, out=np.full(len(left), -np.inf), where=probabilities > 0)
+
+
 class StateLikelihoods(Likelihoods):
     """``log ‖⟨e_1 … e_m|Ψ(θ)⟩‖²``, for a family of normalised, right-canonical states."""
 
@@ -45,11 +53,7 @@ class StateLikelihoods(Likelihoods):
     def at(self, thetas: Array, threads: int = 1) -> Array:
         values = np.zeros((len(thetas), len(self)))
         for theta, total in zip(thetas.tolist(), values, strict=True):
-            left = np.ones((len(self), 1), complex)
-            for tensor, measured in zip(self._family(theta).tensors, self._vectors, strict=False):
-                left, probabilities = project(left, tensor, measured)
-                with np.errstate(divide="ignore"):
-                    total += np.log(probabilities)
+            total += sum(site_logs(self._family(theta), self._vectors))
         return values.T
 
     def within(self, bounds: tuple[float, float]) -> Landscape:

@@ -10,7 +10,7 @@ from mpsfilter._inputs import as_bounds, as_flag
 from mpsfilter._types import Array, Bounds
 from mpsfilter.dynamics.model import Model
 from mpsfilter.inference.results import Value, describe_flags
-from mpsfilter.inference.steps import log_likelihood, mle
+from mpsfilter.inference.runs import log_likelihood, mle
 from mpsfilter.plot.drawing import axes_for, finish, styled
 from mpsfilter.records.records import Records, as_records
 
