@@ -80,9 +80,9 @@ class Clicks(Summarised):
         """Take the clicks from QuTiP's ``mcsolve``, or dynamiqs' ``jssesolve`` or ``jsmesolve``.
 
         Each trajectory is a run, from the solver's first time to its last. Channels are numbered
-        as the solver's jumps are. dynamiqs leaves out those with η = 0, so put them last in the
-        model. After a mixed initial state, QuTiP's runs come sorted by their pure state, so only
-        all of them together are a fair sample.
+        as the solver's jumps are. dynamiqs leaves out those with η = 0, which are the model's
+        ``unobserved``. After a mixed initial state, QuTiP's runs come sorted by their pure state,
+        so only all of them together are a fair sample.
 
         Args:
             result: What the solver returned.

@@ -68,8 +68,8 @@ class Currents(Summarised):
         """Take the currents from a diffusive solver of QuTiP or dynamiqs.
 
         These are ``smesolve`` and ``ssesolve``, with the option ``store_measurement``, and
-        ``dsmesolve`` and ``dssesolve``. dynamiqs leaves out jumps with η = 0, so put them last
-        in the model. QuTiP's heterodyne signal is divided by √2, which gives it unit noise. Its
+        ``dsmesolve`` and ``dssesolve``. dynamiqs leaves out jumps with η = 0, which are the
+        model's ``unobserved``. QuTiP's heterodyne signal is divided by √2, for unit noise. Its
         mean at the start or end of each bin is moved to the middle, if the record is long
         enough for that to matter.
 

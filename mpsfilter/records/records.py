@@ -256,12 +256,20 @@ class _Grouped(Records):
     def _packed(self) -> tuple[dict[str, Any], dict[str, Array], int]:
         return *packing.pack_groups([(rows, vars(part)) for rows, part in self.groups]), 2
 
+    @cached_property
+    def _owners(self) -> Array:
+        """The number of each trajectory's group."""
+        owners = np.empty(len(self), np.intp)
+        for number, (rows, _) in enumerate(self.groups):
+            owners[rows] = number
+        return owners
+
     def _select(self, rows: slice | Array, seed: int | None) -> Any:
-        wanted, groups = np.arange(len(self))[rows], []
-        for own, records in self.groups:
-            if len(places := np.flatnonzero(np.isin(wanted, own))):
-                part = records._select(np.searchsorted(own, wanted[places]), seed)
-                groups.append(Group(places, part))
+        wanted, groups = np.arange(len(self._owners))[rows], []
+        for number in np.unique(owners := self._owners[wanted]):
+            (own, records), places = self.groups[number], np.flatnonzero(owners == number)
+            part = records._select(np.searchsorted(own, wanted[places]), seed)
+            groups.append(Group(places, part))
         return grouped(groups) if groups else self.groups[0].records[:0]
 
     def _summary(self) -> tuple[str, dict[str, str]]:
