@@ -207,14 +207,14 @@ def _tuned(chain: Sensitivity, among: Among, weights: Weights) -> _Tuning:
     turns = 1 if chain.k == 2 else 2 * chain.k * (chain.k - 1)
     work = 3 * chain.k**2 * chain.d**4 + 2500 * (turns if among is None else len(among) / 10)
     steps = min(_MOST_STEPS, _MOST_WORK / work, 1e5 * chain.relaxation) / (len(_POINTS) * WIDTH)
-    if steps < 10 * chain.relaxation:
-        return usual
+    steps, fewest = steps / chain.p, 10 * chain.relaxation
 
     def information(tuning: _Tuning) -> Array:
-        return _Filter(chain, among, cost, tuning).information(int(steps) + 100)
+        return _Filter(chain, among, cost, tuning).information(int(max(steps, fewest)) + 100)
 
-    tuning = _balanced(information, cost, usual)
-    if chain.d == 1:  # the system keeps nothing
+    # The balance can halve the cost, and the constants gain a few percent. So it gets more time.
+    tuning = usual if 10 * steps < fewest else _balanced(information, cost, usual)
+    if steps < fewest or chain.d == 1:
         return tuning
     return _balanced(information, cost, _with_best_constants(information, cost, tuning))
 
@@ -224,14 +224,14 @@ def _balanced(information: Callable[[_Tuning], Array], cost: Cost, tuning: _Tuni
     if len(tuning.expected) == 1:
         return tuning
     best, found, share = tuning, information(tuning).mean(axis=0), 0.5
-    least, last = cost(found), (tuning, found)
+    least, last = cost(found), (tuning.expected, found)
     for _ in range(_ROUNDS):
-        tuning = last[0]._replace(expected=towards(last[0].expected, last[1], share))
+        tuning = _Tuning(tuning.c, tuning.w, towards(*last, share))
         found = information(tuning).mean(axis=0)
         if cost(found) < least:
             best, least = tuning, cost(found)
         if cost(found) < 1.02 * least:  # the samples cannot tell smaller differences
-            last = tuning, found
+            last = tuning.expected, found
         else:
             share /= 3
     return best
