@@ -143,11 +143,24 @@ def _dynamiqs_clicks(result: Any, batch: Any) -> Tags:
     if events and result.method.smart_sampling:
         _require_silent_runs(np.asarray(result.infos.noclick_prob)[index], len(padded), "smart")
     saved = np.asarray(result.tsave, float)
-    start = saved[0] if result.options.t0 is None else result.options.t0
     times = padded[found]
+    start = _start(result.options.t0, saved[0], times)
     order = np.lexsort((times, runs))
     warn_if_rounded(times[order], "Use dynamiqs.set_precision('double')")
     return _tags(times[order].astype(float), channels[order], offsets_of(counts), start, saved[-1])
+
+
+def _start(t0: Any, first: float, times: Array) -> float:
+    """Return when the runs began. dynamiqs 0.3.7 takes a ``t0``, but begins at ``tsave[0]``."""
+    if t0 is None or float(t0) >= first:
+        return first
+    if (times < first).any():
+        return float(t0)
+    warn(
+        f"no click comes between t0 = {float(t0):g} and tsave[0] = {first:g}, so the runs are "
+        "taken to begin at tsave[0], as jssesolve does not heed t0. Begin tsave at t0 instead"
+    )
+    return first
 
 
 def _dynamiqs_currents(result: Any, batch: Any) -> tuple[Array, float]:

@@ -284,3 +284,11 @@ def test_faults_of_a_ptu_file(read, monkeypatch):
     monkeypatch.setitem(sys.modules, "ptufile", None)
     with pytest.raises(ImportError, match=r"pip install 'mpsfilter\[ptu\]'"):
         read(ptu(T2))
+
+
+@pytest.mark.parametrize("write", ["save", "to_csv"])
+def test_the_reference_likelihood_from_a_file_with_units(tmp_path, read, write):
+    getattr(read("time (ns)\n1300\n2900\n7000\n", unit="us", duration=10), write)(tmp_path / "out")
+    model = mf.Model.from_lindblad(lambda x: [[0, x / 2], [x / 2, 0]], [np.eye(2, k=1)])
+    likelihood = mf.Likelihood(model.with_efficiency(0.5), mf.Clicks.load(tmp_path / "out"))
+    assert likelihood(2) == pytest.approx(-5.709736181, abs=1e-8)

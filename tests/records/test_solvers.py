@@ -117,7 +117,7 @@ def keys(count):
 
 @pytest.fixture(scope="module")
 def jumps():
-    """A batch of Ω = 2 and Ω = 8, in which only the faster reaches nmaxclick."""
+    """A batch of Ω = 1 and Ω = 8, in which only the faster reaches nmaxclick."""
     drives, lower = np.multiply.outer([0.5, 4], H.full()), L.full()
     times, method = np.linspace(1, 5, 3), dq.method.EulerJump(0.002)
     return dq.jsmesolve(
@@ -140,3 +140,57 @@ def test_dynamiqs_batches_and_cuts_are_refused(jumps):
             mf.Clicks.from_result(jumps, batch=batch)
     with pytest.raises(ValueError, match=r"cut short: run \d+ reached nmaxclick = 4"):
         mf.Clicks.from_result(jumps, batch=1)
+
+
+def assert_recovered(model, records, omega, within):
+    fit = mf.Likelihood(model, records).fit((0.2, 4))
+    assert abs(fit.theta - omega) < 4 * fit.stderr < within
+    assert fit.p_value > 1e-3
+
+
+def atom(jumps, **more):
+    return mf.Model.from_lindblad(lambda omega: omega * H / 2, jumps, **more)
+
+
+def test_the_drive_is_recovered_from_mcsolve():
+    clicks = mf.Clicks.from_result(mcsolve(times=[5, 10], ntraj=150))
+    assert_recovered(atom([0.6 * L, 0.8 * L]), clicks, 2, 0.3)
+
+
+@pytest.mark.parametrize(
+    ("solver", "heterodyne", "instant"),
+    [(qutip.smesolve, False, True), (qutip.ssesolve, True, "start")],
+)
+def test_the_drive_is_recovered_from_qutip_currents(solver, heterodyne, instant):
+    options = {"progress_bar": "", "store_measurement": instant, "dt": 0.02}
+    result = solver(
+        H, GROUND, np.linspace(3, 9, 61), sc_ops=[np.exp(-1j) * L], heterodyne=heterodyne,
+        ntraj=100, seeds=1, options=options,
+    )  # fmt: skip
+    assert_recovered(atom([L]), mf.Currents.from_result(result, angles=1), 2, 0.3)
+
+
+def test_the_drive_is_recovered_from_jsmesolve(jumps):
+    model = atom([0.6 * L, 0.8 * L]).with_efficiency([0.9, 0.5])
+    assert_recovered(model, mf.Clicks.from_result(jumps, batch=0), 1, 0.2)
+
+
+@pytest.mark.filterwarnings("ignore:.*does not heed t0")  # which depends on dynamiqs' version
+def test_the_drive_is_recovered_from_jssesolve_whether_or_not_it_heeds_t0():
+    method = dq.method.Event(dq.method.Euler(0.005))
+    result = dq.jssesolve(
+        H.full(), [L.full()], GROUND.full(), np.array([1.0, 5]), keys(300), method=method, t0=-1.0,
+        nmaxclick=20,
+    )  # fmt: skip
+    assert_recovered(atom([L]), mf.Clicks.from_result(result), 2, 0.2)
+
+
+def test_the_drive_is_recovered_from_dsmesolve_with_bins_of_half_a_lifetime():
+    dephasing, angle = 0.3 * qutip.sigmaz(), -np.pi / 2
+    result = dq.dsmesolve(
+        H.full(), [dephasing.full(), np.exp(-1j * angle) * L.full()], np.array([0, 0.7]),
+        GROUND.full(), np.linspace(0, 10, 21), keys(400), method=dq.method.Rouchon1(0.005),
+    )  # fmt: skip
+    currents = mf.Currents.from_result(result, angles=angle)
+    assert (currents.signal.shape, currents.dt) == ((400, 1, 20), 0.5)
+    assert_recovered(atom([L], unobserved=[dephasing]).with_efficiency(0.7), currents, 2, 0.15)
