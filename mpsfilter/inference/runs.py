@@ -43,7 +43,7 @@ def log_likelihood(
         ``(trajectories,)``, or for an array of θ, ``(trajectories, len(theta))``.
 
     See also:
-        `Likelihood` pools the runs, `mle` finds each maximum, and `mf.plot.likelihood` draws the curve.
+        `Likelihood` pools the runs, `mle` finds each maximum, and `mf.plot.likelihood` draws it.
 
     Examples:
         >>> records = mf.Records([1, 0, 1], basis=mf.bases.counting())

@@ -1,0 +1,182 @@
+"""The likelihood of homodyne and heterodyne currents."""
+
+import numpy as np
+import pytest
+from scipy.stats import norm
+
+import mpsfilter as mf
+from mpsfilter.filtering import quadratures
+from tests.watched import after_bins, differences, random_lindblad
+
+ATOM, THETA = mf.models.driven_atom(dt=None), np.array([0.7, 1.2])
+Z, X = np.diag([1.0, -1]), np.array([[0, 1.0], [1, 0]])
+
+
+@pytest.fixture(params=["tabulated", "sparse"])
+def path(request, monkeypatch):
+    if request.param == "sparse":
+        monkeypatch.setattr(quadratures, "TABULATED", (0, 0, 0))
+
+
+def test_reference_value(path):
+    currents = mf.Currents([1.5, -2, 0.3, 2.2], 0.5, angles=-np.pi / 2)
+    like = mf.Likelihood(ATOM.with_efficiency(0.7), currents)
+    assert like(2) == pytest.approx(-8.502253327, abs=1e-9)
+
+
+def compare(bare, eta, signal, dt, angles, jumps, step=0.3):
+    shares = np.broadcast_to(eta, max(jumps) + 1)[jumps] / np.bincount(jumps)[jumps]
+    currents, model = mf.Currents(signal[None], dt, angles=angles[None]), bare.with_efficiency(eta)
+    log, rho = after_bins(bare, THETA, signal, dt, angles, jumps, shares, step)
+    like = mf.Likelihood(model, currents)
+    assert like(THETA) == pytest.approx(log, abs=1e-9)
+    assert np.allclose(mf.conditional_states(model, currents, THETA)[0, -1], rho, 0, 1e-9)
+    assert like.gradient(THETA) == pytest.approx(differences(like, THETA), rel=1e-6)
+
+
+@pytest.mark.parametrize(("d", "dt"), [(3, 0.01), (4, 0.5), (5, 0.2), (3, 3.0)])
+@pytest.mark.parametrize("settings", [1, 3, 10])
+def test_homodyne_on_random_models(d, dt, settings, path):
+    rng = np.random.default_rng(d)
+    angles = np.resize(rng.uniform(-4, 4, settings), (1, 10))
+    signal = rng.normal(size=(1, 10)) / np.sqrt(dt)
+    compare(random_lindblad(d, 1, 2, seed=d, strength=0.6), 0.8, signal, dt, angles, [0], 0.2)
+
+
+@pytest.mark.parametrize(("jumps", "eta"), [([0, 0], 0.9), ([0, 1], [0.9, 0.5])])
+def test_heterodyne_and_two_channels(jumps, eta, path):
+    signal = np.random.default_rng(1).normal(size=(2, 5)) / np.sqrt(0.2)
+    angles = np.array([[0.4], [0.4 + np.pi / 2]])
+    compare(random_lindblad(3, max(jumps) + 1, strength=0.7), eta, signal, 0.2, angles, jumps, 0.35)
+
+
+def test_a_turning_heterodyne_angle_only_turns_the_signal():
+    rng, model = np.random.default_rng(2), random_lindblad(2, 1, strength=0.5)
+    signal, angles = rng.normal(size=(12, 2)) @ [1, 1j] / np.sqrt(0.05), 0.7 * np.arange(12)
+    turning = mf.Likelihood(model, mf.Currents(signal, 0.05, angles=angles))
+    fixed = mf.Likelihood(model, mf.Currents(signal * np.exp(1j * angles), 0.05))
+    assert turning(THETA) == pytest.approx(fixed(THETA), abs=1e-10)
+
+
+def test_three_channels_of_independent_systems_factorise():
+    lower, one = np.array([[0, 1], [0, 0]]), np.eye(2)
+    jumps = [np.kron(lower, one), np.kron(one, lower), 0.3 * np.eye(4)]
+    both = mf.Model.from_lindblad(lambda t: t / 2 * (np.kron(X, one) + np.kron(one, X)), jumps)
+    signal = np.random.default_rng(3).normal(size=(3, 6)) / np.sqrt(0.1)
+    parts = mf.Likelihood(ATOM, mf.Currents(signal[:2], 0.1, angles=1))(2.0)
+    parts += norm(0.6 * np.cos(1), 0.1**-0.5).logpdf(signal[2]).sum()
+    whole = mf.Likelihood(both, mf.Currents(signal[None], 0.1, angles=1))
+    assert whole(2.0) == pytest.approx(parts, abs=1e-10)
+
+
+@pytest.mark.parametrize("dt", [0.01, 0.5, 8.0, 60.0])
+def test_a_bin_has_a_density_that_integrates_to_one(dt):
+    y = np.linspace(-1, 1, 801) * (6 / np.sqrt(dt) + 0.9)
+    logs = (
+        mf.log_likelihood(
+            ATOM.with_initial([0.6, 0.8j]), mf.Currents(y[:, None, None], dt, angles=1), 0.7
+        )
+        if dt < 1
+        else None
+    )
+    if logs is None:  # the far tails of a wide bin are lost in rounding
+        with pytest.warns(UserWarning, match="rounding hides"):
+            logs = mf.log_likelihood(ATOM, mf.Currents(3 * y[:, None, None], dt, angles=1), 0.7)
+        y = 3 * y
+    assert np.trapezoid(np.exp(logs), y) == pytest.approx(1, abs=1e-8)
+
+
+@pytest.mark.parametrize("strength", [0.3, 1.7, 2.5, 10.0])
+def test_a_strong_measurement_that_disturbs_nothing_gives_two_gaussians(strength):
+    model = mf.Model.from_lindblad(0 * Z, lambda t: [t * Z], initial=[0.6, 0.8])
+    signal = 2 * strength + np.random.default_rng(4).normal(size=6)
+
+    def exact(t):
+        return np.logaddexp(
+            *(np.log(p) + norm(2 * t * z).logpdf(signal).sum() for p, z in ((0.36, 1), (0.64, -1)))
+        )
+
+    like = mf.Likelihood(model, mf.Currents(signal, 1.0))
+    assert like(strength) == pytest.approx(exact(strength), abs=1e-9)
+    slope = differences(lambda t: exact(t[0]), np.array([strength]))
+    assert like.gradient(strength) == pytest.approx(slope[0], rel=1e-6)
+
+
+def test_a_telegraph_signal_with_a_jump_inside_a_bin():
+    bare = mf.Model.from_lindblad(
+        lambda t: t[0] * X, lambda t: [4 * t[1] * Z], unobserved=[0.2 * X]
+    )
+    signal = np.array([[9.0, 10.5, 1.0, -8.8, -11.0]])
+    compare(bare, 1.0, signal, 1.0, np.zeros((1, 1)), [0], 0.1)
+
+
+def test_a_bright_beam_is_taken_out_first(path):
+    lower = np.array([[0, 1], [0, 0]])
+    shifted = mf.Model.from_lindblad(
+        lambda t: t / 2 * X + 25j * (lower.T - lower), [lower + 50 * np.eye(2)]
+    )
+    signal = np.array([1.5, -2, 0.3, 2.2])
+    bright = mf.Likelihood(shifted, mf.Currents(signal + 100 * np.cos(1), 0.5, angles=1))
+    assert bright(2) == pytest.approx(
+        mf.Likelihood(ATOM, mf.Currents(signal, 0.5, angles=1))(2), abs=1e-9
+    )
+
+
+def test_an_outlier_takes_more_terms_and_leaves_other_runs_as_they_were(path):
+    model = mf.Model.from_lindblad(0 * Z, lambda t: [t * Z], initial=[0.6, 0.8])
+    signal = np.array([[0.3, -1.0], [0.5, 25.0]])
+    logs = [
+        np.log(p) + norm(0.4 * z).logpdf(signal).sum(axis=1) for p, z in ((0.36, 1), (0.64, -1))
+    ]
+    found = mf.log_likelihood(model, mf.Currents(signal, 1.0), 0.2)
+    assert found == pytest.approx(np.logaddexp(*logs), abs=1e-9)
+    assert found[0] == mf.log_likelihood(model, mf.Currents(signal[0], 1.0), 0.2)[0]
+
+
+def test_a_cavity_of_forty_levels_gives_its_classical_field():
+    a = np.diag(np.sqrt(np.arange(1, 40)), 1)
+    model = mf.Model.from_lindblad(lambda t: 1j * t * (a.T - a), [a]).with_efficiency(0.6)
+    edges, signal = 0.2 * np.arange(5), np.array([1.0, 3.0, -0.5, 2.5])
+    means = np.sqrt(0.6) * 4 * np.diff(edges + 2 * np.exp(-edges / 2)) / 0.2  # for a drive of 1
+    like = mf.Likelihood(model, mf.Currents(signal, 0.2))
+    assert like(1.5) == pytest.approx(norm(1.5 * means, 0.2**-0.5).logpdf(signal).sum(), abs=1e-9)
+    assert like.gradient(1.5) == pytest.approx(0.2 * means @ (signal - 1.5 * means), rel=1e-7)
+
+
+@pytest.mark.parametrize("strength", [0.6, 3.0])
+@pytest.mark.parametrize("settings", [1, 12])
+def test_a_signal_in_volts(strength, settings, path):
+    dt = 0.3 if settings == 1 else 0.1 / strength**2
+    bare, rng = random_lindblad(2, 1, strength=strength), np.random.default_rng(5)
+    signal, angles = rng.normal(size=12) / np.sqrt(dt), np.resize(rng.random(settings), 12)
+    plain = mf.Likelihood(bare, mf.Currents(signal, dt, angles=angles))(THETA)
+    volts, theta = mf.Currents(0.2 - 3e-3 * signal, dt, angles=angles), np.array([*THETA, -3, 200])
+    given = mf.Likelihood(bare.with_gain(-3e-3, 0.2), volts)
+    fitted = mf.Likelihood(bare.with_gain(lambda t: t[2] / 1000, lambda t: t[3] / 1000), volts)
+    assert given(THETA) == pytest.approx(plain - 12 * np.log(3e-3), abs=1e-9)
+    assert fitted(theta) == pytest.approx(given(THETA), abs=1e-9)
+    assert fitted.gradient(theta) == pytest.approx(differences(fitted, theta), rel=1e-6)
+
+
+def test_si_units_give_the_same_answer(path):
+    rate, signal = 3e7, np.array([1.5, -2, 0.3, 2.2])
+    fast = mf.models.driven_atom(gamma=rate, dt=None).with_efficiency(0.7)
+    like = mf.Likelihood(fast, mf.Currents(signal * np.sqrt(rate), 0.5 / rate, angles=-np.pi / 2))
+    assert like(2 * rate) + 2 * np.log(rate) == pytest.approx(-8.502253327, abs=1e-9)
+
+
+def test_noise_in_other_units_gets_a_warning():
+    noise = np.random.default_rng(6).normal(size=200)
+    for signal in (noise * 0.1, np.sign(noise), noise * 1e3):  # increments, signs, millivolts
+        with pytest.warns(UserWarning, match="noise in channel 0 .* with_gain|model.with_gain"):
+            mf.Likelihood(ATOM, mf.Currents(signal, 0.01))
+
+
+def test_channels_must_fit_the_jumps():
+    signal = np.zeros((1, 3, 2))
+    with pytest.raises(ValueError, match="3 channels, but the model has 1 observed"):
+        mf.Likelihood(ATOM, mf.Currents(signal, 0.1))
+    with pytest.raises(ValueError, match="two channels for each observed jump, but one angle"):
+        mf.Likelihood(ATOM, mf.Currents(signal[:, :2], 0.1))
+    with pytest.raises(ValueError, match="dark counts cannot be used for currents"):
+        mf.Likelihood(ATOM.with_dark_counts(1), mf.Currents([1, 2], 0.1))
