@@ -33,6 +33,9 @@ _RARE = 1e-3
 #: The constants (c, w) that serve most models, and the box in which better ones are sought.
 _USUAL, _LOWEST, _HIGHEST = np.array([[0.55, 0.9], [0.15, 0.5], [0.95, 1.2]])
 
+#: Several parameters compete for what the system keeps, and a large c then fails abruptly.
+_HIGHEST_FOR_SEVERAL = np.array([0.7, 1.2])
+
 #: Where they are tried, with the box as [−1, 1]².
 _POINTS = np.array([(c, w) for c in np.linspace(-1, 1, 4) for w in (-1, 0, 1)])
 
@@ -248,11 +251,12 @@ def _with_best_constants(
     def terms(x: Array) -> Array:
         return np.column_stack([np.ones(len(x)), x, x**2, x.prod(axis=1)])
 
-    trials = (_Tuning(c, w, tuning.expected) for c, w in place(_POINTS, _LOWEST, _HIGHEST))
+    box = _LOWEST, _HIGHEST if len(tuning.expected) == 1 else _HIGHEST_FOR_SEVERAL
+    trials = (_Tuning(c, w, tuning.expected) for c, w in place(_POINTS, *box))
     rates = [cost.precisions(information(trial)) for trial in trials]
     grid = np.array([(c, w) for c in np.linspace(-1, 1, 17) for w in np.linspace(-1, 1, 15)])
-    usual = terms(local(_USUAL, _LOWEST, _HIGHEST)[None])
+    usual = terms(local(_USUAL, *box)[None])
     gains = (terms(grid) - usual) @ np.linalg.pinv(terms(_POINTS)) @ rates  # for each trajectory
     best = grid[np.argmax(gains.mean(axis=1) - gains.std(axis=1) / math.sqrt(WIDTH))]
-    c, w = place(best, _LOWEST, _HIGHEST).round(2).tolist()
+    c, w = place(best, *box).round(2).tolist()
     return _Tuning(c, w, tuning.expected)
