@@ -361,3 +361,8 @@ def only_operators_vary(model: Model) -> bool:
     """Say whether `Model.branches` holds all that depends on θ, and smoothly so."""
     parts = model._parts
     return not (parts.start.varies or parts.has_roots or any(x.varies for x in parts.detection))
+
+
+def require_lindblad(model: Model, purpose: str) -> None:
+    """Refuse a discrete model."""
+    parts_of(model).continuous(purpose)

@@ -9,11 +9,12 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_parameter
-from mpsfilter._types import Array, Box, Data, Experimental, Parameter, Reals, Workers
-from mpsfilter.dynamics.model import Model, is_lindblad
+from mpsfilter._types import Array, Box, Data, Experimental, Parameter, Prior, Reals, Workers
+from mpsfilter.dynamics.model import Model
 from mpsfilter.inference.fit import Fit
 from mpsfilter.inference.pool import Pool, Share
-from mpsfilter.inference.source import source_of
+from mpsfilter.inference.posterior import Posterior
+from mpsfilter.inference.source import source_of, try_at
 from mpsfilter.numerics.box import as_limits
 from mpsfilter.numerics.derivatives import differentiate
 from mpsfilter.runtime.executors import as_executor
@@ -88,15 +89,13 @@ class Likelihood(Summarised):
         The derivative of the conditional state is carried along the records beside the state.
         """
         theta = as_parameter(theta)
-        if None in (shares := [part.share([theta]) for part in self._parts]):
-            return 0 * theta
-        try:
-            sums = np.sum([share.slopes(theta) for share in shares if share], axis=0)
-        except ValueError:  # operators may have an infinite slope where probabilities do not
-            if self(theta) == -np.inf:
-                raise
-            sums = np.append(0, differentiate(self, theta, "the log-likelihood").real)
-        slopes = np.where(sums[0] > -np.inf, sums[1:], 0.0)
+        shares, sums = [part.share([theta]) for part in self._parts], np.array([-np.inf])
+        with suppress(ValueError):  # operators may have an infinite slope where p does not
+            if None not in shares:
+                sums = np.sum([share.slopes(theta) for share in shares if share], axis=0)
+        slopes = sums[1:] if sums[0] > -np.inf else np.zeros(np.size(theta))
+        if sums[0] == -np.inf < self(theta):
+            slopes = differentiate(self, theta, "the log-likelihood").real.ravel()
         return float(slopes[0]) if isinstance(theta, float) else slopes
 
     def fit(self, bounds: Box) -> Fit:
@@ -112,6 +111,26 @@ class Likelihood(Summarised):
         fit = Fit(self._pool(bounds))
         self._check(fit.theta)
         return fit
+
+    def posterior(self, bounds: Box, prior: Prior = None) -> Posterior:
+        """Return the posterior of up to three parameters, on a grid that it refines itself.
+
+        Args:
+            bounds: As for `fit`. The prior is zero outside them.
+            prior: A function from θ to a density, which need not be normalised, or a SciPy
+                distribution. For independent parameters, a list or a dictionary of those. By
+                default it is flat.
+
+        Examples:
+            >>> clicks = mf.Clicks([1.3, 2.9, 7.0], duration=10)
+            >>> atom = mf.models.driven_atom().with_efficiency(0.5)
+            >>> mf.Likelihood(atom, clicks).posterior({"omega": (0, 5)})
+            Posterior
+              omega  2.41 ± 0.86, 95% in (0.9359, 4.524)
+        """
+        posterior = Posterior(self._pool(bounds), prior)
+        self._check(posterior.mode)
+        return posterior
 
     def _pool(self, bounds: Box) -> Pool:
         box = as_limits(bounds)
@@ -129,7 +148,7 @@ class Likelihood(Summarised):
 
 
 class _Part:
-    """One model with its records. Some models show their dimensions only once they are given a θ."""
+    """One model with its records. Some models show their dimensions only once given a θ."""
 
     def __init__(self, model: Any, records: Any, threads: int, executor: Workers | None) -> None:
         self.records, self._model, self._workers = records, model, (threads, executor)
@@ -150,7 +169,7 @@ class _Part:
             return True
         for theta in thetas:
             try:
-                (model.lindblad if is_lindblad(model) else model.branches)(theta)
+                try_at(model, theta)
                 return True
             except ValueError as error:
                 failure = failure or error
@@ -164,4 +183,4 @@ class _Part:
         """Give the source's warnings, but not at every call from an optimiser."""
         if self._share is not None and (again or not self._checked):
             source = self._share.source
-            self._checked = source.inside(lambda at: source.check(at) or True, theta) is not None
+            self._checked = bool(source.inside(lambda at: [source.check(at)], theta))  # type: ignore[func-returns-value]
