@@ -145,3 +145,23 @@ def test_a_study_warns_of_the_time_step_once(eta):
 def test_bad_requests_are_named(options, message):
     with pytest.raises(ValueError, match=message):
         run(**options)
+
+
+def test_weights_buy_precision_for_their_parameter_be_it_the_start():
+    def start(t):
+        return [np.cos(t[1]), 1j * np.sin(t[1])]
+
+    model = turning(2, 2, 1).with_initial(start).with_efficiency(0.9)
+    strategies = (mf.Lookahead(THETA[:2], weights=w) for w in ([1, 0], [0, 1]))
+    first, second = (mf.cfi(model, THETA[:2], s, 12, trajectories=2000, seed=0) for s in strategies)
+    gains = (first.value - second.value).diagonal() * [1, -1]
+    assert (gains > 4 * np.hypot(first.stderr, second.stderr).diagonal()).all()
+
+
+def test_a_study_is_the_same_in_units_that_differ_by_1e12():
+    units = 2.0 ** np.array([20, -20])
+    scaled = mf.Model.from_kraus(lambda t: PAIR.kraus(t / units)).with_efficiency(0.8)
+    box, plain = np.array(BOX) * units[:, None], run(PAIR.with_efficiency(0.8), trajectories=2)
+    study = mf.study(scaled, THETA[:2] * units, FIXED, 2000, bounds=box, trajectories=2, seed=1)
+    np.testing.assert_allclose(study.estimates / units, plain.estimates, atol=1e-4)
+    assert study.efficiency == pytest.approx(plain.efficiency, rel=0.01)
