@@ -13,17 +13,22 @@ from mpsfilter.measurement.strategies import (
     Intervals,
     Leg,
     Retuning,
+    RoughEstimate,
+    RoughEstimates,
     Strategy,
     as_strategy,
     require_suited,
+    set_fields,
 )
 from mpsfilter.numerics.box import as_limits
+
+Then = Callable[[RoughEstimate], Strategy] | Callable[[RoughEstimates], Strategy]
 
 
 class _Staged(Strategy):
     first: Strategy
     bounds: Box
-    then: Callable[[Any], Strategy] | None
+    then: Then | None
     absorber: bool
 
     def _check(self) -> None:
@@ -35,7 +40,7 @@ class _Staged(Strategy):
                 f"lambda theta: mf.Adaptive(theta), got {self.then!r}"
             )
         absorber = as_flag(self.absorber, "absorber")
-        self._set(bounds=as_intervals(self.bounds), absorber=absorber)
+        set_fields(self, bounds=as_intervals(self.bounds), absorber=absorber)
         require_suited(self.first, self._shape, "first", "bounds")
 
     @property
@@ -75,13 +80,13 @@ class TwoStage(_Staged):
     first: Strategy
     fraction: float
     bounds: Box
-    then: Callable[[Any], Strategy] | None = None
+    then: Then | None = None
     _: KW_ONLY
     absorber: bool = True
 
     def __post_init__(self) -> None:
         self._check()
-        self._set(fraction=as_real(self.fraction, "fraction"))
+        set_fields(self, fraction=as_real(self.fraction, "fraction"))
         if not 0 < self.fraction < 1:
             raise ValueError(f"fraction must lie strictly between 0 and 1, got {self.fraction:g}")
 
@@ -120,14 +125,14 @@ class MultiStage(_Staged):
 
     first: Strategy
     bounds: Box
-    then: Callable[[Any], Strategy] | None = None
+    then: Then | None = None
     _: KW_ONLY
     absorber: bool = True
     first_steps: int = 100
 
     def __post_init__(self) -> None:
         self._check()
-        self._set(first_steps=as_count(self.first_steps, "first_steps"))
+        set_fields(self, first_steps=as_count(self.first_steps, "first_steps"))
 
     def _next(self, done: int, n: int) -> Leg | Retuning:
         if done < self.first_steps:

@@ -115,9 +115,11 @@ class Strategy:
         texts = (f"{name}={getattr(x, '__name__', None) or repr(x)}" for name, x in given.items())
         return f"{type(self).__name__}({', '.join(texts)})"
 
-    def _set(self, **fields: Any) -> None:
-        for name, value in fields.items():
-            object.__setattr__(self, name, value)
+
+def set_fields(strategy: Strategy, **fields: Any) -> None:
+    """Set the fields of a frozen strategy as it is made."""
+    for name, value in fields.items():
+        object.__setattr__(strategy, name, value)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -147,7 +149,7 @@ class Fixed(Strategy):
         if basis.ndim != 2:
             raise ValueError(f"basis must be one (k, k) matrix, got shape {basis.shape}")
         at = None if absorber_at is None else _as_tuning(absorber_at, "absorber_at")
-        self._set(basis=frozen(basis), absorber_at=at)
+        set_fields(self, basis=frozen(basis), absorber_at=at)
 
     def _next(self, done: int, n: int) -> Leg:
         at, rows = self.absorber_at, _as_rows(self.basis)
@@ -202,7 +204,8 @@ class Adaptive(Strategy):
     restart: int | None = None
 
     def __post_init__(self) -> None:
-        self._set(
+        set_fields(
+            self,
             theta0=_as_tuning(self.theta0, "theta0"),
             absorber=as_flag(self.absorber, "absorber"),
             measure_system=as_flag(self.measure_system, "measure_system"),
@@ -265,7 +268,8 @@ class Lookahead(Strategy):
         weights: Numbers | None = None,
     ) -> None:
         theta0 = as_parameter(theta0, "theta0")
-        self._set(
+        set_fields(
+            self,
             theta0=theta0 if isinstance(theta0, float) else frozen(theta0),
             among=None if among is None else _as_among(among),
             weights=None if weights is None else frozen(as_weights(weights, np.size(theta0))),

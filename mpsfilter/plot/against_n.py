@@ -170,7 +170,7 @@ def estimates(
         raise TypeError(f"study must be a Study, from mf.study, got {type(study).__name__}")
     low, first, third, high = np.percentile(study.estimates, [0, 25, 75, 100])
     # Estimates that are all alike get a narrow bar, on the scale of the bounds.
-    margin = max(1e-6 * (study.bounds[1] - study.bounds[0]) - (high - low), 0)
+    margin = max(1e-6 * np.ptp(study.bounds) - (high - low), 0)
     # Bins follow the quartiles (Freedman–Diaconis), so that an outlier does not coarsen them.
     step = 2 * (third - first) / study.trajectories ** (1 / 3)
     bins = int(np.clip((high - low) / step, 5, 400)) if step else 20

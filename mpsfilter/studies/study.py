@@ -54,7 +54,7 @@ class Study(Summarised):
 
     theta: Parameter
     n: int
-    bounds: tuple[Any, ...]
+    bounds: Intervals
     strategy: str
     seed: int
     qfi: Parameter | None
