@@ -14,6 +14,7 @@ from mpsfilter.inference.states import conditional_states
 from mpsfilter.inference.steps import log_likelihood, mle
 from mpsfilter.information.matrix import qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
+from mpsfilter.measurement.continuous import Counting, Heterodyne, Homodyne
 from mpsfilter.measurement.filter import MeasurementFilter
 from mpsfilter.measurement.staged import MultiStage, TwoStage
 from mpsfilter.measurement.strategies import Adaptive, Fixed, Lookahead
@@ -34,10 +35,13 @@ __all__ = [
     "Absorber",
     "Adaptive",
     "Clicks",
+    "Counting",
     "Currents",
     "Estimate",
     "Experiment",
     "Fixed",
+    "Heterodyne",
+    "Homodyne",
     "Likelihood",
     "Lookahead",
     "MPSExperiment",

@@ -3,20 +3,24 @@
 import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from mpsfilter._inputs import as_count, as_parameter
 from mpsfilter._types import Array, Parameter, Reals, Seed
 from mpsfilter.dynamics.model import Model, as_model, detector_at
+from mpsfilter.experiments.counting import ClickSimulator
 from mpsfilter.experiments.course import Course, Setup, Workshop
+from mpsfilter.experiments.diffusion import CurrentSimulator
 from mpsfilter.experiments.estimator import Estimator
+from mpsfilter.experiments.starts import initial_kets
 from mpsfilter.information.step import check_step
 from mpsfilter.kernels import random
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.lanes import packs
 from mpsfilter.kernels.sampling import Apparatus, Trajectories, sample
+from mpsfilter.measurement.continuous import Counting, Heterodyne, Homodyne
 from mpsfilter.measurement.design import shared_basis, stage_of
 from mpsfilter.measurement.strategies import (
     Adaptive,
@@ -26,6 +30,8 @@ from mpsfilter.measurement.strategies import (
     next_leg,
     require_suited,
 )
+from mpsfilter.records.clicks import Clicks
+from mpsfilter.records.currents import Currents
 from mpsfilter.records.joining import joined
 from mpsfilter.records.records import Group, Records, assemble
 from mpsfilter.records.stage import OUTCOME
@@ -37,8 +43,8 @@ from mpsfilter.runtime.seeds import as_seed, draw
 #: Each stage keeps a few kilobytes of settings for every chunk.
 _MOST_STAGES = 200_000
 
-# The draws of the steps count up from 0.
-_INITIAL_DRAW, _FINAL_DRAW = -1, -2
+#: The draws of the steps count up from 0, and −1 is for the start.
+_FINAL_DRAW = -2
 
 
 def simulate(
@@ -50,14 +56,17 @@ def simulate(
     trajectories: int = 1,
     seed: Seed = None,
     threads: int | None = None,
-) -> Records:
+) -> Any:
     """Sample measurement records from a model at its true θ.
+
+    The result is `Clicks` for `Counting`, `Currents` for `Homodyne` and `Heterodyne`, and
+    otherwise `Records`.
 
     Args:
         model: The system, with any imperfections.
         theta: The true value, a number or a vector. It need not be a filter's θ₀.
-        strategy: How the units are measured.
-        n: The number of units in each trajectory.
+        strategy: How the output is measured.
+        n: The number of units or bins in each trajectory, which lasts n·dt.
         trajectories: The number of independent runs.
         seed: A whole number, or a NumPy generator to draw one from. Trajectory t depends on the
             seed and on t alone. By default a fresh seed is drawn, and kept in the records.
@@ -76,16 +85,11 @@ def simulate(
           seed          1
     """
     count, threads = as_count(trajectories, "trajectories"), as_threads(threads)
-    simulator = Simulator(model, theta, strategy, n, seed)
-    task = partial(simulator.fill, simulator.room(range(count)))
-    check_step(model, simulator.theta, simulator.n)
-    chunks = simulator.chunks([range(count)], threads)
-    groups = [group for _, groups in run(task, chunks, threads) for group in groups]
-    return joined(groups, system_dimension=model.dims[0], seed=simulator.seed)
+    return sampler_of(model, theta, strategy, n, seed).all(count, threads)
 
 
 class Sampler(Protocol):
-    """All that `cfi` and `study` need of a simulation. It must survive pickling."""
+    """All that `simulate`, `cfi` and `study` need of a simulation. It must survive pickling."""
 
     model: Model
     theta: Parameter
@@ -100,12 +104,19 @@ class Sampler(Protocol):
     def check_information(self) -> None:
         """Warn if the time step is too coarse for what this strategy learns."""
 
-    def __call__(self, chunk: range) -> Records:
+    def __call__(self, chunk: range) -> Records | Clicks | Currents:
         """Return the records of these trajectories, each fixed by the seed and its number."""
+
+    def all(self, count: int, threads: int) -> Records | Clicks | Currents:
+        """Return those of the first so many, made on threads."""
 
 
 def sampler_of(model: Model, theta: Reals, strategy: Strategy, n: int, seed: Seed) -> Sampler:
     """Return what simulates this strategy."""
+    if isinstance(strategy, Counting):
+        return ClickSimulator(model, theta, strategy, n, seed)
+    if isinstance(strategy, Homodyne | Heterodyne):
+        return CurrentSimulator(model, theta, strategy, n, seed)
     return Simulator(model, theta, strategy, n, seed)
 
 
@@ -191,11 +202,19 @@ class Simulator:
         """Return the records of these trajectories."""
         return joined(self.fill(self.room(chunk), chunk))
 
+    def all(self, count: int, threads: int) -> Records:
+        """Return those of the first so many, made on threads."""
+        task = partial(self.fill, self.room(range(count)))
+        check_step(self.model, self.theta, self.n)
+        chunks = self.chunks([range(count)], threads)
+        groups = [group for _, groups in run(task, chunks, threads) for group in groups]
+        return joined(groups, system_dimension=self.model.dims[0], seed=self.seed)
+
     def fill(self, room: Room, chunk: range) -> list[Group]:
         """Sample these trajectories into their part of the room."""
         keys, rows = random.keys_of(self.seed, chunk), np.arange(chunk.start, chunk.stop)
         course = Course(self.workshop, self.strategy, self.n, len(chunk))
-        batch = _Batch(rows, keys, self._initial_states(keys), room.outcomes(chunk))
+        batch = _Batch(rows, keys, initial_kets(self.initial, keys), room.outcomes(chunk))
         return self._follow(course, batch, partial(room.vectors, chunk))
 
     def _follow(
@@ -227,14 +246,6 @@ class Simulator:
             groups += self._follow(course.select(fork), part, partial(self.room(own).vectors, own))
         return groups
 
-    def _initial_states(self, keys: Array) -> Array:
-        """Return a ket for each trajectory. A mixed state is one of its eigenvectors, unseen."""
-        if self.initial.ndim == 1:
-            return np.tile(self.initial, (len(keys), 1))
-        weights, kets = np.linalg.eigh(self.initial)
-        drawn = draw(np.maximum(weights, 0), _uniform(keys, _INITIAL_DRAW))
-        return np.ascontiguousarray(kets.T[drawn])
-
     def _sample(self, setup: Setup, trajectories: Trajectories, steps: range) -> None:
         """Run one stage, in groups of the trajectories that share a design."""
         detector, k = given(self.detector.conj()), self.model.dims[1]
@@ -258,12 +269,6 @@ def _measure_system(setup: Setup, states: Array, keys: Array) -> dict[str, Array
         for rows in np.split(own, range(length, len(own), length)):
             bases = design.picker.final_basis(setup.memories[rows]).swapaxes(1, 2)
             weights = np.abs((bases.conj() * states[rows, None, :]).sum(axis=2)) ** 2
-            outcomes[rows] = draw(weights, _uniform(keys[rows], _FINAL_DRAW))
+            outcomes[rows] = draw(weights, random.uniforms(keys[rows], _FINAL_DRAW))
             vectors[rows] = bases[np.arange(len(bases)), outcomes[rows]]
     return {"final_outcomes": outcomes, "final_vectors": vectors}
-
-
-def _uniform(keys: Array, number: int) -> Array:
-    values = np.empty(len(keys))
-    random.uniform(keys, number, values)
-    return values

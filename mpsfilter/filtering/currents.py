@@ -26,7 +26,7 @@ class CurrentSource(Walk):
         self._model, self._currents = model, currents
         runs, channels, bins = currents.signal.shape
         jumps = watched_jumps(model, channels, currents.heterodyne, currents.angles)
-        codes, values, angles = _as_events(currents)
+        codes, values, angles = as_events(currents)
         events = Events(codes, values, bins * np.arange(runs + 1), np.arange(runs))
         instrument = QuadratureInstrument(model, currents.dt, jumps, angles)
         super().__init__(instrument, events, np.full(runs, bins))
@@ -112,7 +112,7 @@ def watched_jumps(model: Model, channels: int, heterodyne: bool, angles: Array) 
     )
 
 
-def _as_events(currents: Currents) -> tuple[Array, Array, Array]:
+def as_events(currents: Currents) -> tuple[Array, Array, Array]:
     """Return the code and the value of each bin, and the settings of the angles."""
     (runs, channels, bins), own = currents.signal.shape, currents.angles
     values = currents.signal.swapaxes(1, 2).reshape(-1, channels)

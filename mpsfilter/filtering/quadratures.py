@@ -141,7 +141,7 @@ class QuadratureInstrument(Monitored):
         norms = column_norm(generator[0, 0]), max(sum(map(column_norm, x)) for x in couplings[0])
         return Actions(self._calibration(gain, offset), acting(generator[:, 0]), actions, norms)
 
-    def _bins(self, calibration: Calibration, values: Array, centres: Array) -> tuple[Bins, Array]:
+    def bins(self, calibration: Calibration, values: Array, centres: Array) -> tuple[Bins, Array]:
         """Return the bins about the centres of the variables, and x as it is."""
         count = len(self._jumps)
         x = values[:, :count] * calibration.scale - calibration.shift
@@ -154,7 +154,7 @@ class QuadratureInstrument(Monitored):
 
     def program(self, ready: Expanded, codes: Array, values: Array) -> tuple[Array, Program]:
         calibration, expansion, centres, tables = ready
-        bins, x = self._bins(calibration, values, centres[codes] if len(centres) > 1 else centres)
+        bins, x = self.bins(calibration, values, centres[codes] if len(centres) > 1 else centres)
         weights, logs, floors = expansion.weights(bins)
         if (terms := weights.shape[1]) not in tables:
             maps = expansion.maps[:, :, :terms]
@@ -175,7 +175,7 @@ class QuadratureInstrument(Monitored):
     def step(self, ready: Actions, code: int, value: Array, state: Array) -> tuple[Array, float]:
         """Apply the Hermite series to the state, centred on that state's own mean signal."""
         centres = np.array([self.trace @ action(state)[0] for action in ready.couplings[code]])
-        (bins, x), degree = self._bins(ready.calibration, value[None], centres), 8
+        (bins, x), degree = self.bins(ready.calibration, value[None], centres), 8
         while degree <= DEGREE and count_monomials(len(centres), degree) <= TERMS:
             series = self.series_of(ready, code, state, centres, degree)
             weights = hermite_weights(bins, self.channels, degree)[0]

@@ -102,10 +102,10 @@ def _multiply(
             for i in range(len(x)):
                 x[i] = 0.0
             continue
-        weight = _weight(x, at, at, trace, size)
+        weight = weigh(x, at, at, trace, size)
         factor = 1.0 / (weight if len(trace) else math.sqrt(weight))
         for j in range(jets):
-            share = _weight(x, at, at + j * size, trace, size) / weight if j else 0.0
+            share = weigh(x, at, at + j * size, trace, size) / weight if j else 0.0
             sums[piece, j] = share * (1 if len(trace) else 2) if j else log + math.log(weight)
             for i in range(state.shape[1]):
                 state[j, i] = factor * (x[at + j * size + i] - share * x[at + i])
@@ -126,15 +126,15 @@ def _run(
     for event in range(events[0], events[1]):
         for i in range(event * lookups.shape[1], (event + 1) * lookups.shape[1]):
             if entry(lookups, i) >= 0:
-                _apply(table, entry(lookups, i) * length, x, at, other, jets, size)
+                apply(table, entry(lookups, i) * length, x, at, other, jets, size)
                 at, other = other, at
         if weights.shape[1]:
-            _mix(table, entry(bases, event) * length, weights, event, length, mixture)
-            _apply(mixture, 0, x, at, other, jets, size)
+            mix(table, entry(bases, event) * length, weights, event, length, mixture)
+            apply(mixture, 0, x, at, other, jets, size)
             at, other = other, at
         if len(logs):
             log += entry(logs, event)
-        before, weight = weight, _weight(x, at, at, trace, size)
+        before, weight = weight, weigh(x, at, at, trace, size)
         if not weight > before * entry(floors, event if len(floors) > 1 else 0):
             return at, -math.inf
         if not 1e-40 < weight < 1e40:
@@ -146,7 +146,7 @@ def _run(
 
 
 @inlined
-def _weight(x: Array, first: int, second: int, trace: Array, size: int) -> Any:
+def weigh(x: Array, first: int, second: int, trace: Array, size: int) -> Any:
     """Return the product of the vector at ``second`` with the trace, or with that at ``first``."""
     sums = spread(0)
     for i in range(0, size, 4):
@@ -157,7 +157,7 @@ def _weight(x: Array, first: int, second: int, trace: Array, size: int) -> Any:
 
 
 @inlined
-def _mix(table: Array, start: int, weights: Array, event: int, length: int, out: Array) -> None:
+def mix(table: Array, start: int, weights: Array, event: int, length: int, out: Array) -> None:
     """Set ``out`` to the event's weighted sum of the matrices from ``start`` on."""
     count = weights.shape[1]
     for i in range(0, length, 16):
@@ -173,7 +173,7 @@ def _mix(table: Array, start: int, weights: Array, event: int, length: int, out:
 
 
 @inlined
-def _apply(matrix: Array, start: int, x: Array, at: int, out: int, jets: int, size: int) -> None:
+def apply(matrix: Array, start: int, x: Array, at: int, out: int, jets: int, size: int) -> None:
     """``y = M x`` and ``y' = M x' + M' x``, from one half of the array ``x`` to the other."""
     for row in range(0, size, 4):
         store(x, out + row, _product(matrix, start + row, x, at, size, spread(0)))

@@ -23,11 +23,16 @@ def _count(start: np.uint64, number: int) -> np.uint64:
 
 
 @inlined
+def uniform_at(key: np.uint64, draw: int) -> float:
+    """Return draw number ``draw`` of a key, uniform on the open interval (0, 1)."""
+    return (np.int64(_mix(key ^ _count(np.uint64(1), draw)) >> np.uint64(12)) + 0.5) * 2.0**-52
+
+
+@inlined
 def fill_uniform(keys: Array, draw: int, out: Array) -> None:
-    """Set ``out`` to draw number ``draw`` of each key, uniform on the open interval (0, 1)."""
-    counter = _count(np.uint64(1), draw)
+    """Set ``out`` to that draw of each key."""
     for i in range(len(out)):
-        out[i] = (np.int64(_mix(keys[i] ^ counter) >> np.uint64(12)) + 0.5) * 2.0**-52
+        out[i] = uniform_at(keys[i], draw)
 
 
 @kernel
@@ -50,3 +55,10 @@ def keys_of(seed: int, trajectories: range) -> Array:
         np.random.SeedSequence(seed).generate_state(1, np.uint64)[0], trajectories.start, keys
     )
     return keys
+
+
+def uniforms(keys: Array, draw: int) -> Array:
+    """Return draw number ``draw`` of each key."""
+    values = np.empty(len(keys))
+    uniform(keys, draw, values)
+    return values

@@ -97,7 +97,7 @@ class RoughEstimates(np.ndarray):
 
 
 class Strategy:
-    """The common type of `Fixed`, `Adaptive`, `Lookahead`, `TwoStage` and `MultiStage`."""
+    """The common type of all strategies."""
 
     measure_system: bool = False
 
@@ -306,8 +306,8 @@ def as_strategy(value: Any, name: str = "strategy") -> Strategy:
     """Return a strategy, or say what one is."""
     if not isinstance(value, Strategy):
         raise TypeError(
-            f"{name} must be Fixed(basis), Adaptive(theta0), Lookahead(theta0), TwoStage(…) or "
-            f"MultiStage(…), got {type(value).__name__}"
+            f"{name} must be Fixed(basis), Adaptive(theta0), Lookahead(theta0), TwoStage(…), "
+            f"MultiStage(…), Counting(), Homodyne(angle) or Heterodyne(), got {type(value).__name__}"
         )
     return value
 

@@ -1,0 +1,133 @@
+"""Simulated clicks.
+
+A small system carries its density matrix from one click to the next. A large one carries a ket,
+and so draws also the jumps that nobody sees, and forgets them.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from mpsfilter._types import Array, Reals, Seed
+from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at
+from mpsfilter.experiments.starts import initial_kets
+from mpsfilter.experiments.watching import Watcher, padded
+from mpsfilter.filtering.counters import CounterInstrument
+from mpsfilter.kernels.compile import given
+from mpsfilter.kernels.random import keys_of
+from mpsfilter.kernels.waiting import Counters, Runs, draw_clicks
+from mpsfilter.measurement.continuous import Counting
+from mpsfilter.records.clicks import Clicks, Waits, clicks_from, waits_of
+from mpsfilter.records.ragged import offsets_of
+from mpsfilter.records.tags import CHANNEL
+from mpsfilter.runtime.blas import serial_blas
+from mpsfilter.runtime.limits import require_memory
+from mpsfilter.runtime.parallel import raise_if_stopped, run, stop_flag
+
+#: The clicks that are drawn between two looks at the memory.
+_BATCH = 1 << 18
+
+
+class ClickSimulator(Watcher):
+    """Samples `Counting`."""
+
+    def __init__(self, model: Model, theta: Reals, strategy: Counting, n: int, seed: Seed) -> None:
+        super().__init__(model, theta, strategy, n, seed)
+        with serial_blas():
+            (jumps, labels), H = self._all_jumps(), lindblad_of(model, self.theta)[0]
+            rates = (np.abs(jumps) ** 2).sum(axis=(1, 2)) / len(H)  # in the fully mixed state
+            self.events = self.n * self.dt * rates[labels >= 0].sum()
+            instrument, theta = self._instrument(model), self.theta
+            dearer = len(H) ** 2 * rates[labels >= 0].sum() > 4 * rates.sum()
+            if not instrument.tabulated or (dearer and not instrument.pure):
+                unravelled = Model.from_lindblad(H, list(jumps))
+                instrument, theta = self._instrument(unravelled), 0.0
+            else:
+                labels = np.arange(instrument.count)
+            parts, self._pure = instrument.describe(theta, {}), instrument.pure
+            self._start = model.initial_at(self.theta, continuous=True) if self._pure else parts[0]
+            self._counters = self._tabulated(instrument, parts, labels)
+
+    def _all_jumps(self) -> tuple[Array, Array]:
+        """Return the jumps that are seen, dark, lost or unobserved, and their detectors or −1."""
+        L, count = lindblad_of(self.model, self.theta)[1], self.model.dims[1] - 1
+        efficiency, collection, dark = (
+            setting_at(self.model, each, self.theta)[:, None, None]
+            for each in detection_of(self.model)[:3]
+        )
+        eta, seen, one = efficiency * collection, L[:count], np.eye(self.model.dims[0])
+        jumps = np.concatenate(
+            [eta**0.5 * seen, dark**0.5 * one, (1 - eta) ** 0.5 * seen, L[count:]]
+        )
+        labels = np.r_[:count, :count, np.full(len(L), -1)]
+        return jumps[used := jumps.any(axis=(1, 2))], labels[used]
+
+    def _instrument(self, model: Model) -> CounterInstrument:
+        return CounterInstrument(model, np.zeros((1, model.dims[1] - 1), bool), self.n * self.dt)
+
+    def _tabulated(self, instrument: CounterInstrument, parts: Any, labels: Array) -> Counters:
+        """Pick from the likelihood's table the powers of two, the series, and the bare jumps."""
+        table, scales, rate, levels = instrument.prepare([tuple(x[None] for x in parts)])[0]
+        level, bit = np.divmod(np.arange(levels * instrument.bits), instrument.bits)
+        places, terms = (level << instrument.bits) + (1 << bit), table[len(scales) :]
+        powers = table[places] * np.exp(scales[places] / (1 + self._pure))[:, None, None, None]
+        series, jumps = (
+            terms[: instrument.terms].copy(),
+            terms[instrument.terms :: instrument.terms],
+        )
+        dead = setting_at(self.model, detection_of(self.model).dead_time, self.theta)
+        arrays = powers, series, jumps.copy(), labels, dead, padded(instrument.trace)
+        return Counters(*arrays, rate, float(self.n * self.dt))
+
+    def __call__(self, chunk: range, runs_in_all: int = 0) -> Clicks:
+        counters = Counters(*map(given, self._counters[:-2]), *self._counters[-2:])  # type: ignore[arg-type]
+        runs, terms = self._begun(chunk), len(counters.series)
+        scratch = (
+            np.zeros((2 + terms) * runs.states.shape[1]),
+            np.zeros(terms + len(counters.jumps)),
+        )
+        waits, channels, current = [np.empty(0)], [np.empty(0, CHANNEL)], 0
+        while current < len(chunk):
+            room = np.empty(_BATCH), np.empty(_BATCH, CHANNEL)
+            current, made = draw_clicks(counters, runs, current, *room, *scratch, stop_flag())
+            raise_if_stopped()
+            waits.append(room[0][:made])
+            channels.append(room[1][:made])
+            if len(waits) > 4 or (runs_in_all and current == len(chunk)):  # past any first burst
+                self._require_room(runs, runs_in_all or len(chunk))
+        found = np.concatenate(waits), np.concatenate(channels), offsets_of(runs.counts), runs.tails
+        return clicks_from(Waits(*found), None, counters.duration)
+
+    def _begun(self, chunk: range) -> Runs:
+        keys, count = keys_of(self.seed, chunk), len(chunk)
+        if self._pure:
+            states = np.ascontiguousarray(initial_kets(self._start, keys), complex).view(float)
+        else:
+            states = np.tile(self._start, (count, 1))
+        (draws, counts), (elapsed, tails) = np.zeros((2, count), np.int64), np.zeros((2, count))
+        blind = np.zeros((count, len(self._counters.dead_times)))
+        return Runs(keys, padded(states), draws, elapsed, tails, blind, counts)
+
+    def _require_room(self, runs: Runs, count: int) -> None:
+        """Refuse to go on if so many runs would not fit, at the rate of the clicks so far."""
+        watched = (runs.elapsed + runs.tails).sum() / self._counters.duration
+        clicks = runs.counts.sum() * count / watched
+        require_memory(
+            20.0 * clicks,
+            f"a simulation of about {clicks:.2g} clicks",
+            "Are dt and the model's rates in the same units? study and cfi keep no records.",
+        )
+
+    def all(self, count: int, threads: int) -> Clicks:
+        require_memory(80.0 * count, f"a simulation of {count:,} trajectories")
+        chunks = self.chunks([range(count)], threads)
+        done = dict(run(lambda chunk: waits_of(self(chunk, count)), chunks, threads))
+        parts = [done.pop(chunk) for chunk in sorted(done, key=lambda chunk: chunk.start)]
+        waits, channels, offsets, tails = zip(*parts, strict=True)
+        offsets_in_all = offsets_of(np.concatenate([*map(np.diff, offsets)]))
+        joined = Waits(_joined(waits), _joined(channels), offsets_in_all, _joined(tails))
+        return clicks_from(joined, self.seed, self._counters.duration)
+
+
+def _joined(parts: tuple[Array, ...]) -> Array:
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
