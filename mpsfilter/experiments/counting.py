@@ -17,12 +17,13 @@ from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.random import keys_of
 from mpsfilter.kernels.waiting import Counters, Runs, draw_clicks
 from mpsfilter.measurement.continuous import Counting
-from mpsfilter.records.clicks import Clicks, Waits, clicks_from, waits_of
+from mpsfilter.records.clicks import Clicks, clicks_from, waits_of
 from mpsfilter.records.ragged import offsets_of
-from mpsfilter.records.tags import CHANNEL
+from mpsfilter.records.tags import CHANNEL, Waits
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import require_memory
-from mpsfilter.runtime.parallel import raise_if_stopped, run, stop_flag
+from mpsfilter.runtime.parallel import run
+from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: The clicks that are drawn between two looks at the memory.
 _BATCH = 1 << 18

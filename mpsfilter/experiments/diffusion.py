@@ -26,7 +26,8 @@ from mpsfilter.records.currents import Currents, currents_from
 from mpsfilter.records.signals import quadratures
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import require_memory
-from mpsfilter.runtime.parallel import SHARED, raise_if_stopped, run, stop_flag
+from mpsfilter.runtime.parallel import SHARED, run
+from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: For one variable, two, …: the spread of the signal in a part, in units of its noise.
 _SPREADS = 2.5, 1.5, 0.8, 0.4
@@ -123,7 +124,7 @@ class CurrentSimulator(Watcher):
                 self._from_actions(key, out)
 
     def _from_tables(self, keys: Array, out: Array) -> None:
-        instrument, (calibration, expansion, centres, _), start = self._part(self._split)
+        instrument, (calibration, expansion, centres, *_), start = self._part(self._split)
         x, factors = instrument.bins(calibration, self._silence, centres[self._codes])[0]
         terms, scratch = _room(instrument, _degree_of(expansion) or 0, factors is not None)
         maps = expansion.maps[0, :, : len(terms.lasts)].reshape(-1, *2 * [instrument.size])

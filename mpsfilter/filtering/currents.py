@@ -10,7 +10,7 @@ from mpsfilter.filtering.faults import each_detector
 from mpsfilter.filtering.quadratures import OFFSET, QuadratureInstrument
 from mpsfilter.filtering.source import Evidence
 from mpsfilter.filtering.walk import Events, Walk
-from mpsfilter.records.currents import Currents
+from mpsfilter.records.currents import Currents, currents_from
 
 #: Up to this many settings of the angles get a table each.
 _SETTINGS = 8
@@ -26,9 +26,9 @@ class CurrentSource(Walk):
         self._model, self._currents = model, currents
         runs, channels, bins = currents.signal.shape
         jumps = watched_jumps(model, channels, currents.heterodyne, currents.angles)
-        codes, values, angles = as_events(currents)
+        codes, values, angles = as_events(_demodulated(model, currents, jumps))
         events = Events(codes, values, bins * np.arange(runs + 1), np.arange(runs))
-        instrument = QuadratureInstrument(model, currents.dt, jumps, angles)
+        instrument = QuadratureInstrument(model, currents.dt, jumps, angles, bins)
         super().__init__(instrument, events, np.full(runs, bins))
         if not (gain := detection_of(model).gain).varies:
             self._check_noise(gain(0.0, channels))
@@ -110,6 +110,21 @@ def watched_jumps(model: Model, channels: int, heterodyne: bool, angles: Array) 
         f"{len(jumps)} observed jumps. Homodyne detection gives one channel for each, and "
         "heterodyne two. Give the model any others as unobserved"
     )
+
+
+def _demodulated(model: Model, currents: Currents, jumps: Array) -> Currents:
+    """Turn heterodyne data whose angle changes back to the angle 0. The noise does not notice."""
+    gain, offset = detection_of(model)[4:]
+    angles, (runs, channels, bins) = currents.angles, currents.signal.shape
+    if gain.varies or offset.varies or np.bincount(jumps).max() < 2 or angles.shape[::2] == (1, 1):
+        return currents
+    if not np.allclose(np.exp(1j * (angles[:, 1::2] - angles[:, ::2])), 1j, 0, 1e-9):
+        return currents
+    scale, shift = gain(0.0, channels)[:, None], offset(0.0, channels)[:, None]
+    x = (currents.signal - shift) / scale
+    z = (x[:, ::2] + 1j * x[:, 1::2]) * np.exp(1j * angles[:, ::2])
+    signal = np.stack([z.real, z.imag], axis=2).reshape(runs, channels, bins) * scale + shift
+    return currents_from(signal, currents.dt, np.resize([0, np.pi / 2], (1, channels, 1)), True)
 
 
 def as_events(currents: Currents) -> tuple[Array, Array, Array]:

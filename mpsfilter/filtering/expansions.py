@@ -55,6 +55,12 @@ def hermite_bounds(reach: float) -> Array:
     return np.exp(np.minimum(envelope, m / 2 * np.log(reach**2 + m)).clip(max=700))
 
 
+def likely_degree(spread: float, reach: float) -> int:
+    """Guess the degree that the series needs, from a bound on the norm of C and one on |x|."""
+    sizes = np.cumprod(0.6 * spread / np.arange(1, DEGREE + 2)) * hermite_bounds(reach)[1:]
+    return 4 + int(np.flatnonzero(sizes > ACCURACY).max(initial=0))
+
+
 def hermite_weights(bins: Bins, channels: Array, degree: int, lowered: int | None = None) -> Array:
     """Return ``Π He_m(x)`` for each monomial. Variable v belongs to ``channels[v]``.
 
@@ -104,9 +110,7 @@ class Hermite:
     def degree(self, reach: float) -> int | None:
         """Return the degree that suffices for |x| up to ``reach``, or None if it is too high."""
         if reach not in self._degrees:
-            m = np.arange(1, DEGREE + 2)
-            guesses = np.cumprod(0.6 * self._spread / m) * hermite_bounds(reach)[1:]
-            degree = max(4 + np.flatnonzero(guesses > ACCURACY).max(initial=0), self._degree)
+            degree = max(likely_degree(self._spread, reach), self._degree)
             while (found := self._sufficient(reach)) is None:
                 variables, degree = len(self._channels), min(degree, DEGREE)
                 if self._degree == DEGREE or count_monomials(variables, degree) > TERMS:
@@ -117,12 +121,20 @@ class Hermite:
             self._degrees[reach] = found
         return self._degrees[reach]
 
+    def is_worthwhile(self, bins: float) -> bool:
+        """Say whether making the maps costs less than applying the series to so many states."""
+        terms = count_monomials(len(self._channels), likely_degree(self._spread, REACH))
+        work = 1e-10 * terms**2 * (self._couplings.shape[-1] + 4) ** 3
+        return terms <= TERMS and work < 1 + 3e-3 * bins and self.degree(REACH) is not None
+
     def _sizes(self, reach: float) -> Array:
-        """Return the most that the terms of each degree can add to the density and its slopes."""
+        """Return the most that the terms of each degree can add to the density."""
         powers, degrees, _ = monomials(len(self._channels), self._degree)
         orders = powers @ (self._channels[:, None] == np.arange(self._channels[-1] + 1))
         with np.errstate(over="ignore", invalid="ignore"):
             sizes = self._norms * hermite_bounds(reach)[orders].prod(axis=1)
+        if len(self._channels) > orders.shape[1]:  # times the most that cos^a sin^b can be
+            sizes *= np.sqrt(((powers / orders[:, self._channels].clip(1)) ** powers).prod(axis=1))
         return np.bincount(degrees, np.nan_to_num(sizes))
 
     def _sufficient(self, reach: float) -> int | None:
@@ -134,10 +146,8 @@ class Hermite:
         return int(ends[0]) + 2 if len(ends) else None
 
     def _extend(self, degree: int) -> None:
-        (jets, _, variables, size, _), terms = (
-            self._couplings.shape,
-            monomials(len(self._channels), degree),
-        )
+        jets, _, variables, size, _ = self._couplings.shape
+        terms = monomials(variables, degree)
         norm = column_norm(self._generator[0]) + REACH * self._spread
         squarings, maps = int(norm / 2).bit_length(), []
         for couplings in self._couplings.swapaxes(0, 1):
@@ -146,7 +156,7 @@ class Hermite:
             )
             series = np.zeros((jets, size, len(terms.degrees), size))
             series[0, :, 0] = np.eye(size)
-            series = flowed(action, series, 0.5**squarings, norm).swapaxes(1, 2)
+            series = flowed(action, series, 0.5**squarings, norm, degree + 10).swapaxes(1, 2)
             for _ in range(squarings):
                 series = squared(series, variables, degree)
             maps.append(series)
@@ -157,11 +167,7 @@ class Hermite:
         """Each bin gets the terms of its own reach, so its value does not depend on the others."""
         logs, edge = noise_logs(bins.x), noise_logs(REACH * np.eye(1, bins.x.shape[1]))[0]
         degree = self.degree(REACH)
-        if degree is None:
-            raise ValueError(
-                "the signal is too strong for bins this wide, with so many channels or changing "
-                f"angles: its range in one bin is {2 * self._spread:.3g} times the noise"
-            )
+        assert degree is not None
         if logs.min() >= edge:
             values = hermite_weights(bins, self._channels, degree, lowered)
             if (size := self._sizes(REACH)[: degree + 1].sum()) < 1e3:
@@ -212,6 +218,10 @@ class Fourier:
         return np.stack([weighted.real, -weighted.imag], axis=3).reshape(
             *jet.shape[:2], -1, size, size
         )
+
+    def is_worthwhile(self, bins: float) -> bool:
+        """There is no other way for so strong a signal."""
+        return True
 
     def weights(self, bins: Bins, lowered: int | None = None) -> Weights:
         """Return cos q·x and sin q·x, or minus their derivatives along one channel."""

@@ -73,6 +73,10 @@ class Instrument(ABC):
     def step(self, ready: Any, code: int, value: Array, state: Array) -> tuple[Array, float]:
         """Return the jet after one event, and the logarithm of a factor that it lacks."""
 
+    def has_table(self, ready: Any) -> bool:
+        """Say whether `program` is the way to go."""
+        return self.tabulated
+
     @cached_property
     def trace(self) -> Array:
         """The vector that takes a density matrix to its trace."""
@@ -81,7 +85,7 @@ class Instrument(ABC):
     def advance(self, ready: Any, stretch: Stretch, states: Array, path: Array = NO_PATH) -> Array:
         """Do what `multiply` does, by either way."""
         owners, offsets, codes, values = stretch
-        if self.tabulated:
+        if self.has_table(ready):
             table, program = self.program(ready, codes, values)
             return multiply(table, program, (owners, offsets), states, self.trace, path)
         sums = np.zeros((len(owners), states.shape[1]))

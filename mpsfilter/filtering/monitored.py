@@ -23,6 +23,7 @@ from mpsfilter.filtering.faults import (
     system_faults,
 )
 from mpsfilter.filtering.instrument import Instrument
+from mpsfilter.filtering.series import Action
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import largest
 
@@ -108,14 +109,17 @@ def column_norm(matrix: Any) -> float:
     return float(abs(matrix).sum(axis=-2 if matrix.ndim > 2 else 0).max())
 
 
-def flowed(generator: Callable[[Array], Array], x: Array, time: float, norm: float) -> Array:
-    """Return ``exp(time · generator) x`` by Taylor's series, for ``time · norm`` up to about 6."""
-    total, term, reach = x.copy(), x, time * norm
-    for order in range(1, math.ceil(14 + 5 * reach + 2 * math.sqrt(reach))):
+def flowed(generator: Action, x: Array, time: float, norm: float, least: int = 0) -> Array:
+    """Return ``exp(time · generator) x`` by Taylor's series, for ``time · norm`` up to about 6.
+
+    There are at ``least`` so many terms. Without that, they end once they are negligible.
+    """
+    total, term = x.copy(), x
+    for order in range(1, max(least, math.ceil(16 + 6 * time * norm)) if least else 1000):
         term = generator(term) * (time / order)
         total += term
-        if reach > 2 and order % 4 == 0:
+        if not least and order % 4 == 0:
             sizes = (np.abs(y).reshape(len(x), -1).max(axis=1) for y in (term, 1e-17 * total))
-            if np.less_equal(*sizes).all():
+            if not np.greater(*sizes).any():
                 break
     return total

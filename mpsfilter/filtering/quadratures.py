@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,11 +14,11 @@ from mpsfilter.filtering.expansions import (
     ACCURACY,
     DEGREE,
     RESOLVED,
-    TERMS,
     Bins,
     Fourier,
     Hermite,
     hermite_weights,
+    likely_degree,
     noise_logs,
 )
 from mpsfilter.filtering.faults import Faults, each_detector, strengths
@@ -51,6 +52,7 @@ class Expanded(NamedTuple):
     expansion: Hermite | Fourier
     centres: Array  # (settings, variables)
     tables: dict[int, Array]  # by the number of terms
+    jets: Parts  # in case a table is not worth making
 
 
 class Actions(NamedTuple):
@@ -72,11 +74,14 @@ class QuadratureInstrument(Monitored):
         dt: The width of a bin.
         jumps: The jump that each channel watches. Those that share one share its efficiency.
         angles: ``(settings, channels)``.
+        length: The number of bins in a run.
     """
 
-    def __init__(self, model: Model, dt: float, jumps: Array, angles: Array) -> None:
+    def __init__(
+        self, model: Model, dt: float, jumps: Array, angles: Array, length: int = 0
+    ) -> None:
         detection_of(model).require_only("currents", "gain", "offset")
-        self.dt, self._jumps, turning = dt, jumps, np.isnan(angles[0])
+        self.dt, self._jumps, self._length, turning = dt, jumps, length, np.isnan(angles[0])
         self.channels = np.repeat(np.arange(len(jumps)), 1 + turning)  # that of each variable
         self._second = np.diff(self.channels, prepend=-1) == 0
         self._turning = turning[self.channels]
@@ -121,8 +126,8 @@ class QuadratureInstrument(Monitored):
         return Calibration(scale, scale * offset[0], float(np.log(np.abs(scale)).sum()), changes)
 
     def _expanded(self, generator: Array, couplings: Array, gain: Array, offset: Array) -> Expanded:
+        jets, couplings = (generator, couplings, gain, offset), couplings.copy()
         centres = couplings[0].trace(axis1=2, axis2=3) / self.size
-        couplings = couplings.copy()
         couplings[0] -= centres[:, :, None, None] * np.eye(self.size)
         spreads = np.linalg.svd(couplings[0], compute_uv=False).max(axis=(0, 2))
         spread, count = float(np.linalg.norm(spreads)), len(spreads)
@@ -134,10 +139,10 @@ class QuadratureInstrument(Monitored):
                     "strong to follow. Are dt and the model's rates in the same units?"
                 )
             expansion = Fourier(generator[:, 0], couplings, spreads)
-        return Expanded(self._calibration(gain, offset), expansion, centres, {})
+        return Expanded(self._calibration(gain, offset), expansion, centres, {}, jets)
 
     def _actions(self, generator: Array, couplings: Array, gain: Array, offset: Array) -> Actions:
-        actions = [[*map(acting, setting)] for setting in np.moveaxis(couplings, 0, -1)]
+        actions = [[*map(acting, setting)] for setting in np.moveaxis(couplings, 0, 2)]
         norms = column_norm(generator[0, 0]), max(sum(map(column_norm, x)) for x in couplings[0])
         return Actions(self._calibration(gain, offset), acting(generator[:, 0]), actions, norms)
 
@@ -153,7 +158,7 @@ class QuadratureInstrument(Monitored):
         return Bins(x - means, factors), x
 
     def program(self, ready: Expanded, codes: Array, values: Array) -> tuple[Array, Program]:
-        calibration, expansion, centres, tables = ready
+        calibration, expansion, centres, tables, _ = ready
         bins, x = self.bins(calibration, values, centres[codes] if len(centres) > 1 else centres)
         weights, logs, floors = expansion.weights(bins)
         if (terms := weights.shape[1]) not in tables:
@@ -172,23 +177,43 @@ class QuadratureInstrument(Monitored):
         program = Program(bases=bases, weights=weights, logs=logs + calibration.log, floors=floors)
         return table.reshape(-1, *table.shape[2:]), program
 
-    def step(self, ready: Actions, code: int, value: Array, state: Array) -> tuple[Array, float]:
+    def has_table(self, ready: Expanded | Actions) -> bool:
+        return isinstance(ready, Expanded) and ready.expansion.is_worthwhile(self._length)
+
+    def step(
+        self, ready: Expanded | Actions, code: int, value: Array, state: Array
+    ) -> tuple[Array, float]:
         """Apply the Hermite series to the state, centred on that state's own mean signal."""
-        centres = np.array([self.trace @ action(state)[0] for action in ready.couplings[code]])
-        (bins, x), degree = self.bins(ready.calibration, value[None], centres), 8
-        while degree <= DEGREE and count_monomials(len(centres), degree) <= TERMS:
-            series = self.series_of(ready, code, state, centres, degree)
-            weights = hermite_weights(bins, self.channels, degree)[0]
+        ready = self._actions(*ready.jets) if isinstance(ready, Expanded) else ready
+        (_, factors), x = self.bins(ready.calibration, value[None], np.zeros(len(self.channels)))
+        couplings = ready.couplings[code]
+        if factors is not None:  # in one bin, a channel has one angle
+            owns = (np.flatnonzero(self.channels == channel) for channel in range(x.shape[1]))
+            couplings = [
+                partial(_mixed, [(factors[0, v], couplings[v]) for v in own]) for own in owns
+            ]
+        images = np.array([action(state)[0] for action in couplings])
+        centres = images @ self.trace
+        bins, channels = Bins(x - centres, None), np.arange(len(centres))
+        reach = float(np.ceil(np.linalg.norm(bins.x)).clip(2, 200))
+        degree = likely_degree(np.linalg.norm(images - centres[:, None] * state[0]), reach)
+        while degree <= DEGREE:
+            if count_monomials(len(centres), degree) * state.size > 2e7:
+                raise ValueError(
+                    f"{len(centres)} channels are too many for bins this wide: each would take a "
+                    f"series of {count_monomials(len(centres), degree):,} terms"
+                )
+            series = _series(ready, couplings, state, centres, degree, reach)
+            weights = hermite_weights(bins, channels, degree)[0]
             sizes = np.abs(series[0]).max(axis=0) * np.abs(weights)
             after, degrees = series @ weights, monomials(len(centres), degree).degrees
-            if sizes[degrees >= degree - 1].sum() > max(1e3 * ACCURACY, 1e-16 * sizes.sum()):
+            if sizes[degrees >= degree - 1].sum() > max(100 * ACCURACY, 1e-16 * sizes.sum()):
                 degree += degree // 2
                 continue
             for c, is_gain, rate in ready.calibration.changes:
-                lowered = hermite_weights(bins, self.channels, degree, c)
-                after += rate[:, None] * (
-                    series[0] @ _recalibrated(weights, lowered, x[:, c], is_gain)[0]
-                )
+                lowered = hermite_weights(bins, channels, degree, c)
+                change = series[0] @ _recalibrated(weights, lowered, x[:, c], is_gain)[0]
+                after += rate[:, None] * change
             if after[0] @ self.trace > RESOLVED * sizes.sum():
                 return after, noise_logs(bins.x)[0] + ready.calibration.log
             break
@@ -198,21 +223,34 @@ class QuadratureInstrument(Monitored):
         self, ready: Actions, code: int, state: Array, centres: Array, degree: int
     ) -> Array:
         """Return each ``A_m state``, ``(jets, D, terms)``, about these centres."""
-        terms = monomials(len(centres), degree)
-        pairs = zip(ready.couplings[code], centres, strict=True)
-        action = linear(
-            ready.generator, [lambda x, C=C, c=c: C(x) - c * x for C, c in pairs], terms
-        )  # type: ignore[misc]
-        series, norm = (
-            np.zeros((*state.shape, len(terms.degrees))),
-            sum(ready.norms) + np.abs(centres).sum(),
-        )
-        series[:, :, 0], steps = state, math.ceil(norm / 6) or 1
-        for _ in range(steps):
-            series = flowed(action, series, 1 / steps, max(norm, 3.0))
-        return series
+        return _series(ready, ready.couplings[code], state, centres, degree, math.sqrt(degree))
 
 
 def _recalibrated(weights: Array, lowered: Array, x: Array, is_gain: bool) -> Array:
     """Return the change of the weights with a channel's offset, or with the log of its gain."""
     return x[:, None] * lowered - weights if is_gain else lowered
+
+
+def _series(
+    ready: Actions, couplings: list[Action], state: Array, centres: Array, degree: int, reach: float
+) -> Array:
+    """Expand in ``j / reach``, so that each term is about as large as it will be in the sum."""
+    terms = monomials(len(centres), degree)
+    slopes = [partial(_centred, *pair, reach) for pair in zip(couplings, centres, strict=True)]
+    action, series = (
+        linear(ready.generator, slopes, terms),
+        np.zeros((*state.shape, len(terms.degrees))),
+    )
+    norm = sum(ready.norms) + np.abs(centres).sum()
+    series[:, :, 0], steps = state, math.ceil(norm / 6) or 1
+    for _ in range(steps):
+        series = flowed(action, series, 1 / steps, norm)
+    return series / reach**terms.degrees
+
+
+def _centred(action: Action, centre: float, factor: float, x: Array) -> Array:
+    return factor * (action(x) - centre * x)
+
+
+def _mixed(parts: list[tuple[float, Action]], x: Array) -> Array:
+    return np.sum([factor * action(x) for factor, action in parts], axis=0)

@@ -80,35 +80,38 @@ class StateSource(Source):
         rows, count = np.arange(len(self)), self.sizes[0]
         score, (seen, expected), least = np.zeros(4), np.zeros((2, 4, 4)), 1.0
         residuals, variances = np.zeros((2, len(self), count))
-        pairs = zip(
-            self._sites(self._tangent_at(theta), rows), self._sites(self._design, rows), strict=True
-        )
-        for j, ((site, vectors), (design, _)) in enumerate(pairs):
-            least = min(least, expectations(site.rho, vectors[:, :, None]).min())
-            overlaps = np.abs((design.bases.conj() * vectors[:, :, None]).sum(axis=1))
-            known, found = (
-                overlaps.max(axis=1) > 1 - 1e-9,
-                overlaps.argmax(axis=1),
-            )  # the whole basis
-            p = np.maximum(site.probabilities(design.bases), 1e-15)
-            s, along = 2 * expectations(site.x, design.bases) / p, (2 * j + 1) / count - 1
-            noise = p - (p * p).sum(axis=1, keepdims=True)
-            terms = np.stack([s, s * along, s * along**2, noise], axis=2) * known[:, None, None]
-            own, weighted = terms[rows, found], (np.sqrt(p)[:, :, None] * terms).reshape(-1, 4)
-            score, seen, expected = (
-                score + own.sum(0),
-                seen + own.T @ own,
-                expected + weighted.T @ weighted,
+        sites = self._sites(self._tangent_at(theta), rows), self._sites(self._design, rows)
+        for j, ((site, vectors), (design, _)) in enumerate(zip(*sites, strict=True)):
+            found, along = self._records.outcomes[:, j], (2 * j + 1) / count - 1
+            bases, known = _completed(vectors, found, design.bases)
+            p = np.maximum(site.probabilities(bases), 1e-15)
+            s, least = 2 * expectations(site.x, bases) / p, min(least, p[rows, found].min())
+            noise = (p - (p * p).sum(axis=1, keepdims=True)) * known
+            terms = np.stack([s, s * along, s * along**2, noise], axis=2)
+            chances = np.where(known, p, np.eye(p.shape[1])[found])
+            own, weighted = (
+                terms[rows, found],
+                (np.sqrt(chances)[:, :, None] * terms).reshape(-1, 4),
             )
-            deviations = (np.arange(p.shape[1]) - p @ np.arange(p.shape[1])[:, None]) * known[
-                :, None
-            ]
+            score, seen = score + own.sum(axis=0), seen + own.T @ own
+            expected += weighted.T @ weighted
+            deviations = np.arange(p.shape[1]) - chances @ np.arange(p.shape[1])[:, None]
             residuals[:, j], variances[:, j] = (
                 deviations[rows, found],
-                (p * deviations**2).sum(axis=1),
+                (chances * deviations**2).sum(1),
             )
         faults = ["θ changing along the chain", "θ differing at the ends", "contrast"]
-        surprise = residuals.size * max(self._records.dims) * max(least, 0.0)
+        surprise = residuals.size * max(self._records.dims) * least
         return Evidence(
             faults, score, seen, expected, residuals.ravel(), variances.ravel(), surprise
         )
+
+
+def _completed(vectors: Array, found: Array, designed: Array) -> tuple[Array, Array]:
+    """Return bases with these vectors in the columns found, and whether the rest of each is known."""
+    bases, rows = designed.copy(), np.arange(len(vectors))
+    known = np.abs((designed[rows, :, found].conj() * vectors).sum(axis=1)) > 1 - 1e-9
+    bases[rows, :, found] = vectors
+    if vectors.shape[1] == 2:
+        bases[rows, :, 1 - found], known[:] = vectors[:, ::-1].conj() * [1, -1], True
+    return bases, known[:, None]

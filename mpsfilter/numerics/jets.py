@@ -1,5 +1,6 @@
 """Derivatives of a function that gives several arrays, each with a scale of its own."""
 
+import math
 from collections.abc import Callable
 from contextlib import suppress
 
@@ -46,6 +47,10 @@ def jets_of(
 
 
 def _secant(line: Callable[[float], Array], x: float, centre: Array, step: float) -> Array | None:
+    """Go one way, or the other if that fails. A step that rounding has set is long, so go both."""
+    if abs(step) <= 1e4 * math.ulp(x):
+        with suppress(ValueError):
+            return (line(x + step) - line(x - step)) / ((x + step) - (x - step))
     for other in (x + step, x - step):
         with suppress(ValueError):
             return (line(other) - centre) / (other - x)

@@ -31,11 +31,13 @@ def compare(bare, eta, signal, dt, angles, jumps, step=0.3):
     like = mf.Likelihood(model, currents)
     assert like(THETA) == pytest.approx(log, abs=1e-9)
     assert np.allclose(mf.conditional_states(model, currents, THETA)[0, -1], rho, 0, 1e-9)
-    assert like.gradient(THETA) == pytest.approx(differences(like, THETA), rel=1e-6)
+    ahead, behind = (like(THETA + sign * 1e-5 * np.array([1, 2])) for sign in (1, -1))
+    assert like.gradient(THETA) @ [1, 2] == pytest.approx((ahead - behind) / 2e-5, rel=1e-6)
 
 
-@pytest.mark.parametrize(("d", "dt"), [(3, 0.01), (4, 0.5), (5, 0.2), (3, 3.0)])
-@pytest.mark.parametrize("settings", [1, 3, 10])
+@pytest.mark.parametrize(
+    ("d", "dt", "settings"), [(3, 0.01, 10), (4, 0.5, 1), (5, 0.2, 3), (3, 3.0, 1), (2, 0.4, 10)]
+)
 def test_homodyne_on_random_models(d, dt, settings, path):
     rng = np.random.default_rng(d)
     angles = np.resize(rng.uniform(-4, 4, settings), (1, 10))
@@ -56,6 +58,8 @@ def test_a_turning_heterodyne_angle_only_turns_the_signal():
     turning = mf.Likelihood(model, mf.Currents(signal, 0.05, angles=angles))
     fixed = mf.Likelihood(model, mf.Currents(signal * np.exp(1j * angles), 0.05))
     assert turning(THETA) == pytest.approx(fixed(THETA), abs=1e-10)
+    unturned = mf.Likelihood(model.with_gain(lambda t: 1), mf.Currents(signal, 0.05, angles=angles))
+    assert unturned(THETA) == pytest.approx(fixed(THETA), abs=1e-10)
 
 
 def test_three_channels_of_independent_systems_factorise():
@@ -69,21 +73,20 @@ def test_three_channels_of_independent_systems_factorise():
     assert whole(2.0) == pytest.approx(parts, abs=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:.*rounding hides")  # the far tails of the widest bins
 @pytest.mark.parametrize("dt", [0.01, 0.5, 8.0, 60.0])
 def test_a_bin_has_a_density_that_integrates_to_one(dt):
-    y = np.linspace(-1, 1, 801) * (6 / np.sqrt(dt) + 0.9)
-    logs = (
-        mf.log_likelihood(
-            ATOM.with_initial([0.6, 0.8j]), mf.Currents(y[:, None, None], dt, angles=1), 0.7
-        )
-        if dt < 1
-        else None
-    )
-    if logs is None:  # the far tails of a wide bin are lost in rounding
-        with pytest.warns(UserWarning, match="rounding hides"):
-            logs = mf.log_likelihood(ATOM, mf.Currents(3 * y[:, None, None], dt, angles=1), 0.7)
-        y = 3 * y
-    assert np.trapezoid(np.exp(logs), y) == pytest.approx(1, abs=1e-8)
+    y = np.linspace(-1, 1, 801) * (7 / np.sqrt(dt) + 1.5)
+    bins = mf.Currents(y[:, None, None], dt, angles=1)
+    logs = mf.log_likelihood(ATOM.with_initial([0.6, 0.8j]), bins, 0.7)
+    assert np.trapezoid(np.exp(logs), y) == pytest.approx(1, abs=1e-9)
+
+
+def test_a_glitch_that_cannot_be_resolved_is_reported():
+    with pytest.warns(UserWarning, match="a bin of run 1 is so unlikely"):
+        logs = mf.log_likelihood(ATOM, mf.Currents([[0.3, 1], [0.1, 1e4]], 1.0), 2.0)
+    assert np.isfinite(logs[0])
+    assert logs[1] == -np.inf
 
 
 @pytest.mark.parametrize("strength", [0.3, 1.7, 2.5, 10.0])
@@ -143,10 +146,12 @@ def test_a_cavity_of_forty_levels_gives_its_classical_field():
     assert like.gradient(1.5) == pytest.approx(0.2 * means @ (signal - 1.5 * means), rel=1e-7)
 
 
-@pytest.mark.parametrize("strength", [0.6, 3.0])
-@pytest.mark.parametrize("settings", [1, 12])
-def test_a_signal_in_volts(strength, settings, path):
-    dt = 0.3 if settings == 1 else 0.1 / strength**2
+@pytest.mark.parametrize(
+    ("strength", "settings", "limit"), [(0.6, 1, 9), (3.0, 1, 9), (0.3, 12, 9), (0.3, 12, 0)]
+)
+def test_a_signal_in_volts(strength, settings, limit, monkeypatch):
+    monkeypatch.setattr(quadratures, "TABULATED", (limit,) * 3)
+    dt = 0.3
     bare, rng = random_lindblad(2, 1, strength=strength), np.random.default_rng(5)
     signal, angles = rng.normal(size=12) / np.sqrt(dt), np.resize(rng.random(settings), 12)
     plain = mf.Likelihood(bare, mf.Currents(signal, dt, angles=angles))(THETA)

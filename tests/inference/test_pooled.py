@@ -44,7 +44,9 @@ def test_it_is_the_sum_over_runs_for_every_kind_of_stage(name, eta, path):
         return mf.log_likelihood(model, records, theta[0]).sum()
 
     assert like(0.4) == pytest.approx(summed([0.4]), abs=1e-10)
-    assert like.gradient(0.4) == pytest.approx(differences(summed, np.array([0.4]))[0], rel=1e-7)
+    assert like.gradient(0.4) == pytest.approx(
+        differences(summed, np.array([0.4]), 1e-5)[0], rel=1e-7
+    )
 
 
 def varied(d=3, k=4):
@@ -200,7 +202,8 @@ def test_conditional_states_follow_the_kraus_operators(eta, path):
         for e, state in zip(vectors, found[1:], strict=True):
             K = np.einsum("i,lij,jab->lab", e.conj(), model.detector, model.branches(0.4)[0])
             rho = (K @ rho @ K.conj().swapaxes(1, 2)).sum(axis=0)
-            assert np.allclose(state, rho := rho / rho.trace(), 0, 1e-12)
+            rho /= rho.trace()
+            assert np.allclose(state, rho, 0, 1e-12)
 
 
 def test_behind_an_absorber_the_system_stays_stationary():
