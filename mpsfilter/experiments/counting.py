@@ -27,6 +27,9 @@ from mpsfilter.runtime.parallel import raise_if_stopped, run, stop_flag
 #: The clicks that are drawn between two looks at the memory.
 _BATCH = 1 << 18
 
+#: A jump costs d⁴ for a density matrix, and this times d² for a ket.
+_KET_COST = 4
+
 
 class ClickSimulator(Watcher):
     """Samples `Counting`."""
@@ -38,7 +41,7 @@ class ClickSimulator(Watcher):
             rates = (np.abs(jumps) ** 2).sum(axis=(1, 2)) / len(H)  # in the fully mixed state
             self.events = self.n * self.dt * rates[labels >= 0].sum()
             instrument, theta = self._instrument(model), self.theta
-            dearer = len(H) ** 2 * rates[labels >= 0].sum() > 4 * rates.sum()
+            dearer = len(H) ** 2 * rates[labels >= 0].sum() / _KET_COST > rates.sum()
             if not instrument.tabulated or (dearer and not instrument.pure):
                 unravelled = Model.from_lindblad(H, list(jumps))
                 instrument, theta = self._instrument(unravelled), 0.0
@@ -55,10 +58,9 @@ class ClickSimulator(Watcher):
             setting_at(self.model, each, self.theta)[:, None, None]
             for each in detection_of(self.model)[:3]
         )
-        eta, seen, one = efficiency * collection, L[:count], np.eye(self.model.dims[0])
-        jumps = np.concatenate(
-            [eta**0.5 * seen, dark**0.5 * one, (1 - eta) ** 0.5 * seen, L[count:]]
-        )
+        eta, one = efficiency * collection, np.eye(self.model.dims[0])
+        seen, lost = np.sqrt(eta) * L[:count], np.sqrt(1 - eta) * L[:count]
+        jumps = np.concatenate([seen, np.sqrt(dark) * one, lost, L[count:]])
         labels = np.r_[:count, :count, np.full(len(L), -1)]
         return jumps[used := jumps.any(axis=(1, 2))], labels[used]
 
@@ -71,21 +73,15 @@ class ClickSimulator(Watcher):
         level, bit = np.divmod(np.arange(levels * instrument.bits), instrument.bits)
         places, terms = (level << instrument.bits) + (1 << bit), table[len(scales) :]
         powers = table[places] * np.exp(scales[places] / (1 + self._pure))[:, None, None, None]
-        series, jumps = (
-            terms[: instrument.terms].copy(),
-            terms[instrument.terms :: instrument.terms],
-        )
+        series, jumps = terms[: instrument.terms].copy(), terms[:: instrument.terms][1:]
         dead = setting_at(self.model, detection_of(self.model).dead_time, self.theta)
         arrays = powers, series, jumps.copy(), labels, dead, padded(instrument.trace)
         return Counters(*arrays, rate, float(self.n * self.dt))
 
     def __call__(self, chunk: range, runs_in_all: int = 0) -> Clicks:
         counters = Counters(*map(given, self._counters[:-2]), *self._counters[-2:])  # type: ignore[arg-type]
-        runs, terms = self._begun(chunk), len(counters.series)
-        scratch = (
-            np.zeros((2 + terms) * runs.states.shape[1]),
-            np.zeros(terms + len(counters.jumps)),
-        )
+        runs, (terms, _, size, _) = self._begun(chunk), counters.series.shape
+        scratch = np.zeros((2 + terms) * size), np.zeros(terms + len(counters.jumps))
         waits, channels, current = [np.empty(0)], [np.empty(0, CHANNEL)], 0
         while current < len(chunk):
             room = np.empty(_BATCH), np.empty(_BATCH, CHANNEL)

@@ -11,15 +11,20 @@ from mpsfilter.inference.stand_in import StandIn
 from mpsfilter.inference.steps import StepLikelihoods
 from mpsfilter.measurement.strategies import Intervals
 from mpsfilter.numerics.search import maximise, peak_type
+from mpsfilter.records.clicks import Clicks
+from mpsfilter.records.currents import Currents
 from mpsfilter.records.records import Records, by_group
 from mpsfilter.runtime.parallel import SHARED
 
 
 class Estimator:
-    """Finds what `mle` finds, and keeps what it can reuse from one chunk of records to the next."""
+    """Finds what `mle` finds, and keeps what it can reuse from one chunk of records to the next.
 
-    def __init__(self, model: Model) -> None:
-        self._model = model
+    With ``continuous``, the records are clicks or currents, and the model's steps are never made.
+    """
+
+    def __init__(self, model: Model, continuous: bool = False) -> None:
+        self._model, self._continuous = model, continuous
         self._stand_ins: dict[Intervals, StandIn] = {}
 
     def forget(self) -> None:
@@ -31,10 +36,13 @@ class Estimator:
         if self._has_stand_in(bounds):
             self._stand_in(bounds)
         else:
+            operators = self._model.lindblad if self._continuous else self._model.branches
             with SHARED:
-                self._model.branches(np.mean(bounds, axis=-1))
+                operators(np.mean(bounds, axis=-1))
 
-    def peaks(self, records: Records, bounds: Intervals, first: int = 0) -> Array:
+    def peaks(
+        self, records: Records | Clicks | Currents, bounds: Intervals, first: int = 0
+    ) -> Array:
         """Return the maximum of each record's likelihood. Errors number them from ``first``."""
 
         def search(group: Records, rows: Array) -> Array:
@@ -49,7 +57,7 @@ class Estimator:
         return estimates_of(source, bounds, names=first + np.arange(len(source)))
 
     def _has_stand_in(self, bounds: Intervals) -> bool:
-        return np.ndim(bounds) == 1 and only_operators_vary(self._model)
+        return not self._continuous and np.ndim(bounds) == 1 and only_operators_vary(self._model)
 
     def _stand_in(self, bounds: Intervals) -> StandIn:
         with SHARED:

@@ -41,14 +41,13 @@ class Watcher(ABC):
                 f"{name} needs the model's dt, since a run lasts n·dt. Use model.with_dt(dt): "
                 "any value is exact"
             )
-        self.dt, self.estimator = model.dt, Estimator(model)
+        self.dt, self.estimator = model.dt, Estimator(model, continuous=True)
 
     def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
         """Cut ranges of trajectories into pieces of work, with equal shares for all."""
+        most = np.clip(_EVENTS // (self.events + 1), 1, 4096)
         for rows in ranges:
-            turns = math.ceil(
-                len(rows) / (workers * np.clip(_EVENTS // (self.events + 1), 1, 4096))
-            )
+            turns = math.ceil(len(rows) / (workers * most))
             size = math.ceil(len(rows) / (workers * turns)) if rows else 1
             yield from (rows[start : start + size] for start in range(0, len(rows), size))
 

@@ -121,11 +121,9 @@ def _quantile(c: Array, uniform: float) -> float:
         before, value, order, below, density, fall = 0.0, 1.0, 0.0, 0.0, 0.0, 0.0
         for m in range(len(c)):
             after = x * value - order * before
-            below, density, fall = (
-                below + c[m] * before,
-                density + c[m] * value,
-                fall + c[m] * after,
-            )
+            below += c[m] * before
+            density += c[m] * value
+            fall += c[m] * after
             before, value, order = value, after, order + 1
         normal = math.exp(-0.5 * x * x) / math.sqrt(2 * math.pi)
         excess = side * c[0] * (tail - 0.5 * math.erfc(side * x * 0.5**0.5)) - normal * below

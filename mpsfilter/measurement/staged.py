@@ -15,6 +15,7 @@ from mpsfilter.measurement.strategies import (
     Retuning,
     Strategy,
     as_strategy,
+    next_leg,
     require_suited,
 )
 from mpsfilter.numerics.box import as_limits
@@ -29,6 +30,7 @@ class _Staged(Strategy):
     def _check(self) -> None:
         if as_strategy(self.first, "first").measure_system:
             raise ValueError("first cannot have measure_system=True: the system must carry on")
+        next_leg(self.first, 0, 2)  # not every strategy can be a stage
         if self.then is not None and not callable(self.then):
             raise TypeError(
                 "then must be a function from the estimate to a strategy, such as "

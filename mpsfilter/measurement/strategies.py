@@ -307,7 +307,8 @@ def as_strategy(value: Any, name: str = "strategy") -> Strategy:
     if not isinstance(value, Strategy):
         raise TypeError(
             f"{name} must be Fixed(basis), Adaptive(theta0), Lookahead(theta0), TwoStage(…), "
-            f"MultiStage(…), Counting(), Homodyne(angle) or Heterodyne(), got {type(value).__name__}"
+            "MultiStage(…), Counting(), Homodyne(angle) or Heterodyne(), "
+            f"got {type(value).__name__}"
         )
     return value
 

@@ -12,8 +12,9 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter._version import __version__
-from mpsfilter.dynamics.model import Model, detector_at, only_operators_vary
+from mpsfilter.dynamics.model import Model, detection_of, detector_at, only_operators_vary, step_of
 from mpsfilter.experiments.simulation import Sampler
+from mpsfilter.experiments.watching import Watcher
 from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.staged import retuning_of
 from mpsfilter.measurement.strategies import Intervals, Retuning, Strategy
@@ -25,10 +26,13 @@ def model_prints(simulator: Sampler, bounds: Intervals) -> dict[str, Array]:
     """Return the operators at a few θ, and one mixture of their entries at many."""
     model, theta, (low, high) = simulator.model, simulator.theta, np.transpose(bounds)
     thetas = _placed(np.array([-1, -0.47, 0.11, 0.73, 1]), bounds)
-    parts = [_entries(model, point) for point in (*thetas, theta)]
-    with suppress(ValueError):  # not every model has an ideal form
-        parts.append(model.kraus(thetas[2]))
-    few = np.concatenate([part.ravel() for part in (*parts, *_ends(model, theta))])
+    entries = _continuous_entries if isinstance(simulator, Watcher) else _entries
+    parts = [entries(model, point) for point in (*thetas, theta)]
+    if entries is _entries:
+        with suppress(ValueError):  # not every model has an ideal form
+            parts.append(model.kraus(thetas[2]))
+        parts += _ends(model, theta)
+    few = np.concatenate([part.ravel() for part in parts])
 
     # Estimates gather near the true θ, on a scale that may be far below that of the bounds.
     near = np.multiply.outer(np.outer([-1, 1], np.geomspace(1e-9, 0.5, 60)).ravel(), high - low)
@@ -38,7 +42,7 @@ def model_prints(simulator: Sampler, bounds: Intervals) -> dict[str, Array]:
         (theta + near).clip(low, high),
     )
     weights = generic(len(parts[0])) / math.sqrt(len(parts[0]))
-    many = [weights @ _entries(model, point) for point in np.concatenate(grids)]
+    many = [weights @ entries(model, point) for point in np.concatenate(grids)]
     return {"model": few, "survey": np.array(many)}
 
 
@@ -60,10 +64,18 @@ def _entries(model: Model, theta: Parameter) -> Array:
 
 
 def _ends(model: Model, theta: Parameter) -> list[Array]:
-    ends = [model.initial_at(theta)]
-    with suppress(ValueError):  # the detectors of continuous records have no channel
-        ends.append(detector_at(model, theta))
-    return ends
+    return [model.initial_at(theta), detector_at(model, theta)]
+
+
+def _continuous_entries(model: Model, theta: Parameter) -> Array:
+    """Return all that clicks or currents depend on, as numbers near 1 in any units."""
+    (H, L), dt = model.lindblad(theta), step_of(model)
+    settings = np.concatenate([each.as_given(theta).ravel() for each in detection_of(model)])
+    sizes = np.append(dt, settings)
+    start = density_matrix(model.initial_at(theta, continuous=True))
+    operators = (np.arcsinh(np.array([x.real, x.imag])) for x in (H * dt, L * math.sqrt(dt)))
+    parts = *operators, start, np.arcsinh(1e30 * sizes) / 70
+    return np.concatenate([part.ravel() for part in parts])
 
 
 def machine() -> int:

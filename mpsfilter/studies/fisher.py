@@ -15,6 +15,7 @@ from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model, as_model, only_operators_vary
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.experiments.simulation import Sampler, sampler_of
+from mpsfilter.experiments.watching import Watcher
 from mpsfilter.inference.conditioning import batches, propagate, qfi_left
 from mpsfilter.inference.results import Value, mean_of
 from mpsfilter.inference.scores import scores_of
@@ -22,6 +23,7 @@ from mpsfilter.inference.source import source_of
 from mpsfilter.information.filtered import filter_information
 from mpsfilter.information.step import check_step
 from mpsfilter.measurement.strategies import Adaptive, Strategy, as_strategy
+from mpsfilter.numerics.linear import dagger
 from mpsfilter.records.records import Records, by_group
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.executors import count_workers
@@ -50,6 +52,8 @@ def cfi(
     For `Adaptive` with an absorber, at θ = θ₀ on an ideal model, this is exact and ``stderr`` is
     0. Otherwise it is sampled. The score $s_j = ∂_θ \log p(i_1 … i_j)$ has uncorrelated
     increments, so $I = E[s_n^2] = E\,Σ_j (s_j − s_{j-1})^2$, and the sum varies far less.
+    For `Counting`, `Homodyne` and `Heterodyne` it is the information in the time n·dt, with no
+    error from the step.
 
     What the start and the efficiency reveal is counted. For a vector of p parameters, ``value`` and
     ``stderr`` are ``(p, p)``, and the inverse of ``value`` is the covariance of a long run.
@@ -57,8 +61,8 @@ def cfi(
     Args:
         model: The system, with any imperfections.
         theta: The true value, a number or a vector.
-        strategy: How the units are measured.
-        n: The number of units.
+        strategy: How the output is measured.
+        n: The number of units or bins.
         with_system: Add the mean QFI of the final conditional state, of the system and any
             absorber. That is what the best measurement of them would add, given the record.
             For a vector it is their QFI matrix, which no one measurement need attain.
@@ -146,9 +150,12 @@ def sampled(
 def _slopes(simulator: Sampler) -> Array:
     """Return the derivative of the branches, less any phase that θ gives to every state.
 
-    That changes no score, but would swamp it.
+    That changes no score, but would swamp it. Without steps, only the size is of use.
     """
     model, theta = simulator.model, simulator.theta
+    if isinstance(simulator, Watcher):
+        (dH, dL), L = model.lindblad_derivative(theta), model.lindblad(theta)[1]
+        return simulator.dt * (np.abs(dH) + np.abs(dagger(L) @ dL).sum(axis=-3))
     K, slopes = np.concatenate(model.branches(theta)), model.branch_derivative(theta)
     d, flat = K.shape[-1], slopes.reshape(np.shape(theta) + K.shape)
     return remove_drift(K, flat, np.eye(d) / d).reshape(slopes.shape)

@@ -15,8 +15,9 @@ import numpy as np
 from mpsfilter._inputs import as_flag
 from mpsfilter._types import Array, Numbers, Parameter
 from mpsfilter._warnings import StepWarning
-from mpsfilter.dynamics.model import Model, only_operators_vary, start_varies, transformed
+from mpsfilter.dynamics.model import Model, only_operators_vary, parts_of, start_varies, transformed
 from mpsfilter.experiments.simulation import Sampler, Simulator
+from mpsfilter.experiments.watching import Watcher
 from mpsfilter.information.finite import total_qfi
 from mpsfilter.information.matrix import RESOLUTION, qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound
@@ -45,9 +46,14 @@ class Limit:
 def limit_of_one(simulator: Sampler, bracket: bool | QFIBracket, progress: bool) -> Limit:
     """Return the limit for a single parameter."""
     theta, n = float(simulator.theta), simulator.n
-    model = _in_steps(simulator.model, theta)
-    known = qfi(model, theta, n) if simulator.model.is_ideal else None
-    bound = qfi_bound(model, theta, n) if known is None else known
+    model, continuous = _limited(simulator)
+    known = qfi(model, theta, n, continuous=continuous) if simulator.model.is_ideal else None
+    if known is not None:
+        bound = known
+    elif _amplifier_moves(simulator):
+        bound = math.inf
+    else:
+        bound = qfi_bound(model, theta, n, continuous=continuous)
     prepared = _counting_preparations(simulator) if isinstance(simulator, Simulator) else 0.0
     if prepared > bound * (1 + 1e-9):
         bound = prepared
@@ -58,19 +64,39 @@ def limit_of_one(simulator: Sampler, bracket: bool | QFIBracket, progress: bool)
 def limit_of_several(simulator: Sampler, bounds: Intervals, weights: Numbers | None) -> Limit:
     """Return the limit for a vector: Holevo's bound, or with imperfections ``Tr(G F⁻¹)``."""
     theta, n = np.asarray(simulator.theta), simulator.n
-    model = _in_steps(simulator.model, theta)
+    (model, continuous), widths = _limited(simulator), np.diff(bounds).ravel()
     G = None if weights is None else as_weights(weights, len(theta))
     if simulator.model.is_ideal:
-        known = qfi_matrix(model, theta, n)
+        known = qfi_matrix(model, theta, n, continuous=continuous)
         G = known.matrix if G is None else G
         return Limit(known.matrix, known.matrix, None, G, known.holevo(G))
-    widths = np.diff(bounds).ravel()
-    F = _polarised(lambda way: qfi_bound(model.along(theta, way * widths), 0.0, n), len(theta))
+    if _amplifier_moves(simulator):
+        unbounded = np.diag(np.full(len(theta), math.inf))
+        return Limit(None, unbounded, None, np.diag(widths**-2) if G is None else G, 0.0)
+
+    def along(way: Array) -> float:
+        return qfi_bound(model.along(theta, way * widths), 0.0, n, continuous=continuous)
+
+    F = _polarised(along, len(theta))
     F /= np.outer(widths, widths)
     G, roots = F if G is None else G, np.sqrt(np.where(F.diagonal() > 0, F.diagonal(), np.inf))
     scales = np.outer(roots, roots)
     least = np.vdot(G / scales, np.linalg.pinv(F / scales, RESOLUTION, hermitian=True))
     return Limit(None, F, None, G, float(least))
+
+
+def _limited(simulator: Sampler) -> tuple[Model, bool]:
+    """Return the model whose QFI is the limit, and whether that is in continuous time."""
+    if isinstance(simulator, Watcher):
+        return simulator.model, True
+    return _in_steps(simulator.model, simulator.theta), False
+
+
+def _amplifier_moves(simulator: Sampler) -> bool:
+    """Say whether θ changes a gain or an offset, of which no quantum limit bounds the knowledge."""
+    parts = parts_of(simulator.model)
+    settings = parts.detection.gain, parts.detection.offset
+    return any(parts.moves(setting, simulator.theta) for setting in settings)
 
 
 def _polarised(form: Callable[[Array], float], p: int) -> Array:
@@ -152,6 +178,11 @@ def _bracketed(
     """Return the limits of the QFI that a study is to be set against, if any."""
     if not isinstance(bracket, QFIBracket) and not as_flag(bracket, "bracket"):
         return None
+    if isinstance(simulator, Watcher):
+        raise ValueError(
+            f"bracket limits the model's steps, but {simulator.strategy!r} takes none. Leave it "
+            "out, and compare the study with qfi_bracket of the model at a small dt"
+        )
     if prepares:
         raise ValueError(
             "bracket does not limit a strategy with an absorber, which acts before the detector's "

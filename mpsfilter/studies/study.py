@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from mpsfilter._display import Summarised, show, with_error
-from mpsfilter._inputs import as_count, as_flag, as_parameter, as_reals
+from mpsfilter._inputs import as_count, as_flag, as_parameter
 from mpsfilter._types import Array, Box, FilePath, Numbers, Parameter, Reals, Seed, Workers
 from mpsfilter.dynamics.model import Model
 from mpsfilter.experiments.estimator import peak_type_for
@@ -43,7 +43,8 @@ class Study(Summarised):
         seed: The seed that repeats the study.
         qfi: ``qfi(model, theta, n)``, or ``None`` for an imperfect model, where it is not known.
         qfi_bound: An upper bound on what any measurement could get. It is ``qfi`` if that is
-            known, unless the states that the strategy prepares hold more.
+            known, unless the states that the strategy prepares hold more. It is infinite if θ
+            moves a signal's gain or offset. For clicks and currents both have ``continuous=True``.
         fit: The `Estimate` from every record, with its errors and flags.
         bracket: The lower and upper bound on the QFI, if the study was set against them. Then
             ``qfi_bound`` is the upper one.
@@ -142,7 +143,9 @@ class Study(Summarised):
             require(np.shape(bounds)[:-1] == shape, "its bounds do not fit its theta")
 
             def matrix(name: str) -> Any:
-                return as_reals(meta[name], name).reshape(2 * shape) if shape else float(meta[name])
+                return (
+                    np.array(meta[name], float).reshape(2 * shape) if shape else float(meta[name])
+                )
 
             return cls(
                 theta=theta,
@@ -163,6 +166,8 @@ class Study(Summarised):
         if self.bracket is not None:
             limit = {"QFI of the output": "{:.6g} to {:.6g}".format(*self.bracket)}
             efficiency += ", against the upper end"
+        elif np.isinf(self.qfi_bound).any():
+            limit, efficiency = {}, "none: no quantum limit bounds a gain or an offset"
         else:
             exact = self.qfi is not None and np.array_equal(self.qfi, self.qfi_bound)
             efficiency = efficiency if exact else f"at least {efficiency}"
@@ -209,8 +214,8 @@ def study(
     Args:
         model: The system, with any imperfections.
         theta: The true value, a number or a vector.
-        strategy: How the units are measured.
-        n: The number of units in each record.
+        strategy: How the output is measured.
+        n: The number of units or bins in each record.
         bounds: Where to seek the estimates, with a pair for each parameter. They must contain θ.
         trajectories: The number of records.
         seed: As for `simulate`. When resuming, ``None`` means the checkpoint's seed.
