@@ -55,7 +55,7 @@ class Study(Summarised):
 
     theta: Parameter
     n: int
-    bounds: tuple[Any, ...]
+    bounds: Intervals
     strategy: str
     seed: int
     qfi: Parameter | None
