@@ -7,7 +7,7 @@ import numpy as np
 
 from mpsfilter._inputs import as_reals, frozen
 from mpsfilter._types import Array, Numbers
-from mpsfilter.measurement.strategies import Strategy
+from mpsfilter.measurement.strategies import Strategy, set_fields
 
 
 class Continuous(Strategy):
@@ -70,7 +70,7 @@ class Homodyne(Continuous):
                 "angle must be a number, one for each observed jump or each bin, or have the "
                 f"shape (jumps, n); got shape {angles.shape}"
             )
-        self._set(angle=frozen(np.array(angles)) if angles.ndim else float(angles))
+        set_fields(self, angle=frozen(np.array(angles)) if angles.ndim else float(angles))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Homodyne) and np.array_equal(self.angle, other.angle)
