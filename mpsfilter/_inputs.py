@@ -161,7 +161,8 @@ def as_parameter(value: Any, name: str = "theta") -> Parameter:
     """Return a float, or a new vector of them."""
     if isinstance(value, float) and math.isfinite(value):
         return float(value)
-    array = as_reals(value, name)
+    quick = type(value) is np.ndarray and value.dtype == float and value.ndim == 1
+    array = value.copy() if quick and math.isfinite(sum(value.tolist())) else as_reals(value, name)
     if array.ndim > 1 or array.size == 0:
         raise ValueError(f"{name} must be a number or a vector, got shape {array.shape}")
     return array if array.ndim else float(array)

@@ -113,7 +113,10 @@ class Lindbladian:
             hint = ". Add up a list of terms, and loop over a batch" if matrix.ndim > 2 else ""
             raise ValueError(f"hamiltonian must be a square matrix, got shape {matrix.shape}{hint}")
         adjoint = dagger(matrix)
-        if (defect := largest(matrix - adjoint)) and (doubt := hermitian_doubt(matrix, self.dt)):
+        if (matrix == adjoint).all():
+            return matrix
+        if doubt := hermitian_doubt(matrix, self.dt):
+            defect = largest(matrix - adjoint)
             where = f" at θ = {show(theta)}" if self._hamiltonian.varies else ""
             fault = f"hamiltonian is not Hermitian{where}: max |H − H†| = {defect:.3g}"
             if doubt == "certain":

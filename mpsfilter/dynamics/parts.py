@@ -176,7 +176,7 @@ class Parts:
         hamiltonian, jumps = self.continuous(method).operators(self.point(theta))
         self.start.check(len(hamiltonian), self.space)
         if traceless:
-            hamiltonian = hamiltonian - hamiltonian.diagonal().mean() * np.eye(len(hamiltonian))
+            hamiltonian.flat[:: len(hamiltonian) + 1] -= hamiltonian.trace() / len(hamiltonian)
         return hamiltonian, jumps
 
     def lindblad_derivative(self, theta: Reals) -> tuple[Array, Array]:

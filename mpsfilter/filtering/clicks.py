@@ -37,7 +37,7 @@ class ClickSource(Walk):
                 f"{_where(first, offsets)} is in channel {channels[first]}, which the model lacks: "
                 f"it has {self._ways - 1} observed jumps, numbered from 0"
             )
-        codes = np.insert(channels + np.int16(1), offsets[1:], 0)
+        codes = np.insert(channels + np.int32(1), offsets[1:], 0)
         ends, runs = offsets + np.arange(len(offsets)), np.arange(len(clicks))
         events = Events(codes, np.insert(waits, offsets[1:], tails), ends, runs)
         events, self._dead = self._with_revivals(events, offsets)

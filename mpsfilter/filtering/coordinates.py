@@ -44,7 +44,7 @@ def as_matrices(jets: Array, pure: bool) -> Array:
 def on_kets(operators: Array) -> Array:
     """Return the real matrices of operators."""
     *stack, n, _ = operators.shape
-    rows = np.stack([operators.conj(), 1j * operators.conj()], axis=-2)
+    rows = operators.conj()[..., None, :] * np.array([[1], [1j]])
     return np.ascontiguousarray(rows).view(float).reshape(*stack, 2 * n, 2 * n)
 
 

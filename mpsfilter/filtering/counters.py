@@ -17,7 +17,7 @@ from mpsfilter.filtering.coordinates import combined, on_kets, sandwiches, times
 from mpsfilter.filtering.faults import Faults
 from mpsfilter.filtering.monitored import Monitored, acting, column_norm, flowed, lindblad_terms
 from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.encoding import polynomials, split_waits
+from mpsfilter.kernels.encoding import split_waits
 from mpsfilter.kernels.products import Program, tabulated
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.runtime.limits import require_memory
@@ -26,7 +26,7 @@ from mpsfilter.runtime.stopping import raise_if_stopped
 #: States up to this length are tabulated.
 TABULATED = 260
 
-_DARK = "dark counts"
+_DARK, _FLOOR = "dark counts", np.array([1e-200])
 
 
 class Powers(NamedTuple):
@@ -70,6 +70,8 @@ class CounterInstrument(Monitored):
         self.tabulated |= self.pure
         self.faults = [*self.faults, _DARK] if self.faults else []
         self.bits = 6 if self.size <= 4 else 4 if self.size <= 16 else 2 if self.size <= 64 else 1
+        masks, clicks = np.divmod(np.arange(len(dead) * (self.count + 1)), self.count + 1)
+        self._firsts, self._clicks = masks << self.bits, clicks > 0  # for each code
         self.terms, self._reach = (8, 2.0**-5) if d <= 2 else (14, 2.0**-3)
         self.pace = 3e-8 + 2e-9 * self.size**2 if self.tabulated else 1e-5 * self.size
         self.overhead = 3e-4 + (2e-9 * self.size**3 if self.tabulated else 5e-3)
@@ -81,7 +83,8 @@ class CounterInstrument(Monitored):
         """Return 𝓛₀ for each mask, and J for each detector: ``J ρ = η LρL† + rρ``."""
         (dark,), (left, right), count = settings, lindblad_terms(H, L, rates), self.count
         if self.pure:
-            return on_kets(left[0][None]), on_kets(L[:count])
+            both = on_kets(np.concatenate([left[:1], L[:count]]))
+            return both[:1], both[1:]
         clicks = np.zeros((count, len(left)))
         clicks[:, 2], clicks[range(count), range(3, 3 + count)] = dark, eta
         waits = np.concatenate([[1, 1, 0], rates]) - ~self._dead @ clicks
@@ -130,16 +133,21 @@ class CounterInstrument(Monitored):
         return [*map(Powers, tables, scales, rates.tolist(), [levels] * len(rates))]
 
     def program(self, ready: Powers, codes: Array, values: Array) -> tuple[Array, Program]:
-        masks, clicks = np.divmod(np.arange(len(self._dead) * (self.count + 1)), self.count + 1)
-        needed = -(-int(values.max() * ready.rate).bit_length() // self.bits)
-        lookups, fractions = np.empty((len(codes), needed), np.int32), np.empty(len(codes))
-        logs = np.take(math.log(ready.rate) * (clicks > 0), codes)
-        firsts = np.take(masks * (ready.levels << self.bits), codes)
-        scales, weights = given(ready.scales), np.empty((len(codes), self.terms))
-        split_waits(given(values), ready.rate, firsts, self.bits, scales, lookups, fractions, logs)
-        polynomials(fractions, 0.0, weights)
-        bases = len(scales) + self.terms * codes.astype(np.int32, copy=False)
-        return ready.table, Program(lookups, bases, weights, logs, np.array([1e-200]))
+        table, scales, rate, levels = ready
+        needed = -(-int(values.max() * rate).bit_length() // self.bits)
+        lookups, (fractions, logs) = (
+            np.empty((len(codes), needed), np.int32),
+            np.empty((2, len(codes))),
+        )
+        codes, by_code = (
+            given(np.asarray(codes, np.int32)),
+            (self._firsts * levels, self._clicks * math.log(rate)),
+        )
+        split_waits(
+            given(values), codes, rate, self.bits, *by_code, given(scales), lookups, fractions, logs
+        )
+        bases = len(scales) + self.terms * codes
+        return table, Program(lookups, bases, fractions[:, None], logs, _FLOOR, (self.terms, 0.0))
 
     def step(self, ready: Flows, code: int, value: Array, state: Array) -> tuple[Array, float]:
         """Take short steps. Once the state has settled, the rest of the wait only adds to logs."""

@@ -45,6 +45,7 @@ class Weights(NamedTuple):
     values: Array  # (bins, terms)
     logs: Array  # (bins,): of a factor that is left out
     floors: Array  # as in a `Program`
+    terms: int = 0  # if there are so many, the values are x itself, as in a `Program`
 
 
 @cache
@@ -86,8 +87,10 @@ def _polynomials(x: Array, hermite: float, degree: int) -> Array:
 
 def noise_logs(x: Array) -> Array:
     """Return log φ(x)."""
-    squares = x[:, 0] ** 2 if x.shape[1] == 1 else (x * x).sum(axis=1)
-    return -0.5 * squares - x.shape[1] / 2 * math.log(2 * math.pi)
+    logs = np.square(x[:, 0]) if x.shape[1] == 1 else np.einsum("ec,ec->e", x, x)
+    logs += x.shape[1] * math.log(2 * math.pi)
+    logs *= -0.5
+    return logs
 
 
 class Hermite:
@@ -105,6 +108,7 @@ class Hermite:
 
     def __init__(self, generator: Array, couplings: Array, channels: Array, spread: float) -> None:
         self._generator, self._couplings, self._channels = generator, couplings, channels
+        self._likely = likely_degree(spread, REACH)
         self._spread, self._degree, self._degrees = spread, -1, dict[float, int | None]()
 
     def degree(self, reach: float) -> int | None:
@@ -123,7 +127,7 @@ class Hermite:
 
     def is_worthwhile(self, bins: float) -> bool:
         """Say whether making the maps costs less than applying the series to so many states."""
-        terms = count_monomials(len(self._channels), likely_degree(self._spread, REACH))
+        terms = count_monomials(len(self._channels), self._likely)
         work = 1e-10 * terms**2 * (self._couplings.shape[-1] + 4) ** 3
         return terms <= TERMS and work < 1 + 3e-3 * bins and self.degree(REACH) is not None
 
@@ -163,15 +167,27 @@ class Hermite:
         self.maps, self._degree = np.stack(maps, axis=1), degree
         self._norms = np.abs(self.maps[0]).max(axis=(0, 2, 3))
 
-    def weights(self, bins: Bins, lowered: int | None = None) -> Weights:
-        """Each bin gets the terms of its own reach, so its value does not depend on the others."""
-        logs, edge = noise_logs(bins.x), noise_logs(REACH * np.eye(1, bins.x.shape[1]))[0]
+    @cached_property
+    def _floor(self) -> Array | None:
+        """One floor for all the bins within the first reach, if their terms are never large."""
+        size = self._sizes(REACH)[: (self.degree(REACH) or 0) + 1].sum()
+        return np.array([RESOLVED * size]) if size < 1e3 else None
+
+    def weights(self, bins: Bins, lowered: int | None = None, brief: bool = False) -> Weights:
+        """Each bin gets the terms of its own reach, so its value does not depend on the others.
+
+        If ``brief``, the polynomials may be left to the kernel.
+        """
+        logs, edge = noise_logs(bins.x), -(REACH**2 + bins.x.shape[1] * math.log(2 * math.pi)) / 2
         degree = self.degree(REACH)
         assert degree is not None
         if logs.min() >= edge:
+            floor = self._floor
+            if brief and floor is not None and len(self._channels) == 1:
+                return Weights(bins.x, logs, floor, degree + 1)
             values = hermite_weights(bins, self._channels, degree, lowered)
-            if (size := self._sizes(REACH)[: degree + 1].sum()) < 1e3:
-                return Weights(values, logs, np.array([RESOLVED * size]))
+            if floor is not None:
+                return Weights(values, logs, floor)
         else:
             radii = np.linalg.norm(bins.x, axis=1).clip(REACH, 1e3)
             classes, which = np.unique(
@@ -223,7 +239,7 @@ class Fourier:
         """There is no other way for so strong a signal."""
         return True
 
-    def weights(self, bins: Bins, lowered: int | None = None) -> Weights:
+    def weights(self, bins: Bins, lowered: int | None = None, brief: bool = False) -> Weights:
         """Return cos q·x and sin q·x, or minus their derivatives along one channel."""
         waves = np.exp(1j * (bins.x[:, None] * self._nodes).sum(axis=2))
         waves[(np.abs(bins.x) > self._halves).any(axis=1)] = 0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at
+from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at, start_varies
 from mpsfilter.filtering.coordinates import as_vector, times
 from mpsfilter.filtering.faults import (
     DEPHASING,
@@ -39,6 +39,7 @@ class Monitored(Instrument):
         self.model, self.pure, self.detection = model, pure, detection_of(model)
         d, self.count = model.dims[0], model.dims[1] - 1
         self.size = 2 * d if pure else d * d
+        self._constant = None if start_varies(model) else as_vector(model.initial, pure)
         self.tabulated = self.size <= largest_table
         self.faults = [] if pure else each_detector(EFFICIENCY, self.count)
         if not pure and d > 1:
@@ -55,20 +56,20 @@ class Monitored(Instrument):
     def describe(self, theta: Parameter, faults: Faults) -> Parts:
         (H, L), (efficiency, collection) = lindblad_of(self.model, theta), self.detection[:2]
         eta = self.setting(efficiency, theta) * self.setting(collection, theta)
-        start, rates, rate = self.model.initial_at(theta, continuous=True), np.ones(len(L)), 0.0
+        rates, rate = np.ones(len(L)), 0.0
         if faults:
             rate, (field, noise, more) = largest(L) ** 2, system_faults(len(H), faults)
-            H, L, rates = (
-                H + rate * field,
-                np.concatenate([L, noise]),
-                np.append(rates, rate * more),
-            )
-            eta, start = (
-                eta * (1 + 1e-2 * strengths(EFFICIENCY, self.count, faults)),
-                faulty_start(start, faults),
-            )
+            H, L = H + rate * field, np.concatenate([L, noise])
+            rates = np.append(rates, rate * more)
+            eta = eta * (1 + 1e-2 * strengths(EFFICIENCY, self.count, faults))
         parts = H, L, rates, eta, *self.settings(theta, faults, rate)
-        return as_vector(start, self.pure), *(self.matrices(*parts) if self.tabulated else parts)
+        return self._start(theta, faults), *(self.matrices(*parts) if self.tabulated else parts)
+
+    def _start(self, theta: Parameter, faults: Faults) -> Array:
+        if self._constant is not None and not faults:
+            return self._constant
+        state = self.model.initial_at(theta, continuous=True)
+        return as_vector(faulty_start(state, faults), self.pure)
 
     def setting(self, setting: Any, theta: Parameter, count: int | None = None) -> Array:
         """Return a setting of the detectors at θ."""

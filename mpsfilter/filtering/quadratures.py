@@ -24,7 +24,7 @@ from mpsfilter.filtering.expansions import (
 from mpsfilter.filtering.faults import Faults, each_detector, strengths
 from mpsfilter.filtering.monitored import Monitored, acting, column_norm, flowed, lindblad_terms
 from mpsfilter.filtering.series import Action, count_monomials, linear, monomials
-from mpsfilter.kernels.products import Program, tabulated
+from mpsfilter.kernels.products import NO_LOOKUPS, Program, tabulated
 from mpsfilter.numerics.jets import Parts
 
 #: States up to this length are tabulated, for one variable, two, and more.
@@ -149,7 +149,8 @@ class QuadratureInstrument(Monitored):
     def bins(self, calibration: Calibration, values: Array, centres: Array) -> tuple[Bins, Array]:
         """Return the bins about the centres of the variables, and x as it is."""
         count = len(self._jumps)
-        x = values[:, :count] * calibration.scale - calibration.shift
+        x = values[:, :count] * calibration.scale
+        x -= calibration.shift
         if not self._turning.any():
             return Bins(x - centres, None), x
         angles = values[:, count + self.channels]
@@ -160,8 +161,8 @@ class QuadratureInstrument(Monitored):
     def program(self, ready: Expanded, codes: Array, values: Array) -> tuple[Array, Program]:
         calibration, expansion, centres, tables, _ = ready
         bins, x = self.bins(calibration, values, centres[codes] if len(centres) > 1 else centres)
-        weights, logs, floors = expansion.weights(bins)
-        if (terms := weights.shape[1]) not in tables:
+        weights, logs, floors, series = expansion.weights(bins, brief=not calibration.changes)
+        if (terms := series or weights.shape[1]) not in tables:
             maps = expansion.maps[:, :, :terms]
             blocks = [
                 maps,
@@ -173,8 +174,8 @@ class QuadratureInstrument(Monitored):
             for c, is_gain, _ in calibration.changes
         ]
         weights, table = np.hstack([weights, *more]) if more else weights, tables[terms]
-        bases = codes * np.int32(weights.shape[1])
-        program = Program(bases=bases, weights=weights, logs=logs + calibration.log, floors=floors)
+        logs += calibration.log
+        program = Program(NO_LOOKUPS, codes * table.shape[1], weights, logs, floors, (series, 1.0))
         return table.reshape(-1, *table.shape[2:]), program
 
     def has_table(self, ready: Expanded | Actions) -> bool:
@@ -196,7 +197,7 @@ class QuadratureInstrument(Monitored):
         centres = images @ self.trace
         bins, channels = Bins(x - centres, None), np.arange(len(centres))
         reach = float(np.ceil(np.linalg.norm(bins.x)).clip(2, 200))
-        degree = likely_degree(np.linalg.norm(images - centres[:, None] * state[0]), reach)
+        degree = likely_degree(float(np.linalg.norm(images - centres[:, None] * state[0])), reach)
         while degree <= DEGREE:
             if count_monomials(len(centres), degree) * state.size > 2e7:
                 raise ValueError(

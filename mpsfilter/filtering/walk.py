@@ -212,6 +212,10 @@ class Walk(Source):
             self._planned = planned = legs, list(self._stretches(legs, _PIECE))
         return planned[1]
 
+    def _together(self, length: int) -> int:
+        """Return how many events to hand over at once. Quick ones have small programs."""
+        return length * (8 if length == _PIECE and self.instrument.pace < 1e-7 else 2)
+
     def _stretches(self, legs: Array, length: int) -> Iterator[tuple[Any, Stretch]]:
         """Yield the events of these legs, in pieces of at most ``length``, and their places."""
         codes, values, offsets, _ = self.events
@@ -220,7 +224,7 @@ class Walk(Source):
         turns = np.arange(len(owners)) - np.repeat(counts.cumsum() - counts, counts)
         starts = offsets[legs][owners] + turns * length
         ends = np.append(0, np.minimum(length, offsets[legs + 1][owners] - starts).cumsum())
-        cuts = np.flatnonzero(np.diff(ends[:-1] // (2 * length), prepend=-1, append=-2))
+        cuts = np.flatnonzero(np.diff(ends[:-1] // self._together(length), prepend=-1, append=-2))
         for a, b in zip(cuts[:-1].tolist(), cuts[1:].tolist(), strict=True):
             within, gaps = ends[a : b + 1] - ends[a], starts[a:b] - (ends[a:b] - ends[a])
             place = slice(int(starts[a]), int(starts[a] + within[-1]))

@@ -84,5 +84,7 @@ def given(array: Array | None, ndim: int = 0) -> Array:
 
     numba compiles anew for each mix of these flags, so all that a kernel only reads passes here.
     """
+    if array is not None and not array.flags.writeable and array.flags.c_contiguous:
+        return array
     view = np.zeros((0,) * ndim, complex) if array is None else np.ascontiguousarray(array).view()
     return frozen(view)

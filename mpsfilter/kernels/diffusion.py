@@ -61,7 +61,15 @@ def draw_currents(
                 for m in range(count):
                     scratch.traces[m] = weigh(state, at, at, rows[first + m], size)
                 _draw_bin(terms, factors, own, keys[run], draw, scratch)
-                mix(table, first * size * size, scratch.weights[None], 0, size * size, mixture)
+                mix(
+                    table,
+                    first * size * size,
+                    scratch.weights[None],
+                    0,
+                    (0, 0.0),
+                    size * size,
+                    mixture,
+                )
                 apply(mixture, 0, state, at, size - at, 1, size)
                 at, draw = size - at, draw + channels
                 factor = 1 / weigh(state, at, at, trace, size)

@@ -4,26 +4,28 @@ import math
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import kernel
+from mpsfilter.kernels.quads import entry
 
 
 @kernel
 def split_waits(
-    waits: Array, rate: float, firsts: Array, bits: int, scales: Array,
-    lookups: Array, fractions: Array, logs: Array,
+    waits: Array, codes: Array, rate: float, bits: int, firsts: Array, factors: Array,
+    scales: Array, lookups: Array, fractions: Array, logs: Array,
 ) -> None:  # fmt: skip
     """Write ``waits · rate`` as digits of so many bits, and a fraction.
 
-    Digit n of level l has the place ``firsts[e] + (l << bits) + n``. Its scale adds to ``logs``.
+    Digit n of level l has the place ``firsts[code] + (l << bits) + n``. The ``scales`` of those
+    places, and ``factors[code]``, add up to ``logs``.
     """
     for e in range(len(waits)):
-        whole = int(waits[e] * rate)
-        fractions[e], log = waits[e] * rate - whole, 0.0
+        whole, code = int(waits[e] * rate), entry(codes, e)
+        fractions[e], log = waits[e] * rate - whole, entry(factors, code)
         for level in range(lookups.shape[1]):
             digit = (whole >> (bits * level)) & ((1 << bits) - 1)
-            place = firsts[e] + (level << bits) + digit
+            place = entry(firsts, code) + (level << bits) + digit
             lookups[e, level] = place if digit else -1
-            log += scales[place]
-        logs[e] += log
+            log += entry(scales, place)
+        logs[e] = log
 
 
 @kernel

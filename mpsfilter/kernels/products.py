@@ -14,17 +14,18 @@ from mpsfilter.kernels.compile import given, inlined, kernel
 from mpsfilter.kernels.quads import entry, fused, load, spread, store, total
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
-_NONE = np.zeros(0)
+_NONE, NO_LOOKUPS = np.zeros(0), np.zeros((0, 0), np.int32)
 
 
 class Program(NamedTuple):
     """What E events do."""
 
-    lookups: Array = np.zeros((0, 0))  # (E, L): places in the table, or −1 for nothing
+    lookups: Array = NO_LOOKUPS  # (E, L): places in the table, or −1 for nothing
     bases: Array = _NONE  # (E,): where the weighted matrices begin
     weights: Array = np.zeros((0, 0))  # (E, U)
     logs: Array = _NONE  # (E,): the logarithm of a factor that was left out, if there is one
     floors: Array = np.zeros(1)  # (E,) or (1,): an event that is less likely is impossible
+    series: tuple[int, float] = (0, 0.0)  # as `mix` takes it
 
 
 def tabulated(matrices: Array) -> Array:
@@ -58,8 +59,9 @@ def multiply(
     """
     jets, size = table.shape[1:3]
     sums = np.zeros((len(pieces[0]), jets))
-    types = np.int32, np.int32, float, float, float
-    program = Program(*(given(np.asarray(*pair)) for pair in zip(program, types, strict=True)))
+    lookups, bases = (given(np.asarray(places, np.int32)) for places in program[:2])
+    weights, logs, floors = map(given, program[2:5])
+    program = Program(lookups, bases, weights, logs, floors, program.series)
     scratch = np.zeros(2 * jets * size), np.empty(table[0].size), np.zeros(size * bool(len(trace)))
     scratch[2][: len(trace)] = trace
     owners, offsets = map(given, pieces)
@@ -121,7 +123,7 @@ def _run(
     size: int,
 ) -> tuple[int, float]:
     """Return where in ``x`` the state ends up, and the logarithm of what it was divided by."""
-    (x, mixture, trace), (lookups, bases, weights, logs, floors) = scratch, program
+    (x, mixture, trace), (lookups, bases, weights, logs, floors, series) = scratch, program
     at, other, length, log, weight = 0, jets * size, jets * size * size, 0.0, 1.0
     for event in range(events[0], events[1]):
         for i in range(event * lookups.shape[1], (event + 1) * lookups.shape[1]):
@@ -129,7 +131,7 @@ def _run(
                 apply(table, entry(lookups, i) * length, x, at, other, jets, size)
                 at, other = other, at
         if weights.shape[1]:
-            mix(table, entry(bases, event) * length, weights, event, length, mixture)
+            mix(table, entry(bases, event) * length, weights, event, series, length, mixture)
             apply(mixture, 0, x, at, other, jets, size)
             at, other = other, at
         if len(logs):
@@ -157,15 +159,27 @@ def weigh(x: Array, first: int, second: int, trace: Array, size: int) -> Any:
 
 
 @inlined
-def mix(table: Array, start: int, weights: Array, event: int, length: int, out: Array) -> None:
-    """Set ``out`` to the event's weighted sum of the matrices from ``start`` on."""
-    count = weights.shape[1]
+def mix(
+    table: Array, start: int, weights: Array, event: int, series: tuple[int, float], length: int,
+    out: Array,
+) -> None:  # fmt: skip
+    """Set ``out`` to the event's weighted sum of the matrices from ``start`` on.
+
+    If ``series`` has a number of terms, the event has just one x. Its weights are then the powers
+    of x or, if the second entry is 1, its Hermite polynomials.
+    """
+    (terms, hermite), first = series, event * weights.shape[1]
     for i in range(0, length, 16):
         a = b = c = d = spread(0)
-        for term in range(count):
-            weight, at = spread(entry(weights, event * count + term)), start + term * length + i
+        x, before, value, order = entry(weights, first), 0.0, 1.0, 0.0
+        for term in range(terms if terms else weights.shape[1]):
+            weight, at = (
+                spread(value if terms else entry(weights, first + term)),
+                start + term * length + i,
+            )
             a, b = fused(weight, load(table, at), a), fused(weight, load(table, at + 4), b)
             c, d = fused(weight, load(table, at + 8), c), fused(weight, load(table, at + 12), d)
+            before, value, order = value, x * value - order * before, order + hermite
         store(out, i, a)
         store(out, i + 4, b)
         store(out, i + 8, c)

@@ -108,7 +108,7 @@ class StateSource(Source):
 
 
 def _completed(vectors: Array, found: Array, designed: Array) -> tuple[Array, Array]:
-    """Return bases with these vectors in the columns found, and whether the rest of each is known."""
+    """Return bases with these vectors in the columns found, and whether each is wholly known."""
     bases, rows = designed.copy(), np.arange(len(vectors))
     known = np.abs((designed[rows, :, found].conj() * vectors).sum(axis=1)) > 1 - 1e-9
     bases[rows, :, found] = vectors

@@ -17,7 +17,7 @@ from mpsfilter.numerics.ascent import Peak
 from mpsfilter.numerics.box import Limits
 
 #: The share of the mass that a cell may get wrong, and that of a cell which can be left coarse.
-_ACCURACY, _NEGLIGIBLE = 2e-4, 1e-7
+_ACCURACY, _NEGLIGIBLE = 1e-3, 1e-7
 
 #: The most cells, in one, two and three dimensions.
 _MOST = 4000, 20_000, 16_000

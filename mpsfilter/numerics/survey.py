@@ -1,6 +1,6 @@
 """Find the peaks of a log-likelihood of several parameters, throughout its bounds.
 
-The box is sampled at Sobol' points, whose number doubles while they look like noise. SciPy climbs
+The box is sampled at evenly scattered points, whose number doubles while they look like noise. SciPy climbs
 from each point that tops its neighbours, unless a known peak lies straight uphill of it. If the
 ground near the highest peak is uneven, a smaller box around it is searched in the same way.
 """
@@ -105,11 +105,14 @@ def _explore(
 
 @cache
 def _design(p: int, count: int) -> tuple[Array, Array]:
-    """Return points of the unit cube, and the neighbours of each. More points extend fewer."""
-    from scipy.spatial import KDTree
-    from scipy.stats.qmc import Sobol
+    """Return points of the unit cube, and the neighbours of each. More points extend fewer.
 
-    shares = Sobol(p, seed=0).random(count)
+    They are multiples of the powers of 1/φ, where φ^(p+1) = φ + 1, which spreads them evenly.
+    """
+    from scipy.spatial import KDTree
+
+    ratio = np.roots([1, *[0] * (p - 1), -1, -1]).real.max()
+    shares = (0.5 + np.outer(np.arange(1, count + 1), ratio ** -np.arange(1.0, p + 1))) % 1
     if p > 1:
         return shares, KDTree(shares).query(shares, 2 * p + 3)[1][:, 1:]
     order = np.argsort(shares[:, 0])
