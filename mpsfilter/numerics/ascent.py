@@ -41,8 +41,18 @@ class Summit(NamedTuple):
     scales: Array  # the peak's width along each axis
 
 
-def climb(objective: Objective, box: Limits, start: Peak, scales: Array, gain: float) -> Peak:
-    """Go uphill, at first by about ``scales``, until a step gains less than ``gain``."""
+def climb(
+    objective: Objective,
+    box: Limits,
+    start: Peak,
+    scales: Array,
+    gain: float,
+    level: float = -np.inf,
+) -> Peak:
+    """Go uphill, at first by about ``scales``, until steps gain less than ``gain``.
+
+    The climb also ends once its gains are too small to ever bring it up to ``level``.
+    """
     from scipy.optimize import minimize
 
     low, high = box.low + _INSET * box.width, box.high - _INSET * box.width
@@ -65,7 +75,8 @@ def climb(objective: Objective, box: Limits, start: Peak, scales: Array, gain: f
 
         def watch(_: Array, heights: list[float] = heights) -> None:
             heights.append(best.value)
-            if len(heights) > 2 and heights[-1] - heights[-3] < gain + 4e-16 * abs(best.value):
+            enough = max(gain + 4e-16 * abs(best.value), (level - best.value) / 50)
+            if len(heights) > 2 and heights[-1] - heights[-3] < enough:
                 raise StopIteration
 
         x = (best.point.clip(low, high) - origin) / scales

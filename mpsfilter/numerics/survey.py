@@ -1,6 +1,7 @@
 """Find the peaks of a log-likelihood of several parameters, throughout its bounds.
 
-The box is sampled at evenly scattered points, whose number doubles while they look like noise. SciPy climbs
+The box is sampled at evenly scattered points, whose number doubles while they look like noise, or
+keep leading to new peaks. SciPy climbs
 from each point that tops its neighbours, unless a known peak lies straight uphill of it. If the
 ground near the highest peak is uneven, a smaller box around it is searched in the same way.
 """
@@ -17,8 +18,9 @@ from mpsfilter.numerics.box import Limits
 #: Roughly the seconds that a first sample may take, and each box's whole sample or its climbs.
 _GLANCE, _BUDGET = 0.5, 8.0
 
-#: Peaks that cannot come this near to the highest are of no interest.
-_MARGIN = 12.0
+#: Peaks that cannot come this near to the highest are of no interest, and those that do not come
+#: this near need not be found precisely.
+_MARGIN, _CONTENDING = 12.0, 3.0
 
 #: Where the way from a point to a peak is tested for a valley.
 _WAY = np.array([0.02, 0.08, 0.25, 0.5, 0.75, 0.9])[:, None]
@@ -65,42 +67,57 @@ def _explore(
     objective: Objective, box: Limits, part: Limits, peaks: list[Peak], first: bool
 ) -> bool:
     """Add the peaks that a part of the box leads to. Say whether the budget sufficed."""
-    p, cost = len(box), objective.cost
+    p, cost, values, tried = len(box), objective.cost, np.empty(0), set[int]()
     usual = (64 if first else 16) << min(p, 4)
     count = 2 ** int(np.log2(np.clip(_GLANCE / cost, 22 * p, usual)))
-    values = np.empty(0)
+    climbs = int(np.clip(_BUDGET / (25 * (1 + p) * cost), 4, 300))
     while True:
         shares, neighbours = _design(p, count)
         values = np.append(values, objective.values(part.spread(shares[len(values) :])))
-        around = values[neighbours]
-        tops = np.flatnonzero(values > around.max(axis=1) + 1e-9)
-        alive = np.isfinite(values).sum()
-        rough = not alive or len(tops) > max(2, alive / (neighbours.shape[1] + 1) / 6)
-        if not rough or count >= 2**15 or 2 * count * cost > _BUDGET:
-            break
+        tops = np.flatnonzero(values > values[neighbours].max(axis=1) + 1e-9)
+        alive, last = np.isfinite(values).sum(), count >= 2**15 or 2 * count * cost > _BUDGET
+        # In pure noise, each point is as likely as any of its neighbours to top the rest.
+        noisy, found = len(tops) > max(3, alive / (neighbours.shape[1] + 1) / 3), _count(peaks)
+        for j, hope in _starts(values, neighbours, tops, min(p + 1, alive)):
+            start = Peak(part.spread(shares[j]), float(values[j]))
+            if (noisy and not last) or j in tried or (peaks and hope < peaks[0].value - _MARGIN):
+                continue
+            tried.add(j)
+            if not _leads_to(objective, box, start, peaks):
+                if (climbs := climbs - 1) < 0:
+                    return not (first and noisy)
+                ends = (shares[j] + np.array([[-0.3], [0.3]]) * count ** (-1 / p)).clip(0, 1)
+                scales = np.ptp(part.spread(ends), axis=0) / 2
+                level = peaks[0].value - _CONTENDING if peaks else -np.inf
+                _add(objective, box, climb(objective, box, start, scales, 1e-3, level), peaks)
+        if last or (alive and not noisy and _count(peaks) < found + 3):
+            return not (first and noisy)
         count *= 2
-    starts = np.union1d(tops, np.argsort(-values)[: min(2 * p + 1, alive)])
-    falls = values[starts, None] - around[starts]
-    hopes = values[starts] + 3 * np.abs(np.where(np.isfinite(falls), falls, 0)).max(axis=1)
-    hopes[np.isinf(falls).any(axis=1)] = np.inf
-    climbs = int(np.clip(_BUDGET / (20 * (1 + p) * cost), 4, 300))
-    for j in np.argsort(-values[starts], kind="stable"):
-        point, spacing = shares[starts[j]], 0.3 * count ** (-1 / p)
-        start = Peak(part.spread(point), float(values[starts[j]]))
-        if peaks and (
-            hopes[j] < peaks[0].value - _MARGIN or _leads_to(objective, box, start, peaks)
-        ):
-            continue
-        if not (climbs := climbs - 1) >= 0:
-            return not first or not rough
-        ends = part.spread((point + np.array([[-spacing], [spacing]])).clip(0, 1))
-        peak = climb(objective, box, start, (ends[1] - ends[0]) / 2, 1e-4)
-        if (twin := _twin(objective, box, peak, peaks)) is None:
-            peaks.append(peak)
-        elif peak.value > peaks[twin].value + 1e-3:
-            peaks[twin] = peak
-        peaks.sort(key=lambda peak: -peak.value)
-    return not (first and rough and alive)
+
+
+def _count(peaks: list[Peak]) -> int:
+    return sum(peak.value > peaks[0].value - 3 * _MARGIN for peak in peaks)
+
+
+def _starts(values: Array, neighbours: Array, tops: Array, best: int) -> list[tuple[int, float]]:
+    """Return the tops and a few of the best points, highest first, with how high each may lead."""
+    order = np.argsort(-values, kind="stable")
+    starts = order[np.isin(order, tops) | (np.arange(len(order)) < best)]
+    hopes = values[starts] + 3 * np.abs(values[starts, None] - values[neighbours[starts]]).max(
+        axis=1
+    )
+    return list(zip(starts.tolist(), hopes.tolist(), strict=True))
+
+
+def _add(objective: Objective, box: Limits, peak: Peak, peaks: list[Peak]) -> None:
+    """Put a peak in the list, unless no valley parts it from the nearest, and that is as high."""
+    for j in _nearest(box, peak.point, peaks)[:1]:
+        if _between(objective, peak, peaks[j]).min() > min(peak.value, peaks[j].value) - 3e-3:
+            if peak.value < peaks[j].value + 1e-3:
+                return
+            del peaks[j]
+    peaks.append(peak)
+    peaks.sort(key=lambda each: -each.value)
 
 
 @cache
@@ -134,11 +151,3 @@ def _leads_to(objective: Objective, box: Limits, start: Peak, peaks: list[Peak])
     """Say whether the ground rises all the way to one of the nearest peaks."""
     ways = (_between(objective, start, peaks[j]) for j in _nearest(box, start.point, peaks))
     return any(np.isfinite(way).all() and (np.diff(way) > -1e-6).all() for way in ways)
-
-
-def _twin(objective: Objective, box: Limits, peak: Peak, peaks: list[Peak]) -> int | None:
-    """Return the number of a known peak from which no valley parts this one."""
-    for j in _nearest(box, peak.point, peaks)[:1]:
-        if _between(objective, peak, peaks[j]).min() > min(peak.value, peaks[j].value) - 1e-3:
-            return j
-    return None
