@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 import mpsfilter as mf
-from validation.checks import bracket, departures, filters, information, states
+from validation.checks import bracket, departures, filters, information, laboratory, states
 from validation.report import Group, run
 
 GROUPS: dict[str, Group] = {
@@ -22,6 +22,10 @@ GROUPS: dict[str, Group] = {
     "The measurement attains the QFI": information.optimality,
     "The bounded-loss proposition": information.bounded_loss,
     "The sampling lemma": information.sampling_lemma,
+    "The information in clicks": laboratory.counting_rates,
+    "A detuning from 48 clicks": laboratory.detuning_from_48_clicks,
+    "Currents in wide bins": laboratory.bin_widths,
+    "Currents from dynamiqs": laboratory.dynamiqs_currents,
     "The paper as printed": departures.misprints,
     "The absorber's completion": departures.completion,
     "Chaos": departures.chaos,

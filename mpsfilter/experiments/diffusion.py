@@ -61,8 +61,10 @@ class CurrentSimulator(Watcher):
         self._codes, self._silence, self._settings = as_events(self._currents(silence))
         self._parts: dict[int, _Part] = {}
         with serial_blas():
-            whole = self._instrument(1)
-            self._split = self._split_for_tables(whole) if whole.tabulated else 1
+            if (whole := self._instrument(1)).tabulated:
+                self._split = self._split_for_tables(whole)
+            else:  # parts that take one or two steps of the flow cost no more, and need fewer terms
+                self._split = math.ceil(sum(self._part(1).ready.norms) / 12) or 1
             self._part(self._split)
 
     def _currents(self, signal: Array, seed: int | None = None) -> Currents:
@@ -139,7 +141,7 @@ class CurrentSimulator(Watcher):
 
     def _from_actions(self, key: np.uint64, out: Array) -> None:
         """Draw one run of a large system. A part that does not converge is halved, for good."""
-        state, split, degree, draw = self._part(1).start[None], 1, 6, 0
+        state, split, degree, draw = self._part(1).start[None], self._split, 6, 0
         for place in range(self.n):
             own, left = min(place, len(self._codes) - 1), split
             while left:

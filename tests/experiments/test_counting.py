@@ -7,13 +7,13 @@ import mpsfilter as mf
 from mpsfilter.experiments import counting
 from mpsfilter.kernels.random import keys_of, uniforms
 from mpsfilter.runtime import limits
-from tests.monitored import (
+from tests.moments import (
     assert_means,
     master_equation,
     ordered_integral,
-    random_lindblad,
-    sandwich,
+    random_emitter,
 )
+from tests.watched import sandwich
 
 LOWER, X = np.array([[0, 1.0], [0, 0]]), np.array([[0, 1.0], [1, 0]])
 
@@ -34,8 +34,8 @@ def with_clicks(model, theta, eta, dark):
     [
         (mf.models.driven_atom(dt=1), 0.5, [1]),  # an exceptional point
         (mf.models.driven_atom(dt=1), 2.0, [1e-3]),
-        (random_lindblad(3, 2, 1).with_initial(np.eye(3)[1]), 0.3, [1, 1]),
-        (random_lindblad(4, 3, 1, unobserved=1), 0.3, [0.9, 0.5, 0.1]),
+        (random_emitter(3, 2, 1).with_initial(np.eye(3)[1]), 0.3, [1, 1]),
+        (random_emitter(4, 3, 1, unobserved=1), 0.3, [0.9, 0.5, 0.1]),
     ],
 )
 def test_each_wait_is_the_quantile_of_its_random_number(model, theta, eta, monkeypatch):
@@ -57,7 +57,7 @@ def test_each_wait_is_the_quantile_of_its_random_number(model, theta, eta, monke
 @pytest.mark.parametrize("ket_cost", [1e-9, np.inf])
 def test_counts_and_their_products_follow_the_master_equation(ket_cost, monkeypatch):
     monkeypatch.setattr(counting, "_KET_COST", ket_cost)
-    model, dark = random_lindblad(4, 3, 1.5, unobserved=1), [0.1, 0, 0.3]
+    model, dark = random_emitter(4, 3, 1.5, unobserved=1), [0.1, 0, 0.3]
     lossy = model.with_efficiency([0.9, 0.5, 1], collection=0.8).with_dark_counts(dark)
     clicks = counted(lossy, 0.3, 2, 40_000)
     generator, J, start, trace = with_clicks(model, 0.3, [0.72, 0.4, 0.8], dark)
@@ -75,7 +75,7 @@ def test_counts_and_their_products_follow_the_master_equation(ket_cost, monkeypa
 @pytest.mark.parametrize("ket_cost", [1e-9, np.inf])
 def test_the_second_click_knows_of_the_dead_time(ket_cost, monkeypatch):
     monkeypatch.setattr(counting, "_KET_COST", ket_cost)
-    model, eta, dark, dead = random_lindblad(3, 2, 60, unobserved=1), [0.8, 0.6], [0.2, 0], [0.7, 1]
+    model, eta, dark, dead = random_emitter(3, 2, 60, unobserved=1), [0.8, 0.6], [0.2, 0], [0.7, 1]
     lossy = model.with_efficiency(eta).with_dark_counts(dark).with_dead_time(dead)
     clicks = counted(lossy, 0.3, 1, 8000)
     generator, J, start, trace = with_clicks(model, 0.3, eta, dark)
@@ -90,7 +90,7 @@ def test_the_second_click_knows_of_the_dead_time(ket_cost, monkeypatch):
 
 
 def test_the_mean_score_is_zero_for_everything_that_can_vary():
-    model = random_lindblad(3, 2, 2, unobserved=1).with_dead_time([0.4, 0.2])
+    model = random_emitter(3, 2, 2, unobserved=1).with_dead_time([0.4, 0.2])
     model = model.with_efficiency(lambda t: [t[1], 0.6]).with_dark_counts(lambda t: t[2])
     model = model.with_initial(lambda t: np.diag([t[3], 0, 1 - t[3]]))
     theta = np.array([0.3, 0.8, 0.1, 0.4])
@@ -158,7 +158,7 @@ def test_si_units_give_the_same_clicks():
 
 @pytest.mark.parametrize("d", [2, 5])
 def test_a_run_depends_on_the_seed_and_its_number_alone(d, monkeypatch):
-    model = random_lindblad(d, 2, 1).with_efficiency(0.8).with_dead_time(0.2)
+    model = random_emitter(d, 2, 1).with_efficiency(0.8).with_dead_time(0.2)
     few = counted(model, 0.3, 30, 5, threads=1)
     monkeypatch.setattr(counting, "_BATCH", 7)
     many = counted(model, 0.3, 30, 23, threads=3)

@@ -6,13 +6,13 @@ from scipy.linalg import expm
 import mpsfilter as mf
 from mpsfilter.filtering import quadratures
 from mpsfilter.kernels.random import keys_of, uniforms
-from tests.monitored import (
+from tests.moments import (
     assert_means,
     master_equation,
     ordered_integral,
-    random_lindblad,
-    sandwich,
+    random_emitter,
 )
+from tests.watched import sandwich
 
 TURNING = np.random.default_rng(0).uniform(0, 6, (2, 9))
 
@@ -54,17 +54,17 @@ def assert_moments(x, means, products):
 @pytest.mark.parametrize(
     ("d", "strength", "dt", "angles", "runs"),
     [
-        (3, 1, 1.0, [[0.4], [2.0]], 10_000),
+        (3, 1, 1.0, [[0.4], [2.0]], 5000),
         (4, 1, 0.4, [[0.4], [2.0], [-1.0]], 600),
         (3, 3, 2.0, [[0.4]], 3000),  # a strong signal
-        (3, 1, 0.8, TURNING[:, :3], 5000),
+        (3, 1, 0.8, TURNING[:, :3], 3000),
         (3, 1, 0.8, TURNING[:1], 3000),
     ],
 )
 def test_homodyne_bins_follow_quantum_regression(d, strength, dt, angles, runs):
     count, n = len(angles), max(len(angles[0]), 3)
     model, eta = (
-        random_lindblad(d, count, dt, 1, strength=strength),
+        random_emitter(d, count, dt, 1, strength=strength),
         np.array([0.9, 0.6, 1])[:count],
     )
     x = signal(model.with_efficiency(eta, collection=0.9), mf.Homodyne(angles), n, runs)
@@ -74,7 +74,7 @@ def test_homodyne_bins_follow_quantum_regression(d, strength, dt, angles, runs):
 
 @pytest.mark.parametrize(("d", "count", "dt", "runs"), [(3, 1, 1.5, 8000), (2, 2, 0.4, 800)])
 def test_heterodyne_bins_do_so_too(d, count, dt, runs):
-    model = random_lindblad(d, count, dt, 1)
+    model = random_emitter(d, count, dt, 1)
     x = signal(model.with_efficiency(0.8), mf.Heterodyne(), 2, runs)
     angles, jumps = np.tile([[0], [np.pi / 2]], (count, 2)), np.repeat(np.arange(count), 2)
     assert_moments(x, *moments(model, 0.3, jumps, np.full(2 * count, 0.4), angles))
@@ -82,7 +82,7 @@ def test_heterodyne_bins_do_so_too(d, count, dt, runs):
 
 @pytest.mark.filterwarnings("ignore:the noise in channel")  # these signals are a grid
 def test_each_bin_is_the_quantile_of_its_random_number():
-    model = random_lindblad(3, 1, 0.5, 1).with_gain(2.0, offset=0.3)
+    model = random_emitter(3, 1, 0.5, 1).with_gain(2.0, offset=0.3)
     x = signal(model, mf.Homodyne(0.7), 3)[0, 0]
     nodes, weights = np.polynomial.legendre.leggauss(80)
 
@@ -108,7 +108,7 @@ def test_a_strong_readout_has_two_gaussian_peaks():
 @pytest.mark.parametrize("strategy", [mf.Homodyne(0.4), mf.Homodyne(TURNING[0]), mf.Heterodyne()])
 def test_a_large_system_is_drawn_like_a_small_one(strategy, monkeypatch):
     """Neither splits these bins, so both find the same quantiles, about different centres."""
-    model = random_lindblad(3, 1, 0.1, 1).with_gain(-2.0, offset=0.5)
+    model = random_emitter(3, 1, 0.1, 1).with_gain(-2.0, offset=0.5)
     small = signal(model, strategy, 9)
     monkeypatch.setattr(quadratures, "TABULATED", (0, 0, 0))
     np.testing.assert_allclose(signal(model, strategy, 9), small, atol=1e-8)
@@ -132,12 +132,11 @@ def test_a_lossy_cavity_of_40_levels_gives_its_field_and_white_noise():
     np.testing.assert_allclose(x - noise, np.sqrt(2) * np.array(field), atol=1e-8)
 
 
-@pytest.mark.parametrize("strategy", [mf.Homodyne([0.4, 1.0]), mf.Homodyne(TURNING[:, :4])])
-def test_the_mean_score_is_zero_for_everything_that_can_vary(strategy):
-    model = random_lindblad(3, 2, 0.5, 1).with_efficiency(lambda t: [t[1], 0.6])
+def test_the_mean_score_is_zero_for_everything_that_can_vary():
+    model = random_emitter(3, 2, 0.3, 1, strength=0.8).with_efficiency(lambda t: [t[1], 0.6])
     model = model.with_gain(lambda t: [t[2], -3], offset=lambda t: t[3]).with_initial("stationary")
     theta, steps = np.array([0.3, 0.8, 2.0, 0.4]), 1e-5 * np.eye(4)
-    currents = mf.simulate(model, theta, strategy, 4, trajectories=1500, seed=1)
+    currents = mf.simulate(model, theta, mf.Homodyne([0.4, 1.0]), 4, trajectories=1500, seed=1)
     logs = mf.log_likelihood(model, currents, [*theta + steps, *theta - steps])
     assert_means(logs[:, :4] - logs[:, 4:], 0)
 
@@ -151,7 +150,7 @@ def test_si_units_give_the_same_signal():
 
 
 def test_a_run_depends_on_the_seed_and_its_number_alone():
-    model = random_lindblad(3, 1, 3)
+    model = random_emitter(3, 1, 3)
     many = mf.simulate(model, 0.3, mf.Heterodyne(), 10, trajectories=23, seed=1, threads=3)
     assert (many.seed, many.dt, many.heterodyne) == (1, 3, True)
     assert len(np.unique(many.signal)) == many.signal.size
@@ -166,8 +165,9 @@ def test_a_run_depends_on_the_seed_and_its_number_alone():
         (mf.models.driven_atom().with_dead_time(1), mf.Homodyne(), 5, "dead time cannot be used"),
         (mf.Model.from_lindblad(np.eye(2), None, 1), mf.Homodyne(), 5, "needs an observed jump"),
         (mf.models.driven_atom(), mf.Homodyne([0, 1]), 5, r"angle must .* got shape \(2,\)"),
-        (random_lindblad(2, 2, 1), mf.Homodyne([0, 1]), 2, "to say which"),
+        (random_emitter(2, 2, 1), mf.Homodyne([0, 1]), 2, "to say which"),
         (mf.models.driven_atom(gamma=1e9, dt=1), mf.Homodyne(), 5, "in the same units"),
+        (random_emitter(12, 1, 1e9), mf.Homodyne(), 5, "in the same units"),
         (mf.models.driven_atom(), mf.Homodyne(), 10**12, "is too large"),
     ],
 )

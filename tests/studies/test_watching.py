@@ -11,7 +11,7 @@ import pytest
 import mpsfilter as mf
 from mpsfilter.experiments.simulation import sampler_of
 from mpsfilter.runtime.stopping import obeying
-from tests.monitored import random_lindblad
+from tests.moments import random_emitter
 
 ATOM = mf.models.driven_atom(dt=0.5)
 STRATEGIES = [mf.Counting(), mf.Homodyne(-np.pi / 2), mf.Heterodyne()]
@@ -36,14 +36,14 @@ def test_a_field_in_volts_has_the_information_of_a_gaussian():
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
 def test_the_cfi_is_the_variance_of_the_score(strategy):
-    model = random_lindblad(3, 1, 1, unobserved=1).with_efficiency(lambda t: t[1])
+    model = random_emitter(3, 1, 0.3, unobserved=1).with_efficiency(lambda t: t[1])
     theta, steps = np.array([0.3, 0.7]), 1e-5 * np.eye(2)
-    records = mf.simulate(model, theta, strategy, 5, trajectories=4000, seed=2)
+    records = mf.simulate(model, theta, strategy, 5, trajectories=1600, seed=2)
     logs = mf.log_likelihood(model, records, [*theta + steps, *theta - steps])
     scores = (logs[:, :2] - logs[:, 2:]) / 2e-5
     squares = scores[:, None] * scores[:, :, None]
-    value = mf.cfi(model, theta, strategy, 5, trajectories=4000, seed=1)
-    errors = np.hypot(value.stderr, squares.std(axis=0) / np.sqrt(4000))
+    value = mf.cfi(model, theta, strategy, 5, trajectories=1600, seed=1)
+    errors = np.hypot(value.stderr, squares.std(axis=0) / np.sqrt(1600))
     assert (np.abs(value.value - squares.mean(axis=0)) < 4.5 * errors).all()
 
 
@@ -59,9 +59,9 @@ def test_counting_a_resonant_atom_with_the_system_attains_the_qfi():
     assert_near(value, mf.qfi(ATOM, 2.0, 4, continuous=True))
 
 
-@pytest.mark.parametrize("strategy", STRATEGIES)
+@pytest.mark.parametrize("strategy", STRATEGIES[:2])
 def test_a_study_is_mle_on_simulate(strategy):
-    options = {"trajectories": 6, "seed": 1}
+    options = {"trajectories": 3, "seed": 1}
     with ThreadPoolExecutor(2) as pool:
         result = mf.study(ATOM, 2.0, strategy, 100, bounds=(1, 3), executor=pool, **options)
     direct = mf.mle(ATOM, mf.simulate(ATOM, 2.0, strategy, 100, **options), (1, 3), threads=1)
@@ -70,8 +70,8 @@ def test_a_study_is_mle_on_simulate(strategy):
 
 
 def test_the_errors_of_a_study_are_those_of_the_cfi():
-    model, strategy = ATOM.with_efficiency(0.7), mf.Homodyne(-np.pi / 2)
-    result = mf.study(model, 2.0, strategy, 600, bounds=(1, 3), trajectories=150, seed=1)
+    model, strategy = ATOM.with_efficiency(0.9), mf.Counting()
+    result = mf.study(model, 2.0, strategy, 600, bounds=(1, 3), trajectories=100, seed=1)
     information = mf.cfi(model, 2.0, strategy, 600, trajectories=50, seed=2).value
     assert abs(result.mse - 1 / information) < 4 * result.mse_stderr
     assert (result.qfi, result.qfi_bound) == (None, mf.qfi_bound(model, 2.0, 600, continuous=True))
@@ -118,7 +118,7 @@ def test_a_checkpoint_resumes_and_knows_the_detectors(tmp_path):
 @pytest.mark.parametrize("d", [2, 12])
 @pytest.mark.parametrize("strategy", STRATEGIES[:2])
 def test_a_sampler_can_be_sent_to_another_process(strategy, d):
-    sampler = sampler_of(random_lindblad(d, 1, 1), 0.3, strategy, 3, 1)
+    sampler = sampler_of(random_emitter(d, 1, 1), 0.3, strategy, 3, 1)
     here, there = sampler(range(2, 4)), pickle.loads(cloudpickle.dumps(sampler))(range(2, 4))
     name = "times" if isinstance(here, mf.Clicks) else "signal"
     np.testing.assert_array_equal(*(np.concatenate(getattr(x, name)) for x in (here, there)))

@@ -1,13 +1,14 @@
-"""Random Lindblad models, and what their records should be like, by plain matrix exponentials."""
+"""What simulated clicks and currents should be like, by plain matrix exponentials."""
 
 import numpy as np
 from scipy.linalg import expm
 
 import mpsfilter as mf
 from tests.dense import random_state
+from tests.watched import liouvillian, start
 
 
-def random_lindblad(d, jumps, dt, unobserved=0, seed=0, strength=1.0):
+def random_emitter(d, jumps, dt, unobserved=0, seed=0, strength=1.0):
     """θ, or θ[0], adds to H. The start is mixed."""
     rng = np.random.default_rng(seed)
     A, B, *L = rng.normal(size=(2 + jumps + unobserved, d, d, 2)) @ [1, 1j] / np.sqrt(4 * d)
@@ -21,17 +22,10 @@ def random_lindblad(d, jumps, dt, unobserved=0, seed=0, strength=1.0):
     )
 
 
-def sandwich(a, b):
-    return np.kron(a, b.conj())
-
-
 def master_equation(model, theta):
     """Return 𝓛, the jumps, the first state and the trace, for states as rows end to end."""
-    (H, L), start = model.lindblad(theta), model.initial_at(theta, continuous=True)
-    one, A = np.eye(len(H)), -1j * H - sum(each.conj().T @ each for each in L) / 2
-    generator = sandwich(A, one) + sandwich(one, A) + sum(sandwich(each, each) for each in L)
-    start = np.outer(start, start.conj()) if start.ndim == 1 else start
-    return generator, L, start.ravel(), one.ravel()
+    H, L = model.lindblad(theta)
+    return liouvillian(model, theta), L, start(model, theta), np.eye(len(H)).ravel()
 
 
 def ordered_integral(generator, insertions, time):
