@@ -17,6 +17,7 @@ from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.random import keys_of
 from mpsfilter.kernels.waiting import Counters, Runs, draw_clicks
 from mpsfilter.measurement.continuous import Counting
+from mpsfilter.numerics.jets import Parts
 from mpsfilter.records.clicks import Clicks, clicks_from, waits_of
 from mpsfilter.records.ragged import offsets_of
 from mpsfilter.records.tags import CHANNEL, Waits
@@ -68,7 +69,7 @@ class ClickSimulator(Watcher):
     def _instrument(self, model: Model) -> CounterInstrument:
         return CounterInstrument(model, np.zeros((1, model.dims[1] - 1), bool), self.n * self.dt)
 
-    def _tabulated(self, instrument: CounterInstrument, parts: Any, labels: Array) -> Counters:
+    def _tabulated(self, instrument: CounterInstrument, parts: Parts, labels: Array) -> Counters:
         """Pick from the likelihood's table the powers of two, the series, and the bare jumps."""
         table, scales, rate, levels = instrument.prepare([tuple(x[None] for x in parts)])[0]
         level, bit = np.divmod(np.arange(levels * instrument.bits), instrument.bits)
@@ -80,7 +81,9 @@ class ClickSimulator(Watcher):
         return Counters(*arrays, rate, float(self.n * self.dt))
 
     def __call__(self, chunk: range, runs_in_all: int = 0) -> Clicks:
-        counters = Counters(*map(given, self._counters[:-2]), *self._counters[-2:])  # type: ignore[arg-type]
+        """Return these trajectories, unless ``runs_in_all`` like them would not fit in memory."""
+        fields: list[Any] = [given(x) if np.ndim(x) else x for x in self._counters]
+        counters = Counters(*fields)  # pickling drops the arrays' flags
         runs, (terms, _, size, _) = self._begun(chunk), counters.series.shape
         scratch = np.zeros((2 + terms) * size), np.zeros(terms + len(counters.jumps))
         waits, channels, current = [np.empty(0)], [np.empty(0, CHANNEL)], 0

@@ -30,7 +30,7 @@ from mpsfilter.runtime.parallel import SHARED, run
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: For one variable, two, …: the spread of the signal in a part, in units of its noise.
-_SPREADS = 2.5, 1.5, 0.8, 0.4
+_SPREADS = 2.5, 1.5, 0.8, 0.4, 0.08, 0.03
 
 #: What the terms that a large system leaves out may add to the probability of any set of signals.
 _ACCURACY = 1e-12
@@ -77,7 +77,11 @@ class CurrentSimulator(Watcher):
                 f"the model's signal is too strong to follow in bins of width {self.dt:.3g}, even "
                 "in a million parts each. Are dt and the model's rates in the same units?"
             )
-        return QuadratureInstrument(self.model, self.dt / split, self._jumps, self._settings)
+        instrument = QuadratureInstrument(self.model, self.dt / split, self._jumps, self._settings)
+        # Parts can be made short enough for a table where the likelihood's whole bins cannot.
+        many = 4 < len(instrument.channels) <= len(_SPREADS)
+        instrument.tabulated |= many and instrument.size <= 16
+        return instrument
 
     def _part(self, split: int) -> _Part:
         with SHARED:

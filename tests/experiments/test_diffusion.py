@@ -4,6 +4,7 @@ from scipy.integrate import quad
 from scipy.linalg import expm
 
 import mpsfilter as mf
+from mpsfilter.experiments import diffusion
 from mpsfilter.filtering import quadratures
 from mpsfilter.kernels.random import keys_of, uniforms
 from tests.moments import (
@@ -112,6 +113,13 @@ def test_a_large_system_is_drawn_like_a_small_one(strategy, monkeypatch):
     small = signal(model, strategy, 9)
     monkeypatch.setattr(quadratures, "TABULATED", (0, 0, 0))
     np.testing.assert_allclose(signal(model, strategy, 9), small, atol=1e-8)
+
+
+def test_six_channels_are_drawn_alike_from_tables_and_without(monkeypatch):
+    model = random_emitter(2, 3, 1e-5)
+    tabulated = signal(model, mf.Heterodyne(), 2)
+    monkeypatch.setattr(diffusion, "_SPREADS", ())
+    np.testing.assert_allclose(signal(model, mf.Heterodyne(), 2), tabulated, rtol=0, atol=1e-7)
 
 
 def test_a_large_system_with_a_strong_signal_is_split(monkeypatch):

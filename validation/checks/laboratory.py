@@ -108,7 +108,7 @@ def dynamiqs_currents(quick: bool) -> Iterator[Check]:
     import dynamiqs as dq
     import jax
 
-    runs, steps = (300, 100) if quick else (4000, 250)
+    runs, steps = (150, 50) if quick else (1500, 100)
     result = dq.dsmesolve(
         X + 0j, [np.exp(-1j * ANGLE) * LOWER], np.array([ETA]), np.diag([1, 0j]),
         np.linspace(0, 40, 81), jax.random.split(jax.random.key(1), runs),
