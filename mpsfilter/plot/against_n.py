@@ -182,7 +182,7 @@ def estimates(
         ", from an upper bound on QFI" if study.qfi != study.qfi_bound else ""
     )
     key = f"{name} at {study.theta!r} with {study.qfi_bound:.9g}"
-    if study.qfi_bound > 0 and is_new(ax, key):
+    if 0 < study.qfi_bound < math.inf and is_new(ax, key):
         width, z = 1 / math.sqrt(study.qfi_bound), np.linspace(-4, 4, 201)
         density = np.exp(-(z**2) / 2) / (width * math.sqrt(2 * math.pi))
         named = any(line.get_label() == name for line in ax.lines)
