@@ -82,7 +82,7 @@ class ClickSimulator(Watcher):
 
     def __call__(self, chunk: range, runs_in_all: int = 0) -> Clicks:
         """Return these trajectories, unless ``runs_in_all`` like them would not fit in memory."""
-        fields: list[Any] = [given(x) if np.ndim(x) else x for x in self._counters]
+        fields: list[Any] = [x if isinstance(x, float) else given(x) for x in self._counters]
         counters = Counters(*fields)  # pickling drops the arrays' flags
         runs, (terms, _, size, _) = self._begun(chunk), counters.series.shape
         scratch = np.zeros((2 + terms) * size), np.zeros(terms + len(counters.jumps))

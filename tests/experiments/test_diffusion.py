@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 from scipy.integrate import quad
 from scipy.linalg import expm
+from scipy.special import ndtri
 
 import mpsfilter as mf
 from mpsfilter.experiments import diffusion
@@ -136,7 +137,9 @@ def test_a_lossy_cavity_of_40_levels_gives_its_field_and_white_noise():
     model = mf.Model.from_lindblad(lambda t: t * (a + a.T), [a], 0.25).with_efficiency(0.5)
     x = signal(model, mf.Homodyne(-np.pi / 2), 8, theta=1.5)[0, 0]
     field = [quad(lambda t: 3 * (1 - np.exp(-t / 2)), j / 4, (j + 1) / 4)[0] * 4 for j in range(8)]
-    noise = signal(model, mf.Homodyne(), 8, theta=0)[0, 0]
+    parts = diffusion.CurrentSimulator(model, 1.5, mf.Homodyne(-np.pi / 2), 8, 1)._split
+    normal = ndtri([uniforms(keys_of(1, range(1)), j)[0] for j in range(8 * parts)])
+    noise = normal.reshape(8, parts).mean(axis=1) * np.sqrt(parts / 0.25)
     np.testing.assert_allclose(x - noise, np.sqrt(2) * np.array(field), atol=1e-8)
 
 
