@@ -30,7 +30,7 @@ from mpsfilter.runtime.parallel import SHARED, run
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: For one variable, two, …: the spread of the signal in a part, in units of its noise.
-_SPREADS = 2.5, 1.5, 0.8, 0.4
+_SPREADS = 2.5, 1.5, 0.8, 0.4, 0.08, 0.03
 
 #: What the terms that a large system leaves out may add to the probability of any set of signals.
 _ACCURACY = 1e-12
@@ -62,8 +62,10 @@ class CurrentSimulator(Watcher):
         self._codes, self._silence, self._settings = as_events(self._currents(silence))
         self._parts: dict[int, _Part] = {}
         with serial_blas():
-            whole = self._instrument(1)
-            self._split = self._split_for_tables(whole) if whole.tabulated else 1
+            if (whole := self._instrument(1)).tabulated:
+                self._split = self._split_for_tables(whole)
+            else:  # parts that take one or two steps of the flow cost no more, and need fewer terms
+                self._split = math.ceil(sum(self._part(1).ready.norms) / 12) or 1
             self._part(self._split)
 
     def _currents(self, signal: Array, seed: int | None = None) -> Currents:
@@ -75,7 +77,11 @@ class CurrentSimulator(Watcher):
                 f"the model's signal is too strong to follow in bins of width {self.dt:.3g}, even "
                 "in a million parts each. Are dt and the model's rates in the same units?"
             )
-        return QuadratureInstrument(self.model, self.dt / split, self._jumps, self._settings)
+        instrument = QuadratureInstrument(self.model, self.dt / split, self._jumps, self._settings)
+        # Parts can be made short enough for a table where the likelihood's whole bins cannot.
+        many = 4 < len(instrument.channels) <= len(_SPREADS)
+        instrument.tabulated |= many and instrument.size <= 16
+        return instrument
 
     def _part(self, split: int) -> _Part:
         with SHARED:
@@ -140,7 +146,7 @@ class CurrentSimulator(Watcher):
 
     def _from_actions(self, key: np.uint64, out: Array) -> None:
         """Draw one run of a large system. A part that does not converge is halved, for good."""
-        state, split, degree, draw = self._part(1).start[None], 1, 6, 0
+        state, split, degree, draw = self._part(1).start[None], self._split, 6, 0
         for place in range(self.n):
             own, left = min(place, len(self._codes) - 1), split
             while left:
