@@ -13,20 +13,31 @@ from pathlib import Path
 from typing import Any
 
 import mpsfilter as mf
+from mpsfilter._display import show
 from mpsfilter._inputs import as_bases
 from mpsfilter._types import Array
 from mpsfilter.files.cells import is_number, number
+from mpsfilter.inference.source import try_at
 
 PAPER = "decay_qubit"
-STRATEGIES = ("fixed", "adaptive", "two-stage", "multi-stage", "lookahead")
+CONTINUOUS = ("counting", "homodyne", "heterodyne")
+STRATEGIES = ("fixed", "adaptive", "two-stage", "multi-stage", "lookahead", *CONTINUOUS)
 
 BASES = "counting, homodyne, homodyne:RADIANS, oscillator:AMPLITUDE or FILE.py:NAME"
 
 _IN_FILE = re.compile(r"(.+\.py)(?::(.*))?")
 
 
-def model(name: str, arguments: dict[str, Any]) -> mf.Model:
-    """Return a built-in model, or the one that ``file.py:name`` stands for."""
+def is_model(word: str) -> bool:
+    """Tell whether a word has the form of a model's name."""
+    return word.replace("-", "_") in mf.models.__all__ or bool(_IN_FILE.fullmatch(word))
+
+
+def model(name: str, arguments: dict[str, Any], unknown: Sequence[str] = ()) -> mf.Model:
+    """Return a built-in model, or the one that ``file.py:name`` stands for.
+
+    ``unknown`` names the components of θ. A function with that keyword is told of them.
+    """
     if name.replace("-", "_") in mf.models.__all__:
         found = getattr(mf.models, name.replace("-", "_"))
     elif _IN_FILE.fullmatch(name):
@@ -42,10 +53,15 @@ def model(name: str, arguments: dict[str, Any]) -> mf.Model:
     if not callable(found):
         raise ValueError(f"{name} must be a Model or a function, got {type(found).__name__}")
     function = partial(found, **arguments)
+    if unknown and "unknown" in inspect.signature(found).parameters:
+        if "unknown" in arguments:
+            raise ValueError("give --unknown or --arg unknown=…, but not both")
+        function = partial(function, unknown=tuple(unknown) if unknown[1:] else unknown[0])
     if not _missing_arguments(function, name):
         with _user_code(name):
             made = function()
         if isinstance(made, mf.Model):
+            _require_free(unknown, function, name)
             return made
         if not _takes_theta(function):
             raise ValueError(f"{name} must return a Model, got {type(made).__name__}")
@@ -70,7 +86,7 @@ def basis(name: str, k: int, flag: str = "--basis") -> Array:
 def strategies(names: Sequence[str], options: Namespace, chain: mf.Model) -> dict[str, Any]:
     """Return the named strategies, refusing any flag that none of them would use."""
     _require_used(names, options)
-    chain.branches(options.theta)  # a faulty model or θ is reported here, and not by `dims`
+    try_at(chain, options.theta)  # a faulty model or θ is reported here, and not by `dims`
     absorber = not options.no_absorber
 
     def fixed() -> mf.Fixed:
@@ -92,12 +108,17 @@ def strategies(names: Sequence[str], options: Namespace, chain: mf.Model) -> dic
             fixed(), bounds(options, chain), then, absorber=absorber
         ),
         "lookahead": lambda: lookahead(_theta0(options)),
+        "counting": mf.Counting,
+        "homodyne": lambda: mf.Homodyne(options.angles or 0),
+        "heterodyne": mf.Heterodyne,
     }
     return {name: makers[name]() for name in names}
 
 
 def describe(name: str, options: Namespace) -> str:
     """Return a strategy's name with its settings."""
+    if name in CONTINUOUS:
+        return f"{name} (φ = {show(options.angles or 0)})" if name == "homodyne" else name
     measured = options.basis or "homodyne"
     details = {
         "fixed": [measured],
@@ -120,7 +141,8 @@ def bounds(options: Namespace, chain: mf.Model) -> tuple[float, float]:
     half = abs(options.theta) / 2 or 0.1
     low, high = (float(f"{end:.12g}") for end in (options.theta - half, options.theta + half))
     try:
-        chain.branches(low), chain.branches(high)
+        for end in (low, high):
+            try_at(chain, end)
     except ValueError as error:
         raise ValueError(
             f"give --bounds, as the default ({low:g}, {high:g}) fails: {error}"
@@ -137,7 +159,7 @@ def _fraction(options: Namespace) -> float:
 
 
 def _require_used(names: Sequence[str], options: Namespace) -> None:
-    fixed, adaptive, two, multi, lookahead = STRATEGIES
+    fixed, adaptive, two, multi, lookahead, _, homodyne, _ = STRATEGIES
     users = {
         "basis": (fixed, two, multi),
         "theta0": (adaptive, lookahead),
@@ -146,6 +168,7 @@ def _require_used(names: Sequence[str], options: Namespace) -> None:
         "measure_system": (adaptive,),
         "fraction": (two,),
         "no_absorber": (adaptive, two, multi),
+        "angles": (homodyne,),
     }
     for flag, needed in users.items():
         value = getattr(options, flag)
@@ -203,6 +226,19 @@ def _missing_arguments(function: "partial[Any]", name: str) -> list[str]:
     if unset := [key for key in missing if key != next(iter(signature.parameters))]:
         raise ValueError(f"{name} needs a value for {unset[0]}: give --arg {unset[0]}=VALUE")
     return missing
+
+
+def _require_free(unknown: Sequence[str], function: "partial[Any]", name: str) -> None:
+    """Refuse to give θ the name of something else, which would then seem to have been fitted."""
+    if "unknown" in function.keywords:
+        return
+    if unknown and not _IN_FILE.fullmatch(name) and list(unknown) != ["theta"]:
+        raise ValueError(f"the only unknown of {name} is theta, got {', '.join(unknown)}")
+    if fixed := [key for key in unknown if key in inspect.signature(function).parameters]:
+        raise ValueError(
+            f"{fixed[0]} is an argument of {name}, which --unknown cannot fit: make it a "
+            "component of the model's θ"
+        )
 
 
 def _takes_theta(function: Callable[..., Any]) -> bool:

@@ -1,30 +1,19 @@
-"""What each command does. The first line of each docstring is its help."""
+"""The commands that need no data. The first line of each docstring is its help."""
 
-import math
 import random
 import sys
 import warnings
-import zipfile
 from argparse import Namespace
 from pathlib import Path
-from typing import Any
-
-import numpy as np
 
 import mpsfilter as mf
 from mpsfilter._display import with_error
 from mpsfilter.cli import choices
-from mpsfilter.cli.report import Report, table
-from mpsfilter.dynamics.model import with_detector
+from mpsfilter.cli.report import Report, counted, table
+from mpsfilter.cli.unknowns import chosen_model
 from mpsfilter.files.atomic import require_writable
 from mpsfilter.files.writing import require_rows
 
-#: What a user is told for each flag of an estimate.
-_FLAGS = {
-    "on_bound": "the maximum is on a bound; widen --bounds",
-    "flat": "the likelihood is flat; these data say next to nothing about θ",
-    "rival": "another peak is nearly as high; the error bar does not cover it",
-}
 _STATISTICS = (
     "qfi_bound",
     "mse",
@@ -34,7 +23,6 @@ _STATISTICS = (
     "efficiency",
     "efficiency_stderr",
 )
-_PER_TRAJECTORY = ("theta", "stderr", "observed_information", "log_likelihood", *_FLAGS)
 _QFI_LABELS = {
     "qfi": "QFI of system and output",
     "output_qfi": "QFI of the output alone",
@@ -49,7 +37,6 @@ _BRACKETS = {
     "output_qfi_bracket": (_QFI_LABELS["output_qfi"], True, True),
     "qfi_rate_bracket": ("QFI per step, estimated", False, True),
 }
-_ROWS_SHOWN = 10
 
 
 def study(options: Namespace) -> Report:
@@ -58,7 +45,7 @@ def study(options: Namespace) -> Report:
         from mpsfilter.cli import figure
 
         figure.require_savable(options.plot)
-    model, data = _model(options)
+    model, data = chosen_model(options)
     strategies = choices.strategies(options.strategy or choices.STRATEGIES[:3], options, model)
     theta, n, count = options.theta, options.n, options.trajectories
     settings = {
@@ -114,7 +101,7 @@ def study(options: Namespace) -> Report:
 
 def qfi(options: Namespace) -> Report:
     """Print the quantum Fisher information after n steps, and per step."""
-    model, data = _model(options)
+    model, data = chosen_model(options)
     theta, n = options.theta, options.n
     found: dict[str, float | None] = dict.fromkeys(_QFI_LABELS)
     if model.is_ideal:
@@ -136,7 +123,7 @@ def qfi(options: Namespace) -> Report:
     rows[:0] = [
         (_BRACKETS[key][0], "{:.6g} to {:.6g}".format(*x)) for key, x in brackets.items() if x
     ]
-    title = f"{data['model']} at θ = {theta:g}: {_counted(n, 'step', 'steps')}"
+    title = f"{data['model']} at θ = {theta:g}: {counted(n, 'step')}"
     return Report(f"{title}\n\n{table(rows)}", data | {"theta": theta, "n": n} | found | brackets)
 
 
@@ -164,10 +151,11 @@ def simulate(options: Namespace) -> Report:
     if suffix not in (".npz", ".csv"):
         raise ValueError(f"--output must end in .npz or .csv, got {path!r}")
     require_writable(path)
-    model, data = _model(options)
+    model, data = chosen_model(options)
     strategy = choices.strategies([options.strategy], options, model)[options.strategy]
-    if suffix == ".csv":
+    if suffix == ".csv" and options.strategy != "counting":
         require_rows(count * n)
+    if suffix == ".csv" and options.strategy not in choices.CONTINUOUS:
         if "lookahead" in (options.strategy, options.then):
             raise ValueError("a CSV file cannot hold the bases of lookahead: use .npz")
         if options.measure_system or (options.strategy != "fixed" and not options.no_absorber):
@@ -188,69 +176,10 @@ def simulate(options: Namespace) -> Report:
     return Report(text, data | {"strategy": options.strategy, "file": path})
 
 
-def estimate(options: Namespace) -> Report:
-    """Estimate θ from a file of records, by maximum likelihood."""
-    model, data = _model(options)
-    if options.bounds is None and data["model"] != choices.PAPER:
-        raise ValueError(f"give --bounds LOW HIGH, the range in which to seek θ of {data['model']}")
-    low, high = options.bounds or (0.0, 0.5)
-    model.branches((low + high) / 2)  # a faulty model is reported here, and not by `dims`
-    records = _read(options.file, options.basis, model.dims[1])
-    found = mf.mle(model, records, (low, high), threads=options.threads)
-
-    count = len(records)
-    rows = [["trajectory", "θ", "log-likelihood", "flags"]]
-    for row in range(min(count, _ROWS_SHOWN)):
-        value = with_error(found.theta[row], found.stderr[row])
-        flags = ", ".join(flag for flag in _FLAGS if getattr(found, flag)[row])
-        rows.append([str(row), value, f"{found.log_likelihood[row]:.3f}", flags or "none"])
-    assumed = "" if options.model else " (the default model)"
-    lines = [
-        f"{options.file}: {_size(count, records.n)}",
-        f"{data['model']}{assumed}, bounds ({low:g}, {high:g})\n",
-        table(rows),
-    ]
-    if count > _ROWS_SHOWN:
-        lines.append(f"… and {count - _ROWS_SHOWN:,} more; --json gives them all")
-    if count > 1:
-        spread = np.std(found.theta, ddof=1) / math.sqrt(count)
-        lines.append(f"\nmean of the estimates: {with_error(float(found.theta.mean()), spread)}")
-    for flag, meaning in _FLAGS.items():
-        if flagged := np.count_nonzero(getattr(found, flag)):
-            lines.append(f"{flag} ({flagged:,} of {count:,}): {meaning}")
-    data |= {"file": options.file, "n": records.n, "trajectories": count, "bounds": (low, high)}
-    return Report("\n".join(lines), data | {key: getattr(found, key) for key in _PER_TRAJECTORY})
-
-
-def _model(options: Namespace) -> tuple[mf.Model, dict[str, Any]]:
-    """Return the model, and the entries with which every report begins."""
-    name = options.model or choices.PAPER
-    data = {"version": mf.__version__, "model": name, "arguments": options.arguments}
-    model = choices.model(name, options.arguments)
-    if options.efficiency is None:
-        return model, data
-    return with_detector(model, options.efficiency), data | {"efficiency": options.efficiency}
-
-
-def _read(path: str, basis: str | None, k: int) -> mf.Records:
-    if not (path.lower().endswith(".npz") or (Path(path).is_file() and zipfile.is_zipfile(path))):
-        return mf.Records.from_csv(path, None if basis is None else choices.basis(basis, k))
-    records = mf.Records.load(path)
-    if basis is not None:
-        raise ValueError(f"{path} holds its own bases, so --basis must not be given")
-    return records
-
-
 def _seed(options: Namespace) -> int:
     """Return ``--seed``, or a new one that is short enough to type."""
     return random.SystemRandom().getrandbits(32) if options.seed is None else int(options.seed)
 
 
 def _size(trajectories: int, n: int) -> str:
-    return (
-        f"{_counted(trajectories, 'trajectory', 'trajectories')} of {_counted(n, 'step', 'steps')}"
-    )
-
-
-def _counted(count: int, one: str, many: str) -> str:
-    return f"{count:,} {one if count == 1 else many}"
+    return f"{counted(trajectories, 'trajectory')} of {counted(n, 'step')}"

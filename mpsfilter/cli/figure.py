@@ -1,4 +1,4 @@
-"""The figure of ``study --plot``. Importing this loads matplotlib."""
+"""The figures of ``--plot``. Importing this loads matplotlib."""
 
 from pathlib import Path
 
@@ -8,6 +8,8 @@ from matplotlib.figure import Figure
 import mpsfilter as mf
 from mpsfilter import plot
 from mpsfilter.files.atomic import replacing, require_writable
+from mpsfilter.inference.fit import Fit
+from mpsfilter.inference.posterior import Posterior
 
 
 def require_savable(path: str) -> None:
@@ -25,6 +27,24 @@ def save(studies: dict[str, mf.Study], path: str) -> None:
         plot.estimates(study, ax=ax)
         ax.set_title(title)
         ax.label_outer()
+    _write(figure, path)
+
+
+def save_fit(fit: Fit, post: Posterior | None, labels: list[str] | None, path: str) -> None:
+    """Save the residuals of a fit, beside the posterior if there is one."""
+    figure = Figure(figsize=(8.4 if post is None else 14, 5.4), layout="constrained")
+    if post is None:
+        plot.residuals(fit, ax=figure.subplots(2, 2), labels=labels)
+    else:
+        grid = figure.add_gridspec(1, 2, width_ratios=(2, 3))
+        left, right = map(figure.add_subfigure, (grid[0], grid[1]))
+        p = len(post.names)
+        plot.posterior(post, ax=left.subplots(p, p, sharex="col"))
+        plot.residuals(fit, ax=right.subplots(2, 2), labels=labels)
+    _write(figure, path)
+
+
+def _write(figure: Figure, path: str) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=_format(path), dpi=150)
 

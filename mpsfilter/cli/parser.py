@@ -2,16 +2,19 @@
 
 import argparse
 import ast
+import os
 import re
 import sys
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 import mpsfilter as mf
 from mpsfilter._display import printable
 from mpsfilter._inputs import as_bounds, as_count, as_real
-from mpsfilter.cli.choices import BASES, PAPER, STRATEGIES
-from mpsfilter.cli.commands import estimate, qfi, simulate, study
+from mpsfilter.cli.choices import BASES, PAPER, STRATEGIES, is_model
+from mpsfilter.cli.commands import qfi, simulate, study
+from mpsfilter.cli.estimate import estimate
 
 
 class _Parser(argparse.ArgumentParser):
@@ -47,16 +50,29 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
 
     command = group.choices[words[0]]
     options = command.parse_intermixed_args(words[1:])
+    if options.run is estimate:
+        options.named_model = _take_model(options.files, command)
     if options.model and options.named_model:
         command.error(f"two models were given, {options.named_model!r} and {options.model!r}")
     options.model = options.model or options.named_model
     options.arguments = dict(options.arguments)
-    if getattr(options, "bounds", None):
-        try:
-            options.bounds = as_bounds(options.bounds, "--bounds")
-        except ValueError as error:
-            command.error(str(error))
+    try:
+        pairs = [as_bounds(pair, "--bounds") for pair in getattr(options, "all_bounds", ())]
+    except ValueError as error:
+        command.error(str(error))
+    options.all_bounds, options.bounds = pairs, pairs[-1] if pairs else None
     return options
+
+
+def _take_model(words: list[str], command: argparse.ArgumentParser) -> str | None:
+    """Remove the model from the end of a list of files. A bare word is one, if it is no file."""
+    last = words[-1]
+    named = len(words) > 1 and (is_model(last) or not (os.path.exists(last) or "." in last))
+    model = words.pop() if named else None
+    for word in words:
+        if is_model(word) and not (os.path.isfile(word) and ".py" not in word):
+            command.error(f"{word!r} is a model, of which one may follow the files")
+    return model
 
 
 def _study(parser: argparse.ArgumentParser) -> None:
@@ -94,11 +110,46 @@ def _simulate(parser: argparse.ArgumentParser) -> None:
 
 
 def _estimate(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("file", metavar="FILE", help="records, as .npz or CSV")
+    add = parser.add_argument
+    add("files", metavar="FILE", nargs="+", help="CSV, .npz, .npy or .ptu; several are pooled")
     _model(parser)
+    _detectors(parser)
     _bounds(parser, f"0 0.5 for {PAPER}; other models have none")
-    parser.add_argument("--basis", help=f"for a CSV file without angles: {BASES}")
     _threads(parser)
+
+    add = parser.add_argument_group(
+        "one fit to all the runs (each flag implies --pool)"
+    ).add_argument
+    add("--pool", action="store_true", help="fit all the runs together, and check the model")
+    add(
+        "--unknown",
+        type=_names,
+        metavar="NAME,...",
+        help="the components of θ, with one --bounds for each. For driven_atom, any of omega, "
+        "delta, gamma, efficiency, dark_counts, gain and offset",
+    )
+    add("--posterior", action="store_true", help="give the posterior too, for a flat prior")
+    add("--plot", metavar="FILE", help="save a picture of the residuals and any posterior")
+
+    add = parser.add_argument_group("what the files do not say").add_argument
+    add("--basis", help=f"of outcomes without angles: {BASES}")
+    add("--unit", help="the model's unit of time, such as us, if a file has its own (default: s)")
+    add("--resolution", type=_real, help="of clicks: the length of a tick, in the model's unit")
+    add("--duration", type=_reals, help="of each run of clicks; in ticks with --resolution")
+    add("--start", type=_reals, help="the clock's reading as a run of clicks began, likewise")
+    add("--channels", type=_names, metavar="LABEL,...", help="of clicks: one for each jump")
+    add("--dt", type=_real, help="of currents: the width of a bin")
+    add("--angles", type=_reals, metavar="RADIANS,...", help="of currents (default: 0)")
+    add("--columns", type=_names, metavar="TITLE,...", help="of currents: one for each jump")
+
+
+def _detectors(parser: argparse.ArgumentParser) -> None:
+    group = parser.add_argument_group("detectors: one number, or one for each, with commas")
+    add = partial(group.add_argument, type=_reals)
+    add("--dark-counts", metavar="RATE", help="of clicks, per unit time")
+    add("--dead-time", metavar="TIME", help="after each click")
+    add("--gain", help="of currents: signal = GAIN · dY/dt + OFFSET")
+    add("--offset", help="of currents")
 
 
 def _model(parser: argparse.ArgumentParser) -> None:
@@ -110,7 +161,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
         f"returns one, or a Kraus function (default: {PAPER}, the paper's model)",
     )
     parser.add_argument("--model", help="the same as MODEL")
-    parser.add_argument("--efficiency", type=_real, help="the detector's, in place of the model's")
+    parser.add_argument("--efficiency", type=_reals, help="the detector's, in place of the model's")
     parser.add_argument(
         "--arg",
         dest="arguments",
@@ -137,6 +188,8 @@ def _experiment(parser: argparse.ArgumentParser, trajectories: int) -> None:
     add("--among", action="append", metavar="BASIS", help="one that lookahead may use; repeat it")
     add("--no-absorber", action="store_true", help="use the filter that needs no absorber")
     add("--measure-system", action="store_true", help="end adaptive by measuring the system")
+    add("--angles", type=_reals, metavar="RADIANS,...", help="of --strategy homodyne (default: 0)")
+    _detectors(parser)
     _bounds(parser, "from half to one and a half times THETA")
     add("--trajectories", type=_whole(1), default=trajectories, help=f"(default: {trajectories})")
     add("--seed", type=_whole(0), help="(default: a new one, which is printed)")
@@ -146,6 +199,9 @@ def _experiment(parser: argparse.ArgumentParser, trajectories: int) -> None:
 def _bounds(parser: argparse.ArgumentParser, default: str) -> None:
     parser.add_argument(
         "--bounds",
+        dest="all_bounds",
+        action="append",
+        default=[],
         nargs=2,
         type=_real,
         metavar=("LOW", "HIGH"),
@@ -162,6 +218,21 @@ def _real(text: str) -> float:
         return as_real(float(text), "it")
     except ValueError:
         raise argparse.ArgumentTypeError(f"expected a finite number, got {text!r}") from None
+
+
+def _reals(text: str) -> float | list[float]:
+    """Read a number, or several with commas. Ticks that a float would round stay whole."""
+    values = [
+        int(x) if x.isdecimal() and 2**53 < int(x) < 2**63 else _real(x) for x in text.split(",")
+    ]
+    return values if len(values) > 1 else values[0]
+
+
+def _names(text: str) -> list[str]:
+    names = [name.strip() for name in text.split(",")]
+    if not all(names) or len(set(names)) < len(names):
+        raise argparse.ArgumentTypeError(f"expected different names with commas, got {text!r}")
+    return names
 
 
 def _whole(minimum: int) -> Callable[[str], int]:

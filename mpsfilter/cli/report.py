@@ -30,6 +30,12 @@ def table(rows: Iterable[Sequence[str]]) -> str:
     return "\n".join("   ".join(map(str.ljust, row, widths)).rstrip() for row in rows)
 
 
+def counted(count: int, noun: str) -> str:
+    """Return a number of things, such as "1 step" or "2,000 trajectories"."""
+    plural = f"{noun[:-1]}ies" if noun.endswith("y") else f"{noun}s"
+    return f"{count:,} {noun if count == 1 else plural}"
+
+
 def emit(text: str, stream: TextIO) -> None:
     """Print text, spelling out its symbols if the stream's encoding lacks any."""
     print(printable(text, stream), file=stream, flush=True)

@@ -119,6 +119,8 @@ def precision(
         **style: For ``Axes.errorbar``.
     """
     ordered = _as_studies(studies)
+    for study in ordered:
+        _require_single(study, "studies")
     if as_flag(observed, "observed"):
         values = [mean_of(study.fit.observed_information) for study in ordered]
     else:
@@ -134,7 +136,8 @@ def efficiency(
 ) -> Axes:
     """Draw 1/(MSE · QFI) against n, with error bars and a line at 1.
 
-    For an imperfect model only an upper bound on the QFI is known, and the legend says so.
+    For an imperfect model only an upper bound on the QFI is known, and the legend says so. For a
+    vector θ it is `Study.efficiency`, the least cost over the cost.
 
     Args:
         studies: One strategy, studied at several n.
@@ -143,17 +146,20 @@ def efficiency(
     ordered = _as_studies(studies)
     if len({study.bracket is None for study in ordered}) > 1:
         raise ValueError("studies must share one kind of limit: give bracket to all, or to none")
-    if any(study.qfi != study.qfi_bound for study in ordered):
+    if any(np.any(study.qfi != study.qfi_bound) for study in ordered):
         label = f"{label or 'efficiency'} (against an upper bound on QFI)"
     values = [Value(study.efficiency, study.efficiency_stderr) for study in ordered]
     ax = draw_series(ax, [study.n for study in ordered], values, label, style)
     if is_new(ax, "efficiency 1"):
-        ax.axhline(1, gid="efficiency 1", label="quantum Cramér–Rao bound", **LIMIT)
+        holevo = np.ndim(ordered[0].theta) and ordered[0].qfi is not None
+        name = "Holevo bound" if holevo else "quantum Cramér–Rao bound"
+        ax.axhline(1, gid="efficiency 1", label=name, **LIMIT)
     ax.update_datalim([(study.n, 0) for study in ordered])  # show 0, and every n
     if ordered[-1].n > 10 * ordered[0].n:
         ax.set_xscale("log")
     ax.autoscale_view()
-    return finish(ax, STEPS, "efficiency, 1 / (MSE · QFI)")
+    ratio = "least cost / cost" if np.ndim(ordered[0].theta) else "1 / (MSE · QFI)"
+    return finish(ax, STEPS, f"efficiency, {ratio}")
 
 
 def estimates(
@@ -168,6 +174,7 @@ def estimates(
     """
     if not isinstance(study, Study):
         raise TypeError(f"study must be a Study, from mf.study, got {type(study).__name__}")
+    _require_single(study, "study")
     low, first, third, high = np.percentile(study.estimates, [0, 25, 75, 100])
     # Estimates that are all alike get a narrow bar, on the scale of the bounds.
     margin = max(1e-6 * (study.bounds[1] - study.bounds[0]) - (high - low), 0)
@@ -199,3 +206,11 @@ def _as_studies(studies: Any) -> list[Study]:
         if not isinstance(item, Study):
             raise TypeError(f"studies must be results of mf.study, got {type(item).__name__}")
     return sorted(items, key=lambda study: study.n)
+
+
+def _require_single(study: Study, name: str) -> None:
+    if np.ndim(study.theta):
+        raise ValueError(
+            f"{name} must be of a single parameter for this picture, but θ is a vector. "
+            "Use plot.efficiency, or draw a column of study.estimates"
+        )

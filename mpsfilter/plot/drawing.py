@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from mpsfilter._types import Array
 from mpsfilter.inference.results import Value
 
 if TYPE_CHECKING:
@@ -16,7 +18,7 @@ STEPS = "steps $n$"
 LIMIT: dict[str, Any] = {"color": "black", "linewidth": 1.2}
 
 
-def axes_for(ax: Axes | None, polar: bool = False) -> Axes:
+def axes_for(ax: Axes | Array | None, polar: bool = False) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -28,6 +30,38 @@ def axes_for(ax: Axes | None, polar: bool = False) -> Axes:
     if polar and ax.name != "polar":
         raise ValueError("ax must be polar when polar=True: make it with projection='polar'")
     return ax
+
+
+def panels_for(
+    ax: Any, shape: tuple[int, ...], size: tuple[float, float], columns: int = 1, **layout: Any
+) -> Array:
+    """Return an array of Axes: the user's, or those of a new figure, row by row."""
+    count = math.prod(shape)
+    if ax is None:
+        import matplotlib.pyplot as plt
+
+        grid = shape if len(shape) > 1 else (-(-count // columns), columns)
+        ax = plt.figure(figsize=size, layout="constrained").subplots(*grid, **layout).ravel()
+        for spare in ax[count:]:
+            spare.remove()
+        return ax[:count].reshape(shape)
+    from matplotlib.axes import Axes
+
+    given = np.array(ax, object)
+    if given.size != count or not all(isinstance(each, Axes) for each in given.flat):
+        got = f"{given.size} of {type(given.flat[0]).__name__}" if given.size else "none"
+        raise TypeError(f"ax must be {count} matplotlib Axes for this picture, got {got}")
+    return given.reshape(shape)
+
+
+def thinned(x: Array, y: Array, blocks: int = 2000) -> tuple[Array, Array]:
+    """Keep the least and the greatest point in each block of a long curve, which looks the same."""
+    if (size := len(y) // blocks) < 3:
+        return x, y
+    table = np.pad(y, (0, -len(y) % size), mode="edge").reshape(-1, size)
+    firsts = size * np.arange(len(table))
+    kept = np.unique(np.r_[0, firsts + table.argmin(1), firsts + table.argmax(1), len(y) - 1])
+    return x[kept], y[kept]
 
 
 def styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:

@@ -1,4 +1,4 @@
-"""Pictures of a single record."""
+"""The bases in which a single record was measured."""
 
 from __future__ import annotations
 
@@ -6,51 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpsfilter._inputs import as_bounds, as_flag
-from mpsfilter._types import Array, Bounds
-from mpsfilter.dynamics.model import Model
-from mpsfilter.inference.results import Value, describe_flags
-from mpsfilter.inference.runs import log_likelihood, mle
+from mpsfilter._inputs import as_flag
+from mpsfilter._types import Array
 from mpsfilter.plot.drawing import axes_for, finish, styled
+from mpsfilter.plot.runs import require_one
 from mpsfilter.records.records import Records, as_records
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-
-def likelihood(
-    model: Model,
-    records: Records,
-    bounds: Bounds,
-    *,
-    ax: Axes | None = None,
-    label: str | None = None,
-    **style: object,
-) -> Axes:
-    """Draw one record's log-likelihood, less its maximum, and the estimate with its error.
-
-    Args:
-        model: The system.
-        records: One trajectory. Of several, choose one with ``records[i]``.
-        bounds: The interval to draw, in which the estimate is sought.
-        label: Put before the estimate and its flags, which the legend gives.
-        **style: For ``Axes.plot``.
-    """
-    records, (low, high) = _as_one_record(records), as_bounds(bounds)
-    fit = mle(model, records, (low, high))
-    peak, error = float(fit.theta[0]), float(fit.stderr[0])
-    # Extra points resolve a peak that is narrower than the grid.
-    near = peak + min(error, high - low) * np.linspace(-5, 5, 101)
-    thetas = np.union1d(np.linspace(low, high, 1001), near.clip(low, high))
-    values = log_likelihood(model, records, thetas)[0] - fit.log_likelihood[0]
-
-    text = rf"$\hat\theta$ = {Value(peak, error)}"
-    text += "" if describe_flags(fit) == "none" else f" ({describe_flags(fit)})"
-    ax = axes_for(ax)
-    (line,) = ax.plot(thetas, values, label=f"{label}: {text}" if label else text, **styled(style))
-    reach = [[min(error, peak - low)], [min(error, high - peak)]]
-    ax.errorbar([peak], [0], xerr=reach, fmt="o", markersize=4, capsize=3, color=line.get_color())
-    return finish(ax, r"$\theta$", "log-likelihood − maximum")
 
 
 def angles(
@@ -129,14 +92,7 @@ def settings(
 
 def _two_levels(records: Any) -> Array:
     """Return the measured vectors of one record of two-level units."""
-    if _as_one_record(records).unit_dimension != 2:
+    require_one(as_records(records))
+    if records.unit_dimension != 2:
         raise ValueError(f"records must be of two-level units, got k = {records.unit_dimension}")
     return records.vectors[0]
-
-
-def _as_one_record(records: Any) -> Records:
-    if len(as_records(records)) != 1:
-        raise ValueError(
-            f"records must hold one trajectory, got {len(records):,}: choose one with records[i]"
-        )
-    return records

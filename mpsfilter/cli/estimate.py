@@ -1,0 +1,196 @@
+"""The command ``estimate``: from files of records to θ."""
+
+import math
+import os
+import warnings
+from argparse import Namespace
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+
+import mpsfilter as mf
+from mpsfilter._display import rows_of, with_error
+from mpsfilter.cli import choices, unknowns
+from mpsfilter.cli.report import Report, counted, table
+from mpsfilter.inference.fit import Fit
+from mpsfilter.inference.posterior import Posterior
+from mpsfilter.inference.source import try_at
+from mpsfilter.plot.runs import Run, events_in
+from mpsfilter.records.reading import read_any
+
+#: What a user is told for each flag of an estimate.
+_FLAGS = {
+    "on_bound": "the maximum is on a bound; widen --bounds",
+    "flat": "the likelihood is flat; these data say next to nothing about θ",
+    "rival": "another peak is nearly as high; the error bar does not cover it",
+}
+_PER_TRAJECTORY = ("theta", "stderr", "observed_information", "log_likelihood", *_FLAGS)
+_READING = ("unit", "resolution", "duration", "start", "channels", "dt", "angles", "columns")
+_ROWS_SHOWN, _CHECKS_SHOWN = 10, 3
+
+Bounds = dict[str, tuple[float, float]]
+
+
+def estimate(options: Namespace) -> Report:
+    """Estimate θ from files of outcomes, clicks or currents, by maximum likelihood."""
+    if options.plot is not None:
+        from mpsfilter.cli import figure
+
+        figure.require_savable(options.plot)
+    model, data = unknowns.chosen_model(options)
+    bounds = _bounds(options, data["model"])
+    if options.posterior and len(bounds) > 3:
+        raise ValueError(f"--posterior takes up to three parameters, got {len(bounds)}")
+    middle = np.mean(list(bounds.values()), axis=1)
+    try_at(model, middle if len(bounds) > 1 else middle[0])  # or `dims` would report its fault
+    basis = None if options.basis is None else choices.basis(options.basis, model.dims[1])
+    reading = {flag: getattr(options, flag) for flag in _READING}
+    files = {name: read_any(name, basis=basis, **reading) for name in _distinct(options.files)}
+
+    lines = [f"{name}: {_contents(records)}" for name, records in files.items()]
+    assumed = "" if options.model else " (the default model)"
+    ranges = " × ".join(f"({low:g}, {high:g})" for low, high in bounds.values())
+    lines.append(f"{data['model']}{assumed}, bounds {ranges}\n")
+    data |= {
+        "file": options.files[0],
+        "n": _common_length(list(files.values())),
+        "trajectories": sum(map(len, files.values())),
+    }
+    asks = options.pool, options.unknown, options.posterior, options.plot, len(files) > 1
+    found = (_pooled if any(asks) else _each_run)(model, files, bounds, options)
+    return Report("\n".join([*lines, found.text]), data | found.data)
+
+
+def _bounds(options: Namespace, model: str) -> Bounds:
+    """Return the range of each parameter, by its name."""
+    names, pairs = options.unknown, options.all_bounds
+    if names and len(pairs) != len(names):
+        raise ValueError(
+            f"give --bounds LOW HIGH once for each of {', '.join(names)}, in that order; "
+            f"got {len(pairs)}"
+        )
+    if names:
+        return dict(zip(names, pairs, strict=True))
+    if not pairs and model != choices.PAPER:
+        raise ValueError(f"give --bounds LOW HIGH, the range in which to seek θ of {model}")
+    if len(pairs) > 1:
+        warnings.warn("only the last --bounds counts, unless --unknown names several", stacklevel=1)
+    return {"theta": options.bounds or (0.0, 0.5)}
+
+
+def _distinct(names: list[str]) -> list[str]:
+    for first, second in combinations(names, 2):
+        if os.path.samefile(first, second):
+            raise ValueError(f"{first} and {second} are one file, whose data would count twice")
+    return names
+
+
+def _contents(records: Run) -> str:
+    events = events_in(records)
+    if isinstance(records, mf.Clicks):
+        return (
+            f"{counted(events.sum(), 'click')} in {counted(len(records), 'run')}, "
+            f"over a time of {records.durations.sum():.6g}"
+        )
+    if isinstance(records, mf.Currents):
+        kind = "heterodyne" if records.heterodyne else "homodyne"
+        _, channels, bins = records.signal.shape
+        return (
+            f"{counted(len(records), 'run')} of {counted(bins, 'bin')} of width {records.dt:.6g}, "
+            f"in {counted(channels, f'{kind} channel')}"
+        )
+    lengths = np.unique(events) if len(events) else [records.n]
+    shortest = f"{lengths[0]:,} to " if len(lengths) > 1 else ""
+    return f"{counted(len(records), 'trajectory')} of {shortest}{counted(lengths[-1], 'step')}"
+
+
+def _common_length(files: list[Run]) -> int | None:
+    """Return the number of steps or bins in a run, if all have the same."""
+    lengths = np.unique(np.concatenate([*map(events_in, files)]))
+    timed = any(isinstance(records, mf.Clicks) for records in files)
+    return None if timed or len(lengths) != 1 else int(lengths[0])
+
+
+def _each_run(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Namespace) -> Report:
+    (records,), (ends,) = files.values(), bounds.values()
+    found, count = mf.mle(model, records, ends, threads=options.threads), len(records)
+    rows = [["trajectory", "θ", "log-likelihood", "flags"]]
+    for row in range(min(count, _ROWS_SHOWN)):
+        value = with_error(found.theta[row], found.stderr[row])
+        flags = ", ".join(flag for flag in _FLAGS if getattr(found, flag)[row])
+        rows.append([str(row), value, f"{found.log_likelihood[row]:.3f}", flags or "none"])
+    lines = [table(rows)]
+    if count > _ROWS_SHOWN:
+        lines.append(f"… and {count - _ROWS_SHOWN:,} more; --json gives them all")
+    if count > 1:
+        spread = np.std(found.theta, ddof=1) / math.sqrt(count)
+        lines.append(f"\nmean of the estimates: {with_error(float(found.theta.mean()), spread)}")
+    for flag, meaning in _FLAGS.items():
+        if flagged := np.count_nonzero(getattr(found, flag)):
+            lines.append(f"{flag} ({flagged:,} of {count:,}): {meaning}")
+    if _common_length([records]) is None or isinstance(records, mf.Currents):
+        lines.append("\n--pool gives one estimate from all the runs, and checks the model")
+    data = {key: getattr(found, key) for key in _PER_TRAJECTORY}
+    return Report("\n".join(lines), {"bounds": ends} | data)
+
+
+def _pooled(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Namespace) -> Report:
+    parts = [_likelihood(model, name, records, options) for name, records in files.items()]
+    like = sum(parts[1:], parts[0])
+    fit = like.fit(bounds)
+    post = like.posterior(bounds) if options.posterior else None
+    if options.plot is not None:
+        from mpsfilter.cli import figure
+
+        figure.save_fit(fit, post, list(files) if len(files) > 1 else None, options.plot)
+
+    rows = [["parameter", "estimate"], *([name, repr(fit[name])] for name in fit.names)]
+    if post is not None:
+        for row, text in zip(rows, ["posterior", *rows_of(post).values()], strict=True):
+            row.append(text)
+    verdict = [["log-likelihood", f"{fit.log_likelihood:.3f}"]]
+    verdict += [] if post is None else [["log-evidence", f"{post.log_evidence:.3f}"]]
+    verdict += _listed("flags", list(fit.flags) or ["none"])
+    verdict.append(["p-value", f"{fit.p_value:.2g}"])
+    if fit.p_value < 0.01:
+        verdict[-1][1] += ": the model does not fit, so do not trust the estimates"
+        worst = list(fit.checks.items())[:_CHECKS_SHOWN]
+        verdict += _listed("worst checks", [f"{name}: {p:.2g}" for name, p in worst])
+    data: dict[str, Any] = {
+        "files": list(files),
+        "names": fit.names,
+        "bounds": list(bounds.values()),
+    }
+    data |= _data_of(fit) | {"posterior": None if post is None else _posterior_data(post)}
+    return Report(f"{table(rows)}\n\n{table(verdict)}", data)
+
+
+def _likelihood(model: mf.Model, name: str, records: Run, options: Namespace) -> mf.Likelihood:
+    try:
+        return mf.Likelihood(model, records, threads=options.threads)
+    except ValueError as error:
+        raise ValueError(f"{name}: {error}") from error
+
+
+def _listed(title: str, lines: list[str]) -> list[list[str]]:
+    return [["" if row else title, line] for row, line in enumerate(lines)]
+
+
+def _data_of(fit: Fit) -> dict[str, Any]:
+    """Return what a fit found, in lists even for one parameter."""
+    each = {
+        key: np.atleast_1d(getattr(fit, key)) for key in ("theta", "stderr", "on_bound", "flat")
+    }
+    whole = ("log_likelihood", "rival", "flags", "p_value", "checks")
+    return (
+        each | {"covariance": np.atleast_2d(fit.covariance)} | {x: getattr(fit, x) for x in whole}
+    )
+
+
+def _posterior_data(post: Posterior) -> dict[str, Any]:
+    return {key: np.atleast_1d(getattr(post, key)) for key in ("mean", "std", "mode")} | {
+        "covariance": np.atleast_2d(post.covariance),
+        "interval": np.reshape(post.interval(0.95), (-1, 2)),
+        "log_evidence": post.log_evidence,
+    }
