@@ -143,7 +143,7 @@ def _pooled(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Nam
     if options.plot is not None:
         from mpsfilter.cli import figure
 
-        figure.save_fit(fit, post, list(files) if len(files) > 1 else None, options.plot)
+        figure.save_fit(fit, post, files, options.plot)
 
     rows = [["parameter", "estimate"], *([name, repr(fit[name])] for name in fit.names)]
     if post is not None:

@@ -1,5 +1,6 @@
 """The figures of ``--plot``. Importing this loads matplotlib."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from matplotlib.backend_bases import FigureCanvasBase
@@ -30,17 +31,18 @@ def save(studies: dict[str, mf.Study], path: str) -> None:
     _write(figure, path)
 
 
-def save_fit(fit: Fit, post: Posterior | None, labels: list[str] | None, path: str) -> None:
-    """Save the residuals of a fit, beside the posterior if there is one."""
-    figure = Figure(figsize=(8.4 if post is None else 14, 5.4), layout="constrained")
-    if post is None:
-        plot.residuals(fit, ax=figure.subplots(2, 2), labels=labels)
-    else:
-        grid = figure.add_gridspec(1, 2, width_ratios=(2, 3))
-        left, right = map(figure.add_subfigure, (grid[0], grid[1]))
+def save_fit(fit: Fit, post: Posterior | None, files: Mapping[str, object], path: str) -> None:
+    """Save the residuals of a fit to these records, beside the posterior if there is one."""
+    mixed = len({isinstance(records, mf.Clicks) for records in files.values()}) > 1
+    widths, rows = [8.4] if post is None else [8.4, 5.6], 2 + mixed
+    figure = Figure(figsize=(sum(widths), 2.7 * rows), layout="constrained")
+    halves = figure.add_gridspec(1, len(widths), width_ratios=widths)
+    left = figure.add_subfigure(halves[0])
+    panels = [left.add_subplot(rows, 2, j + 1) for j in range(4 + mixed)]
+    plot.residuals(fit, ax=panels, labels=list(files) if len(files) > 1 else None)
+    if post is not None:
         p = len(post.names)
-        plot.posterior(post, ax=left.subplots(p, p, sharex="col"))
-        plot.residuals(fit, ax=right.subplots(2, 2), labels=labels)
+        plot.posterior(post, ax=figure.add_subfigure(halves[1]).subplots(p, p, sharex="col"))
     _write(figure, path)
 
 

@@ -162,6 +162,7 @@ def _draw_view(
     reach = -ndtri(_CHANCE / 2 / chances)
     ax.axhspan(-reach, reach, color="0.9", linewidth=0, zorder=0)
     ax.set_xscale(view.xscale)
+    ax.margins(y=0.15)
 
 
 def _draw_checks(ax: Axes, checks: dict[str, float]) -> None:
