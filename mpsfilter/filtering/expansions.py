@@ -45,6 +45,7 @@ class Weights(NamedTuple):
     values: Array  # (bins, terms)
     logs: Array  # (bins,): of a factor that is left out
     floors: Array  # as in a `Program`
+    terms: int = 0  # if there are so many, the values are x itself, as in a `Program`
 
 
 @cache
@@ -53,6 +54,12 @@ def hermite_bounds(reach: float) -> Array:
     m = np.arange(DEGREE + 2)
     envelope = np.append(0, np.log(m[1:]).cumsum()) / 2 + reach**2 / 4 + 0.1
     return np.exp(np.minimum(envelope, m / 2 * np.log(reach**2 + m)).clip(max=700))
+
+
+def likely_degree(spread: float, reach: float) -> int:
+    """Guess the degree that the series needs, from a bound on the norm of C and one on |x|."""
+    sizes = np.cumprod(0.6 * spread / np.arange(1, DEGREE + 2)) * hermite_bounds(reach)[1:]
+    return 4 + int(np.flatnonzero(sizes > ACCURACY).max(initial=0))
 
 
 def hermite_weights(bins: Bins, channels: Array, degree: int, lowered: int | None = None) -> Array:
@@ -80,8 +87,10 @@ def _polynomials(x: Array, hermite: float, degree: int) -> Array:
 
 def noise_logs(x: Array) -> Array:
     """Return log φ(x)."""
-    squares = x[:, 0] ** 2 if x.shape[1] == 1 else (x * x).sum(axis=1)
-    return -0.5 * squares - x.shape[1] / 2 * math.log(2 * math.pi)
+    logs = np.square(x[:, 0]) if x.shape[1] == 1 else np.einsum("ec,ec->e", x, x)
+    logs += x.shape[1] * math.log(2 * math.pi)
+    logs *= -0.5
+    return logs
 
 
 class Hermite:
@@ -99,14 +108,13 @@ class Hermite:
 
     def __init__(self, generator: Array, couplings: Array, channels: Array, spread: float) -> None:
         self._generator, self._couplings, self._channels = generator, couplings, channels
+        self._likely = likely_degree(spread, REACH)
         self._spread, self._degree, self._degrees = spread, -1, dict[float, int | None]()
 
     def degree(self, reach: float) -> int | None:
         """Return the degree that suffices for |x| up to ``reach``, or None if it is too high."""
         if reach not in self._degrees:
-            m = np.arange(1, DEGREE + 2)
-            guesses = np.cumprod(0.6 * self._spread / m) * hermite_bounds(reach)[1:]
-            degree = max(4 + np.flatnonzero(guesses > ACCURACY).max(initial=0), self._degree)
+            degree = max(likely_degree(self._spread, reach), self._degree)
             while (found := self._sufficient(reach)) is None:
                 variables, degree = len(self._channels), min(degree, DEGREE)
                 if self._degree == DEGREE or count_monomials(variables, degree) > TERMS:
@@ -117,12 +125,20 @@ class Hermite:
             self._degrees[reach] = found
         return self._degrees[reach]
 
+    def is_worthwhile(self, bins: float) -> bool:
+        """Say whether making the maps costs less than applying the series to so many states."""
+        terms = count_monomials(len(self._channels), self._likely)
+        work = 1e-10 * terms**2 * (self._couplings.shape[-1] + 4) ** 3
+        return terms <= TERMS and work < 1 + 3e-3 * bins and self.degree(REACH) is not None
+
     def _sizes(self, reach: float) -> Array:
-        """Return the most that the terms of each degree can add to the density and its slopes."""
+        """Return the most that the terms of each degree can add to the density."""
         powers, degrees, _ = monomials(len(self._channels), self._degree)
         orders = powers @ (self._channels[:, None] == np.arange(self._channels[-1] + 1))
         with np.errstate(over="ignore", invalid="ignore"):
             sizes = self._norms * hermite_bounds(reach)[orders].prod(axis=1)
+        if len(self._channels) > orders.shape[1]:  # times the most that cos^a sin^b can be
+            sizes *= np.sqrt(((powers / orders[:, self._channels].clip(1)) ** powers).prod(axis=1))
         return np.bincount(degrees, np.nan_to_num(sizes))
 
     def _sufficient(self, reach: float) -> int | None:
@@ -134,10 +150,8 @@ class Hermite:
         return int(ends[0]) + 2 if len(ends) else None
 
     def _extend(self, degree: int) -> None:
-        (jets, _, variables, size, _), terms = (
-            self._couplings.shape,
-            monomials(len(self._channels), degree),
-        )
+        jets, _, variables, size, _ = self._couplings.shape
+        terms = monomials(variables, degree)
         norm = column_norm(self._generator[0]) + REACH * self._spread
         squarings, maps = int(norm / 2).bit_length(), []
         for couplings in self._couplings.swapaxes(0, 1):
@@ -146,26 +160,34 @@ class Hermite:
             )
             series = np.zeros((jets, size, len(terms.degrees), size))
             series[0, :, 0] = np.eye(size)
-            series = flowed(action, series, 0.5**squarings, norm).swapaxes(1, 2)
+            series = flowed(action, series, 0.5**squarings, norm, degree + 10).swapaxes(1, 2)
             for _ in range(squarings):
                 series = squared(series, variables, degree)
             maps.append(series)
         self.maps, self._degree = np.stack(maps, axis=1), degree
         self._norms = np.abs(self.maps[0]).max(axis=(0, 2, 3))
 
-    def weights(self, bins: Bins, lowered: int | None = None) -> Weights:
-        """Each bin gets the terms of its own reach, so its value does not depend on the others."""
-        logs, edge = noise_logs(bins.x), noise_logs(REACH * np.eye(1, bins.x.shape[1]))[0]
+    @cached_property
+    def _floor(self) -> Array | None:
+        """One floor for all the bins within the first reach, if their terms are never large."""
+        size = self._sizes(REACH)[: (self.degree(REACH) or 0) + 1].sum()
+        return np.array([RESOLVED * size]) if size < 1e3 else None
+
+    def weights(self, bins: Bins, lowered: int | None = None, brief: bool = False) -> Weights:
+        """Each bin gets the terms of its own reach, so its value does not depend on the others.
+
+        If ``brief``, the polynomials may be left to the kernel.
+        """
+        logs, edge = noise_logs(bins.x), -(REACH**2 + bins.x.shape[1] * math.log(2 * math.pi)) / 2
         degree = self.degree(REACH)
-        if degree is None:
-            raise ValueError(
-                "the signal is too strong for bins this wide, with so many channels or changing "
-                f"angles: its range in one bin is {2 * self._spread:.3g} times the noise"
-            )
+        assert degree is not None
         if logs.min() >= edge:
+            floor = self._floor
+            if brief and floor is not None and len(self._channels) == 1:
+                return Weights(bins.x, logs, floor, degree + 1)
             values = hermite_weights(bins, self._channels, degree, lowered)
-            if (size := self._sizes(REACH)[: degree + 1].sum()) < 1e3:
-                return Weights(values, logs, np.array([RESOLVED * size]))
+            if floor is not None:
+                return Weights(values, logs, floor)
         else:
             radii = np.linalg.norm(bins.x, axis=1).clip(REACH, 1e3)
             classes, which = np.unique(
@@ -213,7 +235,11 @@ class Fourier:
             *jet.shape[:2], -1, size, size
         )
 
-    def weights(self, bins: Bins, lowered: int | None = None) -> Weights:
+    def is_worthwhile(self, bins: float) -> bool:
+        """There is no other way for so strong a signal."""
+        return True
+
+    def weights(self, bins: Bins, lowered: int | None = None, brief: bool = False) -> Weights:
         """Return cos q·x and sin q·x, or minus their derivatives along one channel."""
         waves = np.exp(1j * (bins.x[:, None] * self._nodes).sum(axis=2))
         waves[(np.abs(bins.x) > self._halves).any(axis=1)] = 0

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at
+from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at, start_varies
 from mpsfilter.filtering.coordinates import as_vector, times
 from mpsfilter.filtering.faults import (
     DEPHASING,
@@ -23,6 +23,7 @@ from mpsfilter.filtering.faults import (
     system_faults,
 )
 from mpsfilter.filtering.instrument import Instrument
+from mpsfilter.filtering.series import Action
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import largest
 
@@ -38,6 +39,7 @@ class Monitored(Instrument):
         self.model, self.pure, self.detection = model, pure, detection_of(model)
         d, self.count = model.dims[0], model.dims[1] - 1
         self.size = 2 * d if pure else d * d
+        self._constant = None if start_varies(model) else as_vector(model.initial, pure)
         self.tabulated = self.size <= largest_table
         self.faults = [] if pure else each_detector(EFFICIENCY, self.count)
         if not pure and d > 1:
@@ -54,20 +56,20 @@ class Monitored(Instrument):
     def describe(self, theta: Parameter, faults: Faults) -> Parts:
         (H, L), (efficiency, collection) = lindblad_of(self.model, theta), self.detection[:2]
         eta = self.setting(efficiency, theta) * self.setting(collection, theta)
-        start, rates, rate = self.model.initial_at(theta, continuous=True), np.ones(len(L)), 0.0
+        rates, rate = np.ones(len(L)), 0.0
         if faults:
             rate, (field, noise, more) = largest(L) ** 2, system_faults(len(H), faults)
-            H, L, rates = (
-                H + rate * field,
-                np.concatenate([L, noise]),
-                np.append(rates, rate * more),
-            )
-            eta, start = (
-                eta * (1 + 1e-2 * strengths(EFFICIENCY, self.count, faults)),
-                faulty_start(start, faults),
-            )
+            H, L = H + rate * field, np.concatenate([L, noise])
+            rates = np.append(rates, rate * more)
+            eta = eta * (1 + 1e-2 * strengths(EFFICIENCY, self.count, faults))
         parts = H, L, rates, eta, *self.settings(theta, faults, rate)
-        return as_vector(start, self.pure), *(self.matrices(*parts) if self.tabulated else parts)
+        return self._start(theta, faults), *(self.matrices(*parts) if self.tabulated else parts)
+
+    def _start(self, theta: Parameter, faults: Faults) -> Array:
+        if self._constant is not None and not faults:
+            return self._constant
+        state = self.model.initial_at(theta, continuous=True)
+        return as_vector(faulty_start(state, faults), self.pure)
 
     def setting(self, setting: Any, theta: Parameter, count: int | None = None) -> Array:
         """Return a setting of the detectors at θ."""
@@ -108,14 +110,17 @@ def column_norm(matrix: Any) -> float:
     return float(abs(matrix).sum(axis=-2 if matrix.ndim > 2 else 0).max())
 
 
-def flowed(generator: Callable[[Array], Array], x: Array, time: float, norm: float) -> Array:
-    """Return ``exp(time · generator) x`` by Taylor's series, for ``time · norm`` up to about 6."""
-    total, term, reach = x.copy(), x, time * norm
-    for order in range(1, math.ceil(14 + 5 * reach + 2 * math.sqrt(reach))):
+def flowed(generator: Action, x: Array, time: float, norm: float, least: int = 0) -> Array:
+    """Return ``exp(time · generator) x`` by Taylor's series, for ``time · norm`` up to about 6.
+
+    There are at ``least`` so many terms. Without that, they end once they are negligible.
+    """
+    total, term = x.copy(), x
+    for order in range(1, max(least, math.ceil(16 + 6 * time * norm)) if least else 1000):
         term = generator(term) * (time / order)
         total += term
-        if reach > 2 and order % 4 == 0:
+        if not least and order % 4 == 0:
             sizes = (np.abs(y).reshape(len(x), -1).max(axis=1) for y in (term, 1e-17 * total))
-            if np.less_equal(*sizes).all():
+            if not np.greater(*sizes).any():
                 break
     return total
