@@ -5,7 +5,6 @@ import sys
 
 import numpy as np
 import pytest
-from pytest import approx
 from scipy import stats
 
 import mpsfilter as mf
@@ -69,7 +68,7 @@ def data(run):
 )
 def test_a_rate_from_clicks(data, words, rate):
     found = data(f"{words} lab.py:lamp --bounds 1 20")
-    assert (found["theta"], found["n"]) == (approx([rate], rel=1e-7), None)
+    assert (found["theta"], found["n"]) == (pytest.approx([rate], rel=1e-7), None)
 
 
 @pytest.mark.parametrize(
@@ -83,14 +82,14 @@ def test_a_rate_from_clicks(data, words, rate):
 )
 def test_an_amplitude_from_currents(data, words, factor):
     found = data(f"{words} --bounds -3 3 --pool")
-    assert found["theta"] == approx([SIGNAL.mean() / 2 / factor], rel=1e-6)
-    assert found["stderr"] == approx([1 / (2 * factor * 50**0.5)], rel=1e-4)
+    assert found["theta"] == pytest.approx([SIGNAL.mean() / 2 / factor], rel=1e-6)
+    assert found["stderr"] == pytest.approx([1 / (2 * factor * 50**0.5)], rel=1e-4)
 
 
 def test_runs_of_unequal_length(run, data):
     line = "ragged.csv lab.py:coin --basis counting --bounds 0 1.5"
-    assert np.sin(data(line)["theta"]) ** 2 == approx([0, 1 / 3, 1 / 2], abs=1e-6)
-    assert np.sin(data(f"{line} --pool")["theta"]) ** 2 == approx([1 / 3])
+    assert np.sin(data(line)["theta"]) ** 2 == pytest.approx([0, 1 / 3, 1 / 2], abs=1e-6)
+    assert np.sin(data(f"{line} --pool")["theta"]) ** 2 == pytest.approx([1 / 3])
     assert "3 trajectories of 1 to 3 steps" in run(f"estimate {line}").out
 
 
@@ -98,10 +97,10 @@ def test_several_named_parameters_with_a_posterior(run, data, tmp_path):
     line = "two.csv lab.py:lamps --channels 5,4 --resolution 1e-3 --duration 10000 --unknown a,b"
     line += " --bounds 0.1 6 --bounds 0.5 10"
     found = data(f"{line} --posterior --plot fit.png")
-    assert (found["names"], found["theta"]) == (["a", "b"], approx([2, 4], rel=1e-6))
-    assert np.array(found["covariance"]) == approx(np.diag([0.2, 0.4]), abs=1e-4)
+    assert (found["names"], found["theta"]) == (["a", "b"], pytest.approx([2, 4], rel=1e-6))
+    assert np.array(found["covariance"]) == pytest.approx(np.diag([0.2, 0.4]), abs=1e-4)
     exact = np.transpose(stats.gamma([21, 41], scale=0.1).interval(0.95))
-    assert np.array(found["posterior"]["interval"]) == approx(exact, rel=1e-3)
+    assert np.array(found["posterior"]["interval"]) == pytest.approx(exact, rel=1e-3)
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
     text = run(f"estimate {line.replace('0.5 10', '0.5 3')}").out
     assert "2.00 ± 0.45" in text
@@ -111,10 +110,9 @@ def test_several_named_parameters_with_a_posterior(run, data, tmp_path):
 def test_files_of_different_kinds_are_pooled_and_may_disagree(run, data):
     line = "clicks.npz currents.npz lab.py:field --bounds 0.1 4"
     found, mean = data(f"{line} --plot fit.png"), SIGNAL.mean()
-    root = max(
-        np.roots([-220, 100 * mean, 120])
-    )  # of the slope of 60 log θ² − 10 θ² − 25 (2θ − mean)²
-    assert (found["theta"], found["trajectories"]) == (approx([root], rel=1e-6), 2)
+    # The log-likelihood is 60 log θ² − 10 θ² − 25 (2θ − mean)².
+    root = max(np.roots([-220, 100 * mean, 120]))
+    assert (found["theta"], found["trajectories"]) == (pytest.approx([root], rel=1e-6), 2)
     assert found["p_value"] < 1e-6 > found["checks"]["agreement of the pooled parts"]
     assert "the model does not fit" in run(f"estimate {line}").out
 
@@ -134,31 +132,35 @@ def test_files_of_different_kinds_are_pooled_and_may_disagree(run, data):
             ).with_efficiency(lambda t: t[0]),
             [(0.2, 0.8), (1, 3)],
         ),
-        ("--unknown efficiency", mf.models.driven_atom().with_efficiency(float), None),
+        (
+            "--unknown efficiency",
+            mf.Model.from_lindblad([[0, 1], [1, 0]], [np.eye(2, k=1)]).with_efficiency(
+                lambda t: t[0]
+            ),
+            [(0.2, 0.8)],
+        ),
     ],
 )
 def test_the_atom_from_simulation_to_fit(run, data, flags, model, bounds):
     run(
-        "simulate driven_atom --theta 2 --efficiency .5 --strategy counting -n 2e4 --seed 1 -o a.csv"
+        "simulate driven_atom --theta 2 --efficiency .5 --strategy counting -n 2e4 "
+        "--seed 1 -o a.csv"
     )
     atom = mf.models.driven_atom().with_efficiency(0.5)
     clicks = mf.simulate(atom, 2, mf.Counting(), 20_000, seed=1)
-    if bounds is None:  # the model's own θ is then Ω = 2
-        model = mf.Model.from_lindblad(*atom.lindblad(2)).with_efficiency(lambda t: t[0])
-        bounds = [(0.2, 0.8)]
     ranges = " ".join(f"--bounds {low} {high}" for low, high in bounds)
     found, fit = (
         data(f"a.csv driven_atom {flags} {ranges}"),
         mf.Likelihood(model, clicks).fit(bounds),
     )
-    assert found["theta"] == approx(fit.theta, rel=1e-5)
-    assert found["p_value"] == approx(fit.p_value, rel=1e-2)
+    assert found["theta"] == pytest.approx(fit.theta, rel=1e-5)
+    assert found["p_value"] == pytest.approx(fit.p_value, rel=1e-2)
 
 
 def test_simulate_takes_the_angle_and_the_gain(run):
     run("simulate driven_atom --theta 2 --strategy homodyne --angles 1 --gain 3 --seed 1 -o a.npz")
     expected = mf.simulate(mf.models.driven_atom(), 2, mf.Homodyne(1), 400, seed=1)
-    assert mf.Currents.load("a.npz").signal == approx(3 * expected.signal)
+    assert mf.Currents.load("a.npz").signal == pytest.approx(3 * expected.signal)
 
 
 def test_without_names_the_last_bounds_count(run):

@@ -159,18 +159,14 @@ def test_many_levels_make_an_image_and_no_clicks_a_picture():
     assert_allclose(below.images[0].get_array()[0], 1)  # without a jump it stays empty
 
 
-def strays(ax):
-    """Say for each curve whether it leaves the band."""
-    return [np.abs(line.get_ydata()).max() > -ax.patches[0].get_y() for line in ax.lines]
-
-
 def test_residuals_tell_which_part_fails_and_how():
     clicks = mf.simulate(ATOM, 2, mf.Counting(), 20_000, seed=1)
     clean = mf.simulate(ATOM, 2, mf.Homodyne(1.5), 5000, seed=1)
     hum = mf.Currents(clean.signal + 0.5 * np.sin(0.02 * np.arange(5000)), 0.25, angles=1.5)
     fit = mf.Likelihood(ATOM, [clicks, hum]).fit((1.5, 2.5))
     _, correlations, waits, spectrum, checks = mf.plot.residuals(fit, labels=["a", "b"])
-    assert (strays(correlations), strays(waits)) == ([False, True], [False])
+    largest = [np.abs(line.get_ydata()).max() for line in (*correlations.lines, *waits.lines)]
+    assert [z > 4.5 for z in largest] == [False, True, False]  # noise does once in 2,000 times
     frequencies, excess = spectrum.lines[0].get_data()
     assert frequencies[excess.argmax()] == pytest.approx(0.02 / (2 * np.pi), rel=0.1)
     assert checks.texts[0].get_text().startswith(next(iter(fit.checks)))
