@@ -162,7 +162,7 @@ def test_many_levels_make_an_image_and_no_clicks_a_picture():
 def test_residuals_tell_which_part_fails_and_how():
     clicks = mf.simulate(ATOM, 2, mf.Counting(), 20_000, seed=1)
     clean = mf.simulate(ATOM, 2, mf.Homodyne(1.5), 5000, seed=1)
-    hum = mf.Currents(clean.signal + 0.5 * np.sin(0.02 * np.arange(5000)), 0.25, angles=1.5)
+    hum = mf.Currents(clean.signal + np.sin(0.02 * np.arange(5000)), 0.25, angles=1.5)
     fit = mf.Likelihood(ATOM, [clicks, hum]).fit((1.5, 2.5))
     _, correlations, waits, spectrum, checks = mf.plot.residuals(fit, labels=["a", "b"])
     largest = [np.abs(line.get_ydata()).max() for line in (*correlations.lines, *waits.lines)]
