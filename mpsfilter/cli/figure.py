@@ -1,5 +1,6 @@
-"""The figure of ``study --plot``. Importing this loads matplotlib."""
+"""The figures of ``--plot``. Importing this loads matplotlib."""
 
+from collections.abc import Mapping
 from pathlib import Path
 
 from matplotlib.backend_bases import FigureCanvasBase
@@ -8,6 +9,8 @@ from matplotlib.figure import Figure
 import mpsfilter as mf
 from mpsfilter import plot
 from mpsfilter.files.atomic import replacing, require_writable
+from mpsfilter.inference.fit import Fit
+from mpsfilter.inference.posterior import Posterior
 
 
 def require_savable(path: str) -> None:
@@ -25,6 +28,25 @@ def save(studies: dict[str, mf.Study], path: str) -> None:
         plot.estimates(study, ax=ax)
         ax.set_title(title)
         ax.label_outer()
+    _write(figure, path)
+
+
+def save_fit(fit: Fit, post: Posterior | None, files: Mapping[str, object], path: str) -> None:
+    """Save the residuals of a fit to these records, beside the posterior if there is one."""
+    mixed = len({isinstance(records, mf.Clicks) for records in files.values()}) > 1
+    widths, rows = [8.4] if post is None else [8.4, 5.6], 2 + mixed
+    figure = Figure(figsize=(sum(widths), 2.7 * rows), layout="constrained")
+    halves = figure.add_gridspec(1, len(widths), width_ratios=widths)
+    left = figure.add_subfigure(halves[0])
+    panels = [left.add_subplot(rows, 2, j + 1) for j in range(4 + mixed)]
+    plot.residuals(fit, ax=panels, labels=list(files) if len(files) > 1 else None)
+    if post is not None:
+        p = len(post.names)
+        plot.posterior(post, ax=figure.add_subfigure(halves[1]).subplots(p, p, sharex="col"))
+    _write(figure, path)
+
+
+def _write(figure: Figure, path: str) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=_format(path), dpi=150)
 
