@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 import mpsfilter as mf
-from validation.checks import bracket, departures, filters, information, laboratory, states
+from validation.checks import bracket, departures, filters, fits, information, laboratory, states
 from validation.report import Group, run
 
 GROUPS: dict[str, Group] = {
@@ -26,6 +26,9 @@ GROUPS: dict[str, Group] = {
     "A detuning from 48 clicks": laboratory.detuning_from_48_clicks,
     "Currents in wide bins": laboratory.bin_widths,
     "Currents from dynamiqs": laboratory.dynamiqs_currents,
+    "Errors of a pooled fit": fits.coverage,
+    "Its check of the model": fits.power,
+    "Its search among many peaks": fits.many_peaks,
     "The paper as printed": departures.misprints,
     "The absorber's completion": departures.completion,
     "Chaos": departures.chaos,

@@ -47,7 +47,7 @@ class CurrentSource(Walk):
             return
         sizes = np.quantile(np.abs(changes), 0.75, axis=(0, 2)) / 1.627  # 1 for unit noise
         ratios, slack = sizes * np.sqrt(self._currents.dt) / np.abs(gain), 1 + 30 / count
-        for channel in np.flatnonzero((ratios < 0.6 / slack) | (ratios > 3 * slack))[:1]:
+        for channel in np.flatnonzero((ratios < 0.6 / slack) | (ratios > 2.4 * slack))[:1]:
             warn(
                 f"the noise in channel {channel} is {ratios[channel]:.2g} times what it should be, "
                 "which is gain/√dt. Are the signal and dt in the model's units? For a signal in "

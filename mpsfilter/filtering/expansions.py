@@ -19,6 +19,7 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.filtering.monitored import acting, column_norm, flowed
 from mpsfilter.filtering.series import count_monomials, linear, monomials, squared
+from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import polynomials
 
 #: The series is made for |x| up to this, and again for 1.5, 1.5², … times as much if need be.
@@ -67,22 +68,13 @@ def hermite_weights(bins: Bins, channels: Array, degree: int, lowered: int | Non
 
     With ``lowered``, return ``−∂/∂x`` of φ times that, over φ, for this channel.
     """
-    powers, weights = monomials(len(channels), degree).powers, np.ones(())
-    for channel, x in enumerate(bins.x.T):
-        own, shift = np.flatnonzero(channels == channel), int(channel == lowered)
-        factor = _polynomials(x, 1.0, degree + shift)
-        if len(channels) == 1:
-            return factor[:, shift:]
-        weights = weights * factor.take(powers[:, own].sum(axis=1) + shift, axis=1)
-        for v in own if bins.factors is not None and len(own) > 1 else ():
-            weights *= _polynomials(bins.factors[:, v], 0.0, degree).take(powers[:, v], axis=1)  # type: ignore[index]
+    powers, (x, factors), count = monomials(len(channels), degree).powers, bins, bins.x.shape[1]
+    orders = powers @ (channels[:, None] == np.arange(count)) + (np.arange(count) == lowered)
+    if factors is not None:
+        x, orders = np.hstack([x, factors]), np.hstack([orders, powers])
+    weights, values = np.empty((len(x), len(orders))), np.empty(degree + 2)
+    polynomials(given(x), count, given(orders.T), values, weights)
     return weights
-
-
-def _polynomials(x: Array, hermite: float, degree: int) -> Array:
-    out = np.empty((len(x), degree + 1))
-    polynomials(np.ascontiguousarray(x), hermite, out)
-    return out
 
 
 def noise_logs(x: Array) -> Array:
@@ -153,14 +145,18 @@ class Hermite:
         jets, _, variables, size, _ = self._couplings.shape
         terms = monomials(variables, degree)
         norm = column_norm(self._generator[0]) + REACH * self._spread
-        squarings, maps = int(norm / 2).bit_length(), []
+        # With several variables, a square costs as much as a few steps of Taylor's series.
+        squarings, maps = int(norm / (2 if variables == 1 else 16)).bit_length(), []
+        steps = math.ceil(norm / 2**squarings / 4) or 1
         for couplings in self._couplings.swapaxes(0, 1):
             action = linear(
                 acting(self._generator), [*map(acting, couplings.swapaxes(0, 1))], terms
             )
             series = np.zeros((jets, size, len(terms.degrees), size))
             series[0, :, 0] = np.eye(size)
-            series = flowed(action, series, 0.5**squarings, norm, degree + 10).swapaxes(1, 2)
+            for _ in range(steps):
+                series = flowed(action, series, 0.5**squarings / steps, norm, degree + 10)
+            series = series.swapaxes(1, 2)
             for _ in range(squarings):
                 series = squared(series, variables, degree)
             maps.append(series)

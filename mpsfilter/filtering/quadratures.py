@@ -199,7 +199,7 @@ class QuadratureInstrument(Monitored):
         reach = float(np.ceil(np.linalg.norm(bins.x)).clip(2, 200))
         degree = likely_degree(float(np.linalg.norm(images - centres[:, None] * state[0])), reach)
         while degree <= DEGREE:
-            if count_monomials(len(centres), degree) * state.size > 2e7:
+            if count_monomials(len(centres), degree) > min(30_000, 2e7 / state.size):
                 raise ValueError(
                     f"{len(centres)} channels are too many for bins this wide: each would take a "
                     f"series of {count_monomials(len(centres), degree):,} terms"

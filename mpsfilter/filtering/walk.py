@@ -124,7 +124,8 @@ class Walk(Source):
         """Return each run's first state, and those after the events that are shown."""
         (jets, ready), (codes, _, offsets, runs) = self.plain(theta), self.events
         size = self.instrument.size
-        require_memory(64.0 * len(codes) * size, f"a list of {len(codes):,} conditional states")
+        entries = size**2 / 4 if self.instrument.pure else size  # of a density matrix
+        require_memory(48.0 * len(codes) * entries, f"a list of {len(codes):,} conditional states")
         path, ends = np.empty((len(codes) + 1, size)), np.empty((len(runs), 1, size))
         for moment in self.moments(jets, ready, ends):
             path[moment.place] = moment.before[:, 0]

@@ -95,7 +95,16 @@ class Fit(Summarised):
 
         Most are named after a fault that would explain the data better, such as ``"efficiency"``.
         """
-        return tests_of(evidence_of(self))
+        return tests_of(self._evidence)
+
+    @cached_property
+    def _evidence(self) -> list[Evidence]:
+        box, top = self._pool.box, self._top
+        # On a bound, the model may have an infinite slope.
+        inward = np.sign(box.low + box.high - 2 * top.point) * top.on_bound
+        theta = box.theta(top.point + 1e-4 * inward * top.scales)
+        with serial_blas():
+            return [share.source.evidence(theta) for share in self._pool.shares]
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         pairs = zip(self.names, self._top.point, self._stderr, strict=True)
@@ -110,9 +119,4 @@ class Fit(Summarised):
 
 def evidence_of(fit: Fit) -> list[Evidence]:
     """Return the scores and residuals of each pooled part, at the fitted θ."""
-    box, top = fit._pool.box, fit._top
-    # On a bound, the model may have an infinite slope.
-    inward = np.sign(box.low + box.high - 2 * top.point) * top.on_bound
-    theta = box.theta(top.point + 1e-4 * inward * top.scales)
-    with serial_blas():
-        return [share.source.evidence(theta) for share in fit._pool.shares]
+    return fit._evidence

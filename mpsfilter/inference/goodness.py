@@ -18,7 +18,7 @@ from mpsfilter.filtering.faults import DEPHASING, EFFICIENCY
 from mpsfilter.filtering.source import Evidence
 
 _TOGETHER, _AGREEMENT = "all faults together", "agreement of the pooled parts"
-_MEMORY, _TONE = "correlations of the residuals", "tone in the residuals"
+_MEMORY, _TONE = "drift or memory of the residuals", "tone in the residuals"
 _SHAPE, _OUTLIER = "distribution of the waits", "least likely event"
 
 #: How the tests share the chance of a false alarm. Any other has the weight 1.

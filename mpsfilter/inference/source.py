@@ -4,6 +4,9 @@ from functools import singledispatch
 from operator import attrgetter
 from typing import Any
 
+import numpy as np
+
+from mpsfilter._display import show
 from mpsfilter._types import Parameter
 from mpsfilter.dynamics.model import Model, as_model, is_lindblad, parts_of
 from mpsfilter.filtering.clicks import ClickSource
@@ -39,7 +42,14 @@ sources.register(Currents, lambda records, model: CurrentSource(as_model(model),
 def try_at(model: Model, theta: Parameter) -> None:
     """Call each of the model's functions, to learn its dimensions or to meet its error."""
     parts = parts_of(as_model(model))
-    (model.lindblad if is_lindblad(model) else model.branches)(theta)
+    operators = model.lindblad if is_lindblad(model) else model.branches
+    try:
+        operators(theta)
+    except ValueError as error:
+        if "shape" in str(error) and np.ndim(theta):
+            hint = f"Does the model take a vector, such as θ = {show(theta)}?"
+            raise ValueError(f"{error}. {hint}") from error.__cause__
+        raise
     if parts.start.varies and not parts.start.is_stationary:
         model.initial_at(theta)
     for setting in filter(attrgetter("varies"), parts.detection):

@@ -29,13 +29,21 @@ def split_waits(
 
 
 @kernel
-def polynomials(x: Array, hermite: float, out: Array) -> None:
-    """Fill each row with the powers of its x or, if ``hermite`` is 1, with He_0, He_1, …."""
+def polynomials(x: Array, hermite: int, orders: Array, values: Array, out: Array) -> None:
+    """``out[e, t] = Π_f P(x[e, f])``, where P has the degree ``orders[f, t]``.
+
+    It is Hermite's for the first ``hermite`` factors, and a plain power for the rest.
+    """
+    terms = out.shape[1]
     for e in range(len(x)):
-        before, value, order = 0.0, 1.0, 0.0
-        for m in range(out.shape[1]):
-            out[e, m] = value
-            before, value, order = value, x[e] * value - order * before, order + hermite
+        for f in range(len(orders)):
+            before, value = 0.0, 1.0
+            for m in range(len(values)):
+                values[m] = value
+                before, value = value, x[e, f] * value - (m if f < hermite else 0) * before
+            for t in range(terms):
+                factor = entry(values, entry(orders, f * terms + t))
+                out[e, t] = out[e, t] * factor if f else factor
 
 
 @kernel

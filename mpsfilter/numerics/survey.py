@@ -1,9 +1,9 @@
 """Find the peaks of a log-likelihood of several parameters, throughout its bounds.
 
-The box is sampled at evenly scattered points, whose number doubles while they look like noise, or
-keep leading to new peaks. SciPy climbs
-from each point that tops its neighbours, unless a known peak lies straight uphill of it. If the
-ground near the highest peak is uneven, a smaller box around it is searched in the same way.
+The box is sampled at evenly scattered points, whose number doubles while they look like noise or
+keep leading to new peaks. SciPy climbs from each point that tops its neighbours, unless a known
+peak lies straight uphill of it. If the ground near the highest peak is uneven, a smaller box
+around it is searched in the same way.
 """
 
 from functools import cache
@@ -15,8 +15,9 @@ from mpsfilter._types import Array
 from mpsfilter.numerics.ascent import Objective, Peak, climb, rays, widths
 from mpsfilter.numerics.box import Limits
 
-#: Roughly the seconds that a first sample may take, and each box's whole sample or its climbs.
-_GLANCE, _BUDGET = 0.5, 8.0
+#: Roughly the seconds for a first sample, and for all the samples or all the climbs in the whole
+#: box and in each smaller one.
+_GLANCE, _WHOLE, _PART = 0.5, 5.0, 0.4
 
 #: Peaks that cannot come this near to the highest are of no interest, and those that do not come
 #: this near need not be found precisely.
@@ -70,12 +71,13 @@ def _explore(
     p, cost, values, tried = len(box), objective.cost, np.empty(0), set[int]()
     usual = (64 if first else 16) << min(p, 4)
     count = 2 ** int(np.log2(np.clip(_GLANCE / cost, 22 * p, usual)))
-    climbs = int(np.clip(_BUDGET / (25 * (1 + p) * cost), 4, 300))
+    budget = _WHOLE if first else _PART
+    climbs = int(np.clip(budget / (12 * (1 + p) * cost), 4, 400))
     while True:
         shares, neighbours = _design(p, count)
         values = np.append(values, objective.values(part.spread(shares[len(values) :])))
         tops = np.flatnonzero(values > values[neighbours].max(axis=1) + 1e-9)
-        alive, last = np.isfinite(values).sum(), count >= 2**15 or 2 * count * cost > _BUDGET
+        alive, last = np.isfinite(values).sum(), count >= 2**15 or 2 * count * cost > budget
         # In pure noise, each point is as likely as any of its neighbours to top the rest.
         noisy, found = len(tops) > max(3, alive / (neighbours.shape[1] + 1) / 3), _count(peaks)
         for j, hope in _starts(values, neighbours, tops, min(p + 1, alive)):
@@ -96,7 +98,7 @@ def _explore(
 
 
 def _count(peaks: list[Peak]) -> int:
-    return sum(peak.value > peaks[0].value - 3 * _MARGIN for peak in peaks)
+    return sum(peak.value > peaks[0].value - 2 * _MARGIN for peak in peaks)
 
 
 def _starts(values: Array, neighbours: Array, tops: Array, best: int) -> list[tuple[int, float]]:

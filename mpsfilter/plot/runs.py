@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.records.clicks import Clicks, Waits, clicks_from, waits_of
+from mpsfilter.records.clicks import Clicks, clicks_from, waits_of
 from mpsfilter.records.currents import Currents, currents_from
 from mpsfilter.records.records import Records, assemble
 from mpsfilter.records.stage import Stage
+from mpsfilter.records.tags import Waits
 
 Run = Records | Clicks | Currents
 

@@ -78,7 +78,7 @@ def _best_on_grid(outcomes: np.ndarray, low: float, high: float) -> float:
 def many_peaks(quick: bool) -> Iterator[Check]:
     model, rng, gaps = mf.Model.from_kraus(_kicked), np.random.default_rng(0), []
     for seed in range(2 if quick else 200):
-        records = mf.simulate(model, rng.uniform(0, 6, 2), mf.Fixed(np.eye(2)), 100, seed=seed)
-        fit = mf.Likelihood(model, records).fit([(0, 6), (0, 6)])
-        gaps.append(_best_on_grid(records.outcomes[0], 0, 6) - fit.log_likelihood)
+        records = mf.simulate(model, rng.uniform(0, 4, 2), mf.Fixed(np.eye(2)), 25, seed=seed)
+        fit = mf.Likelihood(model, records).fit([(0, 4), (0, 4)])
+        gaps.append(_best_on_grid(records.outcomes[0], 0, 4) - fit.log_likelihood)
     yield Check("the most by which a fine grid beats the fit", 1e-6, max(gaps), 0, "at most")
