@@ -1,5 +1,5 @@
 site_name: mpsfilter
-site_description: Estimate a parameter of an open quantum system from its output.
+site_description: Estimate the parameters of an open quantum system from its output.
 strict: true
 
 theme:
@@ -14,6 +14,7 @@ nav:
       - guide/information.md
       - guide/measurement.md
       - guide/estimation.md
+      - guide/laboratory.md
       - guide/studies.md
       - guide/imperfections.md
       - guide/mps.md

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import mpsfilter as mf
 from mpsfilter.runtime.limits import as_threads
-from validation.benchmarks import bracket, scale, speed
+from validation.benchmarks import bracket, laboratory, scale, speed
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
@@ -24,6 +24,7 @@ BENCHMARKS = {
         ),
         *(scale.trajectories, scale.length, scale.threads, scale.interrupt, scale.compiling),
         *(bracket.bracket, bracket.tnqmetro),
+        *(laboratory.likelihoods, laboratory.fits, laboratory.large_records),
     ]
 }
 
