@@ -48,11 +48,16 @@ def _places(powers: Array, wanted: Array) -> Array:
 
 def linear(constant: Action, slopes: Sequence[Action], terms: Monomials) -> Action:
     """Return the action of ``constant + Σ j_v slopes[v]`` on series ``(jets, D, terms, …)``."""
+    # Gathering is quicker than scattering. A monomial that lacks a variable gathers a zero.
+    fewer = terms.raised.shape[1]
+    sources = np.full((len(slopes), len(terms.degrees)), fewer)
+    np.put_along_axis(sources, terms.raised, np.arange(fewer)[None], axis=1)
 
     def action(x: Array) -> Array:
-        y, lower = constant(x), np.ascontiguousarray(x[:, :, : terms.raised.shape[1]])
-        for slope, places in zip(slopes, terms.raised, strict=True):
-            y[:, :, slice(1, None) if len(slopes) == 1 else places] += slope(lower)
+        y, lower = constant(x), x[:, :, : fewer + 1].copy()
+        lower[:, :, fewer] = 0
+        for slope, places in zip(slopes, sources, strict=True):
+            y += slope(lower).take(places, axis=2)
         return y
 
     return action

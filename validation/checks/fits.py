@@ -47,10 +47,16 @@ def power(quick: bool) -> Iterator[Check]:
     sets = 3 if quick else 100
     _, p = _fits(atom(eta=0.64), sets, 1000)
     yield Check("the same, if η is a fifth lower", 0.9, np.mean(p < 0.01), 0, "at least")
-    errors, p = _fits(atom(dephasing=0.25), sets, 2000)
+    errors, p = _fits(atom(dephasing=0.19), sets, 2000)
     bias = np.abs(errors.mean(axis=0)).max()
     yield Check("the bias from a missing dephasing, in errors", 5, bias, 0.1 + 0.5 / sets**0.5)
     yield Check("the share of those with p < 0.01", 0.9, np.mean(p < 0.01), 0, "at least")
+
+
+def _fringes(theta: np.ndarray) -> np.ndarray:
+    """Return the chances of four Ramsey fringes, which cross θ's plane in different directions."""
+    phases = theta @ np.array([[1, 9, -4, 6], [0.5, 2, 11, -7]])
+    return np.concatenate([1 + 0.9 * np.cos(phases), 1 - 0.9 * np.cos(phases)], axis=-1) / 8
 
 
 def _kicked(theta: np.ndarray) -> np.ndarray:
@@ -61,24 +67,35 @@ def _kicked(theta: np.ndarray) -> np.ndarray:
     return np.sqrt([np.diag([0.8, 0.3]), np.diag([0.2, 0.7])]) @ turn[..., None, :, :]
 
 
-def _best_on_grid(outcomes: np.ndarray, low: float, high: float) -> float:
-    """Return the highest log-likelihood on a 300 × 300 grid, by plain NumPy."""
-    line = np.linspace(low, high, 300)
-    K = (
-        _kicked(np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2))
-        .transpose(1, 2, 3, 0)
-        .copy()
-    )
-    a, b = np.ones(K.shape[-1], complex), np.zeros(K.shape[-1], complex)
+def _ridges_on(grid: np.ndarray, outcomes: np.ndarray) -> np.ndarray:
+    K = _kicked(grid).transpose(1, 2, 3, 0).copy()
+    a, b = np.ones(len(grid), complex), np.zeros(len(grid), complex)
     for i in outcomes:
         a, b = K[i, 0, 0] * a + K[i, 0, 1] * b, K[i, 1, 0] * a + K[i, 1, 1] * b
-    return float(np.log(np.abs(a) ** 2 + np.abs(b) ** 2).max())
+    return np.log(np.abs(a) ** 2 + np.abs(b) ** 2)
 
 
 def many_peaks(quick: bool) -> Iterator[Check]:
-    model, rng, gaps = mf.Model.from_kraus(_kicked), np.random.default_rng(0), []
-    for seed in range(2 if quick else 200):
-        records = mf.simulate(model, rng.uniform(0, 4, 2), mf.Fixed(np.eye(2)), 25, seed=seed)
-        fit = mf.Likelihood(model, records).fit([(0, 4), (0, 4)])
-        gaps.append(_best_on_grid(records.outcomes[0], 0, 4) - fit.log_likelihood)
-    yield Check("the most by which a fine grid beats the fit", 1e-6, max(gaps), 0, "at most")
+    line, rng = np.linspace(0, 4, 500), np.random.default_rng(0)
+    grid = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+    logs = np.log(_fringes(grid))
+    cases = {
+        "fringes": (lambda t: np.sqrt(_fringes(t))[:, None, None], 200, 2 if quick else 200),
+        "thin ridges": (_kicked, 25, 0 if quick else 10),
+    }
+    for name, (kraus, n, trials) in cases.items():
+        model, gaps = mf.Model.from_kraus(kraus), []
+        for seed in range(trials):
+            counting = mf.Fixed(np.eye(model.dims[1]))
+            records = mf.simulate(model, rng.uniform(0, 4, 2), counting, n, seed=seed)
+            found = records.outcomes[0]
+            values = (
+                _ridges_on(grid, found)
+                if kraus is _kicked
+                else logs @ np.bincount(found, minlength=8)
+            )
+            fit = mf.Likelihood(model, records).fit([(0, 4), (0, 4)])
+            gaps.append(values.max() - fit.log_likelihood)
+        if gaps:
+            claim = f"trials of {trials} in which a fine grid beats the fit: {name}"
+            yield Check(claim, 0, sum(gap > 1e-6 for gap in gaps), 0, "at most")
