@@ -9,7 +9,7 @@ import numpy as np
 
 from mpsfilter._inputs import as_count, as_real
 from mpsfilter._types import Array
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, with_names
 from mpsfilter.runtime.limits import require_memory
 
 __all__ = ["atom_maser", "decay_qubit", "driven_atom", "random"]
@@ -141,13 +141,14 @@ def driven_atom(
     settings = [
         f"{name} unknown" if name in names else f"{name} = {known[name]:g}" for name in known
     ]
-    return Model.from_lindblad(
+    model = Model.from_lindblad(
         hamiltonian(None) if names == ["gamma"] else hamiltonian,
         jumps if "gamma" in names else jumps(None),
         dt,
         domain=limits[0] if isinstance(unknown, str) else limits,
         name=f"driven atom ({', '.join(settings)})",
     )
+    return with_names(model, [*map(str, names)])
 
 
 def atom_maser(

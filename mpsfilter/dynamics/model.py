@@ -366,3 +366,13 @@ def only_operators_vary(model: Model) -> bool:
 def require_lindblad(model: Model, purpose: str) -> None:
     """Refuse a discrete model."""
     parts_of(model).continuous(purpose)
+
+
+def has_hidden_noise(model: Model) -> bool:
+    """Say whether anything but the loss of emissions goes unobserved."""
+    return bool(model._parts.true.branched)
+
+
+def with_names(model: Model, names: Sequence[str]) -> Model:
+    """Return a model that knows what its parameters are called."""
+    return Model(_parts=replace(model._parts, parameters=tuple(names)))

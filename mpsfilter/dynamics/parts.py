@@ -38,6 +38,7 @@ class Parts:
     line: tuple[Parameter, Parameter] | None = None  # origin and direction, after `along`
     has_roots: bool = False  # whether `true` may hold the root of a probability that varies
     name: str | None = None
+    parameters: tuple[str, ...] = ()  # their names, if those are known
 
     @classmethod
     def of_collision(cls, collision: Collision, state: Any, name: str | None) -> Self:

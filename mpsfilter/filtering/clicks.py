@@ -8,7 +8,7 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, detection_of, require_lindblad
+from mpsfilter.dynamics.model import Model, detection_of, has_hidden_noise, require_lindblad
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.instrument import singly
 from mpsfilter.filtering.source import Evidence
@@ -75,6 +75,13 @@ class ClickSource(Walk):
     def times(self, marks: Array) -> Array:
         waits = self.events.values
         return np.append(0, waits.cumsum())[np.round(marks * len(waits)).astype(int)]
+
+    def impossibility(self, events: range) -> str:
+        click = np.count_nonzero(self.events.codes[events.start : events.stop - 1] % self._ways)
+        return (
+            f"the model cannot give click {click} at its time. It may need dark counts, or "
+            "initial='stationary' if the system was running before the record began"
+        )
 
     def shown(self) -> Array:
         shown = self.events.codes % self._ways > 0
@@ -148,7 +155,9 @@ class ClickSource(Walk):
         if len(between := np.diff(expected[moment.codes % self._ways > 0], prepend=0)) < 3:
             return
         usual, mean = np.median(between) / np.log(2), between.mean()
-        if usual > 100 or 0 < mean < 0.01:
+        # A weak drive also makes clicks look too fast, but not faster than the jumps allow.
+        brightest = np.sum(np.abs(self._model.lindblad(theta)[1][: self._ways - 1]) ** 2)
+        if usual > 100 or (0 < mean < 0.01 and brightest * moment.values.sum() < len(between)):
             ratio = (
                 f"{usual:.2g} times too slow" if usual > 100 else f"{1 / mean:.2g} times too fast"
             )
@@ -179,7 +188,15 @@ class ClickSource(Walk):
         surprise = (len(waits) + 1) * np.exp(-waits.max(initial=carried))
         ones = np.ones(len(waits))
         return Evidence(
-            walk.instrument.faults, score, seen, expected, residuals, ones, surprise, True
+            walk.instrument.faults,
+            score,
+            seen,
+            expected,
+            residuals,
+            ones,
+            surprise,
+            True,
+            noisy=has_hidden_noise(self._model),
         )
 
     def _possible_jumps(self, moment: Moment, ready: Any) -> Iterator[Array]:

@@ -14,7 +14,7 @@ import numpy as np
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.model import Model, detection_of, start_varies
 from mpsfilter.filtering.coordinates import combined, on_kets, sandwiches, times
-from mpsfilter.filtering.faults import Faults
+from mpsfilter.filtering.faults import DARK, Faults, each_detector, strengths
 from mpsfilter.filtering.monitored import Monitored, acting, column_norm, flowed, lindblad_terms
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import split_waits
@@ -26,7 +26,7 @@ from mpsfilter.runtime.stopping import raise_if_stopped
 #: States up to this length are tabulated.
 TABULATED = 260
 
-_DARK, _FLOOR = "dark counts", np.array([1e-200])
+_FLOOR = np.array([1e-200])
 
 
 class Powers(NamedTuple):
@@ -68,7 +68,7 @@ class CounterInstrument(Monitored):
         pure = model.is_ideal and not start_varies(model) and model.initial.ndim == 1
         super().__init__(model, pure and d > 1 and not (checking and d * d <= TABULATED), TABULATED)
         self.tabulated |= self.pure
-        self.faults = [*self.faults, _DARK] if self.faults else []
+        self.faults = [*self.faults, *each_detector(DARK, self.count)] if self.faults else []
         self.bits = 6 if self.size <= 4 else 4 if self.size <= 16 else 2 if self.size <= 64 else 1
         masks, clicks = np.divmod(np.arange(len(dead) * (self.count + 1)), self.count + 1)
         self._firsts, self._clicks = masks << self.bits, clicks > 0  # for each code
@@ -77,7 +77,9 @@ class CounterInstrument(Monitored):
         self.overhead = 3e-4 + (2e-9 * self.size**3 if self.tabulated else 5e-3)
 
     def settings(self, theta: Parameter, faults: Faults, rate: float) -> Parts:
-        return (self.setting(self.detection.dark_counts, theta) + rate * faults.get(_DARK, 0.0),)
+        dark = self.setting(self.detection.dark_counts, theta)
+        # A fault that allows an impossible click has a score of infinite variance. This shows that.
+        return (dark + rate * (1e-14 + strengths(DARK, self.count, faults)) if faults else dark,)
 
     def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Parts:
         """Return 𝓛₀ for each mask, and J for each detector: ``J ρ = η LρL† + rρ``."""

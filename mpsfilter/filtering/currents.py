@@ -5,7 +5,13 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, detection_of, require_lindblad, setting_at
+from mpsfilter.dynamics.model import (
+    Model,
+    detection_of,
+    has_hidden_noise,
+    require_lindblad,
+    setting_at,
+)
 from mpsfilter.filtering.faults import each_detector
 from mpsfilter.filtering.quadratures import OFFSET, QuadratureInstrument
 from mpsfilter.filtering.source import Evidence
@@ -35,6 +41,9 @@ class CurrentSource(Walk):
 
     def times(self, marks: Array) -> Array:
         return super().times(marks) * self._currents.dt
+
+    def impossibility(self, events: range) -> str:
+        return f"bin {len(events) - 1} is too far from any signal that the model gives"
 
     def check(self, theta: Parameter) -> None:
         if (gain := detection_of(self._model).gain).varies:
@@ -87,14 +96,21 @@ class CurrentSource(Walk):
         ranges = np.ptp(self._currents.signal, axis=(0, 2)) + 20 / np.abs(ready.calibration.scale)
         surprise = np.exp(min(least + np.log(ranges).sum() + np.log(residuals.shape[1]), 0))
         return Evidence(
-            faults, score, seen, seen, residuals.ravel(), residuals.ravel() ** 2, surprise
+            faults,
+            score,
+            seen,
+            seen,
+            residuals.ravel(),
+            residuals.ravel() ** 2,
+            surprise,
+            noisy=has_hidden_noise(self._model),
         )
 
 
 def watched_jumps(model: Model, channels: int, heterodyne: bool, angles: Array) -> Array:
     """Return the jump that each channel watches."""
     jumps, efficiency = np.arange(model.dims[1] - 1), detection_of(model).efficiency
-    if efficiency.has_entries and channels not in (len(jumps), 2 * len(jumps)):
+    if efficiency.has_entries and channels not in (len(jumps) * (1 + heterodyne), 2 * len(jumps)):
         jumps = np.flatnonzero(efficiency(0.0, len(jumps)))  # solvers drop the blind ones
     if channels == len(jumps) and not heterodyne:
         return jumps
@@ -106,7 +122,7 @@ def watched_jumps(model: Model, channels: int, heterodyne: bool, angles: Array) 
             "data give angles=(φ, φ + π/2), or a complex signal"
         )
     raise ValueError(
-        f"the signal has {channels} {'heterodyne ' * heterodyne}channels, but the model has "
+        f"the signal has {channels} real channels{', as I and Q' * heterodyne}, but the model has "
         f"{len(jumps)} observed jumps. Homodyne detection gives one channel for each, and "
         "heterodyne two. Give the model any others as unobserved"
     )

@@ -11,6 +11,12 @@ Faults = Mapping[str, float]
 
 EFFICIENCY, DEPHASING, START = "efficiency", "dephasing", "initial state"
 NOISES, FIELDS = (DEPHASING, "decay", "heating", "flips"), ("detuning", "drive", "drive's phase")
+DARK, FALSE = "dark counts", "false outcomes"
+
+
+def only_adds(name: str, noisy: bool) -> bool:
+    """Say whether a fault cannot be negative, in a model that has hidden noise or has none."""
+    return name.startswith((*NOISES, START, DARK, FALSE)) and not (noisy and name == DEPHASING)
 
 
 def system_faults(d: int, faults: Faults) -> tuple[Array, Array, Array]:

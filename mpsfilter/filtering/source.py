@@ -1,5 +1,6 @@
 """What inference needs to know of records and their model, whatever they are records of."""
 
+import re
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from typing import NamedTuple, TypeVar
@@ -10,6 +11,9 @@ from mpsfilter._types import Array, Parameter
 from mpsfilter.runtime.parallel import SHARED
 
 T = TypeVar("T")
+
+#: How Python and NumPy word a ValueError that comes from a θ of the wrong length.
+_SHAPES = re.compile("unpack|broadcast|shape|dimension|with a sequence|is ambiguous")
 
 
 class Evidence(NamedTuple):
@@ -23,6 +27,7 @@ class Evidence(NamedTuple):
     variances: Array  # theirs, given the past
     surprise: float  # at least the chance of an event as unlikely as the least likely one
     normal: bool = False  # whether the residuals are independent and standard normal
+    noisy: bool = False  # whether the model has channels that nobody observes
 
 
 class Scores(NamedTuple):
@@ -80,6 +85,10 @@ class Source(ABC):
         """Look again at any of these values that is −inf, before a user sees it."""
         return values
 
+    def obstacle(self, theta: Parameter) -> str:
+        """Say which event is impossible at θ, if that can be told."""
+        return ""
+
     def check(self, theta: Parameter) -> None:  # noqa: B027 - not every kind has a check
         """Warn if the records and the model do not seem meant for each other."""
 
@@ -102,7 +111,7 @@ class Source(ABC):
     def _is_local(
         self, error: Exception, function: Callable[[Parameter], object], shape: tuple[int, ...]
     ) -> bool:
-        if self._sound == shape or "outside the model's domain" in str(error):
+        if self._sound == shape or blames_domain(error):
             return True
         for guess in (0.5, 0.1, 1.0, 0.0, 1e-3, 10.0):
             try:
@@ -113,11 +122,15 @@ class Source(ABC):
         return False
 
 
+def blames_domain(error: Exception) -> bool:
+    """Say whether a model's error is put down to the value of θ."""
+    return "outside the model's domain" in str(error) and not _is_slip(error)
+
+
 def _is_slip(error: BaseException) -> bool:
     """Say whether the user's function failed for a reason that has nothing to do with θ's value."""
-    cause = error.__cause__
-    if isinstance(cause, TypeError | LookupError | NameError | AttributeError | MemoryError):
+    if isinstance(error, MemoryError) or (cause := error.__cause__) is None:
+        return isinstance(error, MemoryError)
+    if isinstance(cause, TypeError | LookupError | NameError | AttributeError):
         return True
-    return isinstance(error, MemoryError) or (
-        cause is not None and ("values to unpack" in str(cause) or _is_slip(cause))
-    )
+    return bool(_SHAPES.search(str(cause))) or _is_slip(cause)

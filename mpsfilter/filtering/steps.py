@@ -3,7 +3,7 @@
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, has_hidden_noise
 from mpsfilter.filtering.compatibility import check_fit, warn_if_foreign
 from mpsfilter.filtering.coordinates import as_vector, coordinates
 from mpsfilter.filtering.source import Evidence
@@ -150,12 +150,20 @@ class StepSource(Walk):
             p, labels = np.exp(logs[:, :, 0]), (outcomes + np.arange(self._k)[:, None]) % self._k
             weighted = (np.sqrt(p)[:, :, None] * logs[:, :, 1:]).reshape(-1, size)
             expected += weighted.T @ weighted
+            score -= np.sqrt(p).ravel() @ weighted  # 0, unless a fault allows what is impossible
             deviations = labels - (p * labels).sum(axis=0)
             residuals[moment.place] = deviations[0]
             variances[moment.place] = (p * deviations**2).sum(axis=0)
         surprise = len(residuals) * self._k * np.exp(least)
         return Evidence(
-            walk.instrument.faults, score, seen, expected, residuals, variances, surprise
+            walk.instrument.faults,
+            score,
+            seen,
+            expected,
+            residuals,
+            variances,
+            surprise,
+            noisy=has_hidden_noise(self._model),
         )
 
     def _others(self, moment: Moment, outcomes: Array) -> list[tuple[Array, Array]]:

@@ -21,6 +21,7 @@ from mpsfilter.filtering.coordinates import (
 from mpsfilter.filtering.faults import (
     DEPHASING,
     EFFICIENCY,
+    FALSE,
     FIELDS,
     NOISES,
     START,
@@ -41,7 +42,7 @@ from mpsfilter.numerics.linear import dagger, outer
 #: States up to this length are tabulated.
 TABULATED = 100
 
-_FALSE, _PHASE = "false outcomes", "phase of the output"
+_PHASE = "phase of the output"
 
 
 class UnitInstrument(Instrument):
@@ -71,7 +72,7 @@ class UnitInstrument(Instrument):
         self._units = hermitian(np.eye(k * k)) if basis is None else outer(basis.T, basis.T)
         self.faults = [] if self.pure else [*each_detector(EFFICIENCY, k - 1), DEPHASING]
         if self.tabulated and not self.pure:
-            self.faults = [*self.faults[:-1], *NOISES, *FIELDS, START, _FALSE, _PHASE]
+            self.faults = [*self.faults[:-1], *NOISES, *FIELDS, START, FALSE, _PHASE]
 
     def describe(self, theta: Parameter, faults: Faults) -> Parts:
         left = right = self._model.branches(theta)
@@ -93,9 +94,9 @@ class UnitInstrument(Instrument):
         k = self._k
         drops = outer(np.eye(k)[0], np.eye(k)[1:])
         rates = strengths(EFFICIENCY, k - 1, faults)
-        if _FALSE in faults:
+        if FALSE in faults:
             drops = np.concatenate([drops, dagger(drops)])
-            rates = np.append(rates, [faults[_FALSE]] * (k - 1))
+            rates = np.append(rates, [faults[FALSE]] * (k - 1))
         return faults.get(_PHASE, 0.0) * np.diag(np.arange(k) > 0), drops, rates
 
     def _detected(self, detector: Array, branches: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter.filtering.coordinates import as_matrices
 from mpsfilter.filtering.instrument import Instrument, Stretch, singly
@@ -110,11 +111,27 @@ class Walk(Source):
             each = stretch.cut(np.arange(len(before)))
             logs = self.instrument.advance(ready, each, states, before)
             for event in np.flatnonzero(np.isneginf(logs[:, 0]))[:strict]:
-                run = self.events.runs[each.owners[event]]
-                raise ValueError(f"run {run} is impossible at this theta: its probability is zero")
+                run = int(self.events.runs[each.owners[event]])
+                first = self.events.offsets[self.events.runs.searchsorted(run)]
+                fault = self.impossibility(range(first, place.start + event + 1))
+                raise ValueError(f"run {run} is impossible at this θ: {fault}")
             yield Moment(place, stretch.codes, stretch.values, before, logs)
         if ends is not None:
             ends[:] = states
+
+    def impossibility(self, events: range) -> str:
+        """Say that the last of these first events of a run cannot happen."""
+        return f"step {len(events) - 1} has the probability zero"
+
+    def obstacle(self, theta: Parameter) -> str:
+        if self.inside(self.describe, theta) is None:
+            return ""
+        try:
+            for _ in self.moments(*self.plain(theta)):
+                pass
+        except ValueError as error:
+            return f"For example, at θ = {show(theta)}, {str(error).replace(' at this θ', '')}"
+        return ""
 
     def shown(self) -> Array:
         """Say for each event whether `states` gives the state after it."""

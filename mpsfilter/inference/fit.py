@@ -73,7 +73,7 @@ class Fit(Summarised):
             places = (f"{self.names[axis]} = {np.ravel(rival)[axis]:.4g}" for axis in differs)
             yield f"a rival peak has {', '.join(places)}"
         if len(self.rivals) > 3:
-            yield f"there are {len(self.rivals) - 3} more rival peaks"
+            yield f"there are {len(self.rivals)} rival peaks in all"
         if not complete:
             yield "the peaks are too many to be sure of the highest: narrow the bounds"
 
@@ -100,9 +100,13 @@ class Fit(Summarised):
     @cached_property
     def _evidence(self) -> list[Evidence]:
         box, top = self._pool.box, self._top
-        # On a bound, the model may have an infinite slope.
-        inward = np.sign(box.low + box.high - 2 * top.point) * top.on_bound
-        theta = box.theta(top.point + 1e-4 * inward * top.scales)
+        point = top.point
+        for step in np.diag(1e-4 * top.scales)[top.on_bound]:  # a slope there may be infinite
+            sides = [
+                x for x in point + np.array([step, -step]) if (x == x.clip(box.low, box.high)).all()
+            ]
+            point = next((x for x in sides if self._pool.values(x[None])[0] > -np.inf), point)
+        theta = box.theta(point)
         with serial_blas():
             return [share.source.evidence(theta) for share in self._pool.shares]
 

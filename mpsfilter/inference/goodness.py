@@ -14,7 +14,7 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.filtering.faults import DEPHASING, EFFICIENCY
+from mpsfilter.filtering.faults import DEPHASING, EFFICIENCY, only_adds
 from mpsfilter.filtering.source import Evidence
 
 _TOGETHER, _AGREEMENT = "all faults together", "agreement of the pooled parts"
@@ -58,6 +58,7 @@ def _whitener(variance: Array, floor: Array | float = 0.0) -> Array:
 
 
 def _tail(white: Array, used: int = 0) -> float:
+    """Return the tail of χ² for these unit variables, with ``used`` degrees of freedom fewer."""
     from scipy.special import chdtrc
 
     return float(chdtrc(len(white) - used, white @ white)) if len(white) > used else 1.0
@@ -81,10 +82,14 @@ def _score_tests(parts: Sequence[Evidence]) -> Iterator[tuple[str, float]]:
     # What is left of each fault, once the parameters have taken their share.
     floor = 1e-6 * variance.diagonal()[p:] + 1e-14 * sum(len(part.residuals) + 1 for part in parts)
     score, variance = score[p:] - fitted @ shared, variance[p:, p:] - shared.T @ shared
+    # Less than no noise is no model, and the score towards it can have very heavy tails.
+    adding = np.array([only_adds(name, any(part.noisy for part in parts)) for name in names], bool)
     for j in (live := np.flatnonzero(variance.diagonal() > floor)):
-        yield names[j], _tail(score[j : j + 1] / np.sqrt(variance[j, j]))
+        both = _tail(score[j : j + 1] / np.sqrt(variance[j, j]))
+        yield names[j], both if not adding[j] else both / 2 if score[j] > 0 else 1 - both / 2
     if len(live) > 1:
-        yield _TOGETHER, _tail(_whitener(variance, floor) @ score)
+        white = _whitener(variance, np.where(adding & (score < 0), np.inf, floor)) @ score
+        yield _TOGETHER, _tail(white, len(white) - len(_whitener(variance, floor)))
 
 
 def _residual_tests(part: Evidence) -> Iterator[tuple[str, float]]:

@@ -120,7 +120,10 @@ class Pool(NamedTuple):
     def impossible(self, what: str = "records are") -> ValueError:
         """Return the error for a likelihood that is zero wherever it was tried."""
         failures = [share.source.failure for share in self.shares if share.source.failure]
-        cause = f"The model fails at some θ: {failures[0]}" if failures else ""
+        theta = self.box.theta(self.box.low + 0.47 * self.box.width)
+        causes = [share.source.obstacle(theta) for share in self.shares]
+        causes += [f"The model fails at some θ: {failure}" for failure in failures]
+        cause = next(filter(None, causes), "")
         return ValueError(
             f"{what} impossible under this model: the probability is zero at every θ tried within "
             f"the bounds {self.box}. {cause}".strip()

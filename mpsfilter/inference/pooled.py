@@ -10,11 +10,12 @@ import numpy as np
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array, Box, Data, Experimental, Parameter, Prior, Reals, Workers
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, is_lindblad, parts_of
+from mpsfilter.filtering.source import blames_domain
 from mpsfilter.inference.fit import Fit
 from mpsfilter.inference.pool import Pool, Share
 from mpsfilter.inference.posterior import Posterior
-from mpsfilter.inference.source import source_of, try_at
+from mpsfilter.inference.source import source_of, sources, try_at
 from mpsfilter.numerics.box import as_limits
 from mpsfilter.numerics.derivatives import differentiate
 from mpsfilter.runtime.executors import as_executor
@@ -134,9 +135,18 @@ class Likelihood(Summarised):
 
     def _pool(self, bounds: Box) -> Pool:
         box = as_limits(bounds)
+        for known in (part.names() for part in self._parts):
+            if known != box.names and sorted(known) == sorted(box.names):
+                raise ValueError(
+                    f"bounds names the parameters in the order {box.names}, but a model takes them "
+                    f"in the order {known}"
+                )
         guesses = [*map(box.theta, box.spread(np.random.default_rng(0).random((200, len(box)))))]
         shares = [part.share(guesses, required=True) for part in self._parts]
-        return Pool([share for share in shares if share], box)
+        pool = Pool([share for share in shares if share], box)
+        for share in pool.shares:
+            share.source.failure = None  # of an earlier call
+        return pool
 
     def _check(self, theta: Parameter) -> None:
         for part in self._parts:
@@ -154,7 +164,13 @@ class _Part:
         self.records, self._model, self._workers = records, model, (threads, executor)
         self._share: Share | None = None
         self._checked = False
+        if sources.dispatch(type(records)) is sources.dispatch(object):
+            source_of(model, records)  # which refuses them
         self.share([])
+
+    def names(self) -> tuple[str, ...]:
+        """Return those of the parameters, if the model knows them."""
+        return parts_of(self._model).parameters if isinstance(self._model, Model) else ()
 
     def share(self, thetas: Sequence[Parameter], required: bool = False) -> Share | None:
         """Return the work to be done, or None if the model fails at all these θ and no others."""
@@ -173,8 +189,10 @@ class _Part:
                 return True
             except ValueError as error:
                 failure = failure or error
-        if failure is not None and (required or "outside the model's domain" not in str(failure)):
+        if failure is not None and (required or not blames_domain(failure)):
             raise failure
+        if not is_lindblad(model):  # a guess of the wrong length could fix a wrong shape for good
+            return parts_of(model).true.shape is not None
         with suppress(ValueError):
             return bool(model.dims)
         return False

@@ -129,11 +129,17 @@ class Posterior(Summarised):
     def _summary(self) -> tuple[str, dict[str, str]]:
         ends = np.reshape(self.interval(), (-1, 2))
         digits = np.clip(2 + np.log10(np.abs(ends).max(axis=1) / self._std), 3, 15).astype(int)
-        return "Posterior", {
+        rows = {
             name: f"{with_error(self._mean[j], self._std[j])}, "
             f"95% in ({ends[j, 0]:.{digits[j] + 1}g}, {ends[j, 1]:.{digits[j] + 1}g})"
             for j, name in enumerate(self.names)
         }
+        walls = (
+            np.minimum(self._mode - self._box.low, self._box.high - self._mode) < 1e-6 * self._std
+        )
+        if walls.any():
+            rows["highest on a bound"] = ", ".join(np.array(self.names)[walls])
+        return "Posterior", rows
 
 
 def joint_density(posterior: Posterior, axes: tuple[int, int], grids: tuple[Array, Array]) -> Array:

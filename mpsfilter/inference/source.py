@@ -28,7 +28,7 @@ def sources(records: Any, model: Any) -> Source:
     """Do the same, by the type of the records. Other layers register their own."""
     raise TypeError(
         f"records must be Records, Clicks, Currents or MPSRecords, got {type(records).__name__}; "
-        "for bare outcomes, use Records(outcomes, basis=…)"
+        "use Records(outcomes, basis), Clicks(times) or Currents(signal, dt)"
     )
 
 

@@ -125,6 +125,12 @@ def widths(box: Limits, peak: Peak, sides: list[tuple[Array, Array]]) -> Array:
         for j in np.flatnonzero((falls > 0.2) & (falls < np.inf))[:1]:
             distance = abs(points[j, axis] - peak.point[axis])
             scales[axis] = min(scales[axis], distance / min(np.sqrt(2 * falls[j]), 3))
+    # A plateau between two cliffs never falls, but is no wider than its longer side.
+    extents = np.zeros(len(sides))
+    for number, (points, values) in enumerate(sides):
+        reached = points[: 1 + np.append(np.isneginf(values), True).argmax(), number // 2]
+        extents[number] = np.abs(reached - peak.point[number // 2]).max(initial=0)
+    scales = np.minimum(scales, extents.reshape(-1, 2).max(axis=1))
     return np.maximum(scales, 1e3 * np.spacing(np.abs(peak.point)))
 
 

@@ -92,7 +92,11 @@ def _explore(
                 scales = np.ptp(part.spread(ends), axis=0) / 2
                 level = peaks[0].value - _CONTENDING if peaks else -np.inf
                 _add(objective, box, climb(objective, box, start, scales, 1e-3, level), peaks)
-        if last or (alive and not noisy and _count(peaks) < found + 3):
+        if (
+            last
+            or (not alive and count >= 2**13)
+            or (alive and not noisy and _count(peaks) < found + 3)
+        ):
             return not (first and noisy)
         count *= 2
 

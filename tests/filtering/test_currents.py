@@ -179,7 +179,7 @@ def test_noise_in_other_units_gets_a_warning():
 
 def test_channels_must_fit_the_jumps():
     signal = np.zeros((1, 3, 2))
-    with pytest.raises(ValueError, match="3 channels, but the model has 1 observed"):
+    with pytest.raises(ValueError, match="3 real channels, but the model has 1 observed"):
         mf.Likelihood(ATOM, mf.Currents(signal, 0.1))
     with pytest.raises(ValueError, match="two channels for each observed jump, but one angle"):
         mf.Likelihood(ATOM, mf.Currents(signal[:, :2], 0.1))

@@ -137,3 +137,19 @@ def test_bad_bounds_and_impossible_records():
     ]:
         with pytest.raises(ValueError, match=message):
             like.fit(bounds)
+
+
+def test_a_fit_at_the_limit_of_an_efficiency_can_be_checked():
+    model = mf.models.driven_atom(("omega", "delta"), dt=1).with_efficiency(lambda t: t[1])
+    clicks = mf.simulate(model, [2, 1], mf.Counting(), 300, seed=0)
+    fit = mf.Likelihood(model.with_efficiency(lambda t: t[1] + 0.3), clicks).fit(
+        [(1, 3), (0.3, 1.5)]
+    )
+    assert fit.flags == ("theta[1] is at the model's limit",)
+    assert 0 < fit.p_value < 1
+
+
+def test_names_in_another_order_than_the_models_are_refused():
+    like = mf.Likelihood(mf.models.driven_atom(("omega", "delta")), mf.Clicks([1.3, 2.9]))
+    with pytest.raises(ValueError, match="a model takes them in the order"):
+        like.fit({"delta": (0, 3), "omega": (0, 3)})

@@ -27,6 +27,13 @@ def atom(eta=0.8, dephasing=0.0):
         (atom(1), 2.0, mf.Counting(), 30),  # a click or two, and zeros in their density
         (atom(1), 0.5, mf.Fixed(np.eye(2)), 300),
         (mf.models.decay_qubit(), 0.22, mf.Fixed(np.eye(2), absorber_at=0.2), 1000),  # rare clicks
+        (
+            random_lindblad(2, dt=0.2).with_efficiency([0.5, 0]),
+            np.array([1, 1.0]),
+            mf.Counting(),
+            500,
+        ),
+        (atom(0), 2.0, mf.Fixed(np.eye(2)), 50),  # one outcome is impossible
         (mf.models.random(2, 3).with_efficiency(0.8), 0.3, mf.Adaptive(0.3, absorber=False), 300),
         (random_lindblad(3, dt=0.2).with_dead_time(0.3), np.array([0.7, 1.2]), mf.Counting(), 200),
     ],
@@ -36,7 +43,7 @@ def test_a_right_model_is_seldom_rejected(model, theta, strategy, n):
     p = [overall(checks_of([source_of(model, records[j]).evidence(theta)])) for j in range(120)]
     for level in (0.01, 0.1):
         assert np.mean(np.less(p, level)) < level + 3 * np.sqrt(level / 120)
-    assert min(p) < 0.2
+    assert min(p) < 0.2 or np.ptp(p) == 0
 
 
 @pytest.mark.parametrize("strategy", STRATEGIES)
@@ -48,6 +55,23 @@ def test_a_wrong_model_is_rejected_and_the_fault_is_found(strategy, fault):
     assert max(wrong.p_value, wrong.checks[fault]) < 1e-4
     assert "the model does not fit" in repr(wrong)
     assert mf.Likelihood(truth, records).fit((1, 3)).p_value > 0.01
+
+
+@pytest.mark.parametrize(
+    ("jump", "strategy", "n", "runs"),
+    [
+        (LOWER, mf.Counting(), 50, 300),
+        (np.diag([1, -1]), mf.Homodyne(), 50, 20),
+        (X, mf.Fixed(mf.bases.homodyne()), 50, 100),
+    ],
+    ids=["a lifetime", "a readout", "a readout in steps"],
+)
+def test_a_state_that_stays_put_raises_no_false_alarm(jump, strategy, n, runs):
+    model = mf.Model.from_lindblad(0 * X, [lambda t: t * jump], 0.2, initial=[0.6, 0.8j])
+    sets = (mf.simulate(model, 1.0, strategy, n, trajectories=runs, seed=j) for j in range(40))
+    p = [overall(checks_of([source_of(model, records).evidence(1.0)])) for records in sets]
+    assert np.mean(np.less(p, 0.05)) < 0.05 + 3 * np.sqrt(0.05 / 40)
+    assert min(p) > 1e-4
 
 
 def test_pooled_parts_must_agree():

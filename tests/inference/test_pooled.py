@@ -231,3 +231,15 @@ def test_an_mps_experiment():
     assert posterior.history(3).mean[-1] == pytest.approx(posterior.mean, abs=0.01 * posterior.std)
     drifting = mf.MPSExperiment(lambda t: state(t - 0.15)[:3] + state(t + 0.15)[:3], 0.5)
     assert mf.Likelihood(drifting, records).fit((0.2, 0.9)).p_value < 1e-4
+
+
+def test_a_theta_of_the_wrong_length_is_no_point_outside_the_domain():
+    model = mf.Model.from_lindblad(lambda t: t * np.array([[0, 1], [1, 0]]), [[[0, 1], [0, 0]]])
+    with pytest.raises(ValueError, match="broadcast"):
+        mf.Likelihood(model, mf.Clicks([1.0]))([1, 2, 3])
+
+
+def test_an_impossible_click_is_named():
+    like = mf.Likelihood(mf.models.driven_atom(), mf.Clicks([[1], [1, 2, 2, 3]]))
+    with pytest.raises(ValueError, match=r"run 1 is impossible.* click 2 .* dark counts"):
+        like.fit((1, 3))

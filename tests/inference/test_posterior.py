@@ -57,6 +57,8 @@ def test_a_prior_with_edges_and_one_that_is_narrower_than_the_data():
     post = coin(3, 3).posterior({"p": (0, 1)}, {"p": stats.uniform(0.5, 0.237)})
     exact = stats.beta(4, 4).expect(lb=0.5, ub=0.737, conditional=True)
     assert post.mean == pytest.approx(exact, abs=3e-3 * post.std)
+    slit = coin(3, 3).posterior((0, 1), stats.uniform(0.41234, 2e-4))
+    assert (slit.mean, slit.std) == pytest.approx((0.41244, 2e-4 / np.sqrt(12)), abs=1e-7)
     sharp = coin(3, 3).posterior((0, 1), stats.norm(0.3, 1e-6))
     assert (sharp.mean, sharp.std) == pytest.approx((0.3, 1e-6), rel=1e-3)
 
