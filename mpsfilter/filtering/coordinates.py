@@ -14,7 +14,7 @@ from mpsfilter.numerics.linear import outer
 
 def coordinates(matrices: Array) -> Array:
     """Return each Hermitian matrix as a real vector."""
-    return (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], -1)
+    return (matrices.real + matrices.imag).reshape(*matrices.shape[:-2], matrices.shape[-1] ** 2)
 
 
 def hermitian(vectors: Array) -> Array:

@@ -32,12 +32,18 @@ class CurrentSource(Walk):
         self._model, self._currents = model, currents
         runs, channels, bins = currents.signal.shape
         jumps = watched_jumps(model, channels, currents.heterodyne, currents.angles)
-        codes, values, angles = as_events(_demodulated(model, currents, jumps))
+        if not (gain := detection_of(model).gain).varies:
+            self._check_noise(gain(0.0, channels))
+        self._currents, jumps, self._blind = _sighted(model, currents, jumps)
+        codes, values, angles = as_events(_demodulated(model, self._currents, jumps))
         events = Events(codes, values, bins * np.arange(runs + 1), np.arange(runs))
         instrument = QuadratureInstrument(model, currents.dt, jumps, angles, bins)
         super().__init__(instrument, events, np.full(runs, bins))
-        if not (gain := detection_of(model).gain).varies:
-            self._check_noise(gain(0.0, channels))
+
+    def finish(self, states: Array, legs: Array) -> Array:
+        logs = super().finish(states, legs)
+        logs[:, 0] = self._blind[legs]
+        return logs
 
     def times(self, marks: Array) -> Array:
         return super().times(marks) * self._currents.dt
@@ -126,6 +132,23 @@ def watched_jumps(model: Model, channels: int, heterodyne: bool, angles: Array) 
         f"{len(jumps)} observed jumps. Homodyne detection gives one channel for each, and "
         "heterodyne two. Give the model any others as unobserved"
     )
+
+
+def _sighted(model: Model, currents: Currents, jumps: Array) -> tuple[Currents, Array, Array]:
+    """Set aside channels that are pure noise, and return each run's log-density in them too."""
+    efficiency, *_, gain, offset = detection_of(model)
+    if not efficiency.has_entries or any(x.varies or x.has_entries for x in (gain, offset)):
+        return currents, jumps, np.zeros(len(currents))
+    signal, dt, angles = currents.signal, currents.dt, currents.angles
+    if (seen := efficiency(0.0, model.dims[1] - 1)[jumps] > 0).all() or not seen.any():
+        return currents, jumps, np.zeros(len(currents))
+    noise = np.abs(gain(0.0, 1)) / np.sqrt(dt)
+    logs = (
+        -0.5 * ((signal[:, ~seen] - offset(0.0, 1)) / noise) ** 2 - np.log(2 * np.pi * noise**2) / 2
+    )
+    angles = angles[:, seen] if angles.shape[1] > 1 else angles
+    kept = currents_from(signal[:, seen], dt, angles, currents.heterodyne)
+    return kept, jumps[seen], logs.sum(axis=(1, 2))
 
 
 def _demodulated(model: Model, currents: Currents, jumps: Array) -> Currents:

@@ -214,18 +214,24 @@ def _step_error(model: Model, theta: Array, n: int | None, tensor: Array, sizes:
     return float((np.abs(tensor - limit)[kept] / np.outer(scales, scales)[kept]).max(initial=0.0))
 
 
+def weight_matrix(weights: Numbers, p: int) -> Array:
+    """Return a positive semidefinite ``(p, p)`` matrix, from itself or its diagonal."""
+    G = as_reals(weights, "weights")
+    if G.shape not in ((p,), (p, p)):
+        raise ValueError(f"weights must have shape {(p,)} or {(p, p)}, got {G.shape}")
+    G = np.diag(G) if G.ndim == 1 else G
+    sizes = np.sqrt(np.abs(G.diagonal()))
+    if (np.abs(G - G.T) > TOLERANCE * np.outer(sizes, sizes)).any():
+        raise ValueError(f"weights must be symmetric, got {G.tolist()}")
+    scaled = G / np.outer(*[np.where(sizes > 0, sizes, 1)] * 2)
+    if G[sizes == 0].any() or np.linalg.eigvalsh(scaled)[0] < -TOLERANCE:
+        raise ValueError(f"weights must be positive semidefinite, got {G.tolist()}")
+    return (G + G.T) / 2
+
+
 def _as_quantities(weights: Numbers | None, p: int) -> tuple[Array, Array]:
     """Return w > 0 and gradients c, as columns, with ``weights = Σ w ccᵀ`` in any units of θ."""
-    matrix = np.ones(p) if weights is None else as_reals(weights, "weights")
-    if matrix.shape not in ((p,), (p, p)):
-        raise ValueError(f"weights must have shape {(p, p)} or {(p,)}, got {matrix.shape}")
-    matrix = np.diag(matrix) if matrix.ndim == 1 else matrix
-    sizes = np.sqrt(np.abs(matrix.diagonal()))
-    used = sizes > 0
-    scaled = matrix[np.ix_(used, used)] / np.outer(sizes[used], sizes[used])
-    if (np.abs(matrix - matrix.T) > TOLERANCE * np.outer(sizes, sizes)).any():
-        raise ValueError(f"weights must be symmetric, got {matrix.tolist()}")
-    shares, axes = np.linalg.eigh((scaled + scaled.T) / 2)
-    if matrix[~used].any() or (shares < -TOLERANCE).any():
-        raise ValueError(f"weights must be positive semidefinite, got {matrix.tolist()}")
+    G = np.eye(p) if weights is None else weight_matrix(weights, p)
+    used = (sizes := np.sqrt(G.diagonal())) > 0
+    shares, axes = np.linalg.eigh(G[np.ix_(used, used)] / np.outer(sizes[used], sizes[used]))
     return shares[shares > 1e-15], np.diag(sizes)[:, used] @ axes[:, shares > 1e-15]

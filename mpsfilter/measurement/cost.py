@@ -4,10 +4,9 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._inputs import TOLERANCE, as_reals
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
-from mpsfilter.information.matrix import RESOLUTION
+from mpsfilter.information.matrix import RESOLUTION, weight_matrix
 from mpsfilter.measurement.sensitivity import Sensitivity
 from mpsfilter.numerics.linear import largest
 
@@ -86,18 +85,10 @@ def towards(start: Array, goal: Array, share: float) -> Array:
 
 
 def as_weights(value: Any, p: int) -> Array:
-    """Return a positive semidefinite ``(p, p)`` matrix, from itself or its diagonal."""
-    G = as_reals(value, "weights")
-    if G.shape not in ((p,), (p, p)):
-        raise ValueError(f"weights must have shape {(p,)} or {(p, p)}, got {G.shape}")
-    G = np.diag(G) if G.ndim == 1 else G
-    roots = np.sqrt(np.abs(G.diagonal()))
-    scaled = G / np.outer(*[np.where(roots > 0, roots, 1)] * 2)
-    if largest(scaled - scaled.T) > TOLERANCE:
-        raise ValueError("weights must be a symmetric matrix")
-    if not G.any() or G[roots == 0].any() or np.linalg.eigvalsh(scaled)[0] < -TOLERANCE:
+    """Return a positive semidefinite ``(p, p)`` matrix that is not zero."""
+    if not (G := weight_matrix(value, p)).any():
         raise ValueError("weights must be positive semidefinite, and not zero")
-    return (G + G.T) / 2
+    return G
 
 
 def _power(matrix: Array, exponent: float) -> Array:

@@ -10,6 +10,7 @@ import numpy as np
 from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array
 from mpsfilter.dynamics.model import Model
+from mpsfilter.filtering.coordinates import coordinates, hermitian, on_matrices
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.filters import Memory, Rule
 from mpsfilter.kernels.lanes import packs
@@ -97,7 +98,7 @@ class LookaheadFilter(Picker):
 
     def first(self, model: Model) -> Array:
         chain, first = self._filter.chain, super().first(model)
-        first[: chain.p] += 1j * _coordinates(self._filter.along(chain.start_slopes))
+        first[: chain.p] += 1j * coordinates(self._filter.along(chain.start_slopes))
         return first
 
     def allocate(self, zeros: Callable[..., Array], k: int, shape: tuple[int, ...]) -> Memory:
@@ -123,7 +124,7 @@ class _Filter:
         first = np.zeros((len(rho), *self._shape), complex)
         for way, Q in enumerate(self._Q):
             half = np.einsum("ab,tbc->tac", self._tuning.w * Q, rho)
-            first[:, way] = _coordinates(rho) + 1j * _coordinates(half + dagger(half))
+            first[:, way] = coordinates(rho) + 1j * coordinates(half + dagger(half))
         return first
 
     def memory(self, zeros: Callable[..., Array]) -> Memory:
@@ -137,22 +138,24 @@ class _Filter:
         weights = given(np.array([2 * self._tuning.c, purity, rare]))
         if self._among is not None or k == 1:
             bases = np.array(self._among or [[[1]]], complex).swapaxes(1, 2)
-            return AmongRule(self._maps(_hermitian_basis(k)), weights, given(bases))
+            return AmongRule(self._maps(hermitian(np.eye(k * k))), weights, given(bases))
         # Searches start from the eigenbasis of a unit's state, with the likeliest vector first.
         p, frame = np.linalg.eigh(-np.einsum("hiab,hjab->ij", chain.A @ chain.rho, chain.A.conj()))
         frame, trials = rephased(frame), _trials(np.abs(p) + 20 * rare)
         if k == 2:
             maps = self._maps(frame @ _PAULI @ dagger(frame) / 2)
             return QubitRule(maps, weights, given(frame.T), given(trials[0, 1]))
-        return FreeRule(self._maps(_hermitian_basis(k)), weights, given(frame.T), given(trials))
+        return FreeRule(
+            self._maps(hermitian(np.eye(k * k))), weights, given(frame.T), given(trials)
+        )
 
     def _maps(self, units: Array) -> Array:
         """Return ρ → R and ρ → U as real matrices, for each of these operators on the unit."""
-        A, d, w = self.chain.A, self.chain.d, self._tuning.w
+        A, w = self.chain.A, self._tuning.w
 
         def real_map(left: Array, right: Array) -> Array:
-            M = np.einsum("uji,hiab,hjdc->uadbc", units, left, right.conj(), optimize=True)
-            return (M.real + M.imag.swapaxes(-1, -2)).reshape(len(units), d * d, d * d)
+            subscripts = "uji,hiab,hjdc->uadbc"
+            return on_matrices(np.einsum(subscripts, units, left, right.conj(), optimize=True))
 
         carried = real_map(A, A)
         drives = (dA + w * (Q @ A - A @ Q) for dA, Q in zip(self._dA, self._Q, strict=True))
@@ -175,17 +178,6 @@ class _Filter:
         lower = memories[:, p:].reshape(WIDTH, -1)[:, : p * p].real.reshape(WIDTH, p, p) / steps
         back = np.linalg.inv(self._directions)
         return back.T @ (lower + np.tril(lower, -1).swapaxes(1, 2)) @ back + self._cost.unsampled
-
-
-def _coordinates(matrices: Array) -> Array:
-    """Return each Hermitian matrix as the real vector ``Re X + Im X``."""
-    return (matrices.real + matrices.imag).reshape(len(matrices), -1)
-
-
-def _hermitian_basis(k: int) -> Array:
-    """Return the matrices whose `_coordinates` are the unit vectors."""
-    entries = np.eye(k * k).reshape(-1, k, k)
-    return ((1 + 1j) * entries + (1 - 1j) * entries.swapaxes(1, 2)) / 2
 
 
 def _trials(p: Array) -> Array:

@@ -45,7 +45,9 @@ def test_homodyne_on_random_models(d, dt, settings, path):
     compare(random_lindblad(d, 1, 2, seed=d, strength=0.6), 0.8, signal, dt, angles, [0], 0.2)
 
 
-@pytest.mark.parametrize(("jumps", "eta"), [([0, 0], 0.9), ([0, 1], [0.9, 0.5])])
+@pytest.mark.parametrize(
+    ("jumps", "eta"), [([0, 0], 0.9), ([0, 1], [0.9, 0.5]), ([0, 1], [0, 0.5])]
+)
 def test_heterodyne_and_two_channels(jumps, eta, path):
     signal = np.random.default_rng(1).normal(size=(2, 5)) / np.sqrt(0.2)
     angles = np.array([[0.4], [0.4 + np.pi / 2]])
