@@ -113,12 +113,17 @@ class Fit(Summarised):
     def _summary(self) -> tuple[str, dict[str, str]]:
         pairs = zip(self.names, self._top.point, self._stderr, strict=True)
         rows = {name: with_error(value, error) for name, value, error in pairs}
-        rows |= {"log-likelihood": f"{self.log_likelihood:.4f}", "p-value": f"{self.p_value:.2g}"}
-        if self.p_value < 0.01:
-            rows["p-value"] += (
-                f": the model does not fit. The worst check is {next(iter(self.checks))!r}"
-            )
+        rows |= {"log-likelihood": f"{self.log_likelihood:.4f}", "p-value": self._verdict()}
         return "Fit", rows | {"flags": "\n".join(self.flags) or "none"}
+
+    def _verdict(self) -> str:
+        try:
+            text, worst = f"{self.p_value:.2g}", next(iter(self.checks))
+        except ValueError as error:  # the estimates are still worth showing
+            return f"unknown: {error}"
+        return text + f": the model does not fit. The worst check is {worst!r}" * (
+            self.p_value < 0.01
+        )
 
 
 def evidence_of(fit: Fit) -> list[Evidence]:
