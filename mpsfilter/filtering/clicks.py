@@ -51,10 +51,8 @@ class ClickSource(Walk):
             return events, np.zeros((1, count), bool)
         if count > 30:
             raise ValueError(f"a dead time is limited to 30 detectors, but the model has {count}")
-        lengths, (masks, sources) = (
-            np.empty(2 * len(waits)),
-            np.empty((2, 2 * len(waits)), np.int32),
-        )
+        lengths = np.empty(2 * len(waits))
+        masks, sources = np.empty((2, 2 * len(waits)), np.int32)
         made = cut_at_revivals(given(waits), given(codes), dead, 0 * dead, lengths, masks, sources)
         if made < 0:
             run = int(ends.searchsorted(event := -1 - made, "right")) - 1

@@ -137,14 +137,10 @@ class CounterInstrument(Monitored):
     def program(self, ready: Powers, codes: Array, values: Array) -> tuple[Array, Program]:
         table, scales, rate, levels = ready
         needed = -(-int(values.max() * rate).bit_length() // self.bits)
-        lookups, (fractions, logs) = (
-            np.empty((len(codes), needed), np.int32),
-            np.empty((2, len(codes))),
-        )
-        codes, by_code = (
-            given(np.asarray(codes, np.int32)),
-            (self._firsts * levels, self._clicks * math.log(rate)),
-        )
+        lookups = np.empty((len(codes), needed), np.int32)
+        fractions, logs = np.empty((2, len(codes)))
+        codes = given(np.asarray(codes, np.int32))
+        by_code = self._firsts * levels, self._clicks * math.log(rate)
         split_waits(
             given(values), codes, rate, self.bits, *by_code, given(scales), lookups, fractions, logs
         )

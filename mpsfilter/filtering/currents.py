@@ -89,11 +89,9 @@ class CurrentSource(Walk):
         residuals = np.empty((len(offsets) - 1, len(self.events.codes)))
         for moment in self.moments(jets, ready):
             s, states = moment.logs[:, 1:], moment.before[:, offsets]
-            score, seen, least = (
-                score + s.sum(0),
-                seen + s.T @ s,
-                min(least, moment.logs[:, 0].min()),
-            )
+            score = score + s.sum(0)
+            seen = seen + s.T @ s
+            least = min(least, moment.logs[:, 0].min())
             states[:, 1:] = 0
             residuals[:, moment.place] = self.instead(alone, states, moment.codes, moment.values)[
                 :, 1:

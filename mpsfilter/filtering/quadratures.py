@@ -238,10 +238,8 @@ def _series(
     """Expand in ``j / reach``, so that each term is about as large as it will be in the sum."""
     terms = monomials(len(centres), degree)
     slopes = [partial(_centred, *pair, reach) for pair in zip(couplings, centres, strict=True)]
-    action, series = (
-        linear(ready.generator, slopes, terms),
-        np.zeros((*state.shape, len(terms.degrees))),
-    )
+    action = linear(ready.generator, slopes, terms)
+    series = np.zeros((*state.shape, len(terms.degrees)))
     norm = sum(ready.norms) + np.abs(centres).sum()
     series[:, :, 0], steps = state, math.ceil(norm / 6) or 1
     for _ in range(steps):

@@ -136,11 +136,9 @@ class StepSource(Walk):
         residuals, variances = np.zeros((2, len(self._outcomes)))
         for moment in walk.moments(jets, ready):
             s, outcomes = moment.logs[:, 1:], self._outcomes[moment.place]
-            score, seen, least = (
-                score + s.sum(0),
-                seen + s.T @ s,
-                min(least, moment.logs[:, 0].min()),
-            )
+            score = score + s.sum(0)
+            seen = seen + s.T @ s
+            least = min(least, moment.logs[:, 0].min())
             if not (others := self._others(moment, outcomes)):
                 expected += s.T @ s
                 continue

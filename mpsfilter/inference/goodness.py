@@ -99,10 +99,8 @@ def _residual_tests(part: Evidence) -> Iterator[tuple[str, float]]:
         return
     score, variance = 0.0, 0.0
     for place, predictors in _predictors(r):
-        score, variance = (
-            score + predictors @ r[place],
-            variance + predictors * v[place] @ predictors.T,
-        )
+        score = score + predictors @ r[place]
+        variance = variance + predictors * v[place] @ predictors.T
     yield _MEMORY, _tail(_whitener(np.asarray(variance)) @ score)
     window = min(len(r), 2**20)
     powers = [

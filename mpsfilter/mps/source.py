@@ -89,17 +89,13 @@ class StateSource(Source):
             noise = (p - (p * p).sum(axis=1, keepdims=True)) * known
             terms = np.stack([s, s * along, s * along**2, noise], axis=2)
             chances = np.where(known, p, np.eye(p.shape[1])[found])
-            own, weighted = (
-                terms[rows, found],
-                (np.sqrt(chances)[:, :, None] * terms).reshape(-1, 4),
-            )
+            own = terms[rows, found]
+            weighted = (np.sqrt(chances)[:, :, None] * terms).reshape(-1, 4)
             score, seen = score + own.sum(axis=0), seen + own.T @ own
             expected += weighted.T @ weighted
             deviations = np.arange(p.shape[1]) - chances @ np.arange(p.shape[1])[:, None]
-            residuals[:, j], variances[:, j] = (
-                deviations[rows, found],
-                (chances * deviations**2).sum(1),
-            )
+            residuals[:, j] = deviations[rows, found]
+            variances[:, j] = (chances * deviations**2).sum(1)
         faults = ["θ changing along the chain", "θ differing at the ends", "contrast"]
         surprise = residuals.size * max(self._records.dims) * least
         return Evidence(
