@@ -73,6 +73,10 @@ class Instrument(ABC):
     def step(self, ready: Any, code: int, value: Array, state: Array) -> tuple[Array, float]:
         """Return the jet after one event, and the logarithm of a factor that it lacks."""
 
+    def encoded(self, values: Array) -> Array:
+        """Return values in a form that `advance` takes more quickly, at any θ."""
+        return values
+
     def has_table(self, ready: Any) -> bool:
         """Say whether `program` is the way to go."""
         return self.tabulated

@@ -126,12 +126,19 @@ class UnitInstrument(Instrument):
         floors = np.array([IMPOSSIBLE])
         if self._basis is not None:
             return ready, Program(lookups=codes[:, None], floors=floors)
-        if self.pure:
-            weights = np.ascontiguousarray(values).view(float)
-        else:
-            weights = np.empty((len(values), self._k**2))
-            projectors(given(values), weights)
+        weights = self._weights(values) if values.dtype == complex else values
         return ready, Program(bases=codes * weights.shape[1], weights=weights, floors=floors)
+
+    def encoded(self, values: Array) -> Array:
+        small = self.tabulated and self._basis is None and self._k <= 3  # or the weights are many
+        return self._weights(values) if small else values
+
+    def _weights(self, vectors: Array) -> Array:
+        if self.pure:
+            return np.ascontiguousarray(vectors).view(float)
+        weights = np.empty((len(vectors), self._k**2))
+        projectors(given(vectors), weights)
+        return weights
 
     def step(self, ready: Any, code: int, value: Array, state: Array) -> tuple[Array, float]:
         if self._basis is not None:

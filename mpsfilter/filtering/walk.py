@@ -214,20 +214,24 @@ class Walk(Source):
     def _totals(self, jets: Parts, ready: Any, legs: Array, rows: Array) -> Array:
         states = self.starts(jets[0], legs)
         sums = np.zeros(states.shape[:2])
-        for _, stretch in self._plan(legs):
+        for stretch in self._plan(legs):
             np.add.at(sums, stretch.owners, self.instrument.advance(ready, stretch, states))
         sums += self.finish(states, legs)
         if len(legs) == len(rows):
             return sums
         return np.add.reduceat(sums, self.events.runs[legs].searchsorted(rows))
 
-    _planned: tuple[Array, list[tuple[Any, Stretch]]] = np.zeros(0), []
+    _planned: tuple[Array, list[Stretch]] = np.zeros(0), []
 
-    def _plan(self, legs: Array) -> list[tuple[Any, Stretch]]:
+    def _plan(self, legs: Array) -> list[Stretch]:
         """Return the stretches of these legs. The last are kept, since a search asks again."""
-        planned = self._planned
+        planned, encoded = self._planned, self.instrument.encoded
         if not np.array_equal(planned[0], legs):
-            self._planned = planned = legs, list(self._stretches(legs, _PIECE))
+            stretches = [
+                Stretch(x.owners, x.offsets, x.codes, encoded(x.values))
+                for _, x in self._stretches(legs, _PIECE)
+            ]
+            self._planned = planned = legs, stretches
         return planned[1]
 
     def _together(self, length: int) -> int:

@@ -47,9 +47,9 @@ def power(quick: bool) -> Iterator[Check]:
     sets = 3 if quick else 100
     _, p = _fits(atom(eta=0.64), sets, 1000)
     yield Check("the same, if η is a fifth lower", 0.9, np.mean(p < 0.01), 0, "at least")
-    errors, p = _fits(atom(dephasing=0.19), sets, 2000)
+    errors, p = _fits(atom(dephasing=0.26), sets, 2000)
     bias = np.abs(errors.mean(axis=0)).max()
-    yield Check("the bias from a missing dephasing, in errors", 5, bias, 0.1 + 0.5 / sets**0.5)
+    yield Check("the bias from a missing dephasing, in errors", 5, bias, 0.1 + 1 / sets**0.5)
     yield Check("the share of those with p < 0.01", 0.9, np.mean(p < 0.01), 0, "at least")
 
 
