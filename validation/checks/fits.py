@@ -45,12 +45,15 @@ def coverage(quick: bool) -> Iterator[Check]:
 
 def power(quick: bool) -> Iterator[Check]:
     sets = 3 if quick else 100
+    allowed = 2 * math.sqrt(0.1 / 0.9 / sets) if quick else 0  # two standard errors of so few
     _, p = _fits(atom(eta=0.64), sets, 1000)
-    yield Check("the same, if η is a fifth lower", 0.9, np.mean(p < 0.01), 0, "at least")
+    yield Check(
+        "share with p < 0.01, if η is a fifth lower", 0.9, np.mean(p < 0.01), allowed, "at least"
+    )
     errors, p = _fits(atom(dephasing=0.26), sets, 2000)
     bias = np.abs(errors.mean(axis=0)).max()
     yield Check("the bias from a missing dephasing, in errors", 5, bias, 0.1 + 1 / sets**0.5)
-    yield Check("the share of those with p < 0.01", 0.9, np.mean(p < 0.01), 0, "at least")
+    yield Check("the share of those with p < 0.01", 0.9, np.mean(p < 0.01), allowed, "at least")
 
 
 def _fringes(theta: np.ndarray) -> np.ndarray:
