@@ -15,9 +15,10 @@ from mpsfilter.filtering.source import blames_domain
 from mpsfilter.inference.fit import Fit
 from mpsfilter.inference.pool import Pool, Share
 from mpsfilter.inference.posterior import Posterior
-from mpsfilter.inference.source import source_of, sources, try_at
+from mpsfilter.inference.source import source_of, try_at
 from mpsfilter.numerics.box import as_limits
 from mpsfilter.numerics.derivatives import differentiate
+from mpsfilter.records.records import Records
 from mpsfilter.runtime.executors import as_executor
 from mpsfilter.runtime.limits import as_threads
 
@@ -164,8 +165,8 @@ class _Part:
         self.records, self._model, self._workers = records, model, (threads, executor)
         self._share: Share | None = None
         self._checked = False
-        if sources.dispatch(type(records)) is sources.dispatch(object):
-            source_of(model, records)  # which refuses them
+        if isinstance(model, Model) and not is_lindblad(model) and not isinstance(records, Records):
+            source_of(model, records)  # which refuses them, whatever the dimensions
         self.share([])
 
     def names(self) -> tuple[str, ...]:
