@@ -6,7 +6,7 @@ from mpsfilter._inputs import as_parameter, as_sweep
 from mpsfilter._types import Array, Data, Reals
 from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.clicks import ClickSource
-from mpsfilter.filtering.coordinates import as_matrices
+from mpsfilter.filtering.coordinates import hermitian
 from mpsfilter.filtering.walk import Walk
 from mpsfilter.inference.source import source_of, try_at
 from mpsfilter.numerics.linear import dagger
@@ -49,7 +49,7 @@ def conditional_states(
         if source.instrument.pure:
             kets = np.ascontiguousarray(states).view(complex).reshape(*states.shape[:-1], d, -1)
             return kets @ dagger(kets)
-        joint = as_matrices(states, False)
+        joint = hermitian(states)
         levels = joint.shape[-1] // d
         return joint.reshape(*joint.shape[:-2], d, levels, d, levels).trace(axis1=-3, axis2=-1)
 
