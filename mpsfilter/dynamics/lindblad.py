@@ -25,6 +25,9 @@ from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.numerics.derivatives import differentiate
 from mpsfilter.numerics.linear import dagger, largest
 
+#: Steps are trimmed from this dimension on. In a smaller one, zeros save nothing.
+_TRIMMED = 8
+
 
 class Lindbladian:
     """A Hamiltonian with observed and, perhaps, unobserved jump operators, and a time step."""
@@ -173,7 +176,7 @@ class Step:
 
     def kraus(self) -> Array:
         """Return K_0, and then one operator for each jump."""
-        return self.half @ self.dissipation @ self.half
+        return _trimmed(self.half @ self.dissipation @ self.half)
 
     def derivative(self, d_hamiltonian: Array, d_jumps: Array) -> Array:
         """Apply the chain rule. Differences of whole steps would lose digits as dt shrinks."""
@@ -188,6 +191,16 @@ class Step:
         quotients = -1j * np.exp(-0.5j * (a + b)) * np.sinc((a - b) / (2 * np.pi))
         d_angles = dagger(self.basis) @ d_hamiltonian @ self.basis * (self.dt / 2)
         d_half = self.basis @ (quotients * d_angles) @ dagger(self.basis)
-        return (
-            d_half @ self.dissipation + self.half @ d_dissipation
-        ) @ self.half + self.half @ self.dissipation @ d_half
+        before = d_half @ self.dissipation + self.half @ d_dissipation
+        return _trimmed(before @ self.half + self.half @ self.dissipation @ d_half)
+
+
+def _trimmed(operators: Array) -> Array:
+    """Set to zero what is lost in the rounding of each operator's largest entry.
+
+    A short step of sparse H and L is then sparse as well, and the kernels skip its zeros.
+    """
+    if operators.shape[-1] >= _TRIMMED:
+        sizes = np.abs(operators)
+        operators[sizes < 2.0**-52 * sizes.max(axis=(-2, -1), keepdims=True)] = 0
+    return operators
