@@ -9,10 +9,12 @@ from pathlib import Path
 import mpsfilter as mf
 from mpsfilter.runtime.limits import as_threads
 from validation.benchmarks import bracket, laboratory, scale, speed
+from validation.benchmarks.machine import limits
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in [
+        limits,
         *(
             speed.simulate,
             speed.study,
