@@ -15,6 +15,7 @@ from numba.core.compiler_lock import global_compiler_lock
 from mpsfilter._inputs import frozen
 from mpsfilter._types import Array
 from mpsfilter.kernels.cache import keep_on_disk
+from mpsfilter.kernels.pipeline import HelperCompiler
 from mpsfilter.kernels.versions import blaming_numba
 from mpsfilter.runtime.limits import WIDTH
 from mpsfilter.runtime.progress import activity
@@ -22,8 +23,12 @@ from mpsfilter.runtime.stopping import raise_if_stopped
 
 # Kernels allocate nothing, so they can do without reference counts, which would cost as much as
 # the arithmetic. Callers pass in the scratch arrays.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
-INLINE = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True, "no_cfunc_wrapper": True}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+INLINE = _OPTIONS | {
+    "forceinline": True,
+    "no_cpython_wrapper": True,
+    "pipeline_class": HelperCompiler,
+}
 
 # numba checks a cached function against its own file alone, but kernels call across files.
 _SOURCES = zlib.crc32(b"".join(f.read_bytes() for f in sorted(Path(__file__).parent.glob("*.py"))))

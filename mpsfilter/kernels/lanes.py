@@ -29,7 +29,7 @@ from numba.extending import (
 )
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined
+from mpsfilter.kernels.compile import INLINE, inlined
 from mpsfilter.runtime.limits import WIDTH
 
 PACK = np.dtype([("re", float, WIDTH), ("im", float, WIDTH)])
@@ -212,7 +212,8 @@ def _function(plain: Callable[[Any], Any], rule: Callable[..., Any], result: Any
     def function(x: Any) -> Any:
         return plain(x)
 
-    overload(function, strict=False)(lambda x: plain if isinstance(x, types.Number) else None)
+    on_numbers = overload(function, strict=False, jit_options=INLINE)
+    on_numbers(lambda x: plain if isinstance(x, types.Number) else None)
     _define(function, 1, rule, result)
     return function
 
@@ -276,7 +277,7 @@ def _store(typing: Any, element: Any, value: Any) -> Any:
     return types.none(element, value), lower
 
 
-@overload(operator.setitem, strict=False, jit_options={"_nrt": False, "forceinline": True})
+@overload(operator.setitem, strict=False, jit_options=INLINE)
 def _assign(array: Any, index: Any, value: Any) -> Any:
     if getattr(array, "dtype", None) == _STORED and _is_number(value) and value != _STORED:
         return lambda array, index, value: _store(array[index], value)
