@@ -1,5 +1,6 @@
 import json
 import os
+import re
 import subprocess
 import sys
 
@@ -60,7 +61,7 @@ def run(capsys):
     def run(line, status=0):
         assert main(line.split()) == status, capsys.readouterr().err
         out, err = capsys.readouterr()
-        return out, err.replace("chatter\n", "")
+        return out, re.sub("(chatter|mpsfilter: compiling .*)\n", "", err)
 
     return run
 
@@ -84,6 +85,16 @@ def test_as_a_module_without_matplotlib_or_unicode():
     assert "theta = 0.2" in done.stdout
     assert "1328.912966" in done.stdout
     assert "matplotlib" not in done.stderr
+
+
+def test_a_pipe_is_told_of_compiling_once_and_not_of_loading(tmp_path):
+    line = "-m mpsfilter simulate --strategy fixed -n 5 --trajectories 2 --json -o"
+    environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
+    for name, expected in [("cold.npz", ["compiling"]), ("warm.npz", [])]:
+        command = [sys.executable, *line.split(), name]
+        done = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
+        assert [said.split()[1] for said in done.stderr.splitlines()] == expected
+        assert json.loads(done.stdout)["trajectories"] == 2
 
 
 def test_qfi_of_the_papers_model(data):

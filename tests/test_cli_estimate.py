@@ -1,6 +1,7 @@
 """``mpsfilter estimate`` on every kind of file, against closed forms and the library."""
 
 import json
+import re
 import sys
 
 import numpy as np
@@ -46,14 +47,15 @@ def _files(tmp_path, monkeypatch):
 def run(capsys):
     def run(line, status=0):
         assert main(line.split()) == status, capsys.readouterr().err
-        return capsys.readouterr()
+        out, err = capsys.readouterr()
+        return out, re.sub("mpsfilter: compiling .*\n", "", err)
 
     return run
 
 
 @pytest.fixture
 def data(run):
-    return lambda line: json.loads(run(f"estimate {line} --json").out, parse_constant=pytest.fail)
+    return lambda line: json.loads(run(f"estimate {line} --json")[0], parse_constant=pytest.fail)
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,7 @@ def test_runs_of_unequal_length(run, data):
     line = "ragged.csv lab.py:coin --basis counting --bounds 0 1.5"
     assert np.sin(data(line)["theta"]) ** 2 == pytest.approx([0, 1 / 3, 1 / 2], abs=1e-6)
     assert np.sin(data(f"{line} --pool")["theta"]) ** 2 == pytest.approx([1 / 3])
-    assert "3 trajectories of 1 to 3 steps" in run(f"estimate {line}").out
+    assert "3 trajectories of 1 to 3 steps" in run(f"estimate {line}")[0]
 
 
 def test_several_named_parameters_with_a_posterior(run, data, tmp_path):
@@ -102,7 +104,7 @@ def test_several_named_parameters_with_a_posterior(run, data, tmp_path):
     exact = np.transpose(stats.gamma([21, 41], scale=0.1).interval(0.95))
     assert np.array(found["posterior"]["interval"]) == pytest.approx(exact, rel=1e-3)
     assert (tmp_path / "fit.png").read_bytes().startswith(b"\x89PNG")
-    text = run(f"estimate {line.replace('0.5 10', '0.5 3')}").out
+    text = run(f"estimate {line.replace('0.5 10', '0.5 3')}")[0]
     assert "2.00 ± 0.45" in text
     assert "b is on a bound" in text
 
@@ -114,7 +116,7 @@ def test_files_of_different_kinds_are_pooled_and_may_disagree(run, data):
     root = max(np.roots([-220, 100 * mean, 120]))
     assert (found["theta"], found["trajectories"]) == (pytest.approx([root], rel=1e-6), 2)
     assert found["p_value"] < 1e-6 > found["checks"]["agreement of the pooled parts"]
-    assert "the model does not fit" in run(f"estimate {line}").out
+    assert "the model does not fit" in run(f"estimate {line}")[0]
 
 
 @pytest.mark.parametrize(

@@ -9,6 +9,7 @@ from typing import Any
 
 from mpsfilter.cli.parser import parse
 from mpsfilter.cli.report import emit
+from mpsfilter.runtime.progress import announcing
 
 __all__ = ["main"]
 
@@ -20,7 +21,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     try:
-        with warnings.catch_warnings(), redirect_stdout(sys.stderr):
+        with warnings.catch_warnings(), redirect_stdout(sys.stderr), announcing(_compiling):
             warnings.simplefilter("default", UserWarning)
             warnings.showwarning = _show_warning
             report = options.run(options)
@@ -46,6 +47,10 @@ def _cause(error: Exception) -> str:
     if isinstance(error, ValueError | TypeError):
         return str(error)
     return f"{type(error).__name__}: {error}"
+
+
+def _compiling() -> None:
+    _say("compiling for this machine, which takes some seconds; later runs use the cache")
 
 
 def _show_warning(message: Warning | str, *details: Any, **more: Any) -> None:

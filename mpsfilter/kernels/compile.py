@@ -1,8 +1,10 @@
 """How kernels are compiled and cached."""
 
+import gc
 import os
 import zlib
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
 from typing import Any, NoReturn
@@ -11,24 +13,22 @@ import numba
 import numpy as np
 from numba.core import event
 from numba.core.compiler_lock import global_compiler_lock
+from numba.core.errors import NumbaError
 
 from mpsfilter._inputs import frozen
 from mpsfilter._types import Array
 from mpsfilter.kernels.cache import keep_on_disk
-from mpsfilter.kernels.pipeline import HelperCompiler
+from mpsfilter.kernels.pipeline import KernelCompiler
 from mpsfilter.kernels.versions import blaming_numba
 from mpsfilter.runtime.limits import WIDTH
-from mpsfilter.runtime.progress import activity
+from mpsfilter.runtime.progress import compiling
 from mpsfilter.runtime.stopping import raise_if_stopped
 
 # Kernels allocate nothing, so they can do without reference counts, which would cost as much as
 # the arithmetic. Callers pass in the scratch arrays.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
-INLINE = _OPTIONS | {
-    "forceinline": True,
-    "no_cpython_wrapper": True,
-    "pipeline_class": HelperCompiler,
-}
+_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
+_OPTIONS |= {"no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
+INLINE = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 
 # numba checks a cached function against its own file alone, but kernels call across files.
 _SOURCES = zlib.crc32(b"".join(f.read_bytes() for f in sorted(Path(__file__).parent.glob("*.py"))))
@@ -36,7 +36,19 @@ _SOURCES = zlib.crc32(b"".join(f.read_bytes() for f in sorted(Path(__file__).par
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    return numba.njit(**INLINE)(function)
+    dispatcher = numba.njit(**INLINE)(function)
+    if hasattr(dispatcher, "get_call_template"):
+        dispatcher.get_call_template = partial(_for_any_value, dispatcher.get_call_template)
+    return dispatcher
+
+
+def _for_any_value(compile_: Callable[..., Any], kinds: Any, keywords: Any) -> Any:
+    """Let calls with different constants share one translation. LLVM will fill them in."""
+    plain = tuple(map(numba.types.unliteral, kinds))
+    if plain != tuple(kinds):
+        with suppress(NumbaError):  # the helper needs the constant, as an index of a tuple
+            return compile_(plain, keywords)
+    return compile_(kinds, keywords)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -47,7 +59,9 @@ def kernel(function: Callable[..., Any]) -> Any:
     dispatcher = numba.njit(**_OPTIONS)(function)
     with blaming_numba(ImportError):
         keep_on_disk(dispatcher)
-        dispatcher.compile = partial(_compile, dispatcher.compile)
+        compiler = dispatcher._compiler  # it is only asked for what the disk does not have
+        compiler.compile = partial(_compile, compiler.compile)
+        dispatcher.compile = blaming_numba(RuntimeError)(dispatcher.compile)
     return dispatcher
 
 
@@ -58,9 +72,15 @@ def _refuse(*arguments: object) -> NoReturn:
     )
 
 
-def _compile(compile_: Callable[[Any], Any], signature: Any) -> Any:
-    with activity("compiling"), blaming_numba(RuntimeError):
-        return compile_(signature)
+def _compile(compile_: Callable[..., Any], *signature: Any) -> Any:
+    collecting = gc.isenabled()
+    gc.disable()  # it would search the compiler's millions of small objects again and again
+    try:
+        with compiling():
+            return compile_(*signature)
+    finally:
+        if collecting:
+            gc.enable()
 
 
 class _Interruption(event.Listener):

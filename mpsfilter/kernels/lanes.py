@@ -27,6 +27,7 @@ from numba.extending import (
     register_model,
     type_callable,
 )
+from numba.np.arrayobj import populate_array
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import INLINE, inlined
@@ -40,6 +41,24 @@ def packs(*shape: int) -> Array:
     size = math.prod(shape) * PACK.itemsize
     raw = np.zeros(size + 64, np.uint8)
     return np.ndarray(shape, PACK, raw, -raw.__array_interface__["data"][0] % 64)
+
+
+@intrinsic
+def flat(typing: Any, array: Any) -> Any:
+    """Return ``array.reshape(-1)`` of a C-ordered array. It is quicker, to compile and to run."""
+    if array.layout != "C":
+        return None
+    kind = types.Array(array.dtype, 1, "C", readonly=not array.mutable, aligned=array.aligned)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = context.make_array(array)(context, builder, values[0])
+        row = context.make_array(kind)(context, builder)
+        populate_array(
+            row, whole.data, [whole.nitems], [whole.itemsize], whole.itemsize, meminfo=None
+        )
+        return row._getvalue()
+
+    return kind(array), lower
 
 
 @inlined
@@ -58,17 +77,17 @@ def put(pack: Any, lane: int, value: complex) -> None:
 @inlined
 def put_all(array: Array, lane: int, values: Array) -> None:
     """Write one lane of a whole array."""
-    flat, source = array.reshape(array.size), values.reshape(values.size)
-    for i in range(values.size):
-        put(flat[i], lane, source[i])
+    target, source = flat(array), flat(values)
+    for i in range(len(source)):
+        put(target[i], lane, source[i])
 
 
 @inlined
 def get_all(array: Array, lane: int, out: Array) -> None:
     """Read one lane of a whole array."""
-    flat, target = array.reshape(array.size), out.reshape(out.size)
-    for i in range(out.size):
-        target[i] = get(flat[i], lane)
+    source, target = flat(array), flat(out)
+    for i in range(len(target)):
+        target[i] = get(source[i], lane)
 
 
 # The types.

@@ -1,27 +1,87 @@
-"""numba's compiler, without the work that it would do twice."""
+"""numba's compiler, less the work that kernels have no use for. Other code is not affected.
 
-from types import SimpleNamespace
+numba optimises and assembles each function by itself, and then again in each of its callers. Here
+a helper is only translated, and LLVM does its real work once, on the whole kernel.
+"""
+
+from copy import copy
+from functools import cache
+from inspect import iscode
 from typing import Any
 
+from llvmlite import binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import register_pass
+from numba.core.typed_passes import NativeLowering, NopythonRewrites
+from numba.core.untyped_passes import InlineClosureLikes
+
+from mpsfilter.kernels.lowering import KernelLowering
 
 
-class _Fragment(JITCodeLibrary):
-    """The code of a helper, which only ever runs as a part of some kernel."""
+class KernelCompiler(Compiler):
+    """Compiles a kernel or, if Python cannot call the function, a helper."""
 
-    codegen = SimpleNamespace(set_env=lambda name, environment: None)
+    def define_pipelines(self) -> Any:
+        state, helper = self.state, self.state.flags.no_cpython_wrapper
+        generator = _generator(state.targetctx.codegen(), helper)
+        state.library = (_Helper if helper else _Kernel)(generator, state.func_id.func_qualname)
+        state.library.enable_object_caching()
+
+        needless = [NopythonRewrites]  # it fuses expressions that allocate arrays
+        if not any(map(iscode, state.func_id.code.co_consts)):
+            needless.append(InlineClosureLikes)
+        (manager,) = super().define_pipelines()
+        manager.passes = [
+            (_Lowering if step is NativeLowering else step, name)
+            for step, name in manager.passes
+            if step not in needless
+        ]
+        manager.finalize()
+        return [manager]
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(NativeLowering):
+    _name = "mpsfilter_lowering"
+    lowering_class = KernelLowering
+
+
+@cache
+def _generator(original: Any, helper: bool) -> Any:
+    """Return a copy of numba's code generator, whose optimiser unrolls only the smallest loops.
+
+    Tuned to a recent processor, it would unroll loops over lanes, which are many instructions
+    wide already. The machine code is still chosen and scheduled for the real processor.
+    """
+    generator, target = copy(original), llvm.Target.from_triple(llvm.get_process_triple())
+    generator._tm = target.create_target_machine(cpu="generic", features=original._tm_features)
+    if helper:
+        generator.set_env = lambda name, environment: None  # it has no address to be stored at
+    return generator
+
+
+class _Kernel(JITCodeLibrary):
+    """The code of a function that Python calls."""
+
+    def _optimize_functions(self, module: Any) -> None:
+        """Only tidy up, since the optimiser will see this code again."""
+        if not hasattr(self._codegen, "_pass_builder"):  # numba 0.61, which does little more
+            super()._optimize_functions(module)
+            return
+        module.data_layout = self._codegen._data_layout
+        passes = llvm.create_new_module_pass_manager()
+        passes.add_sroa_pass()
+        passes.add_simplify_cfg_pass()
+        passes.add_instruction_combine_pass()
+        passes.run(module, self._codegen._pass_builder())
+
+
+class _Helper(_Kernel):
+    """The code of a function that only ever runs as a part of some kernel."""
 
     def _optimize_final_module(self) -> None:
         pass
 
     def _finalize_final_module(self) -> None:
         self._finalized = True
-
-
-class HelperCompiler(Compiler):
-    def define_pipelines(self) -> Any:
-        self.state.library = _Fragment(
-            self.state.targetctx.codegen(), self.state.func_id.func_qualname
-        )
-        return super().define_pipelines()

@@ -1,4 +1,5 @@
 import errno
+import gc
 import multiprocessing
 import os
 import runpy
@@ -144,7 +145,24 @@ def test_a_compilation_is_announced_and_can_be_stopped_and_repeated(fresh):
     with listening, pytest.raises(CancelledError), obeying(flag):
         twice(21)
     assert seen == [["compiling"]]
+    assert gc.isenabled()
     assert (twice(21), progress._activities) == (42, [])
+
+
+def test_loading_from_the_disk_is_not_announced(fresh):
+    said = []
+    for run in ("cold", "warm"):
+        with progress.announcing(lambda run=run: said.append(run)):
+            hits(fresh(), 21), hits(fresh(), 0.25)
+    assert said == ["cold"]
+
+
+def test_a_users_own_code_is_compiled_as_ever(fresh):
+    hits(fresh())
+    count = numba.njit(lambda step: sum([1 for _ in range(0, 3, step)]))
+    with pytest.raises(ValueError, match="must not be zero"):
+        count(0)
+    assert count.overloads[(numba.int64,)].library.codegen is count.targetctx.codegen()
 
 
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")

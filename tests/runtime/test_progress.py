@@ -3,12 +3,13 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import nullcontext
 
 import pytest
 
 import mpsfilter as mf
 from mpsfilter.runtime import progress
-from mpsfilter.runtime.progress import Progress, activity
+from mpsfilter.runtime.progress import Progress, announcing, compiling
 
 JOB = mf.models.decay_qubit(), 0.2, mf.Fixed(mf.bases.homodyne()), 20
 
@@ -48,7 +49,7 @@ def test_the_bar_shows_before_any_chunk_ends(stream, call, options, monkeypatch)
 def test_the_bar_says_what_is_going_on_and_leaves_no_thread(monkeypatch):
     monkeypatch.setattr(sys, "stderr", Terminal())
     with Progress(None, "sweeps") as bar:
-        with activity("compiling"):
+        with compiling():
             assert shows("compiling: 0 sweeps")
         bar.done, bar.note = 3, "bond 16"
         assert shows("\rbond 16: 3 sweeps")
@@ -60,6 +61,31 @@ def test_nothing_is_written_to_a_log_or_when_not_wanted(stream, show, monkeypatc
     monkeypatch.setattr(sys, "stderr", stream())
     with Progress(5, "steps", show=show) as bar:
         bar.done = 3
+        time.sleep(0.1)
+    assert not sys.stderr.getvalue()
+
+
+@pytest.mark.parametrize("stream", [Terminal, Cell])
+def test_a_job_without_a_bar_says_that_it_compiles_and_then_clears_the_line(stream, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream())
+    with compiling():
+        assert shows("mpsfilter is compiling")
+    assert sys.stderr.getvalue().endswith(" \r")
+    assert "mpsfilter-bar" not in {thread.name for thread in threading.enumerate()}
+
+
+@pytest.mark.parametrize(
+    ("stream", "around"),
+    [
+        (io.StringIO, nullcontext),
+        (Terminal, lambda: Progress(5, "steps", show=False)),
+        (Terminal, lambda: announcing(lambda: None)),
+    ],
+    ids=["a log", "progress=False", "already said"],
+)
+def test_compiling_is_silent_where_a_bar_would_be(stream, around, monkeypatch):
+    monkeypatch.setattr(sys, "stderr", stream())
+    with around(), compiling():
         time.sleep(0.1)
     assert not sys.stderr.getvalue()
 
