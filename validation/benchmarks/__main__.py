@@ -8,18 +8,17 @@ from pathlib import Path
 
 import mpsfilter as mf
 from mpsfilter.runtime.limits import as_threads
-from validation.benchmarks import bracket, laboratory, scale, speed
+from validation.benchmarks import bracket, laboratory, scale, simulation, speed
 from validation.benchmarks.machine import limits
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in [
+        *(simulation.simulate, simulation.lookahead),
         limits,
         *(
-            speed.simulate,
             speed.study,
             speed.online,
-            speed.lookahead,
             speed.information,
             speed.mps,
             speed.importing,

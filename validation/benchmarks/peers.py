@@ -1,6 +1,5 @@
 """What the library is timed against."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -8,30 +7,6 @@ from scipy.optimize import minimize_scalar
 
 import mpsfilter as mf
 from validation.operator_filter import OperatorFilter
-
-
-def dynamiqs_trajectories(size: int, count: int, n: int, records: bool) -> Callable[[], object]:
-    """Return a call of ``dssesolve``: n Euler steps of homodyne detection, in double precision."""
-    import dynamiqs as dq
-    import jax
-
-    dq.set_precision("double")
-    a, dt = dq.destroy(size, layout=dq.dense), 0.01
-    times = np.linspace(0, n * dt, n + 1 if records else 2)
-    arguments = (
-        a + a.dag(),
-        [a],
-        dq.fock(size, 0),
-        times,
-        jax.random.split(jax.random.key(0), count),
-    )
-    method = dq.method.EulerMaruyama(dt=dt)
-
-    def solve() -> object:
-        result = dq.dssesolve(*arguments, method=method, save_states=False)
-        return result.measurements.block_until_ready()
-
-    return solve
 
 
 def numpy_study(

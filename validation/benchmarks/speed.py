@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from functools import partial
-from importlib.util import find_spec
 from typing import Any
 
 import numpy as np
@@ -18,21 +17,6 @@ MODEL = mf.models.decay_qubit()
 def _against(job: str, ours: float, name: str, theirs: float) -> Row:
     ratio, peer = theirs / ours, f"{name}: {duration(theirs)}"
     return Row(job, duration(ours), peer, f"{ratio:,.1f}×")
-
-
-def simulate() -> Iterator[Row]:
-    count, n = 8000, 200
-    for size, theta in [(2, 0.0), (4, 0.2)]:  # the stationary state is pure at θ = 0
-        call = partial(mf.simulate, MODEL, theta, mf.Adaptive(theta), n, trajectories=count, seed=1)
-        job = f"`simulate`, `Adaptive`, joint dimension {size}, 8,000 × 200, per step"
-        if find_spec("dynamiqs") is None:
-            ours = duration(race(call)[0] / (count * n))
-            yield Row(job, ours, "dynamiqs is not installed", "")
-            continue
-        rivals = [peers.dynamiqs_trajectories(size, count, n, keep) for keep in (True, False)]
-        ours, full, bare = np.divide(race(call, *rivals, rounds=15), count * n)
-        yield _against(job, ours, "dynamiqs, with records", full)
-        yield _against("the same", ours, "dynamiqs, keeping no records", bare)
 
 
 def study() -> Iterator[Row]:
@@ -70,16 +54,6 @@ def online() -> Iterator[Row]:
     power = exponent(sizes, times)
     job, ours_text = "a step with an absorber, d = 8, 16, 32, 64", ", ".join(map(duration, times))
     yield Row(job, ours_text, "", f"d^{power:.1f}")
-
-
-def lookahead() -> Iterator[Row]:
-    atom, strategy = mf.models.driven_atom(dt=0.1).with_efficiency(0.9), mf.Lookahead(2.0)
-    call = partial(mf.simulate, atom, 2.0, strategy, 1000, trajectories=2048, seed=1)
-    every, one = np.divide(race(call, partial(call, threads=1)), 2048 * 1000)
-    job = "`simulate`, `Lookahead`, lossy atom, 2,048 × 1,000, per step"
-    yield Row(job, duration(every), f"`threads=1`: {duration(one)}", f"{one / every:.1f}×")
-    (step,) = _step_times([mf.Experiment(atom, strategy)], 2000)
-    yield Row("online `basis` + `update` of the same, by `Experiment`", duration(step), "", "")
 
 
 def information() -> Iterator[Row]:
