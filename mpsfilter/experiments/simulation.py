@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import Any, NamedTuple, Protocol
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -17,11 +18,9 @@ from mpsfilter.experiments.estimator import Estimator
 from mpsfilter.experiments.starts import initial_kets
 from mpsfilter.information.step import check_step
 from mpsfilter.kernels import random
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.lanes import packs
-from mpsfilter.kernels.sampling import Apparatus, Trajectories, sample
+from mpsfilter.kernels.sampling import Apparatus, Trajectories
 from mpsfilter.measurement.continuous import Counting, Heterodyne, Homodyne
-from mpsfilter.measurement.design import shared_basis, stage_of
+from mpsfilter.measurement.design import Design, shared_basis, stage_of
 from mpsfilter.measurement.strategies import (
     Adaptive,
     Retuning,
@@ -37,7 +36,7 @@ from mpsfilter.records.records import Group, Records, assemble
 from mpsfilter.records.stage import OUTCOME
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import TooLargeError, as_threads, require_memory
-from mpsfilter.runtime.parallel import run, split
+from mpsfilter.runtime.parallel import SHARED, run, split
 from mpsfilter.runtime.seeds import as_seed, draw
 
 #: Each stage keeps a few kilobytes of settings for every chunk.
@@ -45,6 +44,9 @@ _MOST_STAGES = 200_000
 
 #: The draws of the steps count up from 0, and −1 is for the start.
 _FINAL_DRAW = -2
+
+#: A design belongs to one simulator. This is no part of either, so that it is not pickled.
+_APPARATUS: WeakKeyDictionary[Design, Apparatus] = WeakKeyDictionary()
 
 
 def simulate(
@@ -248,14 +250,20 @@ class Simulator:
 
     def _sample(self, setup: Setup, trajectories: Trajectories, steps: range) -> None:
         """Run one stage, in groups of the trajectories that share a design."""
-        detector, k = given(self.detector.conj()), self.model.dims[1]
+        k, shape = self.model.dims[1], setup.memories.shape[1:]
         for number, design in enumerate(setup.designs):
-            apparatus = Apparatus(*design.passage.dynamics(self.branches), detector)
-            rule = type(design.picker.rule)(*map(given, design.picker.rule))  # pickling drops flags
-            memory = design.picker.allocate(packs, k, setup.memories.shape[1:])
-            sample(
-                apparatus, rule, memory, trajectories, np.flatnonzero(setup.which == number), steps
-            )
+            allocate = partial(design.picker.allocate, k=k, shape=shape)
+            rows = np.flatnonzero(setup.which == number)
+            _apparatus(self, design).sample(allocate, trajectories, rows, steps)
+
+
+def _apparatus(simulator: Simulator, design: Design) -> Apparatus:
+    """Return the apparatus of a design, which is kept for as long as that is."""
+    with SHARED:
+        if design not in _APPARATUS:
+            dynamics = design.passage.dynamics(simulator.branches)
+            _APPARATUS[design] = Apparatus(dynamics, simulator.detector, design.picker.rule)
+        return _APPARATUS[design]
 
 
 def _measure_system(setup: Setup, states: Array, keys: Array) -> dict[str, Array]:

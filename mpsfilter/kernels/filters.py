@@ -16,10 +16,11 @@ from numba import types
 from numba.extending import overload_method
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import INLINE, inlined, kernel
+from mpsfilter.kernels.compile import INLINE, given, inlined, kernel
 from mpsfilter.kernels.conditions import balance, unbiased_basis
 from mpsfilter.kernels.lanes import abs2, anywhere, conj, sqrt, where
-from mpsfilter.kernels.step import apply, emit, inner, norm2, project, scale
+from mpsfilter.kernels.sparse import Operator, Product, apply, compressed
+from mpsfilter.kernels.step import emit, inner, norm2, project, scale
 
 
 class Memory(NamedTuple):
@@ -32,15 +33,23 @@ class Memory(NamedTuple):
 
 
 class Rule(Protocol):
-    """A way to pick bases. The same code runs on ordinary arrays and on lanes."""
+    """A way to pick bases. The same code runs on ordinary arrays and on lanes.
 
-    def __iter__(self) -> Iterator[Array]: ...
+    It is made with a `Product` for each `Operator`, and `readied` for the kernels.
+    """
+
+    def __iter__(self) -> Iterator[Any]: ...
 
     def choose(self, memory: Memory, first: bool) -> None:
         """Set ``memory.basis``, which holds the last basis unless this is the ``first``."""
 
     def observe(self, memory: Memory, vector: Array) -> None:
         """Take in the measured vector."""
+
+
+def readied(parts: Any, width: int) -> Any:
+    """Return a named tuple of products and arrays as kernels take it, for this many lanes."""
+    return type(parts)(*(compressed(x, width) if isinstance(x, Product) else given(x) for x in parts))
 
 
 # Let compiled code call those methods.
@@ -66,15 +75,15 @@ class ConstantRule(NamedTuple):
 class AbsorbedRule(NamedTuple):
     """Behind an absorber ``a_i = δ_i0 ψ``, so ψ never moves and ``h_i ψ`` is a constant."""
 
-    kraus: Array  # (k, d, d)
-    absorber: Array  # (k, r, k, r), as `emit` takes it
+    kraus: Operator
+    absorber: Operator
     source: Array  # (k, d r): h_i ψ
 
     def choose(self, memory: Memory, first: bool) -> None:
         """Compute u and the next basis."""
         psi, v = memory.state[0], memory.state[1]
         u, b = memory.images[1], memory.pair[0, 0]
-        emit(self.kraus, self.absorber, v, memory.images[2], u)
+        emit(self.kraus, self.absorber, v, memory.images[2].reshape(u.size), u.reshape(u.size))
         for i in range(len(u)):
             for p in range(len(v)):
                 u[i, p] = u[i, p] + self.source[i, p]
@@ -95,19 +104,13 @@ class AbsorbedRule(NamedTuple):
 class BareRule(NamedTuple):
     """The filter for units as they leave the system."""
 
-    kraus: Array  # (k, d, d)
-    drive: Array  # (k, d, d): h
+    images: Operator  # from (ψ, v) to (a, u)
 
     def choose(self, memory: Memory, first: bool) -> None:
         """Compute a, u and the next basis."""
-        psi, v = memory.state[0], memory.state[1]
-        a, u, driven = memory.images[0], memory.images[1], memory.images[2]
-        apply(self.kraus, psi, a)
-        apply(self.kraus, v, u)
-        apply(self.drive, psi, driven)
-        for i in range(len(u)):
-            for p in range(len(v)):
-                u[i, p] = u[i, p] + driven[i, p]
+        state, images = memory.state, memory.images
+        apply(self.images, state.reshape(state.size), images.reshape(images.size))
+        a, u = images[0], images[1]
         pair = memory.pair
         for i in range(len(u)):
             for j in range(i + 1):

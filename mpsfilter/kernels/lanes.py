@@ -1,22 +1,25 @@
-"""Numbers that hold one value for each of `WIDTH` trajectories.
+"""Numbers that hold one value for each of several trajectories, usually `WIDTH` of them.
 
 This teaches numba three types (real lanes, complex lanes and a mask) that are LLVM vectors with
 the usual arithmetic. Every operation is then a SIMD instruction whatever the dimensions of the
 model, and no lane can affect another, so results do not depend on how trajectories are grouped.
+The compiler is not free to fuse products with sums, so they do not depend on the width either.
 
-Arrays of complex lanes have the dtype `PACK`. Indexing one gives a reference, which arithmetic
+Arrays of complex lanes have a dtype like `PACK`. Indexing one gives a reference, which arithmetic
 loads; write ``+array[i]`` to take the value before the element is overwritten. The functions
 here also accept ordinary numbers, so that one piece of code serves both.
 """
 
 import math
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import cache
+from itertools import product
 from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import from_dtype, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import (
     intrinsic,
@@ -32,27 +35,38 @@ from mpsfilter._types import Array
 from mpsfilter.kernels.compile import INLINE, inlined
 from mpsfilter.runtime.limits import WIDTH
 
-PACK = np.dtype([("re", float, WIDTH), ("im", float, WIDTH)])
+
+@cache
+def pack(width: int) -> np.dtype[np.void]:
+    """Return the dtype of complex lanes. The width is a power of 2."""
+    return np.dtype([("re", float, (width,)), ("im", float, (width,))])
 
 
-def packs(*shape: int) -> Array:
-    """Return zeroed complex lanes, aligned to cache lines."""
-    size = math.prod(shape) * PACK.itemsize
-    raw = np.zeros(size + 64, np.uint8)
-    return np.ndarray(shape, PACK, raw, -raw.__array_interface__["data"][0] % 64)
+PACK = pack(WIDTH)
+
+
+def aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+    """Return zeros that begin on a cache line."""
+    raw = np.zeros(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
+
+
+def packs(*shape: int, width: int = WIDTH) -> Array:
+    """Return zeroed complex lanes."""
+    return aligned(shape, pack(width))
 
 
 @inlined
-def get(pack: Any, lane: int) -> complex:
+def get(element: Any, lane: int) -> complex:
     """Read one lane of an array element."""
-    return complex(pack.re[lane], pack.im[lane])
+    return complex(element.re[lane], element.im[lane])
 
 
 @inlined
-def put(pack: Any, lane: int, value: complex) -> None:
+def put(element: Any, lane: int, value: complex) -> None:
     """Write one lane of an array element."""
-    pack.re[lane] = value.real
-    pack.im[lane] = value.imag
+    element.re[lane] = value.real
+    element.im[lane] = value.imag
 
 
 @inlined
@@ -74,30 +88,42 @@ def get_all(array: Array, lane: int, out: Array) -> None:
 # The types.
 
 
+REAL, COMPLEX, MASK = "real", "complex", "mask"
+
+
 class Lanes(types.Type):
+    def __init__(self, sort: str, width: int) -> None:
+        self.sort, self.width = sort, width
+        super().__init__(f"{sort}_lanes_{width}")
+
     def unify(self, context: Any, other: Any) -> Any:
         """Let a variable start as an ordinary number, and become lanes in a loop."""
-        if self == MASK:
+        if self.sort == MASK:
             return self if other == types.boolean else None
         return _common(self, other) if _is_number(other) else None
 
 
-REAL, COMPLEX, MASK = Lanes("real_lanes"), Lanes("complex_lanes"), Lanes("mask_lanes")
-_STORED = from_dtype(PACK)
-_VECTOR = ir.VectorType(ir.DoubleType(), WIDTH)
-_PAIR = ir.ArrayType(_VECTOR, 2)
-_LAYOUTS = {REAL: _VECTOR, COMPLEX: _PAIR, MASK: ir.VectorType(ir.IntType(1), WIDTH)}
-_FUSED = ("contract",)
+def _vector(width: int) -> Any:
+    return ir.VectorType(ir.DoubleType(), width)
+
+
+def _pair(width: int) -> Any:
+    return ir.ArrayType(_vector(width), 2)
 
 
 @register_model(Lanes)
 class _Layout(models.PrimitiveModel):
     def __init__(self, manager: Any, kind: Lanes) -> None:
-        super().__init__(manager, kind, _LAYOUTS[kind])
+        layouts = {REAL: _vector, COMPLEX: _pair, MASK: lambda n: ir.VectorType(ir.IntType(1), n)}
+        super().__init__(manager, kind, layouts[kind.sort](kind.width))
+
+
+def _is_stored(kind: Any) -> bool:
+    return isinstance(kind, types.Record) and set(kind.fields) == {"re", "im"}
 
 
 def _is_lanes(kind: Any) -> bool:
-    return kind in (REAL, COMPLEX, _STORED)
+    return _is_stored(kind) or (isinstance(kind, Lanes) and kind.sort != MASK)
 
 
 def _is_number(kind: Any) -> bool:
@@ -105,31 +131,41 @@ def _is_number(kind: Any) -> bool:
 
 
 def _is_complex(kind: Any) -> bool:
-    return kind in (COMPLEX, _STORED) or isinstance(kind, types.Complex)
+    if isinstance(kind, Lanes):
+        return kind.sort == COMPLEX
+    return _is_stored(kind) or isinstance(kind, types.Complex)
+
+
+def _width(*kinds: Any) -> int:
+    return max(x.size // 16 if _is_stored(x) else getattr(x, "width", 1) for x in kinds)
 
 
 def _common(*kinds: Any) -> Lanes:
-    return COMPLEX if any(map(_is_complex, kinds)) else REAL
+    return Lanes(COMPLEX if any(map(_is_complex, kinds)) else REAL, _width(*kinds))
 
 
-def _spread(builder: Any, value: Any) -> Any:
-    first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
-    return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), WIDTH)(None))
+def _spread(builder: Any, value: Any, width: int) -> Any:
+    """Repeat an ordinary number, or a single lane."""
+    if not isinstance(value.type, ir.VectorType):
+        value = builder.insert_element(_vector(1)(ir.Undefined), value, ir.IntType(32)(0))
+    if value.type.count == width:
+        return value
+    return builder.shuffle_vector(value, value, ir.VectorType(ir.IntType(32), width)(None))
 
 
-def _parts(context: Any, builder: Any, kind: Any, value: Any) -> list[Any]:
+def _parts(context: Any, builder: Any, kind: Any, value: Any, width: int) -> list[Any]:
     """Return the real part of any number as a vector, then the imaginary part if it has one."""
-    if kind == _STORED:
-        value = builder.load(builder.bitcast(value, _PAIR.as_pointer()), align=8)
+    if _is_stored(kind):
+        value = builder.load(builder.bitcast(value, _pair(_width(kind)).as_pointer()), align=8)
     if _is_complex(kind):
         parts = [builder.extract_value(value, 0), builder.extract_value(value, 1)]
     else:
-        parts = [value if kind == REAL else context.cast(builder, value, kind, types.float64)]
-    return parts if _is_lanes(kind) else [_spread(builder, part) for part in parts]
+        parts = [value if _is_lanes(kind) else context.cast(builder, value, kind, types.float64)]
+    return [_spread(builder, part, width) for part in parts]
 
 
 def _padded(parts: list[Any], length: int) -> list[Any]:
-    return parts + [_VECTOR(None)] * (length - len(parts))
+    return parts + [parts[0].type(None)] * (length - len(parts))
 
 
 def _join(builder: Any, parts: list[Any]) -> Any:
@@ -141,8 +177,8 @@ def _join(builder: Any, parts: list[Any]) -> Any:
 @lower_cast(types.Record, Lanes)
 @lower_cast(Lanes, Lanes)
 def _cast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> Any:
-    parts = _parts(context, builder, source, value)
-    return _join(builder, _padded(parts, 2 if target == COMPLEX else 1))
+    parts = _parts(context, builder, source, value, target.width)
+    return _join(builder, _padded(parts, 2 if target.sort == COMPLEX else 1))
 
 
 # The arithmetic. Each rule maps the parts of its operands to the parts of its result.
@@ -151,39 +187,45 @@ def _cast(context: Any, builder: Any, source: Any, target: Any, value: Any) -> A
 def _define(function: Any, arity: int, rule: Callable[..., Any], result: Any = None) -> None:
     def kind_of(*kinds: Any) -> Any:
         if any(map(_is_lanes, kinds)) and all(map(_is_number, kinds)):
-            return result or _common(*kinds)
+            return Lanes(result, _width(*kinds)) if result else _common(*kinds)
         return None
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        pairs = zip(signature.args, values, strict=True)
-        return _join(builder, rule(builder, *(_parts(context, builder, *pair) for pair in pairs)))
+        pairs, width = zip(signature.args, values, strict=True), signature.return_type.width
+        return _join(builder, rule(builder, *(_parts(context, builder, *x, width) for x in pairs)))
 
-    ours, plain = (Lanes, types.Record), (types.Number,)
-    if arity == 1:
-        type_callable(function)(lambda context: lambda x: kind_of(x))
-        signatures: list[tuple[Any, ...]] = [(x,) for x in ours]
-    else:
-        type_callable(function)(lambda context: lambda x, y: kind_of(x, y))
-        signatures = [(x, y) for x in ours for y in ours + plain]
-        signatures += [(x, y) for x in plain for y in ours]
-    for signature in signatures:
-        lower_builtin(function, *signature)(lower)
+    typers = lambda x: kind_of(x), lambda x, y: kind_of(x, y), lambda x, y, z: kind_of(x, y, z)
+    type_callable(function)(lambda context: typers[arity - 1])
+    for signature in product((Lanes, types.Record, types.Number), repeat=arity):
+        if set(signature) != {types.Number}:
+            lower_builtin(function, *signature)(lower)
 
 
-def _partwise(name: str) -> Callable[..., Any]:
-    def rule(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
-        pairs = zip(_padded(x, len(y)), _padded(y, len(x)), strict=True)
-        return [getattr(builder, name)(p, q, flags=_FUSED) for p, q in pairs]
+def _call(builder: Any, name: str, *operands: Any) -> Any:
+    vector = operands[0].type
+    signature = ir.FunctionType(vector, [vector] * len(operands))
+    name = f"llvm.{name}.v{vector.count}f64"
+    return builder.call(cgutils.get_or_insert_function(builder.module, signature, name), operands)
 
-    return rule
+
+def _sum(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
+    return [*map(builder.fadd, x, y), *x[len(y) :], *y[len(x) :]]
 
 
-def _multiply(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
-    terms = [builder.fmul(p, q, flags=_FUSED) for p in x for q in y]
-    if len(terms) < 4:
-        return terms
-    rr, ri, ir_, ii = terms
-    return [builder.fsub(rr, ii, flags=_FUSED), builder.fadd(ri, ir_, flags=_FUSED)]
+def _difference(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
+    return [*map(builder.fsub, x, y), *x[len(y) :], *map(builder.fneg, y[len(x) :])]
+
+
+def _multiply(builder: Any, x: list[Any], y: list[Any], start: Sequence[Any] = ()) -> list[Any]:
+    """Return ``start + x y``. Each real product is fused with its sum, if the processor can."""
+    total = dict(enumerate(start))
+    for (i, p), (j, q) in product(enumerate(x), enumerate(y)):
+        factor, part = builder.fneg(p) if i and j else p, (i + j) % 2
+        if part in total:
+            total[part] = _call(builder, "fmuladd", factor, q, total[part])
+        else:
+            total[part] = builder.fmul(factor, q)
+    return list(total.values())
 
 
 def _divide(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
@@ -192,14 +234,8 @@ def _divide(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
 
 
 def _square(builder: Any, x: list[Any]) -> list[Any]:
-    re, im = (builder.fmul(part, part, flags=_FUSED) for part in x)
-    return [builder.fadd(re, im, flags=_FUSED)]
-
-
-def _root(builder: Any, x: list[Any]) -> list[Any]:
-    signature = ir.FunctionType(_VECTOR, [_VECTOR])
-    name = f"llvm.sqrt.v{WIDTH}f64"
-    return [builder.call(cgutils.get_or_insert_function(builder.module, signature, name), x)]
+    re, im = x
+    return [_call(builder, "fmuladd", im, im, builder.fmul(re, re))]
 
 
 def _comparison(symbol: str) -> Callable[..., Any]:
@@ -219,8 +255,8 @@ def _function(plain: Callable[[Any], Any], rule: Callable[..., Any], result: Any
 
 
 for _operators, _rule, _result in [
-    ((operator.add, operator.iadd), _partwise("fadd"), None),
-    ((operator.sub, operator.isub), _partwise("fsub"), None),
+    ((operator.add, operator.iadd), _sum, None),
+    ((operator.sub, operator.isub), _difference, None),
     ((operator.mul, operator.imul), _multiply, None),
     ((operator.truediv,), _divide, None),
     ((operator.lt,), _comparison("<"), MASK),
@@ -235,21 +271,30 @@ real = _function(lambda x: x.real, lambda builder, x: x[:1], REAL)
 imag = _function(lambda x: x.imag, lambda builder, x: x[1:], REAL)
 conj = _function(lambda x: x.conjugate(), lambda builder, x: [x[0], builder.fneg(x[1])])
 abs2 = _function(lambda x: x.real * x.real + x.imag * x.imag, _square, REAL)
-sqrt = _function(lambda x: math.sqrt(x), _root)
+sqrt = _function(lambda x: math.sqrt(x), lambda builder, x: [_call(builder, "sqrt", *x)])
+
+
+def fused(x: Any, y: Any, z: Any) -> Any:
+    """Return ``x y + z``, with one instruction for each real product."""
+    return x * y + z
+
+
+_define(fused, 3, _multiply)
+overload(fused, strict=False, jit_options=INLINE)(
+    lambda x, y, z: None if any(map(_is_lanes, (x, y, z))) else fused
+)
 
 
 @intrinsic
 def where(typing: Any, mask: Any, yes: Any, no: Any) -> Any:
     """Choose ``yes`` where the mask is set and ``no`` elsewhere."""
-    kind = _common(yes, no) if mask == MASK else typing.unify_pairs(yes, no)
+    kind = _common(mask, yes, no) if isinstance(mask, Lanes) else typing.unify_pairs(yes, no)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         x, y = (context.cast(builder, values[i], signature.args[i], kind) for i in (1, 2))
-        if mask != MASK:
+        if not isinstance(mask, Lanes):
             return builder.select(values[0], x, y)
-        pairs = zip(
-            _parts(context, builder, kind, x), _parts(context, builder, kind, y), strict=True
-        )
+        pairs = zip(*(_parts(context, builder, kind, z, kind.width) for z in (x, y)), strict=True)
         return _join(builder, [builder.select(values[0], p, q) for p, q in pairs])
 
     return kind(mask, yes, no), lower
@@ -260,25 +305,37 @@ def anywhere(typing: Any, mask: Any) -> Any:
     """Say whether the mask is set in any lane."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        if mask != MASK:
+        if not isinstance(mask, Lanes):
             return values[0]
-        bits = ir.IntType(WIDTH)
+        bits = ir.IntType(mask.width)
         return builder.icmp_unsigned("!=", builder.bitcast(values[0], bits), bits(0))
 
     return types.boolean(mask), lower
 
 
 @intrinsic
+def in_lane(typing: Any, number: Any, lane: Any) -> Any:
+    """Return one lane of a complex number, as an ordinary one."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        parts = _parts(context, builder, number, values[0], _width(number))
+        parts = [builder.extract_element(part, values[1]) for part in parts]
+        return cgutils.make_anonymous_struct(builder, parts)
+
+    return types.complex128(number, lane), lower
+
+
+@intrinsic
 def _store(typing: Any, element: Any, value: Any) -> Any:
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pair = _cast(context, builder, value, COMPLEX, values[1])
-        builder.store(pair, builder.bitcast(values[0], _PAIR.as_pointer()), align=8)
+        pair = _cast(context, builder, value, _common(element), values[1])
+        builder.store(pair, builder.bitcast(values[0], pair.type.as_pointer()), align=8)
 
     return types.none(element, value), lower
 
 
 @overload(operator.setitem, strict=False, jit_options=INLINE)
 def _assign(array: Any, index: Any, value: Any) -> Any:
-    if getattr(array, "dtype", None) == _STORED and _is_number(value) and value != _STORED:
+    if _is_stored(getattr(array, "dtype", None)) and _is_number(value) and not _is_stored(value):
         return lambda array, index, value: _store(array[index], value)
     return None

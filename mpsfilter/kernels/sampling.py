@@ -1,16 +1,18 @@
-"""Sample trajectories, `WIDTH` at a time."""
+"""Sample trajectories, side by side in lanes or one at a time. Both ways give the same bits."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.filters import Memory, Rule
-from mpsfilter.kernels.lanes import anywhere, get, get_all, imag, packs, put_all, real, where
+from mpsfilter.kernels.filters import Memory, Rule, readied
+from mpsfilter.kernels.lanes import abs2, anywhere, get, get_all, packs, put_all, real, where
 from mpsfilter.kernels.random import fill_uniform
-from mpsfilter.kernels.step import emit, norm2, project, scale, take
-from mpsfilter.runtime.limits import WIDTH
+from mpsfilter.kernels.sparse import NOTHING, Product, apply, on_first
+from mpsfilter.kernels.step import amplitude, emit, norm2, project, scale, take
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: Each step owns this many random draws: the hidden branch, the detector's loss and the outcome.
@@ -19,17 +21,15 @@ DRAWS = 3
 #: Results are gathered for this many steps, so that each trajectory's are written in one run.
 _BLOCK = 32
 
+#: The lanes of a full group. With AVX2, the sum of a row then takes half of the registers.
+_WIDE = 16
 
-class Apparatus(NamedTuple):
-    """The true dynamics, and what lies between the system and the outcome."""
-
-    branches: Array  # (m, k, d, d): Kraus operators, with an unobserved first index
-    absorber: Array  # (k, r, k, r), or empty
-    detector: Array  # (B, k, k): the detector's loss channel, conjugated
+#: A group of up to this many is quicker one at a time.
+_FEW = 3
 
 
 class Trajectories(NamedTuple):
-    """A row for each trajectory. `sample` advances the states and fills in the records."""
+    """A row for each trajectory. `Apparatus.sample` advances the states and fills in the records."""
 
     keys: Array  # (T,)
     states: Array  # (T, d r): the true state, of any norm
@@ -38,10 +38,18 @@ class Trajectories(NamedTuple):
     vectors: Array  # (T, steps k), or empty if they need not be kept
 
 
+class _Path(NamedTuple):
+    """The operators between the state and the measurement, in order. The last two may be empty."""
+
+    kraus: Any
+    absorber: Any
+    detector: Any
+
+
 class _Scratch(NamedTuple):
     state: Array
-    joint: Array
-    options: Array  # what the state may become, one row for each way
+    joint: Array  # the state with its next unit, and scratch for `emit`
+    options: Array  # what that may become, for each way that nobody observes
     weights: Array
     outcomes: Array
     vectors: Array
@@ -50,36 +58,57 @@ class _Scratch(NamedTuple):
     memory: Memory
 
 
-def sample(
-    apparatus: Apparatus,
-    rule: Rule,
-    memory: Memory,
-    trajectories: Trajectories,
-    rows: Array,
-    steps: range,
-) -> None:
-    """Take these steps of some rows."""
-    m, k = apparatus.branches.shape[:2]
-    size = trajectories.states.shape[1]
-    ways = max(m, k, len(apparatus.detector))
-    scratch = _Scratch(
-        state=packs(size),
-        joint=packs(2, k, size),
-        options=packs(ways, k, size),
-        weights=packs(ways),
-        outcomes=packs(_BLOCK),
-        vectors=packs(_BLOCK, k),
-        number=packs(1),
-        keys=np.zeros(WIDTH, np.uint64),
-        memory=memory,
-    )
-    _sample(apparatus, rule, trajectories, rows, (steps.start, len(steps)), stop_flag(), scratch)
-    raise_if_stopped()
+class Apparatus:
+    """The true dynamics, and what lies between the system and the outcome.
+
+    Args:
+        dynamics: What `emit` takes. The Kraus operators have an unobserved first index.
+        detector: The detector's loss channel, ``(B, k, k)``.
+        rule: What picks the bases.
+    """
+
+    def __init__(self, dynamics: tuple[Product, Product], detector: Array, rule: Rule) -> None:
+        (rows, columns), k = dynamics[0].matrix.shape, detector.shape[1]
+        self._shape = k, columns * len(dynamics[0].shifts)
+        self._ways = rows // (k * columns), len(detector)
+        loss = on_first(detector, self._shape[1]) if len(detector) > 1 else NOTHING
+        self._parts = _Path(*dynamics, loss), rule
+        self._ready: dict[int, list[Any]] = {}
+
+    def sample(
+        self, allocate: Callable[..., Memory], trajectories: Trajectories, rows: Array, steps: range
+    ) -> None:
+        """Take these steps of some rows. ``allocate(zeros)`` gives the rule's memory."""
+        spare = len(rows) % _WIDE
+        cut = len(rows) - (spare if spare <= _FEW else 0)
+        for width, part in (_WIDE, rows[:cut]), (1, rows[cut:]):
+            if len(part):
+                if width not in self._ready:
+                    self._ready[width] = [readied(each, width) for each in self._parts]
+                (path, rule), span = self._ready[width], (steps.start, len(steps))
+                scratch = self._scratch(allocate, width)
+                _sample(path, self._ways, rule, trajectories, part, span, stop_flag(), scratch)
+                raise_if_stopped()
+
+    def _scratch(self, allocate: Callable[..., Memory], width: int) -> _Scratch:
+        (k, size), ways, zeros = self._shape, max(self._ways), partial(packs, width=width)
+        return _Scratch(
+            state=zeros(size),
+            joint=zeros(self._ways[0], k, size),
+            options=zeros(ways, k * size),
+            weights=zeros(max(ways, k)),
+            outcomes=zeros(_BLOCK),
+            vectors=zeros(_BLOCK, k),
+            number=zeros(1),
+            keys=np.zeros(width, np.uint64),
+            memory=allocate(zeros),
+        )
 
 
 @kernel
 def _sample(
-    apparatus: Apparatus,
+    path: _Path,
+    ways: tuple[int, int],
     rule: Rule,
     trajectories: Trajectories,
     rows: Array,
@@ -88,80 +117,72 @@ def _sample(
     scratch: _Scratch,
 ) -> None:
     (start, count), state, memory = steps, scratch.state, scratch.memory
-    basis, k = memory.basis, len(memory.basis)
-    for first in range(0, len(rows), WIDTH):
-        group = rows[first : first + WIDTH]
+    joint, width = scratch.joint[0], len(scratch.keys)
+    for first in range(0, len(rows), width):
+        group = rows[first : first + width]
         _load(trajectories, group, scratch)
         for step in range(count):
             if stop[0]:
                 return
-            draw = DRAWS * (start + step)
-            _reach_detector(apparatus, scratch, draw)
+            draw, slot = DRAWS * (start + step), step % _BLOCK
+            _reach_detector(path, ways, scratch, draw)
             rule.choose(memory, step == 0)
 
-            for e in range(k):
-                project(basis[e], scratch.joint[0], scratch.options[e, 0])
-            outcome, weight = _draw(scratch, k, 1, draw + 2)
-            take(scratch.options[:k, 0], outcome, state)
-            if anywhere(weight < 1e-100):  # only ratios count, so the norm may drift until here
-                scale(state, where(weight < 1e-100, 2.0**160, 1.0))
-
-            slot = step % _BLOCK
+            total, vector = _weigh(memory.basis, joint, scratch.weights), scratch.vectors[slot]
+            outcome = _draw(scratch, len(vector), total, draw + 2)
             scratch.outcomes[slot] = outcome
-            if len(trajectories.vectors):
-                take(basis, outcome, scratch.vectors[slot])
-                rule.observe(memory, scratch.vectors[slot])
+            take(memory.basis, outcome, vector)
+            project(vector, joint, state)
+            if anywhere(total < 1e-100):  # only ratios count, so the norm may drift until here
+                scale(state, where(total < 1e-100, 2.0**160, 1.0))
+
+            rule.observe(memory, vector)
             if slot == _BLOCK - 1 or step == count - 1:
                 _record(scratch, group, trajectories, start, step - slot, slot + 1)
         _unload(scratch, group, trajectories)
 
 
 @inlined
-def _reach_detector(apparatus: Apparatus, scratch: _Scratch, draw: int) -> None:
+def _reach_detector(path: _Path, ways: tuple[int, int], scratch: _Scratch, draw: int) -> None:
     """Set ``scratch.joint[0]`` to the state with its next unit, just before that is measured.
 
     What nobody observes is drawn like an outcome and forgotten, so the state stays pure.
     """
-    branches, detector = apparatus.branches, apparatus.detector
-    joint, options = scratch.joint[0], scratch.options
-    for a in range(len(branches)):
-        out = joint if len(branches) == 1 else options[a]
-        emit(branches[a], apparatus.absorber, scratch.state, scratch.joint[1], out)
-    if len(branches) > 1:
-        _forget(scratch, len(branches), draw)
-    if len(detector) > 1:
-        for b in range(len(detector)):
-            for j in range(len(joint)):
-                project(detector[b, j], joint, options[b, j])
-        _forget(scratch, len(detector), draw + 1)
+    joint = scratch.joint.reshape(scratch.joint.size)
+    options = scratch.options.reshape(scratch.options.size)
+    between, out = (joint, options) if ways[0] > 1 else (options, joint)
+    emit(path.kraus, path.absorber, scratch.state, between, out)
+    for kind in range(2):
+        if ways[kind] > 1:
+            if kind:
+                apply(path.detector, joint, options)
+            total = 0.0
+            for way in range(ways[kind]):
+                total += norm2(scratch.options[way])
+                scratch.weights[way] = total
+            way = _draw(scratch, ways[kind], total, draw + kind)
+            take(scratch.options[: ways[kind]], way, joint[: scratch.options.shape[1]])
 
 
 @inlined
-def _forget(scratch: _Scratch, ways: int, draw: int) -> None:
-    k = len(scratch.joint[0])
-    way, _ = _draw(scratch, ways, k, draw)
-    for i in range(k):
-        take(scratch.options[:ways, i], way, scratch.joint[0, i])
-
-
-@inlined
-def _draw(scratch: _Scratch, ways: int, rows: int, draw: int) -> tuple[Any, Any]:
-    """Draw one of the options by Born's rule, and return its number and its weight."""
+def _weigh(basis: Array, joint: Array, weights: Array) -> Any:
+    """Set ``weights`` to the running sums of Born's rule, all but the last, and return that."""
     total = 0.0
-    for way in range(ways):
-        weight = norm2(scratch.options[way, 0])
-        for i in range(1, rows):
-            weight += norm2(scratch.options[way, i])
-        scratch.weights[way] = weight + 1j * total  # with the weight of those before it
-        total += weight
+    for e in range(len(basis) - 1):
+        for p in range(joint.shape[1]):
+            total += abs2(amplitude(basis[e], joint, p))
+        weights[e] = total
+    return norm2(joint.reshape(joint.size))
+
+
+@inlined
+def _draw(scratch: _Scratch, ways: int, total: Any, draw: int) -> Any:
+    """Return the number of a way, drawn by the running sums in ``scratch.weights``."""
     fill_uniform(scratch.keys, draw, scratch.number[0].re)
-    threshold = real(scratch.number[0]) * total
-    chosen, weight = 0.0, real(scratch.weights[0])
-    for way in range(1, ways):
-        reached = imag(scratch.weights[way]) < threshold
-        chosen = where(reached, float(way), chosen)
-        weight = where(reached, real(scratch.weights[way]), weight)
-    return chosen, weight
+    threshold, chosen = real(scratch.number[0]) * total, 0.0
+    for way in range(ways - 1):
+        chosen += where(real(scratch.weights[way]) < threshold, 1.0, 0.0)
+    return chosen
 
 
 @inlined
@@ -182,7 +203,7 @@ def _record(
 
 @inlined
 def _load(trajectories: Trajectories, group: Array, scratch: _Scratch) -> None:
-    for lane in range(WIDTH):
+    for lane in range(len(scratch.keys)):
         row = group[min(lane, len(group) - 1)]  # spare lanes repeat the last trajectory
         scratch.keys[lane] = trajectories.keys[row]
         put_all(scratch.state, lane, trajectories.states[row])

@@ -6,9 +6,12 @@ A state of system ⊗ absorber is a flat vector of length d r. Together with a u
 
 from typing import Any
 
+import numpy as np
+
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined
-from mpsfilter.kernels.lanes import abs2, conj, where
+from mpsfilter.kernels.lanes import abs2, conj, fused, where
+from mpsfilter.kernels.sparse import Operator, Product, apply
 
 #: An outcome with a smaller conditional probability has an amplitude of mere rounding error.
 IMPOSSIBLE = 1e-30
@@ -20,8 +23,16 @@ def unit_first(unitaries: Array, k: int) -> Array:
     return unitaries.reshape(*unitaries.shape[:-2], r, k, r, k).swapaxes(-4, -3).swapaxes(-2, -1)
 
 
+def absorption(unitary: Array, branches: int, k: int, d: int) -> Product:
+    """Return the action of a unitary on absorber ⊗ unit, on a stack ``(branches, k, d r)``."""
+    r = len(unitary) // k
+    places = (d * r * np.arange(branches * k)[:, None] + np.arange(r)).ravel()
+    matrix = np.kron(np.eye(branches), unit_first(unitary, k).reshape(k * r, k * r))
+    return Product(matrix, places, places, range(0, d * r, r))
+
+
 @inlined
-def apply(kraus: Array, state: Array, out: Array) -> None:
+def _apply_dense(kraus: Array, state: Array, out: Array) -> None:
     """``out[i] = (K_i ⊗ 1) state``."""
     k, d, _ = kraus.shape
     r = len(state) // d
@@ -35,33 +46,24 @@ def apply(kraus: Array, state: Array, out: Array) -> None:
 
 
 @inlined
-def emit(kraus: Array, absorber: Array, state: Array, scratch: Array, out: Array) -> None:
-    """``out[j] = Σ_i (K_i ⊗ V_ji) state``, where ``absorber[j, :, i, :]`` is ``V_ji = ⟨j|V|i⟩``.
+def emit(kraus: Operator, absorber: Operator, state: Array, scratch: Array, out: Array) -> None:
+    """``out[j] = Σ_i (K_i ⊗ V_ji) state``, where ``V_ji = ⟨j|V|i⟩``. All three arrays are flat.
 
     An empty ``absorber`` stands for the identity.
     """
-    k, d, _ = kraus.shape
-    r = len(state) // d
-    emitted = scratch if len(absorber) else out
-    apply(kraus, state, emitted)
-    for j in range(len(absorber)):
-        for a in range(d):
-            for c in range(r):
-                total = 0j
-                for i in range(k):
-                    for b in range(r):
-                        total += absorber[j, c, i, b] * emitted[i, a * r + b]
-                out[j, a * r + c] = total
+    apply(kraus, state, scratch if len(absorber) else out)
+    apply(absorber, scratch, out)
 
 
 @inlined
 def step_onto(vector: Array, kraus: Array, absorber: Array, state: Array, scratch: Array) -> None:
     """Do `emit` and then `project`, in place. ``scratch`` is ``(2, k, d r)``.
 
+    The operators are dense, and may differ by lane. ``absorber[j, :, i, :]`` is ``V_ji``.
     Projecting the absorber first leaves one of its k outputs to compute.
     """
     emitted, row = scratch[0], scratch[1]
-    apply(kraus, state, emitted)
+    _apply_dense(kraus, state, emitted)
     if not len(absorber):
         project(vector, emitted, state)
     k, r = len(kraus), absorber.shape[1]
@@ -81,13 +83,19 @@ def step_onto(vector: Array, kraus: Array, absorber: Array, state: Array, scratc
 
 
 @inlined
+def amplitude(vector: Array, joint: Array, p: int) -> Any:
+    """Entry p of ``⟨vector|joint⟩``."""
+    total = conj(vector[0]) * joint[0, p]
+    for i in range(1, len(vector)):
+        total = fused(conj(vector[i]), joint[i, p], total)
+    return total
+
+
+@inlined
 def project(vector: Array, joint: Array, out: Array) -> None:
     """``out = ⟨vector|joint⟩``: what is left when the unit is found in ``vector``."""
     for p in range(len(out)):
-        total = conj(vector[0]) * joint[0, p]
-        for i in range(1, len(vector)):
-            total += conj(vector[i]) * joint[i, p]
-        out[p] = total
+        out[p] = amplitude(vector, joint, p)
 
 
 @inlined
@@ -95,7 +103,7 @@ def inner(bra: Array, ket: Array) -> Any:
     """``⟨bra|ket⟩``."""
     total = conj(bra[0]) * ket[0]
     for p in range(1, len(bra)):
-        total += conj(bra[p]) * ket[p]
+        total = fused(conj(bra[p]), ket[p], total)
     return total
 
 

@@ -10,7 +10,7 @@ from mpsfilter._inputs import as_ket, as_outcome
 from mpsfilter._types import Array, State
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model, as_model
-from mpsfilter.kernels.filters import SLOTS, stepper
+from mpsfilter.kernels.filters import SLOTS, readied, stepper
 from mpsfilter.kernels.step import IMPOSSIBLE
 from mpsfilter.measurement.design import Design, stage_of
 from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter
@@ -29,7 +29,7 @@ class Stepper:
         self._memory = design.picker.allocate(lambda *s: np.zeros(s, complex), k, state.shape)
         self._memory.state[:] = state
         # Writable, as they would be in a pickled copy, so that the kernel is compiled only once.
-        rule, self._kind = [*map(np.array, design.picker.rule)], type(design.picker.rule)
+        rule, self._kind = [*map(np.array, readied(design.picker.rule, 1))], type(design.picker.rule)
         self._arrays = (*self._memory, *(rule * SLOTS)[:SLOTS])
         self._outcomes: list[int] = []
         self._vectors = np.zeros((64, k), complex)

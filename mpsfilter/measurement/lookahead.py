@@ -13,10 +13,9 @@ from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.coordinates import coordinates, hermitian, on_matrices
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.filters import Memory, Rule
-from mpsfilter.kernels.lanes import packs
 from mpsfilter.kernels.lookahead import AmongRule, FreeRule, QubitRule
 from mpsfilter.kernels.random import keys_of
-from mpsfilter.kernels.sampling import Apparatus, Trajectories, sample
+from mpsfilter.kernels.sampling import Apparatus, Trajectories
 from mpsfilter.measurement.cost import Cost, Weights, towards
 from mpsfilter.measurement.pickers import Passage, Picker
 from mpsfilter.measurement.sensitivity import Sensitivity, nearby
@@ -170,11 +169,10 @@ class _Filter:
         vectors = np.empty((WIDTH, steps * chain.k), complex)
         outcomes = np.empty((WIDTH, settling + steps), OUTCOME)
         runs = Trajectories(keys_of(0, range(WIDTH)), states, memories, outcomes, vectors)
-        apparatus = Apparatus(given(chain.branches), given(None, 4), given(chain.detector.conj()))
-        rule, memory = self.rule(), self.memory(packs)
+        apparatus = Apparatus(Passage().dynamics(chain.branches), chain.detector, self.rule())
         for part in (range(settling), range(settling, settling + steps)):
             memories[:, p:] = 0
-            sample(apparatus, rule, memory, runs, np.arange(WIDTH), part)
+            apparatus.sample(self.memory, runs, np.arange(WIDTH), part)
         lower = memories[:, p:].reshape(WIDTH, -1)[:, : p * p].real.reshape(WIDTH, p, p) / steps
         back = np.linalg.inv(self._directions)
         return back.T @ (lower + np.tril(lower, -1).swapaxes(1, 2)) @ back + self._cost.unsampled

@@ -19,7 +19,8 @@ from mpsfilter.information.rate import horizontal
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.conditions import balanced_basis
 from mpsfilter.kernels.filters import AbsorbedRule, BareRule, ConstantRule, Memory, Rule
-from mpsfilter.kernels.step import unit_first
+from mpsfilter.kernels.sparse import NOTHING, Product, on_first
+from mpsfilter.kernels.step import absorption
 from mpsfilter.measurement.sensitivity import start_slopes
 from mpsfilter.numerics.linear import dagger, largest, outer
 
@@ -40,18 +41,18 @@ class Passage(NamedTuple):
         state = np.pad(absorber.state.reshape(-1, r), [(0, 0), (0, levels - r)])
         return cls(absorber, unitary, state)
 
-    def dynamics(self, K: Array) -> tuple[Array, Array]:
-        """Return Kraus operators ``(..., k, d, d)`` and the absorber, as the kernels take them.
+    def dynamics(self, K: Array) -> tuple[Product, Product]:
+        """Return Kraus operators ``(..., k, d, d)`` and the absorber, as `emit` takes them.
 
         For a small system, one joint operator takes fewer products than the two in turn.
         """
         if self.unitary is None:
-            return given(K), given(None, 4)
+            return on_first(K), NOTHING
         k, d = K.shape[-3:-1]
         r = len(self.unitary) // k
         if d * r <= d + k * r:
-            return given(joint_operators(self.unitary, K)), given(None, 4)
-        return given(K), given(unit_first(self.unitary, k))
+            return on_first(joint_operators(self.unitary, K)), NOTHING
+        return on_first(K, r), absorption(self.unitary, K.size // (k * d * d), k, d)
 
 
 class Picker:
@@ -139,7 +140,8 @@ class BareFilter(Picker):
         self.theta0, K = theta0, model.kraus(theta0)
         _, Q, h = horizontal(K, _ideal_slope(model, theta0))
         self.scale = float(np.linalg.norm(h)) or 1.0
-        self.rule, self._gauge = BareRule(given(K), given(h / self.scale)), Q / self.scale
+        images = np.block([[[K, np.zeros_like(K)]], [[h / self.scale, K]]])
+        self.rule, self._gauge = BareRule(on_first(images)), Q / self.scale
 
     def start(self, states: Array) -> Array:
         psi = states if states.ndim == 2 else np.linalg.eigh(states)[1][..., -1]  # the nearest ket
