@@ -24,7 +24,7 @@ def as_array(value: Any, name: str, space: Space | None = None) -> Array:
             f"{name} must be an array of numbers with one regular shape, "
             f"got {type(value).__name__} ({error})"
         ) from None
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:  # quicker than all(), if it is small
         raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
     return array
 
@@ -170,6 +170,8 @@ def as_parameter(value: Any, name: str = "theta") -> Parameter:
 
 def as_single_parameter(theta: Any, name: str = "theta") -> float:
     """Return θ for a function that handles one parameter only."""
+    if isinstance(theta, float) and math.isfinite(theta):
+        return float(theta)
     value = as_reals(theta, name)
     if value.ndim:
         raise ValueError(

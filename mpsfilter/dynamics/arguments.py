@@ -42,6 +42,8 @@ class Domain:
             raise ValueError(
                 f"theta must be a vector of {len(self.low)} parameters, got {show(theta)}"
             )
+        if isinstance(theta, float) and float(self.low) <= theta <= float(self.high):
+            return
         if self.restricts:
             inside = (self.low <= theta) & (theta <= self.high)
             if not (inside.all() if inside.ndim else inside):

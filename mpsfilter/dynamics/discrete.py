@@ -36,7 +36,8 @@ def kraus_families(
 
     def slope(theta: Parameter) -> Array:
         assert derivative is not None
-        operators, axis = evaluate(derivative, theta, "derivative", space), np.ndim(theta)
+        operators = evaluate(derivative, theta, "derivative", space)
+        axis = 0 if isinstance(theta, float) else 1
         lone = operators.ndim == axis + 4 and operators.shape[axis] == 1
         return operators.squeeze(axis) if lone else operators
 

@@ -52,18 +52,22 @@ class Family:
 
     def derivative(self, theta: Parameter) -> Array:
         """Return their derivative, for which Σ K†K' is anti-Hermitian."""
+        return self.jet(theta)[1]
+
+    def jet(self, theta: Parameter) -> tuple[Array, Array]:
+        """Return the operators and their derivative, for the cost of the derivative."""
         raw, defect, worst = self._unnormalised(theta)
         kraus = _normalised(raw, defect, worst)
         if self._derivative is None:
             slope = differentiate(self, theta, self.name)
         else:
             slope = require_shape(
-                self._derivative(theta), np.shape(theta) + kraus.shape, "derivative"
+                self._derivative(theta), getattr(theta, "shape", ()) + kraus.shape, "derivative"
             )
             slope = _normalised(slope, defect, worst)
         if isinstance(theta, float):
-            return self._tangent(kraus, slope, self, theta, theta)
-        return np.array(
+            return kraus, self._tangent(kraus, slope, self, theta, theta)
+        return kraus, np.array(
             [
                 self._tangent(kraus, slope[axis], section(self, theta, axis), float(value), theta)
                 for axis, value in enumerate(theta)
@@ -83,7 +87,8 @@ class Family:
                 f"{self.name} must keep one shape, but it changed from {self.shape} "
                 f"to {kraus.shape} at θ = {show(theta)}"
             )
-        defect = _tall(kraus).conj().T @ _tall(kraus)
+        tall = _tall(kraus)
+        defect = tall.conj().T.dot(tall)
         defect.ravel()[:: len(defect) + 1] -= 1
         if not (worst := largest(defect)) <= TOLERANCE:
             raise ValueError(
@@ -102,7 +107,7 @@ class Family:
         theta: Parameter,
     ) -> Array:
         """Check the slope along one parameter, and remove the part that changes Σ K†K."""
-        drift = _tall(kraus).conj().T @ _tall(slope)
+        drift = _tall(kraus).conj().T.dot(_tall(slope))
         growth = (drift + dagger(drift)) / 2
         worst, size = largest(growth), largest(slope)
         if self._derivative is not None and not self._trusted:

@@ -302,6 +302,11 @@ def parts_of(model: Model) -> Parts:
     return model._parts
 
 
+def kraus_and_derivative(model: Model, theta: Reals) -> tuple[Array, Array]:
+    """Return `Model.kraus` and `Model.derivative`, with one evaluation fewer."""
+    return model._parts.jet(theta)
+
+
 def is_lindblad(model: Model) -> bool:
     """Say whether a model comes from a Lindblad equation, with or without a time step."""
     return model._parts.lindbladian is not None

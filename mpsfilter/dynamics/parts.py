@@ -152,6 +152,11 @@ class Parts:
     def slope(self, family: Family, theta: Reals) -> Array:
         return self.directed(family.derivative(self.point(theta)))
 
+    def jet(self, theta: Reals) -> tuple[Array, Array]:
+        operators, slope = self.designed(theta).jet(self.point(theta))
+        self.start.check(operators.shape[-1], self.space)
+        return operators, self.directed(slope)
+
     def branches(self, theta: Reals) -> Array:
         operators = self.operators(self.true, theta)
         return self._collected(operators, self.loss(self.detection.collection, theta))

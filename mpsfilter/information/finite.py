@@ -21,11 +21,11 @@ def total_qfi(K: Array, dK: Array, start: Array, steps: Array) -> Array:
     For a mixed start this is the QFI of its purification. The chain need not be ergodic.
     """
     steps = np.asarray(steps)
-    flat, d, (rho, _, y) = steps.ravel(), K.shape[-1], first_moments(start)
+    flat, d, moments = steps.ravel(), K.shape[-1], first_moments(start)
     last = int(flat.max(initial=0))
     if last == 0:
-        return np.full(steps.shape, 4 * y.trace().real)
-    dK = remove_drift(K, dK, rho)
+        return np.full(steps.shape, 4 * moments[2].trace().real)
+    dK = remove_drift(K, dK, moments[0])
     if d > 4:
         work = (4.0 * d * d) ** 2 * (4 * d * d + len(flat)) * last.bit_length()
         try:
@@ -35,10 +35,11 @@ def total_qfi(K: Array, dK: Array, start: Array, steps: Array) -> Array:
                 raise
     if last > 1024:
         K, dK, start = _sealed(K, dK, start)
-    x, y = _by_powers(K, dK, start, flat)
-    if (np.abs(x) ** 2 > 0.9999 * y)[flat > 0].any():
+        moments = first_moments(start)
+    x, y = _by_powers(K, dK, moments, flat)
+    if np.count_nonzero(flat[np.abs(x) ** 2 > 0.9999 * y]):
         # Terms in n² have cancelled. Go again, without the mean drift that is now known.
-        x, y = _by_powers(K, dK - x[flat.argmax()] / last * K, start, flat)
+        x, y = _by_powers(K, dK - x[flat.argmax()] / last * K, moments, flat)
     return 4 * np.maximum(y - np.abs(x) ** 2, 0).reshape(steps.shape)
 
 
@@ -50,8 +51,8 @@ def _by_steps(K: Array, dK: Array, start: Array, steps: Array, other_work: float
     return np.array([4 * np.linalg.norm(pair[:, 1]) ** 2 for pair in pairs])[order]
 
 
-def _by_powers(K: Array, dK: Array, start: Array, steps: Array) -> tuple[Array, Array]:
-    """Return Tr x and Tr y after each of ``steps``."""
+def _by_powers(K: Array, dK: Array, moments: Array, steps: Array) -> tuple[Array, Array]:
+    """Return Tr x and Tr y after each of ``steps``, from the first r, x and y."""
     k, d, _ = K.shape
     size = d * d
     require_memory(
@@ -59,11 +60,12 @@ def _by_powers(K: Array, dK: Array, start: Array, steps: Array) -> tuple[Array, 
     )
     # maps[a, b] is X → Σ K⁽ᵃ⁾ X K⁽ᵇ⁾†, where K⁽⁰⁾ = K and K⁽¹⁾ = K'.
     both = np.concatenate([K.reshape(k, size), dK.reshape(k, size)], axis=1)
-    maps = (both.T @ both.conj()).reshape(2, d, d, 2, d, d).transpose(0, 3, 1, 4, 2, 5)
+    maps = (both.T.dot(both.conj())).reshape(2, d, d, 2, d, d).transpose(0, 3, 1, 4, 2, 5)
     maps = maps.reshape(2, 2, size, size)
-    r, x, y = first_moments(start)
+    r, x, y = moments[0], moments[1], moments[2]
     first = np.array([r, dagger(x), x, y]).reshape(4, size)
-    first[:, 0] = 1, x.trace().conj(), x.trace(), y.trace()
+    first[:, 0] = first[:, :: d + 1].sum(axis=1)
+    first[0, 0] = 1
     final = powers(moment_matrix(maps, trace_factor=1), first.ravel(), steps)
     return final[2 * size], final[3 * size].real
 
@@ -80,23 +82,25 @@ def moment_matrix(maps: Array, trace_factor: int) -> Array:
     maps[..., d + 1 :: d + 1] -= maps[..., :1]
     maps[0, 0, 0] = 0
     maps[0, 0, 0, 0] = trace_factor
-    (T, right), (left, twice) = maps
     step = np.zeros((4, size, 4, size), complex)
-    step[0, :, 0] = step[1, :, 1] = step[2, :, 2] = step[3, :, 3] = T
-    step[1, :, 0] = step[3, :, 2] = right
-    step[2, :, 0] = step[3, :, 1] = left
-    step[3, :, 0] = twice
+    step[0, :, 0] = step[1, :, 1] = step[2, :, 2] = step[3, :, 3] = maps[0, 0]
+    step[1, :, 0] = step[3, :, 2] = maps[0, 1]
+    step[2, :, 0] = step[3, :, 1] = maps[1, 0]
+    step[3, :, 0] = maps[1, 1]
     return step.reshape(4 * size, 4 * size)
 
 
 def powers(matrix: Array, vector: Array, exponents: Array) -> Array:
     """Return ``matrixⁿ vector`` as a column for each n, by repeated squaring."""
     columns = vector[:, None].repeat(len(exponents), axis=1)
-    bits = np.arange(int(exponents.max()).bit_length())
-    for bit, wanted in enumerate((exponents >> bits[:, None] & 1).astype(bool)):
+    some, every = int(np.bitwise_or.reduce(exponents)), int(np.bitwise_and.reduce(exponents))
+    for bit in range(some.bit_length()):
         if bit:
             matrix = matrix.dot(matrix)
-        np.copyto(columns, matrix.dot(columns), where=wanted)
+        if every >> bit & 1:
+            columns = matrix.dot(columns)
+        elif some >> bit & 1:
+            np.copyto(columns, matrix.dot(columns), where=exponents >> bit & 1 > 0)
     return columns
 
 

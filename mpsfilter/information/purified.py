@@ -13,7 +13,7 @@ from mpsfilter.dynamics.model import Model, detector_at, is_lindblad, lindblad_o
 from mpsfilter.dynamics.parts import Parts
 from mpsfilter.dynamics.states import density_slope, root_slope, spectrum
 from mpsfilter.information.continuous_flow import Equation
-from mpsfilter.information.tangent import first_pair
+from mpsfilter.information.tangent import square_root
 from mpsfilter.numerics.linear import dagger
 
 
@@ -25,10 +25,11 @@ def purified_start(model: Model, theta: Reals, continuous: bool = False) -> Arra
     """
     theta, start = as_parameter(theta), parts_of(model).start
     state = model.initial_at(theta, continuous=continuous)
-    root = first_pair(state)[0]
+    root = square_root(state)
     if not start.varies:
-        slopes = np.zeros(np.shape(theta) + root.shape, complex)
-        return np.concatenate([root[None], slopes.reshape(-1, *root.shape)])
+        jet = np.zeros((1 + getattr(theta, "size", 1), *root.shape), complex)
+        jet[0] = root
+        return jet
     if start.is_stationary:
         drho = _stationary_slope(model.with_efficiency(1), theta, state, continuous)
     else:

@@ -9,7 +9,14 @@ import numpy as np
 from mpsfilter._foreign import unlabelled
 from mpsfilter._inputs import as_count, as_flag, as_reals, as_single_parameter
 from mpsfilter._types import Array, Reals
-from mpsfilter.dynamics.model import Model, as_model, detection_of, is_ideal_at, step_of
+from mpsfilter.dynamics.model import (
+    Model,
+    as_model,
+    detection_of,
+    is_ideal_at,
+    kraus_and_derivative,
+    step_of,
+)
 from mpsfilter.dynamics.step_error import check_against_limit, relative_error
 from mpsfilter.information.continuous import total_at, traced_at
 from mpsfilter.information.finite import total_qfi
@@ -73,7 +80,7 @@ def qfi(
     theta, steps = as_single_parameter(theta), as_steps(n)
     output_only, continuous = as_flag(output_only, "output_only"), as_flag(continuous, "continuous")
     require_ideal(model, "qfi", theta)
-    operators = None if continuous else (model.kraus(theta), model.derivative(theta))
+    operators = None if continuous else kraus_and_derivative(model, theta)
     return _finite(model, theta, steps, operators, "output" if output_only else "system")
 
 
@@ -101,7 +108,7 @@ def qfi_rate(model: Model, theta: float, *, continuous: bool = False) -> float:
     theta = as_single_parameter(theta)
     require_ideal(model, "qfi_rate", theta)
     stepped = not as_flag(continuous, "continuous")
-    return _rate(model, theta, (model.kraus(theta), model.derivative(theta)) if stepped else None)
+    return _rate(model, theta, kraus_and_derivative(model, theta) if stepped else None)
 
 
 @overload
@@ -179,8 +186,9 @@ def _finite(
     else:
         stepped = *operators, start, steps
         values = total_qfi(*stepped) if whole else _traced_qfi(*stepped, traced)
-        limit = partial(_finite, model, theta, steps, None, last)
-        _check(model, theta, values, limit, steps * noise_of(operators[1]) + noise_of(start[1:]))
+        if model.dt is not None:
+            noise = steps * noise_of(operators[1]) + noise_of(start[1:])
+            _check(model, theta, values, partial(_finite, model, theta, steps, None, last), noise)
     return values if steps.ndim else float(values)
 
 

@@ -48,7 +48,7 @@ def first_pair(start: Array) -> Array:
 def first_moments(start: Array) -> Array:
     """Return ``r = SS†``, ``x = S'S†`` and ``y = S'S'†``, from the same."""
     if start.ndim == 3:
-        return start[[0, 1, 1]] @ dagger(start[[0, 0, 1]])
+        return start.take((0, 1, 1), 0) @ dagger(start.take((0, 0, 1), 0))
     rho = density_matrix(start)
     return np.array([rho, 0 * rho, 0 * rho], complex)
 

@@ -10,7 +10,8 @@ from mpsfilter._types import Array
 
 def largest(array: Array) -> float:
     """Return the largest absolute entry."""
-    return float(np.abs(array).max(initial=0.0))
+    sizes = np.abs(array).ravel()
+    return float(sizes[sizes.argmax()]) if len(sizes) else 0.0  # max() takes longer to start
 
 
 def dagger(operators: Array) -> Array:
