@@ -23,7 +23,7 @@ BENCHMARKS = {
             speed.mps,
             speed.importing,
         ),
-        *(scale.trajectories, scale.length, scale.threads, scale.interrupt, scale.compiling),
+        *(scale.trajectories, scale.length, scale.interrupt, scale.compiling),
         *(bracket.bracket, bracket.tnqmetro),
         *(laboratory.likelihoods, laboratory.fits, laboratory.large_records),
     ]

@@ -9,20 +9,17 @@ from typing import Any
 import numpy as np
 
 import mpsfilter as mf
-from validation.benchmarks.timing import Row, duration, exponent, race
+from validation.benchmarks.timing import Row, duration, race, tenfold
 
 _ATOM, _OMEGA = mf.models.driven_atom("omega", dt=0.1).with_efficiency(0.5), 2.0
 _bracket = partial(mf.qfi_bracket, _ATOM, _OMEGA, output_only=True, progress=False)
 
 
 def bracket() -> Iterator[Row]:
-    lengths = [100, 200, 400, 800]
-    found = _bracket(200)
-    times = race(*(partial(_bracket, n) for n in lengths), rounds=1)
+    found, (seconds,) = _bracket(200), race(partial(_bracket, 200), rounds=1, warm=True)
     job, result = "`qfi_bracket` to 2%, atom at η = 0.5", f"{found.lower:.2f} to {found.upper:.2f}"
-    yield Row(f"{job}, n = 200", duration(times[1]), "", result)
-    power, text = exponent(lengths, times), ", ".join(map(duration, times))
-    yield Row(f"{job}, n = 100 to 800", text, "", f"n^{power:.2f}")
+    yield Row(f"{job}, n = 200", duration(seconds), "", result)
+    yield tenfold("the same, n = {}", lambda n: partial(_bracket, n), 100, rounds=1)
 
 
 def tnqmetro() -> Iterator[Row]:

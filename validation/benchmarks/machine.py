@@ -34,6 +34,11 @@ def peak_bandwidth() -> float:
     return 2 * source.nbytes / _on_every_core(lambda i: np.copyto(target[i], source[i]))
 
 
+def share_of_peak(flops: float, cores: int | None = None) -> str:
+    """Say how much of the limit of some cores, by default all, so many flops a second are."""
+    return f"{flops / peak_flops() * as_threads(None) / as_threads(cores):.0%} of peak flops"
+
+
 def _blas() -> str:
     """Name the BLAS libraries that are loaded, each with the kernel that it chose."""
     names = {

@@ -1,4 +1,4 @@
-"""How studies grow, and what the first call costs."""
+"""How jobs grow, and what the first call costs."""
 
 import signal
 import subprocess
@@ -9,45 +9,51 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import mpsfilter as mf
-from mpsfilter.runtime.limits import as_threads
-from validation.benchmarks.timing import Row, duration, exponent, in_new_process, race
+from validation.benchmarks.systems import DRIVE, kerr_cavity
+from validation.benchmarks.timing import Row, duration, in_new_process, tenfold
 
 _SETUP = "import mpsfilter as mf; model = mf.models.decay_qubit()"
 _STUDY = (
     "mf.study(model, 0.2, mf.Adaptive(0.2), {}, bounds=(0, 0.5), trajectories={}, progress=False)"
 )
-_CFI = "mf.cfi(model, 0.2, mf.Adaptive(0.21), {}, trajectories={}, progress=False)"
+_MODEL, _FILTER = mf.models.decay_qubit(), mf.Adaptive(0.2)
 
 
-def _study(n: int, count: int, threads: int | None = None) -> Callable[[], object]:
-    arguments = mf.models.decay_qubit(), 0.2, mf.Adaptive(0.2), n
-    options = {"bounds": (0, 0.5), "trajectories": count, "threads": threads, "progress": False}
-    return partial(mf.study, *arguments, seed=1, **options)
+def _study(n: int, count: int) -> Callable[[], object]:
+    options = {"bounds": (0, 0.5), "trajectories": count, "seed": 1, "progress": False}
+    return partial(mf.study, _MODEL, 0.2, _FILTER, n, **options)
+
+
+def _cfi(count: int) -> Callable[[], object]:
+    return partial(mf.cfi, _MODEL, 0.21, _FILTER, 200, trajectories=count, seed=1, progress=False)
+
+
+def _simulation(n: int) -> Callable[[], object]:
+    return partial(mf.simulate, _MODEL, 0.2, _FILTER, n, trajectories=128, seed=1)
+
+
+def _one_record(function: Callable[..., object], at: object, n: int) -> Callable[[], object]:
+    return partial(function, _MODEL, mf.simulate(_MODEL, 0.2, _FILTER, n, seed=1), at)
+
+
+def _cavity_record(n: int) -> Callable[[], object]:
+    model = kerr_cavity(32).with_efficiency(0.5)
+    records = mf.simulate(model, DRIVE, mf.Fixed(mf.bases.homodyne()), n, seed=1)
+    return partial(mf.log_likelihood, model, records, DRIVE)
 
 
 def trajectories() -> Iterator[Row]:
-    counts = [10**4, 10**5, 10**6]
-    for name, call in [("study", _STUDY), ("cfi", _CFI)]:
-        warm = f"{_SETUP}; {call.format(200, 100)}"
-        runs = [in_new_process(call.format(200, count), warm) for count in counts]
-        times, peak = [run["seconds"] for run in runs], runs[-1]["MB"]
-        power, job = exponent(counts, times), f"`{name}`, 10⁴, 10⁵, 10⁶ trajectories × 200"
-        result = f"power {power:.2f}, {peak:.0f} MB"
-        yield Row(job, ", ".join(map(duration, times)), "", result)
+    yield tenfold("`study`, {} trajectories × 200", partial(_study, 200), 4000)
+    yield tenfold("`cfi`, {} trajectories × 200", _cfi, 20_000)
 
 
 def length() -> Iterator[Row]:
-    lengths = [200, 2000, 20_000]
-    times = race(*(_study(n, 512) for n in lengths), rounds=2)
-    power, job = exponent(lengths, times), "`study`, 512 × 200, 2,000, 20,000 steps"
-    text = ", ".join(map(duration, times))
-    yield Row(job, text, "", f"n^{power:.2f}")
-
-
-def threads() -> Iterator[Row]:
-    cores, (one, every) = as_threads(None), race(_study(200, 10_000, 1), _study(200, 10_000))
-    job, peer = f"`study`, 10,000 × 200, on {cores} threads", f"`threads=1`: {duration(one)}"
-    yield Row(job, duration(every), peer, f"{one / every:.1f}×")
+    yield tenfold("`study`, 256 × {} steps", partial(_study, count=256), 1000)
+    yield tenfold("`simulate`, 128 × {} steps", _simulation, 10_000)
+    for function, at in [(mf.log_likelihood, 0.2), (mf.mle, (0.1, 0.3))]:
+        job = f"`{function.__name__}`, one record of {{}} steps"
+        yield tenfold(job, partial(_one_record, function, at), 100_000)
+    yield tenfold("`log_likelihood`, lossy cavity, d = 32, {} steps", _cavity_record, 1000)
 
 
 def interrupt() -> Iterator[Row]:
@@ -72,11 +78,11 @@ def interrupt() -> Iterator[Row]:
 
 def compiling() -> Iterator[Row]:
     jobs = {
-        "`study`": _STUDY.format(10, 10),
-        "`MeasurementFilter`": "mf.MeasurementFilter(model, 0)",
+        "`mpsfilter study`": "from mpsfilter.cli import main; assert main(['study']) == 0",
+        "`MeasurementFilter`": f"{_SETUP}; mf.MeasurementFilter(model, 0)",
     }
-    with tempfile.TemporaryDirectory() as cache:
-        for name, job in jobs.items():
-            cold, warm = (in_new_process(job, _SETUP, NUMBA_CACHE_DIR=cache) for _ in range(2))
-            peer = f"from the disk cache: {duration(warm['seconds'])}"
-            yield Row(f"the first {name}, compiling", duration(cold["seconds"]), peer, "")
+    for name, job in jobs.items():
+        with tempfile.TemporaryDirectory() as cache:
+            cold, warm = (in_new_process(job, "", NUMBA_CACHE_DIR=cache) for _ in range(2))
+        peer = f"from the disk cache: {duration(warm['seconds'])}"
+        yield Row(f"the first {name}, with imports", duration(cold["seconds"]), peer, "")

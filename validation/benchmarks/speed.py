@@ -1,36 +1,53 @@
-"""How long each job takes, beside its peer."""
+"""How long each job takes, beside its peer. Each peer's answer is first held to ours."""
 
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import mpsfilter as mf
+from mpsfilter.runtime.limits import as_threads
 from validation.benchmarks import peers
+from validation.benchmarks.machine import share_of_peak
+from validation.benchmarks.peers import require_agreement
 from validation.benchmarks.timing import Row, duration, exponent, in_new_process, race
-from validation.operator_filter import OperatorFilter
 
 MODEL = mf.models.decay_qubit()
 
 
-def _against(job: str, ours: float, name: str, theirs: float) -> Row:
+def _against(job: str, ours: float, name: str, theirs: float, remark: str = "") -> Row:
     ratio, peer = theirs / ours, f"{name}: {duration(theirs)}"
-    return Row(job, duration(ours), peer, f"{ratio:,.1f}×")
+    result = f"{ratio:,.1f}×" if ratio >= 0.95 else f"{ratio:.2g}×"
+    return Row(job, duration(ours), peer, f"{result}; {remark}" if remark else result)
 
 
 def study() -> Iterator[Row]:
-    call = partial(mf.study, MODEL, 0.2, seed=1, progress=False)
-    ours, loop = race(
-        partial(call, mf.Adaptive(0.2), 200, bounds=(0, 0.5), trajectories=10_000),
-        partial(peers.numpy_study, MODEL, 0.2, 200, (0, 0.5), 100),
-    )
-    job = "`study`, `Adaptive`, 10,000 × 200"
-    yield _against(job, ours, "NumPy loop, scaled from 100 trajectories", 100 * loop)
+    theta, n, bounds, count = 0.2, 200, (0, 0.5), 4096
+    call = partial(mf.study, MODEL, theta, seed=1, progress=False)
+    ours = partial(call, mf.Adaptive(theta), n, bounds=bounds, trajectories=count)
+    theirs = partial(peers.study, MODEL, theta, n, bounds, count)
+    _check_study(ours(), theirs())
+    with threadpool_limits(1):
+        every, one, plain = race(ours, partial(ours, threads=1), theirs, rounds=3)
+    yield _against("`study`, `Adaptive`, 4,096 × 200, on one core", one, "NumPy", plain)
+    yield _against(f"the same on {as_threads(None)} threads", every, "`threads=1`", one)
 
     strategy = mf.TwoStage(mf.Fixed(mf.bases.homodyne()), 0.25, (0.1, 0.3))
-    (ours,) = race(partial(call, strategy, 400, bounds=(0.1, 0.3), trajectories=1000))
-    yield Row("`study`, `TwoStage`, 1,000 × 400", duration(ours), "", "")
+    (staged,) = race(partial(call, strategy, 400, bounds=(0.1, 0.3), trajectories=1000), rounds=3)
+    yield Row("`study`, `TwoStage`, 1,000 × 400", duration(staged), "", "")
+
+
+def _check_study(ours: mf.Study, estimates: np.ndarray) -> None:
+    """The peer's records must be as informative as ours, and its fits of ours nearly our fits."""
+    theta, bounds = ours.theta, ours.bounds
+    require_agreement(ours.mse, np.mean((estimates - theta) ** 2), 5 * ours.mse_stderr)
+    records = mf.simulate(MODEL, theta, mf.Adaptive(theta), ours.n, trajectories=256, seed=1)
+    z = (records.vectors[..., 1] / records.vectors[..., 0]).conj().T
+    fitted = peers.fit(mf.Absorber(MODEL, theta).joint, z, bounds)
+    misses = fitted - mf.mle(MODEL, records, bounds).theta
+    require_agreement(0, np.quantile(np.abs(misses), 0.95), ours.mse**0.5 / 10)
 
 
 def _step_times(filters: list[Any], steps: int) -> list[float]:
@@ -45,29 +62,34 @@ def _step_times(filters: list[Any], steps: int) -> list[float]:
 
 
 def online() -> Iterator[Row]:
-    f = mf.MeasurementFilter(MODEL, 0.2)
-    ours, theirs = _step_times([f, OperatorFilter(f.chain, 0.2)], 2000)
-    yield _against("online `basis` + `update`, d = k = 2", ours, "operator filter", theirs)
-
-    sizes = [8, 16, 32, 64]
-    times = _step_times([mf.MeasurementFilter(mf.models.random(d, 2), 0.2) for d in sizes], 20)
-    power = exponent(sizes, times)
-    job, ours_text = "a step with an absorber, d = 8, 16, 32, 64", ", ".join(map(duration, times))
-    yield Row(job, ours_text, "", f"d^{power:.1f}")
+    for d in (2, 8, 64):
+        model = MODEL if d == 2 else mf.models.random(d, 2)
+        filters = [mf.MeasurementFilter(model, 0.2), peers.CompactFilter(model, 0.2)]
+        for outcome in (0, 1, 1, 0, 1):
+            for f in filters:
+                f.update(outcome)
+            require_agreement(*(f.basis for f in filters), 1e-8)
+        with threadpool_limits(1):
+            ours, theirs = _step_times(filters, 4000 // d**2 + 20)
+        job = f"online `basis` + `update` with an absorber, d = {d}, on one core"
+        share = share_of_peak(8 * (2 + 4) * d**3 / ours, cores=1) if d == 64 else ""
+        yield _against(job, ours, "NumPy", theirs, share)
 
 
 def information() -> Iterator[Row]:
-    state, n, a = mf.output_mps(MODEL, 0.2, 1000), 10**9, np.sqrt(0.2)
-    short, theirs, ours = race(
-        partial(mf.qfi, MODEL, 0.2, 1000),
-        partial(peers.quimb_qfi, state.psi, state.dpsi),
-        partial(mf.qfi, MODEL, 0.0, n),
-    )
-    yield _against("`qfi`, d = 2, n = 1,000", short, "quimb", theirs)
+    def plain() -> float:
+        return peers.matrix_power_qfi(MODEL.kraus(0.2), MODEL.derivative(0.2), 1000)
+
+    call = partial(mf.qfi, MODEL, 0.2, 1000)
+    bare = partial(peers.matrix_power_qfi, MODEL.kraus(0.2), MODEL.derivative(0.2), 1000)
+    require_agreement(call(), plain(), 1e-7)
+    n, a = 10**9, np.sqrt(0.2)
+    ours, theirs, least, long = race(call, plain, bare, partial(mf.qfi, MODEL, 0.0, n))
+    yield _against("`qfi`, d = 2, n = 1,000", ours, "NumPy, on the model's operators", theirs)
+    yield _against("the same", ours, "NumPy, on arrays that are at hand", least)
 
     error = abs(mf.qfi(MODEL, 0.0, n) / (8 * n / (1 - a) - 8 * a / (1 - a) ** 2) - 1)
-    result = f"relative error {error:.1g}"
-    yield Row("`qfi`, n = 10⁹", duration(ours), "closed form", result)
+    yield Row("`qfi`, n = 10⁹", duration(long), "closed form", f"relative error {error:.1g}")
 
     for name in ("qfi_rate", "stationary_state"):
         run = in_new_process(f"mf.{name}(mf.models.atom_maser(200), 0.2)")
@@ -81,23 +103,51 @@ def _random_pair(bond: int) -> list[Any]:
     return [qtn.MPS_rand_state(200, bond, dtype="complex128", seed=seed) for seed in (1, 2)]
 
 
+def _tensors(state: Any) -> list[np.ndarray]:
+    """Return those of a quimb MPS, as ``(left, site, right)``."""
+    state = state.copy()
+    state.permute_arrays("lpr")
+    first, *middle, last = map(np.ascontiguousarray, state.arrays)
+    return [first[None], *middle, last[..., None]]
+
+
+def _qfi(pair: list[Any]) -> float:
+    return mf.TangentMPS(*pair).qfi()  # it is contracted when it is made, so that is timed too
+
+
+def _zzj(pair: list[Any]) -> None:
+    z = mf.ZZJ(mf.TangentMPS(*pair))
+    while not z.finished:
+        _ = z.basis
+        z.update(z.steps % 2)
+
+
+def _check_zzj(pair: list[Any], vectors: list[np.ndarray]) -> None:
+    """Each of the peer's vectors must be one of ours. The last site leaves a free choice."""
+    z = mf.ZZJ(mf.TangentMPS(*pair))
+    for vector in vectors[:-1]:
+        require_agreement(1, np.abs(vector.conj() @ z.basis).max(), 1e-8)
+        z.feed(vector)
+
+
 def mps() -> Iterator[Row]:
-    # A TangentMPS is contracted when it is made, so that is timed too.
-    def qfi(pair: list[Any]) -> float:
-        return mf.TangentMPS(*pair).qfi()
-
-    def zzj(pair: list[Any]) -> None:
-        z = mf.ZZJ(mf.TangentMPS(*pair))
-        while not z.finished:
-            _ = z.basis
-            z.update(z.steps % 2)
-
     bonds = [32, 64, 128]
-    states = [_random_pair(bond) for bond in bonds]
-    for name, job in [("`TangentMPS.qfi()`", qfi), ("a ZZJ pass", zzj)]:
-        rival = partial(peers.quimb_qfi, *states[1])
-        theirs, *times = race(rival, *(partial(job, state) for state in states), rounds=8)
-        yield _against(f"{name}, bond 64, 200 sites", times[1], "quimb", theirs)
+    pairs = [_random_pair(bond) for bond in bonds]
+    pair, arrays = pairs[1], [_tensors(state) for state in pairs[1]]
+    swept, contracted = partial(peers.swept_qfi, *arrays), partial(peers.quimb_qfi, *pair)
+    require_agreement(_qfi(pair), [swept(), contracted()], 1e-8)
+    _check_zzj(pair, peers.zzj_vectors(*arrays))
+
+    overlap = 8 * sum(A.size * (A.shape[0] + A.shape[2]) for A in arrays[0])  # in flops
+    jobs = [
+        ("`TangentMPS.qfi()`", _qfi, 3, {"NumPy": swept, "quimb": contracted}),
+        ("a ZZJ pass", _zzj, 2, {"NumPy": partial(peers.zzj_vectors, *arrays)}),
+    ]
+    for name, job, overlaps, rivals in jobs:
+        found = race(*(partial(job, each) for each in pairs), *rivals.values(), rounds=4)
+        times, (theirs, rival) = found[:3], min(zip(found[3:], rivals, strict=True))
+        share = share_of_peak(overlaps * overlap / times[1])
+        yield _against(f"{name}, bond 64, 200 sites", times[1], rival, theirs, share)
         power, text = exponent(bonds, times), ", ".join(map(duration, times))
         yield Row("the same, bond 32, 64, 128", text, "", f"bond^{power:.1f}")
 

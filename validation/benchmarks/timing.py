@@ -6,6 +6,7 @@ import os
 import subprocess
 import sys
 import time
+import tracemalloc
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,14 +22,14 @@ class Row(NamedTuple):
     result: str
 
 
-def race(*functions: Callable[[], object], rounds: int = 5) -> list[float]:
+def race(*functions: Callable[[], object], rounds: int = 5, warm: bool = False) -> list[float]:
     """Return the shortest wall time of each function, leaving out a first call that may compile.
 
     They take turns, so that a machine whose speed drifts treats them alike. A quick function is
-    repeated for a fifth of a second in each turn.
+    repeated for a fifth of a second in each turn. Those that are ``warm`` have been called before.
     """
     times = [math.inf] * len(functions)
-    for function in functions:
+    for function in [] if warm else functions:
         function()
     for _ in range(rounds):
         for number, function in enumerate(functions):
@@ -52,6 +53,32 @@ def duration(seconds: float) -> str:
 def exponent(sizes: list[int], times: list[float]) -> float:
     """Return p in the best fit of time ∝ size^p."""
     return float(np.polyfit(np.log(sizes), np.log(times), 1)[0])
+
+
+def tenfold(
+    job: str, make: Callable[[int], Callable[[], object]], size: int, rounds: int = 2
+) -> Row:
+    """Return the time and memory of ``make(size)()``, and of the same at ten times the size.
+
+    Memory is the most that the call holds at once, in Python objects and arrays. It is measured in
+    a first call, after a smaller one has loaded whatever is needed.
+    """
+    make(size // 10)()
+    calls = [make(size), make(10 * size)]
+    peaks = [_peak_memory(call) for call in calls]
+    times = race(*calls, rounds=rounds, warm=True)
+    small, large = (f"{duration(t)}, {m / 1e6:.3g} MB" for t, m in zip(times, peaks, strict=True))
+    result = f"time × {times[1] / times[0]:.1f}, memory × {peaks[1] / peaks[0]:.1f}"
+    return Row(job.format(f"{10 * size:,}"), large, f"a tenth of it: {small}", result)
+
+
+def _peak_memory(call: Callable[[], object]) -> int:
+    tracemalloc.start()
+    try:
+        call()
+        return tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
 
 
 _CHILD = """
