@@ -57,6 +57,8 @@ def as_sweep(value: Any, name: str) -> Array:
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """Return a whole number. A float such as ``1e6`` is accepted if it is whole."""
+    if type(value) is int and value >= minimum:
+        return value
     if isinstance(value, np.ndarray | np.timedelta64):
         plain(value, name)  # refuses what is masked, and durations
     if isinstance(value, float | np.floating):

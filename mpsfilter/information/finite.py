@@ -5,6 +5,8 @@ that each step maps linearly, and the QFI is ``4(Tr y − |Tr x|²)``.
 """
 
 import math
+import operator
+from functools import reduce
 
 import numpy as np
 
@@ -22,7 +24,7 @@ def total_qfi(K: Array, dK: Array, start: Array, steps: Array) -> Array:
     """
     steps = np.asarray(steps)
     flat, d, moments = steps.ravel(), K.shape[-1], first_moments(start)
-    last = int(flat.max(initial=0))
+    last = max(flat.tolist(), default=0)
     if last == 0:
         return np.full(steps.shape, 4 * moments[2].trace().real)
     dK = remove_drift(K, dK, moments[0])
@@ -37,10 +39,12 @@ def total_qfi(K: Array, dK: Array, start: Array, steps: Array) -> Array:
         K, dK, start = _sealed(K, dK, start)
         moments = first_moments(start)
     x, y = _by_powers(K, dK, moments, flat)
-    if np.count_nonzero(flat[np.abs(x) ** 2 > 0.9999 * y]):
+    drift = abs(x) ** 2
+    if np.count_nonzero(flat[drift > 0.9999 * y]):
         # Terms in n² have cancelled. Go again, without the mean drift that is now known.
         x, y = _by_powers(K, dK - x[flat.argmax()] / last * K, moments, flat)
-    return 4 * np.maximum(y - np.abs(x) ** 2, 0).reshape(steps.shape)
+        drift = abs(x) ** 2
+    return 4 * np.maximum(y - drift, 0).reshape(steps.shape)
 
 
 def _by_steps(K: Array, dK: Array, start: Array, steps: Array, other_work: float) -> Array:
@@ -62,10 +66,10 @@ def _by_powers(K: Array, dK: Array, moments: Array, steps: Array) -> tuple[Array
     both = np.concatenate([K.reshape(k, size), dK.reshape(k, size)], axis=1)
     maps = (both.T.dot(both.conj())).reshape(2, d, d, 2, d, d).transpose(0, 3, 1, 4, 2, 5)
     maps = maps.reshape(2, 2, size, size)
-    r, x, y = moments[0], moments[1], moments[2]
-    first = np.array([r, dagger(x), x, y]).reshape(4, size)
-    first[:, 0] = first[:, :: d + 1].sum(axis=1)
-    first[0, 0] = 1
+    first = moments.take((0, 1, 1, 2), 0)
+    first[1] = dagger(moments[1])
+    first[:, 0, 0] = first.trace(0, 1, 2)
+    first[0, 0, 0] = 1
     final = powers(moment_matrix(maps, trace_factor=1), first.ravel(), steps)
     return final[2 * size], final[3 * size].real
 
@@ -93,7 +97,8 @@ def moment_matrix(maps: Array, trace_factor: int) -> Array:
 def powers(matrix: Array, vector: Array, exponents: Array) -> Array:
     """Return ``matrixⁿ vector`` as a column for each n, by repeated squaring."""
     columns = vector[:, None].repeat(len(exponents), axis=1)
-    some, every = int(np.bitwise_or.reduce(exponents)), int(np.bitwise_and.reduce(exponents))
+    numbers = exponents.tolist()
+    some, every = reduce(operator.or_, numbers), reduce(operator.and_, numbers)
     for bit in range(some.bit_length()):
         if bit:
             matrix = matrix.dot(matrix)
