@@ -39,20 +39,24 @@ class Generator:
         self.d = len(self.A)
         self.rate = float(np.abs(self.A).max()) or 1.0
         self._chain = chain
+        self._near: Generator | None = None
         self._rounding = 2e-16 * (self.rate if chain is None else 1.0)
 
     @classmethod
-    def of_chain(cls, K: Array) -> Self:
+    def of_chain(cls, K: Array, near: "Generator | None" = None) -> Self:
         """Return ``𝓛 = T − Id``.
 
         Splitting ``K = c + L`` with traceless L cancels the identity on paper and not in floating
-        point, so a chain that barely moves in one step keeps its digits.
+        point, so a chain that barely moves in one step keeps its digits. If 𝓛 is close to a
+        multiple of a sparse generator ``near``, the factors of that speed up the solutions.
         """
         d = K.shape[-1]
         c = K.trace(axis1=1, axis2=2)[:, None, None] / d
         L = K - c * np.eye(d)
         B = (c.conj() * L).sum(axis=0)
-        return cls(0.5j * (B - dagger(B)), L, K)
+        generator = cls(0.5j * (B - dagger(B)), L, K)
+        generator._near = near
+        return generator
 
     @cached_property
     def stationary(self) -> Array:
@@ -120,10 +124,11 @@ class Generator:
         from scipy.sparse.linalg import LinearOperator, gmres
 
         d = self.d
-        factorised = self._sparse_inverse()
+        factorised = self._sparse_inverse
         restart = 20 if factorised else int(np.clip(2e7 // d**2, 30, 600))
         require_memory(16.0 * d * d * (restart + 20), f"the stationary state in dimension {d}")
-        guess = factorised or self._inverse_between_jumps()
+        nearly = self._near and self._near._sparse_inverse
+        guess = factorised or nearly or self._inverse_between_jumps()
 
         def solve(B: Array, adjoint: bool) -> Array:
             def product(z: Array) -> Array:
@@ -149,8 +154,9 @@ class Generator:
 
         return solve
 
+    @cached_property
     def _sparse_inverse(self) -> Solver | None:
-        """Return a sparse factorisation of M, or None if the operators are too full."""
+        """A sparse factorisation of M, or None if the operators are too full."""
         from scipy import sparse
         from scipy.sparse.linalg import splu
 

@@ -100,7 +100,8 @@ def _after(model: Model, theta: Reals, start: Array, n: int) -> tuple[float, Arr
 def _in_the_long_run(model: Model, theta: Reals) -> tuple[float, Array]:
     """Return the same for the rate and the stationary state, which cost a few linear solves."""
     K, dK = _operators(model, theta)
-    chain, limit = Generator.of_chain(K), Generator(*lindblad_of(model, theta))
+    limit = Generator(*lindblad_of(model, theta))
+    chain = Generator.of_chain(K, limit if step_of(model) * limit.rate < 0.5 else None)
     rates = step_of(model) * lindblad_rates(Equation.of(model, theta), limit).diagonal()
     error = relative_error(chain_rates(K, dK, chain).diagonal(), rates, noise_of(dK))
     return max(error, distance(chain.stationary, limit.stationary)), limit.stationary

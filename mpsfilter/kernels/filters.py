@@ -18,7 +18,7 @@ from numba.extending import overload_method
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import INLINE, given, inlined, kernel
 from mpsfilter.kernels.conditions import balance, unbiased_basis
-from mpsfilter.kernels.lanes import abs2, anywhere, conj, sqrt, where
+from mpsfilter.kernels.lanes import abs2, anywhere, conj, flat, sqrt, where
 from mpsfilter.kernels.sparse import Operator, Product, apply, compressed
 from mpsfilter.kernels.step import emit, inner, norm2, project, scale
 
@@ -47,9 +47,13 @@ class Rule(Protocol):
         """Take in the measured vector."""
 
 
-def readied(parts: Any, width: int) -> Any:
-    """Return a named tuple of products and arrays as kernels take it, for this many lanes."""
-    return type(parts)(*(compressed(x, width) if isinstance(x, Product) else given(x) for x in parts))
+def readied(part: Any, width: int) -> Any:
+    """Return a product, an array or a named tuple of them as kernels of this width take it."""
+    if isinstance(part, Product):
+        return compressed(part, width)
+    return (
+        type(part)(*(readied(x, width) for x in part)) if isinstance(part, tuple) else given(part)
+    )
 
 
 # Let compiled code call those methods.
@@ -83,7 +87,7 @@ class AbsorbedRule(NamedTuple):
         """Compute u and the next basis."""
         psi, v = memory.state[0], memory.state[1]
         u, b = memory.images[1], memory.pair[0, 0]
-        emit(self.kraus, self.absorber, v, memory.images[2].reshape(u.size), u.reshape(u.size))
+        emit(self.kraus, self.absorber, v, flat(memory.images[2]), flat(u))
         for i in range(len(u)):
             for p in range(len(v)):
                 u[i, p] = u[i, p] + self.source[i, p]
@@ -109,7 +113,7 @@ class BareRule(NamedTuple):
     def choose(self, memory: Memory, first: bool) -> None:
         """Compute a, u and the next basis."""
         state, images = memory.state, memory.images
-        apply(self.images, state.reshape(state.size), images.reshape(images.size))
+        apply(self.images, flat(state), flat(images))
         a, u = images[0], images[1]
         pair = memory.pair
         for i in range(len(u)):

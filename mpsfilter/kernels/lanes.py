@@ -30,6 +30,7 @@ from numba.extending import (
     register_model,
     type_callable,
 )
+from numba.np.arrayobj import populate_array
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import INLINE, inlined
@@ -56,6 +57,20 @@ def packs(*shape: int, width: int = WIDTH) -> Array:
     return aligned(shape, pack(width))
 
 
+@intrinsic
+def flat(typing: Any, array: Any) -> Any:
+    """Return a C-ordered array as a vector. numba's ``reshape`` would call a function in C."""
+    kind = array.copy(ndim=1)
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = context.make_array(array)(context, builder, values[0])
+        view, size = context.make_array(kind)(context, builder), whole.itemsize
+        populate_array(view, whole.data, [whole.nitems], [size], size, meminfo=None)
+        return view._getvalue()
+
+    return (kind(array), lower) if array.layout == "C" else None
+
+
 @inlined
 def get(element: Any, lane: int) -> complex:
     """Read one lane of an array element."""
@@ -72,17 +87,17 @@ def put(element: Any, lane: int, value: complex) -> None:
 @inlined
 def put_all(array: Array, lane: int, values: Array) -> None:
     """Write one lane of a whole array."""
-    flat, source = array.reshape(array.size), values.reshape(values.size)
+    target, source = flat(array), flat(values)
     for i in range(values.size):
-        put(flat[i], lane, source[i])
+        put(target[i], lane, source[i])
 
 
 @inlined
 def get_all(array: Array, lane: int, out: Array) -> None:
     """Read one lane of a whole array."""
-    flat, target = array.reshape(array.size), out.reshape(out.size)
+    source, target = flat(array), flat(out)
     for i in range(out.size):
-        target[i] = get(flat[i], lane)
+        target[i] = get(source[i], lane)
 
 
 # The types.
@@ -194,11 +209,15 @@ def _define(function: Any, arity: int, rule: Callable[..., Any], result: Any = N
         pairs, width = zip(signature.args, values, strict=True), signature.return_type.width
         return _join(builder, rule(builder, *(_parts(context, builder, *x, width) for x in pairs)))
 
-    typers = lambda x: kind_of(x), lambda x, y: kind_of(x, y), lambda x, y, z: kind_of(x, y, z)
-    type_callable(function)(lambda context: typers[arity - 1])
+    type_callable(function)(lambda context: _taking(arity, kind_of))
     for signature in product((Lanes, types.Record, types.Number), repeat=arity):
         if set(signature) != {types.Number}:
             lower_builtin(function, *signature)(lower)
+
+
+def _taking(arity: int, f: Callable[..., Any]) -> Any:
+    """Return the function with named arguments, as numba needs it."""
+    return (lambda x: f(x), lambda x, y: f(x, y), lambda x, y, z: f(x, y, z))[arity - 1]
 
 
 def _call(builder: Any, name: str, *operands: Any) -> Any:
@@ -219,7 +238,7 @@ def _difference(builder: Any, x: list[Any], y: list[Any]) -> list[Any]:
 def _multiply(builder: Any, x: list[Any], y: list[Any], start: Sequence[Any] = ()) -> list[Any]:
     """Return ``start + x y``. Each real product is fused with its sum, if the processor can."""
     total = dict(enumerate(start))
-    for (i, p), (j, q) in product(enumerate(x), enumerate(y)):
+    for (j, q), (i, p) in product(enumerate(y), enumerate(x)):
         factor, part = builder.fneg(p) if i and j else p, (i + j) % 2
         if part in total:
             total[part] = _call(builder, "fmuladd", factor, q, total[part])
@@ -242,15 +261,18 @@ def _comparison(symbol: str) -> Callable[..., Any]:
     return lambda builder, x, y: [builder.fcmp_ordered(symbol, *x, *y)]
 
 
-def _function(plain: Callable[[Any], Any], rule: Callable[..., Any], result: Any = None) -> Any:
+def _function(plain: Callable[..., Any], rule: Callable[..., Any], result: Any = None) -> Any:
     """Return a function that is ``plain`` on ordinary numbers and follows ``rule`` on lanes."""
 
-    def function(x: Any) -> Any:
-        return plain(x)
+    def function(*numbers: Any) -> Any:
+        return plain(*numbers)
 
-    on_numbers = overload(function, strict=False, jit_options=INLINE)
-    on_numbers(lambda x: plain if isinstance(x, types.Number) else None)
-    _define(function, 1, rule, result)
+    def on_numbers(*kinds: Any) -> Any:
+        return plain if all(isinstance(kind, types.Number) for kind in kinds) else None
+
+    arity = plain.__code__.co_argcount
+    overload(function, strict=False, jit_options=INLINE)(_taking(arity, on_numbers))
+    _define(function, arity, rule, result)
     return function
 
 
@@ -274,15 +296,8 @@ abs2 = _function(lambda x: x.real * x.real + x.imag * x.imag, _square, REAL)
 sqrt = _function(lambda x: math.sqrt(x), lambda builder, x: [_call(builder, "sqrt", *x)])
 
 
-def fused(x: Any, y: Any, z: Any) -> Any:
-    """Return ``x y + z``, with one instruction for each real product."""
-    return x * y + z
-
-
-_define(fused, 3, _multiply)
-overload(fused, strict=False, jit_options=INLINE)(
-    lambda x, y, z: None if any(map(_is_lanes, (x, y, z))) else fused
-)
+fused = _function(lambda x, y, z: x * y + z, _multiply)  # one instruction for each real product
+join = _function(lambda x, y: complex(x, y), lambda builder, x, y: [*x, *y], COMPLEX)
 
 
 @intrinsic

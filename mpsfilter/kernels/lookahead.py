@@ -15,7 +15,7 @@ With several parameters there is a σ for each of q directions in θ, and their 
 lengths of the directions set their weights. The memory is
 
     state (q + …, d²): ρ + iσ for each direction, and then the running sums of s_a s_b, flat;
-    images (2, q, units, d²): R + iU for each coordinate of the unit, and scratch;
+    images (2 + …, q, units, d²): R + iU for each coordinate of the unit, and scratch;
     pair (q, 3, 4, 4): what `sphere` needs.
 """
 
@@ -26,7 +26,8 @@ from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined
 from mpsfilter.kernels.conditions import rotate
 from mpsfilter.kernels.filters import Memory
-from mpsfilter.kernels.lanes import abs2, conj, imag, real, sqrt, where
+from mpsfilter.kernels.images import find_images
+from mpsfilter.kernels.lanes import abs2, conj, flat, fused, imag, join, real, sqrt, where
 from mpsfilter.kernels.sphere import best_rotation, merit
 from mpsfilter.kernels.step import inner, take
 
@@ -41,43 +42,44 @@ _SWEEPS = 3
 class QubitRule(NamedTuple):
     """Any basis of a two-level unit: the ``frame``, turned to the best point of the sphere."""
 
-    maps: Array  # (q, 4, d², 2, d²): ρ → R and ρ → U, for half of the frame's 1, X, Y and Z
+    maps: Any  # what `find_images` takes, for half of the frame's 1, X, Y and Z
     weights: Array  # keep, purity, and a probability below which outcomes count for less
     frame: Array  # (2, 2): vectors in rows
     trials: Array  # rotations z to try, from 0 outwards
 
     def choose(self, memory: Memory, first: bool) -> None:
-        _emit(self.maps, memory)
+        find_images(self.maps, memory.state, memory.images)
         _start(self.frame, memory.basis)
         _turn(memory.images[0], memory, 0, 1, self.weights, self.trials)
 
     def observe(self, memory: Memory, vector: Array) -> None:
         a, b = inner(self.frame[0], vector), inner(self.frame[1], vector)
         across, along = 2.0 * conj(a) * b, abs2(a) - abs2(b)
-        for way in range(len(self.maps)):
+        for way in range(len(memory.pair)):
             parts = memory.images[0, way]
             for row in range(parts.shape[1]):
-                transverse = real(across) * parts[1, row] + imag(across) * parts[2, row]
-                memory.state[way, row] = parts[0, row] + transverse + along * parts[3, row]
+                total = fused(real(across), parts[1, row], parts[0, row])
+                total = fused(imag(across), parts[2, row], total)
+                memory.state[way, row] = fused(along, parts[3, row], total)
         _normalise(memory)
 
 
 class FreeRule(NamedTuple):
     """Any basis of a larger unit. Each pair of vectors in turn is treated as a qubit."""
 
-    maps: Array  # (q, k², d², 2, d²): the same, for each real coordinate of |e⟩⟨e|
+    maps: Any  # the same, for each real coordinate of |e⟩⟨e|
     weights: Array
     frame: Array  # (k, k)
     trials: Array  # (k, k, count), for each pair
 
     def choose(self, memory: Memory, first: bool) -> None:
         basis, images, k = memory.basis, memory.images, len(self.frame)
-        _emit(self.maps, memory)
+        find_images(self.maps, memory.state, memory.images)
         _start(self.frame, basis)
         for _ in range(_SWEEPS):
             for a in range(k - 1):
                 for b in range(a + 1, k):
-                    for way in range(len(self.maps)):
+                    for way in range(len(memory.pair)):
                         _pauli_images(images[0, way], basis[a], basis[b], images[1, way])
                     _turn(images[1], memory, a, b, self.weights, self.trials[a, b])
 
@@ -88,17 +90,17 @@ class FreeRule(NamedTuple):
 class AmongRule(NamedTuple):
     """The best of a list of bases."""
 
-    maps: Array
+    maps: Any
     weights: Array
     bases: Array  # (count, k, k), vectors in rows
 
     def choose(self, memory: Memory, first: bool) -> None:
-        _emit(self.maps, memory)
+        find_images(self.maps, memory.state, memory.images)
         image, best, chosen = memory.images[1, 0, 0], -1.0, 0.0
         for number in range(len(self.bases)):
             total = 0.0
             for vector in self.bases[number]:
-                for way in range(len(self.maps)):
+                for way in range(len(memory.pair)):
                     _image(memory.images[0, way], vector, vector, 1.0, image)
                     squares, cross = _products(image, image)
                     total += merit(_trace(image), squares, cross, self.weights)
@@ -109,20 +111,6 @@ class AmongRule(NamedTuple):
 
     def observe(self, memory: Memory, vector: Array) -> None:
         _condition(memory, vector)
-
-
-@inlined
-def _emit(maps: Array, memory: Memory) -> None:
-    """Set ``images[0]`` to ``R + iU`` for each direction, and each coordinate of the unit."""
-    for way in range(len(maps)):
-        state, own, images = memory.state[way], maps[way], memory.images[0, way]
-        for unit in range(len(own)):
-            for row in range(len(state)):
-                carried, driven = 0j, 0.0
-                for column in range(len(state)):
-                    carried += own[unit, row, 0, column] * state[column]
-                    driven += own[unit, row, 1, column] * real(state[column])
-                images[unit, row] = carried + 1j * driven
 
 
 @inlined
@@ -143,7 +131,7 @@ def _image(images: Array, a: Array, b: Array, phase: Any, out: Array) -> None:
             entry = phase * a[i] * conj(b[j]) + conj(phase * a[j]) * b[i]
             coordinate = 0.5 * (real(entry) + imag(entry))
             for row in range(len(out)):
-                out[row] = out[row] + coordinate * images[i * k + j, row]
+                out[row] = fused(coordinate, images[i * k + j, row], out[row])
 
 
 @inlined
@@ -160,10 +148,10 @@ def _products(x: Array, y: Array) -> tuple[Any, Any]:
     """Return ``⟨R, R'⟩ + i⟨U, U'⟩`` and ``⟨R, U'⟩ + ⟨U, R'⟩``, for two images."""
     first = second = cross = 0.0
     for row in range(len(x)):
-        first += real(x[row]) * real(y[row])
-        second += imag(x[row]) * imag(y[row])
-        cross += real(x[row]) * imag(y[row]) + imag(x[row]) * real(y[row])
-    return first + 1j * second, cross
+        first = fused(real(x[row]), real(y[row]), first)
+        second = fused(imag(x[row]), imag(y[row]), second)
+        cross = fused(real(x[row]), imag(y[row]), fused(imag(x[row]), real(y[row]), cross))
+    return join(first, second), cross
 
 
 @inlined
@@ -193,7 +181,8 @@ def _turn(parts: Array, memory: Memory, a: int, b: int, weights: Array, trials: 
             pair[2, 0, i] = _trace(own[i])
             for j in range(i + 1):
                 squares, cross = _products(own[i], own[j])
-                pair[0, i, j], pair[1, i, j] = squares, cross
+                times = 2.0 if j < i else 1.0
+                pair[0, i, j], pair[1, i, j] = times * squares, times * cross
     z = best_rotation(memory.pair, weights, trials)
     cosine = 1.0 / sqrt(1.0 + abs2(z))
     rotate(memory.basis, a, b, cosine, cosine * z)
@@ -203,7 +192,7 @@ def _turn(parts: Array, memory: Memory, a: int, b: int, weights: Array, trials: 
 def _normalise(memory: Memory) -> None:
     """Turn each ``R + iU`` into the next state, and add ``s_a s_b`` to its sum, for b ≤ a."""
     q, size, scores = len(memory.pair), memory.state.shape[1], memory.images[1, :, 0, 0]
-    sums = memory.state.reshape(memory.state.size)[q * size :]
+    sums = flat(memory.state)[q * size :]
     for a in range(q):
         s = _divide(memory.state[a])
         scores[a] = s
@@ -224,5 +213,5 @@ def _divide(state: Array) -> Any:
     shrink = where(s * s > 1e60, 1e-10, 1.0) * inverse
     for row in range(len(state)):
         rho = real(state[row])
-        state[row] = inverse * rho + 1j * (shrink * (imag(state[row]) - s * rho))
+        state[row] = join(inverse * rho, shrink * fused(-s, rho, imag(state[row])))
     return s

@@ -9,7 +9,7 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
 from mpsfilter.kernels.filters import Memory, Rule, readied
-from mpsfilter.kernels.lanes import abs2, anywhere, get, get_all, packs, put_all, real, where
+from mpsfilter.kernels.lanes import abs2, anywhere, flat, get, get_all, packs, put_all, real, where
 from mpsfilter.kernels.random import fill_uniform
 from mpsfilter.kernels.sparse import NOTHING, Product, apply, on_first
 from mpsfilter.kernels.step import amplitude, emit, norm2, project, scale, take
@@ -29,7 +29,7 @@ _FEW = 3
 
 
 class Trajectories(NamedTuple):
-    """A row for each trajectory. `Apparatus.sample` advances the states and fills in the records."""
+    """A row for each trajectory. Sampling advances the states and fills in the records."""
 
     keys: Array  # (T,)
     states: Array  # (T, d r): the true state, of any norm
@@ -148,8 +148,8 @@ def _reach_detector(path: _Path, ways: tuple[int, int], scratch: _Scratch, draw:
 
     What nobody observes is drawn like an outcome and forgotten, so the state stays pure.
     """
-    joint = scratch.joint.reshape(scratch.joint.size)
-    options = scratch.options.reshape(scratch.options.size)
+    joint = flat(scratch.joint)
+    options = flat(scratch.options)
     between, out = (joint, options) if ways[0] > 1 else (options, joint)
     emit(path.kraus, path.absorber, scratch.state, between, out)
     for kind in range(2):
@@ -172,7 +172,7 @@ def _weigh(basis: Array, joint: Array, weights: Array) -> Any:
         for p in range(joint.shape[1]):
             total += abs2(amplitude(basis[e], joint, p))
         weights[e] = total
-    return norm2(joint.reshape(joint.size))
+    return norm2(flat(joint))
 
 
 @inlined
@@ -190,7 +190,7 @@ def _record(
     scratch: _Scratch, group: Array, trajectories: Trajectories, start: int, step: int, count: int
 ) -> None:
     k = scratch.vectors.shape[1]
-    gathered = scratch.vectors.reshape(-1)
+    gathered = flat(scratch.vectors)
     for lane in range(len(group)):
         outcomes = trajectories.outcomes[group[lane], start + step :]
         for slot in range(count):

@@ -1,12 +1,13 @@
 """Operators without their exact zeros, and their product with a state.
 
-An `Operator` is one array of terms, row after row. For many trajectories a term's value is a number,
-and multiplies a lane for each of them. For a single one, the lanes of the value hold `_HEIGHT` rows
-instead. A row adds the same products in the same order in both, and so gets the same bits.
+An `Operator` is one array of terms, row after row, behind a heading that holds the shifts. For many
+trajectories a term's value is a number, which multiplies a lane for each of them. For a single one,
+the value has lanes instead, for `_HEIGHT` rows. A row adds the same products in the same order in
+both, and so gets the same bits.
 """
 
 from functools import cache
-from typing import Annotated, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba.extending import overload
@@ -18,7 +19,8 @@ from mpsfilter.kernels.lanes import aligned, fused, in_lane, pack
 #: The rows that are taken together for a single trajectory.
 _HEIGHT = 8
 
-Operator = Annotated[Array, "the terms of a Product"]
+#: The terms of a `Product`, or in what has yet to be `compressed`, the product itself.
+Operator = Any
 
 
 class Product(NamedTuple):
@@ -29,11 +31,6 @@ class Product(NamedTuple):
     sources: Array
     shifts: range
 
-    @property
-    def nbytes(self) -> int:
-        """The most memory that it holds, with an `Operator` of each kind."""
-        return 5 * self.matrix.nbytes
-
 
 def on_first(operators: Array, rest: int = 1) -> Product:
     """Return ``A ⊗ 1`` for each of a stack of operators, with their images end to end."""
@@ -42,8 +39,8 @@ def on_first(operators: Array, rest: int = 1) -> Product:
     return Product(matrix, rest * np.arange(rows), rest * np.arange(columns), range(rest))
 
 
-#: What `apply` does nothing with. Its operator is empty.
-NOTHING = on_first(np.zeros((0, 1)))
+#: What `apply` does nothing with. Its operator is a bare heading.
+NOTHING = on_first(np.zeros((0, 1)), rest=0)
 
 
 @cache
@@ -51,9 +48,7 @@ def _term(height: int) -> np.dtype[np.void]:
     fields = [
         ("value", complex if height == 1 else pack(height)),
         ("source", np.uint32),
-        ("stop", np.uint32),  # where the row ends. This and the rest count in its first term only
-        ("shifts", np.uint16),
-        ("stride", np.uint16),
+        ("stop", np.uint32),  # where the row ends
         ("targets", np.int32, (height,)),  # −1 in spare lanes
     ]
     spare = -np.dtype(fields).itemsize % 32
@@ -70,30 +65,34 @@ def compressed(product: Product, width: int) -> Operator:
     kept = blocks.any(axis=1)
     kept[:, 0] |= ~kept.any(axis=1)  # an empty row must still be written
     rows, columns = np.nonzero(kept)
-    terms, values = aligned(rows.shape, _term(height)), blocks[rows, :, columns]
+    operator, values = aligned((1 + len(rows),), _term(height)), blocks[rows, :, columns]
+    heading, terms = operator[0], operator[1:]
+    heading["source"], heading["stop"] = product.shifts.step, product.shifts.stop
     if height == 1:
         terms["value"] = values[:, 0]
     else:
         terms["value"]["re"], terms["value"]["im"] = values.real, values.imag
     terms["source"], terms["targets"] = product.sources[columns], targets.reshape(-1, height)[rows]
-    terms["stop"] = kept.sum(axis=1).cumsum()[rows]
-    terms["shifts"], terms["stride"] = len(product.shifts), product.shifts.step
-    return given(terms)
+    terms["stop"] = 1 + kept.sum(axis=1).cumsum()[rows]
+    return given(operator)
 
 
 @inlined
 def apply(operator: Operator, x: Array, out: Array) -> None:
-    """Carry out a `Product`, on flat arrays that do not overlap."""
-    for number in range(operator[0].shifts if len(operator) else 0):
-        shift, at = np.uint64(number * operator[0].stride), np.uint64(0)
+    """Carry out a `Product`, on flat arrays that do not overlap.
+
+    Indices are unsigned, which spares a test for negative ones.
+    """
+    heading, one, shift = operator[0], np.uint64(1), np.uint64(0)
+    while shift < heading.stop:
+        at = one
         while at < np.uint64(len(operator)):
             row, total = operator[at], 0j
-            while True:
+            while at < row.stop:
                 total = fused(operator[at].value, x[operator[at].source + shift], total)
-                at += np.uint64(1)
-                if at == row.stop:
-                    break
+                at += one
             _write(total, row.targets, shift, out)
+        shift += heading.source
 
 
 def _write(total: Any, targets: Array, shift: Any, out: Array) -> None:

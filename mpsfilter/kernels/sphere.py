@@ -5,13 +5,15 @@ and the products of the four Pauli images, which a ``pair`` holds for each direc
 
     pair[0, i, j] = ⟨R_i, R_j⟩ + i⟨U_i, U_j⟩,   pair[1, i, j] = ⟨R_i, U_j⟩ + ⟨U_i, R_j⟩,
     pair[2, 0, i] = Tr R_i + i Tr U_i.
+
+Only j ≤ i is kept, so the entries with j < i are doubled.
 """
 
 from typing import Any
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined
-from mpsfilter.kernels.lanes import abs2, imag, real, sqrt, where
+from mpsfilter.kernels.lanes import abs2, fused, imag, real, sqrt, where
 
 #: The rounds of local search that follow the best trial.
 _ROUNDS = 2
@@ -22,8 +24,8 @@ def merit(trace: Any, squares: Any, cross: Any, weights: Array) -> Any:
     """Return one outcome's term of J, from its image's trace and products with itself."""
     inverse = 1.0 / (real(trace) + weights[2])
     s = imag(trace) * inverse
-    kept = imag(squares) + s * (s * real(squares) - cross)
-    return s * imag(trace) + (weights[0] * kept + weights[1] * real(squares)) * inverse
+    kept = fused(s, fused(s, real(squares), -cross), imag(squares))
+    return fused(s, imag(trace), fused(weights[0], kept, weights[1] * real(squares)) * inverse)
 
 
 @inlined
@@ -39,7 +41,7 @@ def _value(pairs: Array, weights: Array, z: Any) -> Any:
 
 @inlined
 def _both(pair: Array, weights: Array, x: Any, y: Any, w: Any) -> Any:
-    trace = x * pair[2, 0, 1] + y * pair[2, 0, 2] + w * pair[2, 0, 3]
+    trace = _linear(pair[2, 0, 1], pair[2, 0, 2], pair[2, 0, 3], x, y, w)
     squares, odd_squares = _form(pair[0], x, y, w)
     cross, odd_cross = _form(pair[1], x, y, w)
     plus = merit(pair[2, 0, 0] + trace, squares + odd_squares, real(cross + odd_cross), weights)
@@ -49,10 +51,15 @@ def _both(pair: Array, weights: Array, x: Any, y: Any, w: Any) -> Any:
 
 @inlined
 def _form(m: Array, x: Any, y: Any, w: Any) -> tuple[Any, Any]:
-    """Return the even and odd parts of a symmetric form at (1, x, y, w), from its lower half."""
-    even = m[0, 0] + x * x * m[1, 1] + y * y * m[2, 2] + w * w * m[3, 3]
-    even += 2.0 * x * y * m[2, 1] + 2.0 * x * w * m[3, 1] + 2.0 * y * w * m[3, 2]
-    return even, 2.0 * x * m[1, 0] + 2.0 * y * m[2, 0] + 2.0 * w * m[3, 0]
+    """Return the even and odd parts of a lower triangular form at (1, x, y, w)."""
+    even = fused(x * x, m[1, 1], fused(y * y, m[2, 2], fused(w * w, m[3, 3], m[0, 0])))
+    even = fused(x * y, m[2, 1], fused(x * w, m[3, 1], fused(y * w, m[3, 2], even)))
+    return even, _linear(m[1, 0], m[2, 0], m[3, 0], x, y, w)
+
+
+@inlined
+def _linear(a: Any, b: Any, c: Any, x: Any, y: Any, w: Any) -> Any:
+    return fused(x, a, fused(y, b, w * c))
 
 
 @inlined

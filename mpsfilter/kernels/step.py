@@ -49,9 +49,9 @@ def _apply_dense(kraus: Array, state: Array, out: Array) -> None:
 def emit(kraus: Operator, absorber: Operator, state: Array, scratch: Array, out: Array) -> None:
     """``out[j] = Σ_i (K_i ⊗ V_ji) state``, where ``V_ji = ⟨j|V|i⟩``. All three arrays are flat.
 
-    An empty ``absorber`` stands for the identity.
+    An ``absorber`` with no terms stands for the identity.
     """
-    apply(kraus, state, scratch if len(absorber) else out)
+    apply(kraus, state, scratch if len(absorber) > 1 else out)
     apply(absorber, scratch, out)
 
 

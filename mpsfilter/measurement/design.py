@@ -48,8 +48,12 @@ class Design:
 
     @property
     def nbytes(self) -> int:
-        """Roughly the memory that it holds."""
-        return 4000 + sum(x.nbytes for x in (*self.picker.rule, *self.passage[1:]) if x is not None)
+        """Roughly the memory that it holds, with the compressed operators that are made from it."""
+        return 4000 + 8 * _nbytes((self.picker.rule, *self.passage[1:]))
+
+
+def _nbytes(part: object) -> int:
+    return sum(map(_nbytes, part)) if isinstance(part, tuple) else getattr(part, "nbytes", 0)
 
 
 def stage_of(designs: Sequence[Design], index: Array, steps: int, vectors: Array) -> Stage:

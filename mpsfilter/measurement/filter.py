@@ -29,8 +29,8 @@ class Stepper:
         self._memory = design.picker.allocate(lambda *s: np.zeros(s, complex), k, state.shape)
         self._memory.state[:] = state
         # Writable, as they would be in a pickled copy, so that the kernel is compiled only once.
-        rule, self._kind = [*map(np.array, readied(design.picker.rule, 1))], type(design.picker.rule)
-        self._arrays = (*self._memory, *(rule * SLOTS)[:SLOTS])
+        rule = copy.deepcopy(readied(design.picker.rule, 1))
+        self._kind, self._arrays = type(rule), (*self._memory, *(rule * SLOTS)[:SLOTS])
         self._outcomes: list[int] = []
         self._vectors = np.zeros((64, k), complex)
         stepper(self._kind)(*self._arrays, self._vectors, -1, -1)

@@ -13,6 +13,7 @@ from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.coordinates import coordinates, hermitian, on_matrices
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.filters import Memory, Rule
+from mpsfilter.kernels.images import Sandwiches, sandwiches, workspace
 from mpsfilter.kernels.lookahead import AmongRule, FreeRule, QubitRule
 from mpsfilter.kernels.random import keys_of
 from mpsfilter.kernels.sampling import Apparatus, Trajectories
@@ -44,6 +45,9 @@ _MOST_STEPS, _MOST_WORK = 2e6, 1e10
 
 #: The steps towards the best balance of several parameters, before and after c and w are set.
 _ROUNDS = 6
+
+#: From this dimension on, products from each side are quicker than one real matrix.
+_SANDWICHED = 7
 
 _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -128,7 +132,9 @@ class _Filter:
 
     def memory(self, zeros: Callable[..., Array]) -> Memory:
         p, k = self.chain.p, self.chain.k
-        images = zeros(2, p, max(k * k, 4), self._shape[1])
+        shape = p, max(k * k, 4), self._shape[1]
+        spare = workspace(self.chain.A, p) if self.chain.d >= _SANDWICHED else 0
+        images = zeros(2 + math.ceil(spare / math.prod(shape)), *shape)
         return Memory(zeros(*self._shape), images, zeros(p, 3, 4, 4), zeros(k, k))
 
     def rule(self) -> Rule:
@@ -148,16 +154,18 @@ class _Filter:
             self._maps(hermitian(np.eye(k * k))), weights, given(frame.T), given(trials)
         )
 
-    def _maps(self, units: Array) -> Array:
-        """Return ρ → R and ρ → U as real matrices, for each of these operators on the unit."""
+    def _maps(self, units: Array) -> Array | Sandwiches:
+        """Return the maps to R and U, for each of these operators on the unit."""
         A, w = self.chain.A, self._tuning.w
+        drives = [dA + w * (Q @ A - A @ Q) for dA, Q in zip(self._dA, self._Q, strict=True)]
+        if self.chain.d >= _SANDWICHED:
+            return sandwiches(A, np.array(drives), units)
 
         def real_map(left: Array, right: Array) -> Array:
             subscripts = "uji,hiab,hjdc->uadbc"
             return on_matrices(np.einsum(subscripts, units, left, right.conj(), optimize=True))
 
         carried = real_map(A, A)
-        drives = (dA + w * (Q @ A - A @ Q) for dA, Q in zip(self._dA, self._Q, strict=True))
         maps = [np.stack([carried, real_map(x, A) + real_map(A, x)], axis=2) for x in drives]
         return given(np.array(maps))
 

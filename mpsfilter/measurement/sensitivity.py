@@ -41,7 +41,8 @@ class Sensitivity:
         model, self.detector, self._losses, fading = _detection(model, theta)
         self.branches = model.branches(theta)
         self.k, self.d = k, d = self.branches.shape[1:3]
-        require_memory(100.0 * self.p * k * k * d**4, f"Lookahead, for a system of dimension {d},")
+        size = 2000.0 * (self.p + 1) * k * k * len(self.branches) * len(self.detector) * d * d
+        require_memory(size, f"Lookahead, for a system of dimension {d},")
         K = np.concatenate(self.branches)
         dK = model.branch_derivative(theta).reshape(self.p, *K.shape)
         start, slopes = density_matrix(model.initial_at(theta)), start_slopes(model, theta)
