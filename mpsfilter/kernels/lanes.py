@@ -59,16 +59,20 @@ def packs(*shape: int, width: int = WIDTH) -> Array:
 
 @intrinsic
 def flat(typing: Any, array: Any) -> Any:
-    """Return a C-ordered array as a vector. numba's ``reshape`` would call a function in C."""
-    kind = array.copy(ndim=1)
+    """Return ``array.reshape(-1)`` of a C-ordered array. It is quicker, to compile and to run."""
+    if array.layout != "C":
+        return None
+    kind = types.Array(array.dtype, 1, "C", readonly=not array.mutable, aligned=array.aligned)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         whole = context.make_array(array)(context, builder, values[0])
-        view, size = context.make_array(kind)(context, builder), whole.itemsize
-        populate_array(view, whole.data, [whole.nitems], [size], size, meminfo=None)
-        return view._getvalue()
+        row = context.make_array(kind)(context, builder)
+        populate_array(
+            row, whole.data, [whole.nitems], [whole.itemsize], whole.itemsize, meminfo=None
+        )
+        return row._getvalue()
 
-    return (kind(array), lower) if array.layout == "C" else None
+    return kind(array), lower
 
 
 @inlined
@@ -88,7 +92,7 @@ def put(element: Any, lane: int, value: complex) -> None:
 def put_all(array: Array, lane: int, values: Array) -> None:
     """Write one lane of a whole array."""
     target, source = flat(array), flat(values)
-    for i in range(values.size):
+    for i in range(len(source)):
         put(target[i], lane, source[i])
 
 
@@ -96,7 +100,7 @@ def put_all(array: Array, lane: int, values: Array) -> None:
 def get_all(array: Array, lane: int, out: Array) -> None:
     """Read one lane of a whole array."""
     source, target = flat(array), flat(out)
-    for i in range(out.size):
+    for i in range(len(target)):
         target[i] = get(source[i], lane)
 
 
