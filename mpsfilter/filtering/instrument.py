@@ -48,6 +48,7 @@ class Instrument(ABC):
         pure: Whether states are kets.
         faults: Those that `describe` knows.
         pace: Roughly the seconds that an event takes, and ``overhead`` those that a θ does.
+        word: How many events `encoded` makes into one.
     """
 
     size: int
@@ -55,7 +56,7 @@ class Instrument(ABC):
     tabulated: bool
     faults: Sequence[str]
     pace: float
-    overhead = 3e-4
+    overhead, word = 3e-4, 1
 
     @abstractmethod
     def describe(self, theta: Parameter, faults: Faults) -> Parts:
@@ -69,13 +70,13 @@ class Instrument(ABC):
     def program(self, ready: Any, codes: Array, values: Array) -> tuple[Array, Program]:
         """Return the table and the program for these events."""
 
-    @abstractmethod
     def step(self, ready: Any, code: int, value: Array, state: Array) -> tuple[Array, float]:
         """Return the jet after one event, and the logarithm of a factor that it lacks."""
+        raise NotImplementedError
 
-    def encoded(self, values: Array) -> Array:
-        """Return values in a form that `advance` takes more quickly, at any θ."""
-        return values
+    def encoded(self, stretch: Stretch) -> Stretch:
+        """Return the same pieces in a form that `advance` takes more quickly, at any θ."""
+        return stretch
 
     def has_table(self, ready: Any) -> bool:
         """Say whether `program` is the way to go."""
@@ -92,6 +93,11 @@ class Instrument(ABC):
         if self.has_table(ready):
             table, program = self.program(ready, codes, values)
             return multiply(table, program, (owners, offsets), states, self.trace, path)
+        return self.untabulated(ready, stretch, states, path)
+
+    def untabulated(self, ready: Any, stretch: Stretch, states: Array, path: Array) -> Array:
+        """Do it for a large system."""
+        owners, offsets, codes, values = stretch
         sums = np.zeros((len(owners), states.shape[1]))
         for piece, owner in enumerate(owners):
             if len(path):

@@ -1,5 +1,8 @@
 """`Records` of measured units, as a source."""
 
+from collections.abc import Callable, Sequence
+from typing import Any
+
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
@@ -32,7 +35,13 @@ class _Shelf:
 class StepSource(Walk):
     """The stages of all the runs as one list of events, with room for the largest absorber."""
 
-    def __init__(self, model: Model, records: Records, checking: bool = False) -> None:
+    def __init__(
+        self,
+        model: Model,
+        records: Records,
+        checking: bool = False,
+        branches: Callable[[Any], Array] | None = None,
+    ) -> None:
         self._model, self._records, groups = model, records, groups_of(records)
         for _, group in groups:
             check_fit(model, group)
@@ -47,48 +56,51 @@ class StepSource(Walk):
         self._finals = np.zeros((len(records), 0), complex)
         events = self._flattened(np.append(0, sizes.cumsum()), d)
         absorbers = np.array(self._absorbers.items or [np.eye(self._k)])
-        super().__init__(UnitInstrument(model, absorbers, self._basis, checking), events, sizes)
+        longest = int(sizes.max(initial=0))
+        instrument = UnitInstrument(model, absorbers, self._basis, longest, checking, branches)
+        super().__init__(instrument, events, sizes)
         vectors = [as_vector(ket, self.instrument.pure) for ket in self._states.items]
         self._prepared_states = np.array(vectors)
 
     def _flattened(self, offsets: Array, d: int) -> Events:
-        k, total, shared = self._k, offsets[-1], self._basis is not None
-        self._outcomes, codes = np.empty((2, total), OUTCOME)
-        vectors = np.empty((total, 0 if shared else k), complex)
-        prepared = np.full(total, -2, OUTCOME)  # where a leg begins: its state, or −1
-        prepared[offsets[:-1]] = -1
+        k, shared, stages = self._k, self._basis is not None, []
+        prepared = dict.fromkeys(offsets[:-1].tolist(), -1)  # where legs begin: their state, or −1
         for rows, group in groups_of(self._records):
             first = offsets[rows]
             for stage, outcomes in by_stage(group.outcomes, group.stages):
-                places = first[:, None] + np.arange(stage.steps)
                 absorbers = self._shelved(stage.absorber, len(rows))[:, None]
-                self._outcomes[places] = outcomes
-                codes[places] = k * absorbers + outcomes if shared else absorbers
-                if not shared:
-                    vectors[places] = stage.measured(outcomes)
+                codes = outcomes if shared else np.zeros(outcomes.shape, OUTCOME)
+                if absorbers.any():
+                    codes = codes + absorbers * (k if shared else 1)
+                vectors = (
+                    np.empty((*codes.shape, 0), complex) if shared else stage.measured(outcomes)
+                )
+                stages.append((first, outcomes, codes, vectors))
                 if stage.prepared:
                     used, index = np.unique(stage.prepared.index, return_inverse=True)
                     kets = self._widened(stage.prepared.values[used])
-                    prepared[first] = np.array([*map(self._states.number, kets)], int)[index]
+                    numbers = np.array([*map(self._states.number, kets)], int)[index]
+                    prepared.update(zip(first.tolist(), numbers.tolist(), strict=True))
                 first = first + stage.steps
             if group.final_vectors is not None:
                 if not self._finals.size:
                     self._finals = np.zeros((len(self._finals), d * self._levels), complex)
                 self._finals[rows] = self._widened(group.final_vectors.reshape(len(rows), d, -1))
-        starts = np.flatnonzero(prepared > -2)
-        self._first_states = prepared[starts]
-        runs = np.searchsorted(offsets, starts, "right") - 1
-        return Events(codes, vectors, np.append(starts, total), runs)
+        firsts, *columns = zip(*stages, strict=True)
+        self._outcomes, codes, vectors = (_laid_out(firsts, parts) for parts in columns)
+        starts, self._first_states = np.array(sorted(prepared.items()), int).reshape(-1, 2).T
+        runs = np.asarray(offsets.searchsorted(starts, "right")) - 1
+        return Events(codes, vectors, np.append(starts, offsets[-1]), runs)
 
     def _shelved(self, absorber: Settings | None, count: int) -> Array:
         """Return the number of each trajectory's absorber, with idle levels added."""
         one = np.eye(self._levels * self._k, dtype=complex)
         if absorber is None:
-            return np.full(count, self._absorbers.number(one))
+            return np.full(count, self._absorbers.number(one), OUTCOME)
         used, index = np.unique(absorber.index, return_inverse=True)
         unitaries, size = np.tile(one, (len(used), 1, 1)), absorber.values.shape[-1]
         unitaries[:, :size, :size] = absorber.values[used]
-        return np.array([*map(self._absorbers.number, unitaries)], int)[index]
+        return np.array([*map(self._absorbers.number, unitaries)], OUTCOME)[index]
 
     def _widened(self, kets: Array) -> Array:
         count, d, levels = kets.shape
@@ -172,3 +184,20 @@ class StepSource(Walk):
                 (moment.codes - outcomes + (outcomes + j) % self._k, moment.values) for j in shifts
             ]
         return [(moment.codes, moment.values[:, ::-1].conj() * [1, -1])] if self._k == 2 else []
+
+
+def _laid_out(firsts: Sequence[Array], parts: Sequence[Array]) -> Array:
+    """Join arrays ``(runs, steps, …)`` whose runs begin at these places. One is not copied."""
+    shape = sum(part.shape[0] * part.shape[1] for part in parts), *parts[0].shape[2:]
+    if len(parts) == 1:
+        return parts[0].reshape(shape)
+    whole = np.empty(shape, parts[0].dtype)
+    for first, part in zip(firsts, parts, strict=True):
+        steps = part.shape[1]
+        places = (
+            np.s_[first[0] : first[0] + steps]
+            if len(first) == 1
+            else first[:, None] + np.arange(steps)
+        )
+        whole[places] = part
+    return whole

@@ -1,14 +1,15 @@
 """The instrument of a chain whose units are measured, perhaps behind absorbers."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.joint import joint_operators
-from mpsfilter.dynamics.model import Model, detector_at, start_varies
+from mpsfilter.dynamics.model import Model, detector_at
 from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.filtering.coordinates import (
     as_vector,
@@ -18,6 +19,7 @@ from mpsfilter.filtering.coordinates import (
     on_matrices,
     times,
 )
+from mpsfilter.filtering.costs import Costs, keeps_kets
 from mpsfilter.filtering.faults import (
     DEPHASING,
     EFFICIENCY,
@@ -31,16 +33,14 @@ from mpsfilter.filtering.faults import (
     strengths,
     system_faults,
 )
-from mpsfilter.filtering.instrument import Instrument
+from mpsfilter.filtering.instrument import Instrument, Stretch
 from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.encoding import projectors
+from mpsfilter.kernels.encoding import projectors, spell
 from mpsfilter.kernels.products import Program, tabulated
-from mpsfilter.kernels.step import IMPOSSIBLE
+from mpsfilter.kernels.sandwiches import Side, conjugate, sandwich, side_of
+from mpsfilter.kernels.step import IMPOSSIBLE, unit_first
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import dagger, outer
-
-#: States up to this length are tabulated.
-TABULATED = 100
 
 _PHASE = "phase of the output"
 
@@ -54,41 +54,53 @@ class UnitInstrument(Instrument):
         model: The system.
         absorbers: ``(count, r k, r k)``. The identity stands for none.
         basis: The basis of all the units, if they share one.
+        longest: The most steps in a run.
         checking: Whether faults are to be tried, which needs density matrices.
+        branches: What stands in for the model's own.
     """
 
-    def __init__(self, model: Model, absorbers: Array, basis: Array | None, checking: bool) -> None:
+    def __init__(
+        self,
+        model: Model,
+        absorbers: Array,
+        basis: Array | None,
+        longest: int,
+        checking: bool = False,
+        branches: Callable[[Any], Array] | None = None,
+    ) -> None:
         self._model, self._absorbers, self._basis = model, absorbers, basis
-        self._d, self._k = d, k = model.dims
-        self._levels = absorbers.shape[-1] // k
+        self._branches, (self._d, self._k) = branches or model.branches, model.dims
+        (d, k), self._levels = model.dims, absorbers.shape[-1] // self._k
         self._bare = self._levels == 1 and np.array_equal(absorbers, [np.eye(k)])
-        n = d * self._levels
-        self.pure = model.is_ideal and not start_varies(model) and model.initial.ndim == 1
-        self.pure &= not checking or n * n > TABULATED
-        self.size = 2 * n if self.pure else n * n
-        terms = 1 if basis is not None else 2 * k if self.pure else k * k
-        self.tabulated = self.size <= TABULATED and len(absorbers) * terms * self.size**2 < 1e7
-        self.pace = 1e-8 + 1.5e-10 * terms * self.size**2 if self.tabulated else 4e-5 + 4e-9 * n**3
-        self._units = hermitian(np.eye(k * k)) if basis is None else outer(basis.T, basis.T)
+        self._letters = k * len(absorbers) * (basis is not None)
+        costs = Costs(d, k, self._levels, False, self._letters, 0 if checking else longest)
+        self.pure = keeps_kets(model) and not (checking and costs.by_table() < math.inf)
+        costs = costs._replace(pure=self.pure)
+        self.size, table, tiles = costs.size, costs.by_table(), costs.in_tiles()
+        self.tabulated = table < (math.inf if checking else tiles)
+        self.tabulated &= len(absorbers) * costs.terms * self.size**2 < 1e7
+        self.pace, self.word = (table, costs.word) if self.tabulated else (tiles, 1)
         self.faults = [] if self.pure else [*each_detector(EFFICIENCY, k - 1), DEPHASING]
         if self.tabulated and not self.pure:
             self.faults = [*self.faults[:-1], *NOISES, *FIELDS, START, FALSE, _PHASE]
 
     def describe(self, theta: Parameter, faults: Faults) -> Parts:
-        left = right = self._model.branches(theta)
+        left = right = self._branches(theta)
         detector = seen = detector_at(self._model, theta)
         start = faulty_start(self._model.initial_at(theta), faults)
+        if self._levels > 1:
+            ground = np.eye(self._levels)[0]
+            start = np.kron(start, ground if start.ndim == 1 else np.diag(ground))
+        start = as_vector(start, self.pure)
+        if self.pure:
+            return start, self._on_kets(left) if self.tabulated else left[0]
         if faults:
             after = _first_order(*system_faults(self._d, faults))
             left, right = (np.concatenate(x[:, None, None] @ left) for x in after)
             unit = _first_order(*self._unit_faults(faults))
             detector, seen = (np.concatenate(x[:, None] @ detector) for x in unit)
-        if self._levels > 1:
-            ground = np.eye(self._levels)[0]
-            start = np.kron(start, ground if start.ndim == 1 else np.diag(ground))
-        left = self._detected(detector, left)
-        right = self._detected(seen, right) if faults else left
-        return as_vector(start, self.pure), *self._maps(left, right)
+        sides = [self._detected(detector, left), *([self._detected(seen, right)] if faults else [])]
+        return start, *([self._on_matrices(sides[0], sides[-1])] if self.tabulated else sides)
 
     def _unit_faults(self, faults: Faults) -> tuple[Array, Array, Array]:
         k = self._k
@@ -99,28 +111,57 @@ class UnitInstrument(Instrument):
             rates = np.append(rates, [faults[FALSE]] * (k - 1))
         return faults.get(_PHASE, 0.0) * np.diag(np.arange(k) > 0), drops, rates
 
+    def _joint(self, branches: Array) -> Array:
+        """Return the operators ``(absorbers, hidden, k, n, n)`` of system and absorber."""
+        if self._bare:
+            return branches[None]
+        return np.array([joint_operators(V, branches) for V in self._absorbers])
+
     def _detected(self, detector: Array, branches: Array) -> Array:
-        """Return the operators ``(absorbers, hidden, k, n, n)`` from the system to the outcome."""
-        W = branches[None]
-        if not self._bare:
-            W = np.array([joint_operators(V, branches) for V in self._absorbers])
-        count, _, k, n, _ = W.shape
+        """Return the same, with the detector's losses as further hidden branches."""
+        count, _, k, n, _ = (W := self._joint(branches)).shape
         return (detector[:, None] @ W.reshape(count, 1, -1, k, n * n)).reshape(count, -1, k, n, n)
 
-    def _maps(self, left: Array, right: Array) -> Parts:
+    def _on_kets(self, branches: Array) -> Array:
+        count, _, k, n, _ = (W := self._joint(branches)).shape
+        return on_kets((self._rows @ W.reshape(count, k, -1)).reshape(-1, n, n))
+
+    def _on_matrices(self, left: Array, right: Array) -> Array:
         count, _, k, n, _ = left.shape
-        if not self.tabulated:
-            return (left,) if self.pure else (left, right)
-        if self.pure:
-            rows = np.kron(np.eye(k), [[1], [-1j]]) if self._basis is None else dagger(self._basis)
-            return (on_kets((rows @ left.reshape(count, k, -1)).reshape(-1, n, n)),)
         flat = left.reshape(count, -1, k * n * n), right.reshape(count, -1, k * n * n)
         products = (flat[0].swapaxes(1, 2) @ flat[1].conj()).reshape(count, k, n, n, k, n, n)
         products = products.transpose(0, 4, 1, 2, 5, 3, 6).reshape(count, k * k, -1)
-        return (on_matrices((self._units.reshape(-1, k * k) @ products).reshape(-1, n, n, n, n)),)
+        return on_matrices((self._rows @ products).reshape(-1, n, n, n, n))
+
+    @cached_property
+    def _rows(self) -> Array:
+        """What combines the operators of a unit's levels, or of pairs of them, into a table."""
+        k, basis = self._k, self._basis
+        if self.pure:
+            return np.kron(np.eye(k), [[1], [-1j]]) if basis is None else dagger(basis)
+        units = hermitian(np.eye(k * k)) if basis is None else outer(basis.T, basis.T)
+        return units.reshape(-1, k * k)
 
     def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
-        return [tabulated(each[1].swapaxes(0, 1)) if self.tabulated else each[1:] for each in jets]
+        if not self.tabulated:
+            return [self._sides(*each[1:]) for each in jets]
+        return [tabulated(_words(each[1], self.word).swapaxes(0, 1)) for each in jets]
+
+    def _sides(self, *operators: Array) -> tuple[Side, Side]:
+        """A ket steps as ``X ← Σ V_i X K_iᵀ``, so that no joint operator is formed."""
+        if self.pure:
+            V = unit_first(self._absorbers, self._k).transpose(0, 3, 1, 2, 4)
+            return side_of(self._by_code(V[None])), side_of(operators[0][:, None, :, None])
+        sides = [side_of(self._by_code(each)) for each in operators]
+        return sides[0], conjugate(sides[-1])
+
+    def _by_code(self, operators: Array) -> Array:
+        """Project ``(jets, absorbers, terms, k, n, n)`` on the outcomes, if they share a basis."""
+        if self._basis is None:
+            return operators
+        jets, count, terms, k, n, _ = operators.shape
+        projected = dagger(self._basis) @ operators.reshape(jets, count, terms, k, -1)
+        return projected.swapaxes(2, 3).reshape(jets, count * k, terms, 1, n, n)
 
     def program(self, ready: Any, codes: Array, values: Array) -> tuple[Array, Program]:
         floors = np.array([IMPOSSIBLE])
@@ -129,9 +170,15 @@ class UnitInstrument(Instrument):
         weights = self._weights(values) if values.dtype == complex else values
         return ready, Program(bases=codes * weights.shape[1], weights=weights, floors=floors)
 
-    def encoded(self, values: Array) -> Array:
+    def encoded(self, stretch: Stretch) -> Stretch:
+        owners, offsets, codes, values = stretch
+        if self.word > 1:
+            ends = np.append(0, (-(-np.diff(offsets) // self.word)).cumsum())
+            words = np.empty(ends[-1], np.int32)
+            spell(given(codes), given(offsets), self._letters, self.word, words)
+            return Stretch(owners, ends, words, values)
         small = self.tabulated and self._basis is None and self._k <= 3  # or the weights are many
-        return self._weights(values) if small else values
+        return Stretch(owners, offsets, codes, self._weights(values)) if small else stretch
 
     def _weights(self, vectors: Array) -> Array:
         if self.pure:
@@ -140,18 +187,35 @@ class UnitInstrument(Instrument):
         projectors(given(vectors), weights)
         return weights
 
-    def step(self, ready: Any, code: int, value: Array, state: Array) -> tuple[Array, float]:
-        if self._basis is not None:
-            code, value = code // self._k, self._basis[:, code % self._k]
-        left, *right = (np.einsum("i,...iab->...ab", value.conj(), x[:, code]) for x in ready)
-        if self.pure:
-            after = times(left[:, 0], state.view(complex)[:, :, None])[:, :, 0].view(float)
-            weight = after[0] @ after[0]
-        else:
-            images = times(times(left, hermitian(state)[:, None]), dagger(right[0]))
-            after = coordinates(images.sum(axis=1))
-            weight = after[0] @ self.trace
-        return after, 0.0 if weight > IMPOSSIBLE else -math.inf
+    def untabulated(self, ready: Any, stretch: Stretch, states: Array, path: Array) -> Array:
+        used, owners = np.unique(stretch.owners, return_inverse=True)
+        matrices, pieces = self._as_matrices(states[used]), (owners, stretch.offsets)
+        sums, *results = sandwich(
+            ready, stretch[2:], pieces, matrices, not self.pure, len(path) > 0
+        )
+        states[used], kept = map(self._as_vectors, results)
+        if len(path):
+            path[:] = kept
+        return sums
+
+    def _as_matrices(self, states: Array) -> Array:
+        if not self.pure:
+            return hermitian(states)
+        return states.view(complex).reshape(*states.shape[:2], self._d, -1).swapaxes(2, 3)
+
+    def _as_vectors(self, matrices: Array) -> Array:
+        if not self.pure:
+            return coordinates(matrices)
+        return as_vector(matrices.swapaxes(2, 3), True).reshape(*matrices.shape[:2], self.size)
+
+
+def _words(letters: Array, length: int) -> Array:
+    """Extend jets of matrices by products of up to so many, in the order of `spell`."""
+    jets, count, size, _ = letters.shape
+    words, stacked = [letters], letters.reshape(jets, 1, count * size, size)
+    for _ in range(1, length):
+        words.append(times(stacked, words[-1]).reshape(jets, -1, size, size))
+    return np.concatenate(words, axis=1)
 
 
 def _first_order(hamiltonian: Array, jumps: Array, rates: Array) -> tuple[Array, Array]:

@@ -1,6 +1,7 @@
 """Walk along records, event by event, with an instrument."""
 
-from collections.abc import Iterator, Sequence
+import math
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,9 @@ from mpsfilter.runtime.parallel import SHARED
 
 #: The state is normalised after this many events. That is fixed, since it affects the last bits.
 _PIECE = 4096
+
+#: Slow events come in pieces of about this many seconds, so that Ctrl-C is answered between them.
+_PATIENCE = 0.1
 
 
 class Events(NamedTuple):
@@ -212,14 +216,21 @@ class Walk(Source):
                 yield from zip(batch, jets, self.instrument.prepare(jets), strict=True)
 
     def _totals(self, jets: Parts, ready: Any, legs: Array, rows: Array) -> Array:
-        states = self.starts(jets[0], legs)
-        sums = np.zeros(states.shape[:2])
-        for stretch in self._plan(legs):
-            np.add.at(sums, stretch.owners, self.instrument.advance(ready, stretch, states))
-        sums += self.finish(states, legs)
+        sums = self._sums(jets, ready, legs, self._plan(legs))
+        if self.instrument.word > 1 and (doubted := np.isneginf(sums[:, 0])).any():
+            # A word may be too unlikely though each of its events is possible.
+            plain = (stretch for _, stretch in self._stretches(legs[doubted], _PIECE))
+            sums[doubted] = self._sums(jets, ready, legs[doubted], plain)
         if len(legs) == len(rows):
             return sums
         return np.add.reduceat(sums, self.events.runs[legs].searchsorted(rows))
+
+    def _sums(self, jets: Parts, ready: Any, legs: Array, stretches: Iterable[Stretch]) -> Array:
+        states = self.starts(jets[0], legs)
+        sums = np.zeros(states.shape[:2])
+        for stretch in stretches:
+            np.add.at(sums, stretch.owners, self.instrument.advance(ready, stretch, states))
+        return sums + self.finish(states, legs)
 
     _planned: tuple[Array, list[Stretch]] = np.zeros(0), []
 
@@ -227,20 +238,19 @@ class Walk(Source):
         """Return the stretches of these legs. The last are kept, since a search asks again."""
         planned, encoded = self._planned, self.instrument.encoded
         if not np.array_equal(planned[0], legs):
-            stretches = [
-                Stretch(x.owners, x.offsets, x.codes, encoded(x.values))
-                for _, x in self._stretches(legs, _PIECE)
-            ]
+            stretches = [encoded(stretch) for _, stretch in self._stretches(legs, _PIECE)]
             self._planned = planned = legs, stretches
         return planned[1]
 
     def _together(self, length: int) -> int:
         """Return how many events to hand over at once. Quick ones have small programs."""
-        return length * (8 if length == _PIECE and self.instrument.pace < 1e-7 else 2)
+        pace = self.instrument.pace
+        return length * (2 if length < _PIECE or pace > 1e-7 else 8 if pace > 1e-8 else 64)
 
     def _stretches(self, legs: Array, length: int) -> Iterator[tuple[Any, Stretch]]:
         """Yield the events of these legs, in pieces of at most ``length``, and their places."""
         codes, values, offsets, _ = self.events
+        length = min(length, math.ceil(_PATIENCE / self.instrument.pace))
         counts = -((offsets[legs] - offsets[legs + 1]) // length)
         owners = np.repeat(np.arange(len(legs)), counts)
         turns = np.arange(len(owners)) - np.repeat(counts.cumsum() - counts, counts)

@@ -95,7 +95,7 @@ def mle(model: Model, records: Data, bounds: Box, *, threads: int | None = None)
     stand_in, ends = cache(partial(StandIn, model)), np.append(box.low, box.high)
 
     def search(group: Records, rows: Array) -> Array:
-        return peaks_of(StepLikelihoods(model, group, stand_in), ends, count, rows)
+        return peaks_of(StepLikelihoods(model, group, stand_in, count), ends, count, rows)
 
     estimate = estimate_of(by_group(search, records))
     warn_if_foreign(model, records)

@@ -64,6 +64,10 @@ class StandIn:
                 "Compute them with more digits, or widen the bounds",
             )
 
+    def branches(self, theta: float) -> Array:
+        """Return the branches at one θ."""
+        return self._branches(np.array([theta]))[0]
+
     def table(self, thetas: Array) -> tuple[Array, Array]:
         """Return the branches at each distinct θ, and the row of each θ."""
         distinct, which = np.unique(thetas, return_inverse=True)

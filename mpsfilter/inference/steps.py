@@ -1,7 +1,10 @@
-"""The likelihoods of many records of steps, side by side in lanes, for a single parameter."""
+"""The likelihoods of records of steps, for a single parameter.
+
+Short records of a small system go side by side, in lanes. Any other is walked by itself.
+"""
 
 from collections.abc import Callable, Iterable, Iterator
-from functools import partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -9,43 +12,76 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.dynamics.model import Model, as_model
 from mpsfilter.filtering.compatibility import check_fit
+from mpsfilter.filtering.costs import Costs
+from mpsfilter.filtering.steps import StepSource
 from mpsfilter.inference.conditioning import batches, propagate
 from mpsfilter.inference.likelihood import Likelihoods
+from mpsfilter.inference.pool import Share
 from mpsfilter.inference.stand_in import StandIn
 from mpsfilter.numerics.search import Landscape
 from mpsfilter.records.records import Records, as_records
+from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.parallel import run, split
 
 
 class StepLikelihoods(Likelihoods):
-    """Records of units under a model. ``stand_in`` may supply a `StandIn` for given bounds."""
+    """Records of units under a model. ``stand_in`` may supply a `StandIn` for given bounds.
+
+    A search may use so many ``threads`` for one record, if there are too few to share out.
+    """
 
     def __init__(
-        self, model: Model, records: Records, stand_in: Callable[[Any], StandIn] | None = None
+        self,
+        model: Model,
+        records: Records,
+        stand_in: Callable[[Any], StandIn] | None = None,
+        threads: int = 1,
     ) -> None:
         self._model, self._records = as_model(model), as_records(records)
         self._stand_in = stand_in or partial(StandIn, model)
+        self._threads = threads if len(records) < 4 * threads else 1
 
     def __len__(self) -> int:
         return len(self._records)
 
     def chunks(self, threads: int) -> Iterable[range]:
-        return split(range(len(self)), self._records.n, self._records.unit_dimension, threads)
+        rows = range(len(self))
+        if self._in_lanes:
+            return split(rows, self._records.n, self._records.unit_dimension, threads)
+        return [rows] if self._threads > 1 else (rows[j : j + 1] for j in rows)
+
+    @cached_property
+    def _in_lanes(self) -> bool:
+        self._model.detector  # noqa: B018 - it refuses what units cannot be measured with
+        return Costs.of(self._model, self._records).suits_lanes()
 
     def at(self, thetas: Array, threads: int) -> Array:
-        size = self._model.branches(thetas[0]).nbytes if len(thetas) else 1
-        check_fit(self._model, self._records)
-        values, length = np.empty((len(self), len(thetas))), min(max(2**20 // size * 32, 1), 1024)
-        for start in range(0, len(thetas), length):
-            table = np.array([*map(self._model.branches, thetas[start : start + length].tolist())])
-
-            def task(chunk: range, table: Array = table) -> Array:
-                rows, which = np.divmod(np.arange(len(chunk) * len(table)), len(table))
-                return self._values(chunk.start + rows, lambda pairs: (table, which[pairs]))
-
-            for chunk, part in run(task, self.chunks(threads), threads):
-                values[chunk, start : start + length] = part.reshape(len(chunk), -1)
+        values = np.empty((len(self), len(thetas)))
+        with serial_blas():
+            for columns, table in _tables(self._model, thetas):
+                check_fit(self._model, self._records)
+                way = self._side_by_side if self._in_lanes else self._one_by_one
+                for rows, part in way(table, threads):
+                    values[rows, columns] = part
         return values
+
+    def _side_by_side(self, table: Array, threads: int) -> Iterator[tuple[Any, Array]]:
+        def task(chunk: range) -> Array:
+            rows, which = np.divmod(np.arange(len(chunk) * len(table)), len(table))
+            values = self._values(chunk.start + rows, lambda pairs: (table, which[pairs]))
+            return values.reshape(len(chunk), -1)
+
+        return run(task, self.chunks(threads), threads)
+
+    def _one_by_one(self, table: Array, threads: int) -> Iterator[tuple[Any, Array]]:
+        """Records that met the same absorbers share what is worked out for each θ."""
+        met = [stage.absorber.index for stage in self._records.stages if stage.absorber]
+        kinds = np.unique(met, axis=1, return_inverse=True)[1] if met else np.zeros(len(self), int)
+        for kind in range(kinds.max(initial=-1) + 1):
+            rows = np.flatnonzero(kinds == kind)
+            records = self._records[rows] if len(rows) < len(self) else self._records
+            source = StepSource(self._model, records, branches=table.__getitem__)
+            yield rows, Share(source, np.arange(len(rows)), threads).values(range(len(table))).T
 
     def within(self, bounds: tuple[float, float]) -> Landscape:
         stand_in = self._stand_in(bounds)
@@ -53,8 +89,17 @@ class StepLikelihoods(Likelihoods):
         return self._landscape(stand_in)
 
     def _landscape(self, stand_in: StandIn) -> Landscape:
+        @lru_cache(4)
+        def source(row: int) -> StepSource:
+            return StepSource(self._model, self._records[row], branches=stand_in.branches)
+
         def function(rows: Array, thetas: Array) -> Array:
-            return self._values(rows, lambda pairs: stand_in.table(thetas[pairs]))
+            if self._in_lanes:
+                return self._values(rows, lambda pairs: stand_in.table(thetas[pairs]))
+            distinct, firsts = np.unique(rows, return_index=True)
+            shares = (Share(source(row), np.arange(1), self._threads) for row in distinct.tolist())
+            parts = map(Share.values, shares, map(np.ndarray.tolist, np.split(thetas, firsts[1:])))
+            return np.concatenate([*parts])[:, 0]
 
         def doubts(peaks: Array) -> Iterator[tuple[Array, Landscape]]:
             return ((places, self._landscape(better)) for places, better in stand_in.doubts(peaks))
@@ -73,3 +118,13 @@ class StepLikelihoods(Likelihoods):
             for pairs in batches(model, records, len(rows))
         )
         return np.concatenate(list(parts))
+
+
+def _tables(model: Model, thetas: Array) -> Iterator[tuple[slice, Array]]:
+    """Yield the branches at as many θ at a time as take little memory, and their places."""
+    start, table = 0, []
+    for stop, theta in enumerate(thetas.tolist(), 1):
+        table.append(model.branches(theta))
+        if stop == len(thetas) or len(table) == min(max(2**20 // table[0].nbytes * 32, 1), 1024):
+            yield slice(start, stop), np.array(table)
+            start, table = stop, []

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import given, inlined, kernel
-from mpsfilter.kernels.quads import entry, fused, load, spread, store, total
+from mpsfilter.kernels.quads import entry, fused, load, repeated, spread, store, total
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 _NONE, NO_LOOKUPS = np.zeros(0), np.zeros((0, 0), np.int32)
@@ -91,7 +91,9 @@ def _multiply(
                 x[j * size + i] = state[j, i]
                 if len(path):
                     path[piece, j, i] = state[j, i]
-        if size == 4 and jets == 1:  # with constant sizes the loops vanish
+        if size == 4 and jets == 1 and _has_four_weights(program):
+            at, log = _run_in_registers(table, program, events, x, trace)
+        elif size == 4 and jets == 1:  # with constant sizes the loops vanish
             at, log = _run(table, program, events, scratch, 1, 4)
         elif size == 4:
             at, log = _run(table, program, events, scratch, jets, 4)
@@ -145,6 +147,38 @@ def _run(
                 store(x, i, fused(factor, load(x, i), spread(0)))
             log, weight = log + math.log(weight), 1.0
     return at, log
+
+
+@inlined
+def _has_four_weights(program: Program) -> bool:
+    plain = not (program.lookups.size or len(program.logs) or program.series[0])
+    return plain and program.weights.shape[1] == 4 and len(program.floors) == 1
+
+
+@inlined
+def _run_in_registers(
+    table: Array, program: Program, events: tuple[int, int], x: Array, trace: Array
+) -> tuple[int, float]:
+    """Do the same for a qubit whose units are qubits, with nothing to wait for but arithmetic."""
+    state, zero, log, weight, floor = load(x, 0), spread(0), 0.0, 1.0, program.floors[0]
+    for event in range(events[0], events[1]):
+        a = b = c = d = zero
+        for term in range(4):
+            w = spread(entry(program.weights, 4 * event + term))
+            at = 16 * (entry(program.bases, event) + term)
+            a, b = fused(w, load(table, at), a), fused(w, load(table, at + 4), b)
+            c, d = fused(w, load(table, at + 8), c), fused(w, load(table, at + 12), d)
+        first = fused(repeated(state, 1), b, fused(repeated(state, 0), a, zero))
+        second = fused(repeated(state, 3), d, fused(repeated(state, 2), c, zero))
+        state = fused(spread(1), first, second)
+        before, weight = weight, total(fused(load(trace, 0) if len(trace) else state, state, zero))
+        if not weight > before * floor:
+            return 0, -math.inf
+        if not weight > 1e-40:
+            state = fused(spread(1 / (weight if len(trace) else math.sqrt(weight))), state, zero)
+            log, weight = log + math.log(weight), 1.0
+    store(x, 0, state)
+    return 0, log
 
 
 @inlined

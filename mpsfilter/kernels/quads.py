@@ -74,14 +74,43 @@ def spread(typing: Any, number: Any) -> Any:
 
 
 @intrinsic
+def repeated(typing: Any, quad: Any, index: Any) -> Any:
+    """Return four copies of one of the four. The index must be written out."""
+    if not isinstance(index, types.IntegerLiteral):
+        return None
+    mask = ir.VectorType(ir.IntType(32), 4)([index.literal_value] * 4)
+    return QUAD(quad, index), lambda c, builder, _, x: builder.shuffle_vector(x[0], x[0], mask)
+
+
+def _call(builder: Any, name: str, *quads: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(quads))
+    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v4f64")
+    return builder.call(function, quads)
+
+
+@intrinsic
 def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
     """Return ``a b + c``."""
+    return QUAD(a, b, c), lambda c, builder, _, x: _call(builder, "fmuladd", *x)
+
+
+@intrinsic
+def fused_minus(typing: Any, a: Any, b: Any, c: Any) -> Any:
+    """Return ``c − a b``."""
+    return QUAD(a, b, c), lambda c, builder, _, x: _call(
+        builder, "fmuladd", builder.fneg(x[0]), *x[1:]
+    )
+
+
+@intrinsic
+def flushed(typing: Any, quad: Any) -> Any:
+    """Set to zero what is about to underflow. Some processors are very slow at that."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        kind, name = ir.FunctionType(_VECTOR, [_VECTOR] * 3), "llvm.fmuladd.v4f64"
-        return builder.call(cgutils.get_or_insert_function(builder.module, kind, name), values)
+        tiny = builder.fcmp_ordered("<", _call(builder, "fabs", *values), _VECTOR([1e-280] * 4))
+        return builder.select(tiny, _VECTOR(None), values[0])
 
-    return QUAD(a, b, c), lower
+    return QUAD(quad), lower
 
 
 @intrinsic

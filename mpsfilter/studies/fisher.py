@@ -16,6 +16,7 @@ from mpsfilter.dynamics.model import Model, as_model, only_operators_vary
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.experiments.simulation import Sampler, sampler_of
 from mpsfilter.experiments.watching import Watcher
+from mpsfilter.filtering.costs import Costs
 from mpsfilter.inference.conditioning import batches, propagate, qfi_left
 from mpsfilter.inference.results import Value, mean_of
 from mpsfilter.inference.scores import scores_of
@@ -190,6 +191,9 @@ def _scores(simulator: Sampler, slopes: Array, with_system: bool, chunk: range) 
         return np.column_stack([found.information, found.score, left])
 
     def of_group(records: Records, _: Array) -> Array:
+        if Costs.of(model, records).is_large():
+            found = scores_of(source_of(model, records), theta, with_system)
+            return np.column_stack([each.ravel() for each in found])
         rows = np.arange(len(records))
         return np.concatenate([sums(records, rows[x]) for x in batches(model, records, len(rows))])
 

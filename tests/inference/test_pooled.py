@@ -9,7 +9,7 @@ import pytest
 from scipy.optimize import minimize
 
 import mpsfilter as mf
-from mpsfilter.filtering import units
+from mpsfilter.filtering import costs
 from mpsfilter.inference import pool
 from tests.watched import differences
 
@@ -30,7 +30,7 @@ STRATEGIES = {
 @pytest.fixture(params=["tabulated", "plain"])
 def path(request, monkeypatch):
     if request.param == "plain":
-        monkeypatch.setattr(units, "TABULATED", 0)
+        monkeypatch.setattr(costs, "TABULATED", 0)
 
 
 @pytest.mark.parametrize("eta", [1, 0.7])
