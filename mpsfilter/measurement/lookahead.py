@@ -13,10 +13,10 @@ from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.coordinates import coordinates, hermitian, on_matrices
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.filters import Memory, Rule
-from mpsfilter.kernels.lanes import packs
+from mpsfilter.kernels.images import Sandwiches, sandwiches, workspace
 from mpsfilter.kernels.lookahead import AmongRule, FreeRule, QubitRule
 from mpsfilter.kernels.random import keys_of
-from mpsfilter.kernels.sampling import Apparatus, Trajectories, sample
+from mpsfilter.kernels.sampling import Apparatus, Trajectories
 from mpsfilter.measurement.cost import Cost, Weights, towards
 from mpsfilter.measurement.pickers import Passage, Picker
 from mpsfilter.measurement.sensitivity import Sensitivity, nearby
@@ -45,6 +45,9 @@ _MOST_STEPS, _MOST_WORK = 2e6, 1e10
 
 #: The steps towards the best balance of several parameters, before and after c and w are set.
 _ROUNDS = 6
+
+#: From this dimension on, products from each side are quicker than one real matrix.
+_SANDWICHED = 7
 
 _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 
@@ -129,7 +132,9 @@ class _Filter:
 
     def memory(self, zeros: Callable[..., Array]) -> Memory:
         p, k = self.chain.p, self.chain.k
-        images = zeros(2, p, max(k * k, 4), self._shape[1])
+        shape = p, max(k * k, 4), self._shape[1]
+        spare = workspace(self.chain.A, p) if self.chain.d >= _SANDWICHED else 0
+        images = zeros(2 + math.ceil(spare / math.prod(shape)), *shape)
         return Memory(zeros(*self._shape), images, zeros(p, 3, 4, 4), zeros(k, k))
 
     def rule(self) -> Rule:
@@ -149,16 +154,18 @@ class _Filter:
             self._maps(hermitian(np.eye(k * k))), weights, given(frame.T), given(trials)
         )
 
-    def _maps(self, units: Array) -> Array:
-        """Return ρ → R and ρ → U as real matrices, for each of these operators on the unit."""
+    def _maps(self, units: Array) -> Array | Sandwiches:
+        """Return the maps to R and U, for each of these operators on the unit."""
         A, w = self.chain.A, self._tuning.w
+        drives = [dA + w * (Q @ A - A @ Q) for dA, Q in zip(self._dA, self._Q, strict=True)]
+        if self.chain.d >= _SANDWICHED:
+            return sandwiches(A, np.array(drives), units)
 
         def real_map(left: Array, right: Array) -> Array:
             subscripts = "uji,hiab,hjdc->uadbc"
             return on_matrices(np.einsum(subscripts, units, left, right.conj(), optimize=True))
 
         carried = real_map(A, A)
-        drives = (dA + w * (Q @ A - A @ Q) for dA, Q in zip(self._dA, self._Q, strict=True))
         maps = [np.stack([carried, real_map(x, A) + real_map(A, x)], axis=2) for x in drives]
         return given(np.array(maps))
 
@@ -170,11 +177,10 @@ class _Filter:
         vectors = np.empty((WIDTH, steps * chain.k), complex)
         outcomes = np.empty((WIDTH, settling + steps), OUTCOME)
         runs = Trajectories(keys_of(0, range(WIDTH)), states, memories, outcomes, vectors)
-        apparatus = Apparatus(given(chain.branches), given(None, 4), given(chain.detector.conj()))
-        rule, memory = self.rule(), self.memory(packs)
+        apparatus = Apparatus(Passage().dynamics(chain.branches), chain.detector, self.rule())
         for part in (range(settling), range(settling, settling + steps)):
             memories[:, p:] = 0
-            sample(apparatus, rule, memory, runs, np.arange(WIDTH), part)
+            apparatus.sample(self.memory, runs, np.arange(WIDTH), part)
         lower = memories[:, p:].reshape(WIDTH, -1)[:, : p * p].real.reshape(WIDTH, p, p) / steps
         back = np.linalg.inv(self._directions)
         return back.T @ (lower + np.tril(lower, -1).swapaxes(1, 2)) @ back + self._cost.unsampled
