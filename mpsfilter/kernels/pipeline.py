@@ -27,6 +27,7 @@ class KernelCompiler(Compiler):
         generator = _generator(state.targetctx.codegen(), helper)
         state.library = (_Helper if helper else _Kernel)(generator, state.func_id.func_qualname)
         state.library.enable_object_caching()
+        state.typingctx = _Typing(state.typingctx)
 
         needless = [NopythonRewrites]  # it fuses expressions that allocate arrays
         if not any(map(iscode, state.func_id.code.co_consts)):
@@ -45,6 +46,29 @@ class KernelCompiler(Compiler):
 class _Lowering(NativeLowering):
     _name = "mpsfilter_lowering"
     lowering_class = KernelLowering
+
+
+class _Typing:
+    """numba's typing context, made to work out the type of ``x + y`` only once.
+
+    numba tries dozens of rules for each operator, and does so in each round of its inference.
+    """
+
+    def __init__(self, context: Any) -> None:
+        self._context = context
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._context, name)
+
+    def resolve_function_type(self, function: Any, kinds: Any, keywords: Any) -> Any:
+        if getattr(getattr(function, "typing_key", None), "__module__", "") == "_operator":
+            return _signature(self._context, function, tuple(kinds))
+        return self._context.resolve_function_type(function, kinds, keywords)
+
+
+@cache
+def _signature(context: Any, operation: Any, kinds: tuple[Any, ...]) -> Any:
+    return context.resolve_function_type(operation, kinds, {})
 
 
 @cache
