@@ -1,4 +1,4 @@
-"""Run recorded vectors through a chain, for `WIDTH` pairs of a record and a θ at a time.
+"""Run recorded vectors through a chain, with a pair of a record and a θ in each lane.
 
 A state is ``(1, D)``, a ket, or ``(D, D)``, the columns of a density matrix.
 
@@ -7,17 +7,33 @@ The top half of a ket is then the conditional state and the bottom half its deri
 """
 
 import math
+from collections.abc import Callable
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.lanes import anywhere, conj, get, packs, put, put_all, real, where
-from mpsfilter.kernels.step import IMPOSSIBLE, inner, norm2, scale, step_onto
-from mpsfilter.runtime.limits import WIDTH
+from mpsfilter.kernels.lanes import (
+    anywhere,
+    conj,
+    flat,
+    fused,
+    get,
+    join,
+    packs,
+    put,
+    put_all,
+    real,
+    where,
+)
+from mpsfilter.kernels.step import IMPOSSIBLE, inner, norm2, project, scale
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: A state is multiplied by this when its weight falls below the inverse square. That is exact.
 _LIFT = 2.0**160
+
+#: The lanes of a group, and of the only one of a few long records. Both give the same bits.
+_WIDE, _NARROW = 16, 4
 
 
 class Measured(NamedTuple):
@@ -44,74 +60,81 @@ class Pairs(NamedTuple):
 class _Scratch(NamedTuple):
     branches: Array
     absorber: Array
+    projected: Array  # (k, r, r): the absorber, once the unit is measured
     vectors: Array
     states: Array
-    joint: Array
+    emitted: Array
     totals: Array
 
 
 def advance(measured: Measured, pairs: Pairs, doubled: bool) -> None:
     """Take every pair through the stage."""
-    k, shape = pairs.table.shape[2], pairs.states.shape[1:]
+    (m, k, d, _), (columns, size) = pairs.table.shape[1:], pairs.states.shape[1:]
+    few = len(pairs.rows) <= _NARROW and measured.vectors.shape[1] * columns * size > 4000
+    zeros = partial(packs, width=_NARROW if few else _WIDE)
     scratch = _Scratch(
-        branches=packs(*pairs.table.shape[1:]),
-        absorber=packs(*measured.absorbers.shape[1:]),
-        vectors=packs(2, k),
-        states=packs(3, *shape),
-        joint=packs(3, k, shape[1]),
-        totals=packs(2),
+        branches=zeros(m, k, d, d),
+        absorber=zeros(*measured.absorbers.shape[1:]),
+        projected=zeros(k, size // d, size // d),
+        vectors=zeros(2, k),
+        states=zeros(4, columns, size),
+        emitted=zeros(k, size),
+        totals=zeros(2),
     )
-    mixed = shape[0] > 1 or pairs.table.shape[1] > 1 or len(measured.detector) > 1
-    _advance(measured, pairs, mixed, shape[1] // 2 * doubled, stop_flag(), scratch)
+    mixed = columns > 1 or m > 1 or len(measured.detector) > 1
+    _advancer(mixed)(measured, pairs, size // 2 * doubled, stop_flag(), scratch)
     raise_if_stopped()
 
 
-@kernel
-def _advance(
-    measured: Measured, pairs: Pairs, mixed: bool, half: int, stop: Array, scratch: _Scratch
-) -> None:
-    state, vector, joint = scratch.states[0], scratch.vectors[0], scratch.joint
-    size = half if half else state.shape[1]
-    lift = _LIFT**2 if mixed else _LIFT
-    for first in range(0, len(pairs.rows), WIDTH):
-        rows = pairs.rows[first : first + WIDTH]
-        _load(measured, pairs, first, scratch)
-        one_record = True
-        for row in rows:
-            one_record &= row == rows[0]
-        weight = _overlap(state, mixed, size, 0)
-        score = 2.0 * _overlap(state, mixed, size, half) / weight
-        possible, lifts, information, first_score = 1.0, 0.0, 0.0, score
+@cache
+def _advancer(mixed: bool) -> Callable[..., None]:
+    """Return the kernel for density matrices or for kets, so that only one need be compiled."""
+    step = _step_mixed if mixed else _step_pure
 
-        for step in range(measured.vectors.shape[1]):
-            if stop[0]:
-                return
-            for i in range(len(vector)):
-                if one_record:
-                    vector[i] = measured.vectors[rows[0], step, i]
-                else:
-                    for lane in range(len(rows)):
-                        put(vector[i], lane, measured.vectors[rows[lane], step, i])
-            if mixed:
-                _step_mixed(measured.detector, scratch)
-            else:
-                step_onto(vector, scratch.branches[0], scratch.absorber, state[0], joint)
+    def through(
+        measured: Measured, pairs: Pairs, half: int, stop: Array, scratch: _Scratch
+    ) -> None:
+        state, width = scratch.states[0], len(scratch.totals[0].re)
+        size, lift = half if half else state.shape[1], _LIFT**2 if mixed else _LIFT
+        for first in range(0, len(pairs.rows), width):
+            rows = pairs.rows[first : first + width]
+            one_record = _load(measured, pairs, first, width, scratch)
+            weight = _overlap(state, mixed, size, 0)
+            score = 2.0 * _overlap(state, mixed, size, half) / weight
+            possible, lifts, information, first_score = 1.0, 0.0, 0.0, score
 
-            before, weight = weight, _overlap(state, mixed, size, 0)
-            possible = where(weight > IMPOSSIBLE * before, possible, 0.0)
-            if half:
-                before, score = score, 2.0 * _overlap(state, mixed, size, half) / weight
-                information += (score - before) * (score - before)
-            small = where(possible > 0.5, weight, 1.0) < _LIFT**-2
-            if anywhere(small):
-                for column in range(len(state)):
-                    scale(state[column], where(small, lift, 1.0))
-                weight *= where(small, _LIFT**2, 1.0)
-                lifts += where(small, 1.0, 0.0)
+            for place in range(measured.vectors.shape[1]):
+                if stop[0]:
+                    return
+                _gather(measured.vectors, rows, one_record, place, scratch.vectors[0])
+                step(measured.detector, scratch)
+                before, weight = weight, _overlap(state, mixed, size, 0)
+                possible = where(weight > IMPOSSIBLE * before, possible, 0.0)
+                if half:
+                    before, score = score, 2.0 * _overlap(state, mixed, size, half) / weight
+                    information += (score - before) * (score - before)
+                small = where(possible > 0.5, weight, 1.0) < _LIFT**-2
+                if anywhere(small):
+                    scale(flat(state), where(small, lift, 1.0))
+                    weight *= where(small, _LIFT**2, 1.0)
+                    lifts += where(small, 1.0, 0.0)
 
-        scratch.totals[0] = where(possible > 0.5, weight + 1j * lifts, 0j)
-        scratch.totals[1] = information + 1j * (score - first_score)
-        _unload(scratch, mixed, pairs, first)
+            scratch.totals[0] = where(possible > 0.5, join(weight, lifts), 0j)
+            scratch.totals[1] = join(information, score - first_score)
+            _unload(scratch, mixed, pairs, first, len(rows))
+
+    through.__qualname__ = "through_mixed" if mixed else "through_pure"
+    return kernel(through)
+
+
+@inlined
+def _gather(vectors: Array, rows: Array, one_record: bool, place: int, out: Array) -> None:
+    for i in range(len(out)):
+        if one_record:
+            out[i] = vectors[rows[0], place, i]
+        else:
+            for lane in range(len(rows)):
+                put(out[i], lane, vectors[rows[lane], place, i])
 
 
 @inlined
@@ -127,47 +150,107 @@ def _overlap(state: Array, mixed: bool, size: int, shift: int) -> Any:
 
 
 @inlined
-def _step_mixed(detector: Array, scratch: _Scratch) -> None:
-    """``ρ ← Σ A ρ A†``, over every hidden branch and every way in which the detector loses."""
-    rho, product, total = scratch.states[0], scratch.states[1], scratch.states[2]
-    vector, joint, column = scratch.vectors[1], scratch.joint, scratch.joint[2, 0]
-    size = len(rho)
-    for p in range(size):
-        for q in range(size):
-            total[p, q] = 0.0
-    for loss in range(len(detector)):
-        for i in range(len(vector)):
-            vector[i] = inner(detector[loss, :, i], scratch.vectors[0])
-        for branch in range(len(scratch.branches)):
-            for side in range(2):  # first A ρ, then A (A ρ)†
-                for p in range(size):
-                    for q in range(size):
-                        column[q] = conj(product[q, p]) if side else +rho[p, q]
-                    step_onto(vector, scratch.branches[branch], scratch.absorber, column, joint)
-                    for q in range(size):
-                        if side:
-                            total[p, q] = total[p, q] + column[q]
-                        else:
-                            product[p, q] = +column[q]
-    for p in range(size):
-        for q in range(size):
-            rho[p, q] = +total[p, q]
+def _step_pure(detector: Array, scratch: _Scratch) -> None:
+    """``ψ ← Σ (K_i ⊗ R_i) ψ``. No joint operator is formed, so this costs O(d³) when r = d."""
+    psi, K, R, emitted = (
+        scratch.states[0, 0],
+        scratch.branches[0],
+        scratch.projected,
+        scratch.emitted,
+    )
+    (k, d, _), r = K.shape, R.shape[1]
+    for i in range(k):
+        for a in range(d):
+            for c in range(r):
+                total = K[i, a, 0] * psi[c]
+                for b in range(1, d):
+                    total = fused(K[i, a, b], psi[b * r + c], total)
+                emitted[i, a * r + c] = total
+    if not len(scratch.absorber):
+        project(scratch.vectors[0], emitted, psi)
+        return
+    _project_absorber(scratch.vectors[0], scratch)
+    for a in range(d):
+        for c in range(r):
+            total = 0j
+            for i in range(k):
+                for b in range(r):
+                    total = fused(R[i, c, b], emitted[i, a * r + b], total)
+            psi[a * r + c] = total
 
 
 @inlined
-def _load(measured: Measured, pairs: Pairs, first: int, scratch: _Scratch) -> None:
-    for lane in range(WIDTH):
+def _project_absorber(vector: Array, scratch: _Scratch) -> None:
+    """``R_i = ⟨vector|V|i⟩``, where V acts on absorber ⊗ unit."""
+    R, V = scratch.projected, scratch.absorber
+    for i in range(len(R)):
+        for c in range(R.shape[1]):
+            for b in range(R.shape[1]):
+                total = 0j if len(V) else conj(vector[i]) * (1.0 if b == c else 0.0)
+                for j in range(len(V)):
+                    total = fused(conj(vector[j]), V[j, c, i, b], total)
+                R[i, c, b] = total
+
+
+@inlined
+def _step_mixed(detector: Array, scratch: _Scratch) -> None:
+    """``ρ ← Σ A ρ A†``, over every hidden branch and every way in which the detector loses."""
+    states, vector, size = scratch.states, scratch.vectors[1], scratch.states.shape[1]
+    rho, A, half, after = states[0], states[1], states[2], states[3]
+    for loss in range(len(detector)):
+        for i in range(len(vector)):
+            vector[i] = inner(detector[loss, :, i], scratch.vectors[0])
+        _project_absorber(vector, scratch)
+        for branch in range(len(scratch.branches)):
+            _join_operators(scratch.branches[branch], scratch.projected, A)
+            for p in range(size):
+                for q in range(size):
+                    total = A[q, 0] * rho[p, 0]
+                    for c in range(1, size):
+                        total = fused(A[q, c], rho[p, c], total)
+                    half[q, p] = total
+            for p in range(size):
+                for q in range(p + 1):
+                    total = inner(A[p], half[q])
+                    after[p, q] = total + after[p, q] if loss or branch else total
+    for p in range(size):
+        for q in range(p):
+            rho[p, q], rho[q, p] = +after[p, q], conj(after[p, q])
+        rho[p, p] = real(after[p, p])
+
+
+@inlined
+def _join_operators(K: Array, R: Array, A: Array) -> None:
+    """``A = Σ K_i ⊗ R_i``."""
+    (k, d, _), r = K.shape, R.shape[1]
+    for c in range(r):
+        for e in range(r):
+            for a in range(d):
+                for b in range(d):
+                    total = K[0, a, b] * R[0, c, e]
+                    for i in range(1, k):
+                        total = fused(K[i, a, b], R[i, c, e], total)
+                    A[a * r + c, b * r + e] = total
+
+
+@inlined
+def _load(measured: Measured, pairs: Pairs, first: int, width: int, scratch: _Scratch) -> bool:
+    """Fill the lanes, and say whether they all have the same record."""
+    one_record = True
+    for lane in range(width):
         pair = min(first + lane, len(pairs.rows) - 1)  # spare lanes repeat the last pair
         put_all(scratch.branches, lane, pairs.table[pairs.which[pair]])
         put_all(scratch.states[0], lane, pairs.states[pair])
         if len(measured.absorbers):
             put_all(scratch.absorber, lane, measured.absorbers[measured.tuned[pairs.rows[pair]]])
+        one_record &= pairs.rows[pair] == pairs.rows[first]
+    return one_record
 
 
 @inlined
-def _unload(scratch: _Scratch, mixed: bool, pairs: Pairs, first: int) -> None:
+def _unload(scratch: _Scratch, mixed: bool, pairs: Pairs, first: int, count: int) -> None:
     state = scratch.states[0]
-    for lane in range(min(WIDTH, len(pairs.rows) - first)):
+    for lane in range(count):
         pair, totals = first + lane, get(scratch.totals[0], lane)
         weight, lifts = totals.real, totals.imag
         if weight == 0:

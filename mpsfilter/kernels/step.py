@@ -32,20 +32,6 @@ def absorption(unitary: Array, branches: int, k: int, d: int) -> Product:
 
 
 @inlined
-def _apply_dense(kraus: Array, state: Array, out: Array) -> None:
-    """``out[i] = (K_i ⊗ 1) state``."""
-    k, d, _ = kraus.shape
-    r = len(state) // d
-    for i in range(k):
-        for a in range(d):
-            for c in range(r):
-                total = kraus[i, a, 0] * state[c]
-                for b in range(1, d):
-                    total += kraus[i, a, b] * state[b * r + c]
-                out[i, a * r + c] = total
-
-
-@inlined
 def emit(kraus: Operator, absorber: Operator, state: Array, scratch: Array, out: Array) -> None:
     """``out[j] = Σ_i (K_i ⊗ V_ji) state``, where ``V_ji = ⟨j|V|i⟩``. All three arrays are flat.
 
@@ -53,33 +39,6 @@ def emit(kraus: Operator, absorber: Operator, state: Array, scratch: Array, out:
     """
     apply(kraus, state, scratch if len(absorber) > 1 else out)
     apply(absorber, scratch, out)
-
-
-@inlined
-def step_onto(vector: Array, kraus: Array, absorber: Array, state: Array, scratch: Array) -> None:
-    """Do `emit` and then `project`, in place. ``scratch`` is ``(2, k, d r)``.
-
-    The operators are dense, and may differ by lane. ``absorber[j, :, i, :]`` is ``V_ji``.
-    Projecting the absorber first leaves one of its k outputs to compute.
-    """
-    emitted, row = scratch[0], scratch[1]
-    _apply_dense(kraus, state, emitted)
-    if not len(absorber):
-        project(vector, emitted, state)
-    k, r = len(kraus), absorber.shape[1]
-    for c in range(r):
-        for i in range(k):
-            for b in range(r):
-                total = conj(vector[0]) * absorber[0, c, i, b]
-                for j in range(1, k):
-                    total += conj(vector[j]) * absorber[j, c, i, b]
-                row[i, b] = total
-        for a in range(0, len(state), r):
-            total = 0j
-            for i in range(k):
-                for b in range(r):
-                    total += row[i, b] * emitted[i, a + b]
-            state[a + c] = total
 
 
 @inlined
