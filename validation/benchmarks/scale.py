@@ -43,12 +43,12 @@ def _cavity_record(n: int) -> Callable[[], object]:
 
 
 def trajectories() -> Iterator[Row]:
-    yield tenfold("`study`, {} trajectories × 200", partial(_study, 200), 4000)
-    yield tenfold("`cfi`, {} trajectories × 200", _cfi, 20_000)
+    yield tenfold("`study`, {} trajectories × 200", partial(_study, 200), 2500)
+    yield tenfold("`cfi`, {} trajectories × 200", _cfi, 10_000)
 
 
 def length() -> Iterator[Row]:
-    yield tenfold("`study`, 256 × {} steps", partial(_study, count=256), 1000)
+    yield tenfold("`study`, 128 × {} steps", partial(_study, count=128), 1000)
     yield tenfold("`simulate`, 128 × {} steps", _simulation, 10_000)
     for function, at in [(mf.log_likelihood, 0.2), (mf.mle, (0.1, 0.3))]:
         job = f"`{function.__name__}`, one record of {{}} steps"
