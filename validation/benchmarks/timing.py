@@ -60,13 +60,12 @@ def tenfold(
 ) -> Row:
     """Return the time and memory of ``make(size)()``, and of the same at ten times the size.
 
-    Memory is the most that the call holds at once, in Python objects and arrays. It is measured in
-    a first call, after a smaller one has loaded whatever is needed.
+    Memory is the most that the call holds at once, in Python objects and arrays. It is measured
+    last, when nothing is left to compile. Only a single round could count that in the time.
     """
-    make(size // 10)()
     calls = [make(size), make(10 * size)]
-    peaks = [_peak_memory(call) for call in calls]
     times = race(*calls, rounds=rounds, warm=True)
+    peaks = [_peak_memory(call) for call in calls]
     small, large = (f"{duration(t)}, {m / 1e6:.3g} MB" for t, m in zip(times, peaks, strict=True))
     result = f"time × {times[1] / times[0]:.1f}, memory × {peaks[1] / peaks[0]:.1f}"
     return Row(job.format(f"{10 * size:,}"), large, f"a tenth of it: {small}", result)
