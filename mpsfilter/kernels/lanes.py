@@ -31,6 +31,7 @@ from numba.extending import (
     type_callable,
 )
 from numba.np.arrayobj import populate_array
+from numpy.typing import DTypeLike
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import INLINE, inlined
@@ -46,9 +47,9 @@ def pack(width: int) -> np.dtype[np.void]:
 PACK = pack(WIDTH)
 
 
-def aligned(shape: tuple[int, ...], dtype: np.dtype[Any]) -> Array:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
     """Return zeros that begin on a cache line."""
-    raw = np.zeros(math.prod(shape) * dtype.itemsize + 64, np.uint8)
+    raw = np.zeros(math.prod(shape) * np.dtype(dtype).itemsize + 64, np.uint8)
     return np.ndarray(shape, dtype, raw, -raw.__array_interface__["data"][0] % 64)
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import given, inlined, kernel
+from mpsfilter.kernels.lanes import aligned
 from mpsfilter.kernels.quads import entry, fused, load, repeated, spread, store, total
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
@@ -31,7 +32,7 @@ class Program(NamedTuple):
 def tabulated(matrices: Array) -> Array:
     """Lay out ``(..., S, jets, D, D)`` for `multiply`: by columns, and padded to whole quads."""
     size = matrices.shape[-1]
-    table = np.zeros((*matrices.shape[:-2], *[size + -size % 4] * 2))
+    table = aligned((*matrices.shape[:-2], *[size + -size % 4] * 2))
     table[..., :size, :size] = matrices.swapaxes(-1, -2)
     return table
 
@@ -62,7 +63,11 @@ def multiply(
     lookups, bases = (given(np.asarray(places, np.int32)) for places in program[:2])
     weights, logs, floors = map(given, program[2:5])
     program = Program(lookups, bases, weights, logs, floors, program.series)
-    scratch = np.zeros(2 * jets * size), np.empty(table[0].size), np.zeros(size * bool(len(trace)))
+    scratch = (
+        aligned((2 * jets * size,)),
+        aligned((table[0].size,)),
+        np.zeros(size * bool(len(trace))),
+    )
     scratch[2][: len(trace)] = trace
     owners, offsets = map(given, pieces)
     _multiply(given(table), program, owners, offsets, states, path, sums, scratch, stop_flag())
@@ -95,6 +100,8 @@ def _multiply(
             at, log = _run_in_registers(table, program, events, x, trace)
         elif size == 4 and jets == 1:  # with constant sizes the loops vanish
             at, log = _run(table, program, events, scratch, 1, 4)
+        elif size == 8 and jets == 1:
+            at, log = _run(table, program, events, scratch, 1, 8)
         elif size == 4:
             at, log = _run(table, program, events, scratch, jets, 4)
         else:

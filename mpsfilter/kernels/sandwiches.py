@@ -14,6 +14,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import given, inlined, kernel
+from mpsfilter.kernels.lanes import aligned
 from mpsfilter.kernels.quads import entry, flushed, fused, fused_minus, load, spread, store, total
 from mpsfilter.kernels.step import IMPOSSIBLE
 from mpsfilter.numerics.linear import dagger
@@ -44,8 +45,9 @@ def side_of(operators: Array) -> Side:
 
 def conjugate(side: Side) -> Side:
     """Return the side as it must be to stand on the right."""
-    signs = np.repeat([1.0, -1.0], 4)
-    return side._replace(fours=(side.fours.reshape(-1, 8) * signs).reshape(side.fours.shape))
+    fours, signs = aligned(side.fours.shape), np.repeat([1.0, -1.0], 4)
+    np.multiply(side.fours.reshape(-1, 8), signs, out=fours.reshape(-1, 8))
+    return side._replace(fours=fours)
 
 
 def sandwich(
@@ -72,8 +74,8 @@ def sandwich(
     tiles = _tiled(states)
     jets, blocks = tiles.shape[1:3]
     sums, path = np.zeros((len(pieces[0]), jets)), np.empty((len(pieces[0]) * keep, tiles[0].size))
-    room = [np.empty(side.fours.shape[2]) for side in sides]
-    scratch = _Scratch(np.zeros(tiles[0].size), np.zeros(jets * blocks * 32), np.zeros(jets), *room)
+    sizes = tiles[0].size, jets * blocks * 32, jets, *(side.fours.shape[2] for side in sides)
+    scratch = _Scratch(*(aligned((size,)) for size in sizes))
     codes, vectors = given(np.asarray(events[0], np.int32)), given(np.asarray(events[1], complex))
     work = codes, vectors, *map(given, pieces)
     _sandwich(*sides, work, tiles, states.shape[2] > 1, mixed, sums, path, scratch, stop_flag())
@@ -91,7 +93,9 @@ def _padded(array: Array, axis: int) -> Array:
 
 
 def _in_fours(numbers: Array) -> Array:
-    return np.ascontiguousarray(np.concatenate([numbers.real, numbers.imag], axis=-1))
+    fours = aligned((*numbers.shape[:-1], 8))
+    fours[..., :4], fours[..., 4:] = numbers.real, numbers.imag
+    return fours
 
 
 def _tiled(states: Array) -> Array:
