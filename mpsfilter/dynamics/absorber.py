@@ -16,6 +16,7 @@ from mpsfilter.dynamics.stationary import period, schmidt_form
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.limits import require_memory
+from mpsfilter.runtime.recall import remembered
 
 #: Printing an absorber shows its gap up to this joint dimension, where that is quick to find.
 PRINTED_GAP = 16
@@ -65,25 +66,10 @@ class Absorber(Summarised):
         self._model = as_model(model)
         self.theta0 = as_single_parameter(theta0, "theta0")
         self._kraus = K = model.kraus(self.theta0)
-        generator = Generator.of_chain(K)
-        U, s = schmidt_form(generator)
-        if (cycle := period(K, U)) > 1:
-            raise ValueError(
-                f"the model is periodic at θ₀ = {self.theta0:g}, with period {cycle}, so an "
-                "absorber would never relax, and could keep information from the output for ever. "
-                "The filter with absorber=False works on such a chain"
-            )
-        S, r, k = U * s, len(s), len(K)
-        require_memory(200.0 * (r * k) ** 2, f"an absorber of {r} levels for units of {k}")
-        # Kψ purifies ρ as ψ does, so it is ψ times an isometry from absorber to absorber ⊗ unit.
-        # The rows <0|V undo it. It is a polar factor, so nothing is divided by a small s.
-        left, _, right = np.linalg.svd((dagger(U) @ K @ S).transpose(1, 2, 0).reshape(r, r * k))
-        quiet = (left @ right[:r]).conj().reshape(r, 1, r * k)
-        clicks = right[r:].conj().reshape(r, k - 1, r * k)
-        signal = _signal(generator, K, model.derivative(self.theta0), U, s)
-        self.levels = r
+        S, unitary = _designed(K, model.derivative(self.theta0), self.theta0)
+        self.levels = S.shape[1]
         self.state: Array = frozen(S.ravel())
-        self.unitary: Array = frozen(completed(quiet, clicks, K, S, signal))
+        self.unitary: Array = unitary
 
     @cached_property
     def gap(self) -> float:
@@ -115,6 +101,28 @@ class Absorber(Summarised):
         if len(self.state) <= PRINTED_GAP or "gap" in vars(self):
             rows["gap"] = f"{self.gap:.4g}"
         return "Absorber", rows
+
+
+@remembered
+def _designed(K: Array, dK: Array, theta0: float) -> tuple[Array, Array]:
+    """Return ψ, as a ``(d, r)`` matrix, and V."""
+    generator = Generator.of_chain(K)
+    U, s = schmidt_form(generator)
+    if (cycle := period(K, U)) > 1:
+        raise ValueError(
+            f"the model is periodic at θ₀ = {theta0:g}, with period {cycle}, so an "
+            "absorber would never relax, and could keep information from the output for ever. "
+            "The filter with absorber=False works on such a chain"
+        )
+    S, r, k = U * s, len(s), len(K)
+    require_memory(200.0 * (r * k) ** 2, f"an absorber of {r} levels for units of {k}")
+    # Kψ purifies ρ as ψ does, so it is ψ times an isometry from absorber to absorber ⊗ unit.
+    # The rows <0|V undo it. It is a polar factor, so nothing is divided by a small s.
+    left, _, right = np.linalg.svd((dagger(U) @ K @ S).transpose(1, 2, 0).reshape(r, r * k))
+    quiet = (left @ right[:r]).conj().reshape(r, 1, r * k)
+    clicks = right[r:].conj().reshape(r, k - 1, r * k)
+    signal = _signal(generator, K, dK, U, s)
+    return frozen(S), frozen(completed(quiet, clicks, K, S, signal))
 
 
 def _signal(generator: Generator, K: Array, dK: Array, U: Array, s: Array) -> Array:

@@ -18,7 +18,7 @@ from mpsfilter.experiments.estimator import Estimator
 from mpsfilter.experiments.starts import initial_kets
 from mpsfilter.information.step import check_step
 from mpsfilter.kernels import random
-from mpsfilter.kernels.sampling import Apparatus, Trajectories
+from mpsfilter.kernels.sampling import Apparatus, Trajectories, shares
 from mpsfilter.measurement.continuous import Counting, Heterodyne, Homodyne
 from mpsfilter.measurement.design import Design, shared_basis, stage_of
 from mpsfilter.measurement.strategies import (
@@ -162,19 +162,24 @@ class Simulator:
             self.initial = model.initial_at(self.theta)
             self.detector = detector_at(model, self.theta)
             require_memory(self.n * (4.0 + 16 * model.dims[1]), f"a record of n = {self.n:,} steps")
-            self._adaptive_steps = self._survey()
+            self._adaptive_steps, self._retunes = self._survey()
 
-    def _survey(self) -> int:
-        """Raise now what is bound to go wrong, and count the steps whose vectors are kept."""
-        done = adaptive = 0
+    def _survey(self) -> tuple[int, bool]:
+        """Raise now what is bound to go wrong.
+
+        Returns:
+            The number of steps whose vectors are kept, and whether any stage needs an estimate.
+        """
+        done, adaptive, retunes = 0, 0, False
         for _ in range(_MOST_STAGES):
             leg = next_leg(self.strategy, done, self.n)
             if isinstance(leg, Retuning):
                 self.workshop.estimator.prepare(leg.bounds)
+                retunes = True
             if isinstance(leg, Retuning) or self.workshop.design(leg.plan).picker.basis is None:
                 adaptive += leg.steps
             if (done := done + leg.steps) == self.n:
-                return adaptive
+                return adaptive, retunes
         raise TooLargeError(
             f"n = {self.n:,} is too large for this strategy: it makes over "
             f"{_MOST_STAGES:,} stages. Restart less often"
@@ -208,7 +213,8 @@ class Simulator:
         """Return those of the first so many, made on threads."""
         task = partial(self.fill, self.room(range(count)))
         check_step(self.model, self.theta, self.n)
-        chunks = self.chunks([range(count)], threads)
+        # The room is there already, so only the estimates between stages need small chunks.
+        chunks = self.chunks([range(count)], threads) if self._retunes else shares(count, threads)
         groups = [group for _, groups in run(task, chunks, threads) for group in groups]
         return joined(groups, system_dimension=self.model.dims[0], seed=self.seed)
 

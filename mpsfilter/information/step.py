@@ -18,6 +18,7 @@ from mpsfilter.information.purified import purified_start
 from mpsfilter.information.rate import chain_rates, lindblad_rates
 from mpsfilter.information.tangent import density_matrix, first_moments
 from mpsfilter.numerics.linear import dagger
+from mpsfilter.runtime.recall import remembered
 
 _CHECKED: WeakKeyDictionary[Model, set[tuple[str, int]]] = WeakKeyDictionary()
 
@@ -99,10 +100,17 @@ def _after(model: Model, theta: Reals, start: Array, n: int) -> tuple[float, Arr
 
 def _in_the_long_run(model: Model, theta: Reals) -> tuple[float, Array]:
     """Return the same for the rate and the stationary state, which cost a few linear solves."""
-    K, dK = _operators(model, theta)
-    limit = Generator(*lindblad_of(model, theta))
-    chain = Generator.of_chain(K, limit if step_of(model) * limit.rate < 0.5 else None)
-    rates = step_of(model) * lindblad_rates(Equation.of(model, theta), limit).diagonal()
+    operators, equation = _operators(model, theta), Equation.of(model, theta)
+    return _stationary_error(*operators, lindblad_of(model, theta)[0], equation, step_of(model))
+
+
+@remembered
+def _stationary_error(
+    K: Array, dK: Array, H: Array, equation: Equation, dt: float
+) -> tuple[float, Array]:
+    limit = Generator(H, equation.L)
+    chain = Generator.of_chain(K, limit if dt * limit.rate < 0.5 else None)
+    rates = dt * lindblad_rates(equation, limit).diagonal()
     error = relative_error(chain_rates(K, dK, chain).diagonal(), rates, noise_of(dK))
     return max(error, distance(chain.stationary, limit.stationary)), limit.stationary
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.lanes import abs2, anywhere, conj, real, sqrt, where
+from mpsfilter.kernels.lanes import abs2, anywhere, conj, fused, real, sqrt, where
 from mpsfilter.kernels.step import IMPOSSIBLE, norm2
 
 #: A squared length below which a direction is rounding noise. Derivatives are scaled to order 1.
@@ -60,8 +60,8 @@ def rotate(matrix: Array, p: int, q: int, c: Any, s: Any) -> None:
     """Replace rows p and q by ``c p + s q`` and ``c q − s̄ p``."""
     for i in range(len(matrix)):
         x, y = +matrix[p, i], +matrix[q, i]
-        matrix[p, i] = c * x + s * y
-        matrix[q, i] = c * y - conj(s) * x
+        matrix[p, i] = fused(s, y, c * x)
+        matrix[q, i] = fused(-conj(s), x, c * y)
 
 
 @inlined

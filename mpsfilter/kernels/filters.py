@@ -51,9 +51,9 @@ def readied(part: Any, width: int) -> Any:
     """Return a product, an array or a named tuple of them as kernels of this width take it."""
     if isinstance(part, Product):
         return compressed(part, width)
-    return (
-        type(part)(*(readied(x, width) for x in part)) if isinstance(part, tuple) else given(part)
-    )
+    if isinstance(part, tuple):
+        return type(part)(*(readied(each, width) for each in part))
+    return given(part)
 
 
 # Let compiled code call those methods.

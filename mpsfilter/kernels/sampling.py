@@ -1,6 +1,7 @@
 """Sample trajectories, side by side in lanes or one at a time. Both ways give the same bits."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,14 +19,14 @@ from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 #: Each step owns this many random draws: the hidden branch, the detector's loss and the outcome.
 DRAWS = 3
 
-#: Results are gathered for this many steps, so that each trajectory's are written in one run.
-_BLOCK = 32
-
 #: The lanes of a full group. With AVX2, the sum of a row then takes half of the registers.
 _WIDE = 16
 
 #: A group of up to this many is quicker one at a time.
 _FEW = 3
+
+#: With fewer products than this in a trajectory, that gains too little to compile a kernel for.
+_WORTHWHILE = 20_000
 
 
 class Trajectories(NamedTuple):
@@ -51,8 +52,7 @@ class _Scratch(NamedTuple):
     joint: Array  # the state with its next unit, and scratch for `emit`
     options: Array  # what that may become, for each way that nobody observes
     weights: Array
-    outcomes: Array
-    vectors: Array
+    vector: Array
     number: Array
     keys: Array
     memory: Memory
@@ -70,6 +70,7 @@ class Apparatus:
     def __init__(self, dynamics: tuple[Product, Product], detector: Array, rule: Rule) -> None:
         (rows, columns), k = dynamics[0].matrix.shape, detector.shape[1]
         self._shape = k, columns * len(dynamics[0].shifts)
+        self._products = rows * self._shape[1]
         self._ways = rows // (k * columns), len(detector)
         loss = on_first(detector, self._shape[1]) if len(detector) > 1 else NOTHING
         self._parts = _Path(*dynamics, loss), rule
@@ -79,8 +80,9 @@ class Apparatus:
         self, allocate: Callable[..., Memory], trajectories: Trajectories, rows: Array, steps: range
     ) -> None:
         """Take these steps of some rows. ``allocate(zeros)`` gives the rule's memory."""
-        spare = len(rows) % _WIDE
-        cut = len(rows) - (spare if spare <= _FEW else 0)
+        spare, products = len(rows) % _WIDE, len(steps) * self._products
+        alone = spare <= _FEW and len(rows) < 4 * _WIDE and products >= _WORTHWHILE
+        cut = len(rows) - spare * alone
         for width, part in (_WIDE, rows[:cut]), (1, rows[cut:]):
             if len(part):
                 if width not in self._ready:
@@ -97,12 +99,18 @@ class Apparatus:
             joint=zeros(self._ways[0], k, size),
             options=zeros(ways, k * size),
             weights=zeros(max(ways, k)),
-            outcomes=zeros(_BLOCK),
-            vectors=zeros(_BLOCK, k),
+            vector=zeros(k),
             number=zeros(1),
             keys=np.zeros(width, np.uint64),
             memory=allocate(zeros),
         )
+
+
+def shares(count: int, threads: int) -> Iterator[range]:
+    """Cut trajectories into equal pieces for the threads, which waste few lanes."""
+    size = math.ceil(count / (threads * math.ceil(count / (threads * 2048))))
+    size += -size % _WIDE if size > _FEW else 0
+    return (range(count)[start : start + size] for start in range(0, count, size))
 
 
 @kernel
@@ -124,21 +132,23 @@ def _sample(
         for step in range(count):
             if stop[0]:
                 return
-            draw, slot = DRAWS * (start + step), step % _BLOCK
+            draw, at = DRAWS * (start + step), np.uint64(start + step)
             _reach_detector(path, ways, scratch, draw)
             rule.choose(memory, step == 0)
 
-            total, vector = _weigh(memory.basis, joint, scratch.weights), scratch.vectors[slot]
+            total, vector = _weigh(memory.basis, joint, scratch.weights), scratch.vector
             outcome = _draw(scratch, len(vector), total, draw + 2)
-            scratch.outcomes[slot] = outcome
             take(memory.basis, outcome, vector)
             project(vector, joint, state)
             if anywhere(total < 1e-100):  # only ratios count, so the norm may drift until here
                 scale(state, where(total < 1e-100, 2.0**160, 1.0))
 
             rule.observe(memory, vector)
-            if slot == _BLOCK - 1 or step == count - 1:
-                _record(scratch, group, trajectories, start, step - slot, slot + 1)
+            scratch.number[0] = outcome
+            for lane in range(len(group)):
+                trajectories.outcomes[np.uint64(group[lane]), at] = scratch.number[0].re[lane]
+            if len(trajectories.vectors):
+                _record(vector, group, step, trajectories.vectors)
         _unload(scratch, group, trajectories)
 
 
@@ -186,19 +196,13 @@ def _draw(scratch: _Scratch, ways: int, total: Any, draw: int) -> Any:
 
 
 @inlined
-def _record(
-    scratch: _Scratch, group: Array, trajectories: Trajectories, start: int, step: int, count: int
-) -> None:
-    k = scratch.vectors.shape[1]
-    gathered = flat(scratch.vectors)
-    for lane in range(len(group)):
-        outcomes = trajectories.outcomes[group[lane], start + step :]
-        for slot in range(count):
-            outcomes[slot] = scratch.outcomes[slot].re[lane]
-        if len(trajectories.vectors):
-            vectors = trajectories.vectors[group[lane], step * k :]
-            for i in range(count * k):
-                vectors[i] = get(gathered[i], lane)
+def _record(vector: Array, group: Array, step: int, vectors: Array) -> None:
+    first, length = np.uint64(step * len(vector)), np.uint64(vectors.shape[1])
+    out = flat(vectors)
+    for i in range(len(vector)):
+        entry, place = vector[i], first + np.uint64(i)
+        for lane in range(len(group)):
+            out[np.uint64(group[lane]) * length + place] = get(entry, lane)
 
 
 @inlined

@@ -60,7 +60,8 @@ def compressed(product: Product, width: int) -> Operator:
     height, (count, size) = _HEIGHT if width == 1 else 1, product.matrix.shape
     matrix = np.zeros((count + -count % height, size), complex)
     targets = np.full(len(matrix), -1)
-    matrix[:count], targets[:count] = product.matrix, product.targets
+    order = np.argsort((product.matrix != 0).argmax(axis=1), kind="stable")  # like rows together
+    matrix[:count], targets[:count] = product.matrix[order], product.targets[order]
     blocks = matrix.reshape(-1, height, size)
     kept = blocks.any(axis=1)
     kept[:, 0] |= ~kept.any(axis=1)  # an empty row must still be written

@@ -47,7 +47,7 @@ _MOST_STEPS, _MOST_WORK = 2e6, 1e10
 _ROUNDS = 6
 
 #: From this dimension on, products from each side are quicker than one real matrix.
-_SANDWICHED = 7
+_SANDWICHED = 10
 
 _PAULI = np.array([[[1, 0], [0, 1]], [[0, 1], [1, 0]], [[0, -1j], [1j, 0]], [[1, 0], [0, -1]]])
 

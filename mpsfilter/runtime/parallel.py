@@ -49,7 +49,8 @@ def split(rows: range, n: int, k: int, workers: int) -> Iterator[range]:
     share = 1_000_000 // (n * max(workers, 2))  # about a million steps are in memory at once
     turns = math.ceil(len(rows) / (workers * min(max(share, 4 * WIDTH), 4096)))
     size = math.ceil(len(rows) / (workers * turns)) if rows else WIDTH  # equal work for all
-    size = min(size + -size % WIDTH, max(4_000_000 // (n * k), 1))
+    most = max(4_000_000 // (n * k), 1)
+    size = min(size + -size % WIDTH, most - most % WIDTH or 2 ** int(math.log2(most)))
     return (rows[start : start + size] for start in range(0, len(rows), size))
 
 

@@ -14,7 +14,7 @@ from validation.benchmarks.machine import limits
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in [
-        *(simulation.simulate, simulation.lookahead),
+        *(simulation.simulate, simulation.cavity, simulation.one_trajectory, simulation.lookahead),
         limits,
         *(
             speed.study,

@@ -1,53 +1,131 @@
-"""How long simulations take, beside dynamiqs."""
+"""How long simulations take, beside dynamiqs or a loop in NumPy."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
+from typing import Any
 
 import numpy as np
 
 import mpsfilter as mf
-from validation.benchmarks.speed import MODEL, _against, _step_times
-from validation.benchmarks.timing import Row, duration, race
+from validation.benchmarks.machine import peak_bandwidth, peak_flops
+from validation.benchmarks.systems import DRIVE, DT, kerr_cavity, kerr_operators
+from validation.benchmarks.timing import Row, duration, exponent, race
+
+QUBIT, HOMODYNE = mf.models.decay_qubit(), mf.Fixed(mf.bases.homodyne())
 
 
-def dynamiqs_trajectories(size: int, count: int, n: int, records: bool) -> Callable[[], object]:
-    """Return a call of ``dssesolve``: n Euler steps of homodyne detection, in double precision."""
+def _dssesolve(
+    H: np.ndarray, L: np.ndarray, dt: float, count: int, n: int, records: bool = False
+) -> Callable[[], object]:
+    """Return a call of dynamiqs: n Euler steps of homodyne detection, in double precision.
+
+    Its dense layout is the quicker for a few levels, and the banded one for more.
+    """
     import dynamiqs as dq
     import jax
 
     dq.set_precision("double")
-    a, dt = dq.destroy(size, layout=dq.dense), 0.01
-    times = np.linspace(0, n * dt, n + 1 if records else 2)
-    arguments = (
-        a + a.dag(),
-        [a],
-        dq.fock(size, 0),
-        times,
-        jax.random.split(jax.random.key(0), count),
+    hamiltonian, jump = (
+        dq.asqarray(x + 0j, layout=dq.dia if len(H) > 4 else dq.dense) for x in (H, L)
     )
-    method = dq.method.EulerMaruyama(dt=dt)
+    times = np.linspace(0, n * dt, n + 1 if records else 2)
+    start, keys = dq.fock(len(H), 0), jax.random.split(jax.random.key(0), count)
+    options: dict[str, Any] = {"method": dq.method.EulerMaruyama(dt=dt), "save_states": False}
 
     def solve() -> object:
-        result = dq.dssesolve(*arguments, method=method, save_states=False)
+        result = dq.dssesolve(hamiltonian, [jump], start, times, keys, **options)
         return result.measurements.block_until_ready()
 
     return solve
 
 
+def _cavity_peer(d: int, count: int, n: int) -> Callable[[], object]:
+    a, H = kerr_operators(d)
+    return _dssesolve(H + DRIVE * (a + a.T), a, DT, count, n)
+
+
+def _numpy_loop(K: np.ndarray, n: int) -> None:
+    """Sample one record of homodyne detection."""
+    pair = np.tensordot(mf.bases.homodyne().conj().T, K, 1).reshape(-1, K.shape[-1])
+    state = np.eye(K.shape[-1], dtype=complex)[0]
+    for number in np.random.default_rng(0).random(n).tolist():
+        first, second = (pair @ state).reshape(2, -1)
+        p = np.vdot(first, first).real
+        state = first / p**0.5 if number < p else second / (1 - p) ** 0.5
+
+
+def _rows(
+    job: str,
+    call: Callable[[], object],
+    steps: int,
+    peers: dict[str, Callable[[], Callable[[], object]]],
+    limit: Callable[[float], str] = lambda time: "",
+) -> Iterator[Row]:
+    """Yield a row for each peer that is installed. ``limit`` comments on the time of a step."""
+    peers = {name: x for name, x in peers.items() if find_spec("dynamiqs") or "NumPy" in name}
+    ours, *theirs = np.divide(race(call, *(make() for make in peers.values())), steps)
+    if not peers:
+        yield Row(job, duration(ours), "dynamiqs is not installed", limit(ours).lstrip("; "))
+    for number, (name, time) in enumerate(zip(peers, theirs, strict=True)):
+        result = f"{time / ours:,.1f}×{'' if number else limit(ours)}"
+        yield Row(
+            "the same" if number else job, duration(ours), f"{name}: {duration(time)}", result
+        )
+
+
+def _of_peak(operators: np.ndarray, time: float) -> str:
+    return f"; {8 * np.count_nonzero(operators) / time / peak_flops():.0%} of peak flops"
+
+
+def _of_bandwidth(size: int, time: float) -> str:
+    return f"; {size / time / peak_bandwidth():.0%} of peak traffic"
+
+
 def simulate() -> Iterator[Row]:
     count, n = 8000, 200
     for size, theta in [(2, 0.0), (4, 0.2)]:  # the stationary state is pure at θ = 0
-        call = partial(mf.simulate, MODEL, theta, mf.Adaptive(theta), n, trajectories=count, seed=1)
+        call = partial(mf.simulate, QUBIT, theta, mf.Adaptive(theta), n, trajectories=count, seed=1)
+        a, _ = kerr_operators(size)
+        peer = partial(_dssesolve, a + a.T, a, 0.01, count, n)
+        peers = {
+            "dynamiqs, keeping no records": peer,
+            "dynamiqs, with records": partial(peer, True),
+        }
         job = f"`simulate`, `Adaptive`, joint dimension {size}, 8,000 × 200, per step"
-        if find_spec("dynamiqs") is None:
-            ours = duration(race(call)[0] / (count * n))
-            yield Row(job, ours, "dynamiqs is not installed", "")
-            continue
-        rivals = [dynamiqs_trajectories(size, count, n, keep) for keep in (True, False)]
-        ours, full, bare = np.divide(race(call, *rivals, rounds=15), count * n)
-        yield _against(job, ours, "dynamiqs, with records", full)
-        yield _against("the same", ours, "dynamiqs, keeping no records", bare)
+        # The system clears each page of the records, and the kernel then writes 36 bytes a step.
+        yield from _rows(job, call, count * n, peers, partial(_of_bandwidth, 2 * 36))
+
+
+def cavity() -> Iterator[Row]:
+    count, n = 128, 10_000
+    for d in (32, 96):
+        model = kerr_cavity(d)
+        call = partial(mf.simulate, model, DRIVE, HOMODYNE, n, trajectories=count, seed=1)
+        job = f"`simulate`, Kerr cavity, d = {d}, 128 × 10,000, per step"
+        peers = {"dynamiqs": partial(_cavity_peer, d, count, n)}
+        yield from _rows(job, call, count * n, peers, partial(_of_peak, model.kraus(DRIVE)))
+
+    dense = mf.models.random(96, 2)
+    (time,) = race(partial(mf.simulate, dense, 0.2, HOMODYNE, 1000, trajectories=count, seed=1))
+    time, job = time / (count * 1000), "`simulate`, dense operators, d = 96, 128 × 1,000, per step"
+    yield Row(job, duration(time), "", _of_peak(dense.kraus(0.2), time).lstrip("; "))
+
+
+def one_trajectory() -> Iterator[Row]:
+    n, a = 10**6, kerr_operators(2)[0]
+    for name, strategy in [("`Fixed`", HOMODYNE), ("`Adaptive`", mf.Adaptive(0.2))]:
+        call = partial(mf.simulate, QUBIT, 0.2, strategy, n, seed=1)
+        peers = {"dynamiqs": partial(_dssesolve, a + a.T, a, 0.01, 1, n)}
+        yield from _rows(f"`simulate`, one qubit record of 10⁶, {name}, per step", call, n, peers)
+
+    n, model = 50_000, kerr_cavity(96)
+    peers = {
+        "dynamiqs": partial(_cavity_peer, 96, 1, n),
+        "NumPy loop": lambda: partial(_numpy_loop, model.kraus(DRIVE), n),
+    }
+    call = partial(mf.simulate, model, DRIVE, HOMODYNE, n, seed=1)
+    yield from _rows("`simulate`, one record of 50,000, cavity, d = 96, per step", call, n, peers)
 
 
 def lookahead() -> Iterator[Row]:
@@ -56,5 +134,20 @@ def lookahead() -> Iterator[Row]:
     every, one = np.divide(race(call, partial(call, threads=1)), 2048 * 1000)
     job = "`simulate`, `Lookahead`, lossy atom, 2,048 × 1,000, per step"
     yield Row(job, duration(every), f"`threads=1`: {duration(one)}", f"{one / every:.1f}×")
-    (step,) = _step_times([mf.Experiment(atom, strategy)], 2000)
-    yield Row("online `basis` + `update` of the same, by `Experiment`", duration(step), "", "")
+
+    lab, outcomes = mf.Experiment(atom, strategy), np.random.default_rng(0).integers(2, size=2000)
+
+    def loop() -> None:
+        for outcome in outcomes.tolist():
+            _ = lab.basis
+            lab.update(outcome)
+
+    step = duration(race(loop)[0] / len(outcomes))
+    yield Row("online `basis` + `update` of the same, by `Experiment`", step, "", "")
+
+    sizes, strategy = [8, 16, 24], mf.Lookahead(1.0)
+    models = (kerr_cavity(d, 0.01).with_efficiency(0.8) for d in sizes)
+    calls = (partial(mf.simulate, x, 1.0, strategy, 500, trajectories=32, seed=1) for x in models)
+    times = [time / (32 * 500) for time in race(*calls, rounds=2)]
+    job = "`simulate`, `Lookahead`, lossy cavity, d = 8, 16, 24, 32 × 500, per step"
+    yield Row(job, ", ".join(map(duration, times)), "", f"d^{exponent(sizes, times):.1f}")
