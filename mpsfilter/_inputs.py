@@ -24,7 +24,7 @@ def as_array(value: Any, name: str, space: Space | None = None) -> Array:
             f"{name} must be an array of numbers with one regular shape, "
             f"got {type(value).__name__} ({error})"
         ) from None
-    if not np.isfinite(array).all():
+    if np.count_nonzero(np.isfinite(array)) < array.size:  # quicker than all(), if it is small
         raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
     return array
 
@@ -57,6 +57,8 @@ def as_sweep(value: Any, name: str) -> Array:
 
 def as_count(value: Any, name: str, minimum: int = 1) -> int:
     """Return a whole number. A float such as ``1e6`` is accepted if it is whole."""
+    if type(value) is int and value >= minimum:
+        return value
     if isinstance(value, np.ndarray | np.timedelta64):
         plain(value, name)  # refuses what is masked, and durations
     if isinstance(value, float | np.floating):
@@ -170,6 +172,8 @@ def as_parameter(value: Any, name: str = "theta") -> Parameter:
 
 def as_single_parameter(theta: Any, name: str = "theta") -> float:
     """Return θ for a function that handles one parameter only."""
+    if isinstance(theta, float) and math.isfinite(theta):
+        return float(theta)
     value = as_reals(theta, name)
     if value.ndim:
         raise ValueError(
