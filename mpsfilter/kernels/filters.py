@@ -87,7 +87,7 @@ class AbsorbedRule(NamedTuple):
         """Compute u and the next basis."""
         psi, v = memory.state[0], memory.state[1]
         u, b = memory.images[1], memory.pair[0, 0]
-        emit(self.kraus, self.absorber, v, flat(memory.images[2]), flat(u))
+        emit(self.kraus, self.absorber, v, memory.images[2:], memory.images[1:2])
         for i in range(len(u)):
             for p in range(len(v)):
                 u[i, p] = u[i, p] + self.source[i, p]

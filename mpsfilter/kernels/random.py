@@ -25,13 +25,15 @@ def _count(start: np.uint64, number: int) -> np.uint64:
 @inlined
 def uniform_at(key: np.uint64, draw: int) -> float:
     """Return draw number ``draw`` of a key, uniform on the open interval (0, 1)."""
-    return (np.int64(_mix(key ^ _count(np.uint64(1), draw)) >> np.uint64(12)) + 0.5) * 2.0**-52
+    bits = _mix(key ^ _count(np.uint64(1), draw)) >> np.uint64(12)
+    # Those are the digits of a number in [1, 2). Unlike a conversion, AVX2 can do this in lanes.
+    return np.uint64(bits | np.uint64(0x3FF << 52)).view(np.float64) - (1 - 2.0**-53)
 
 
 @inlined
 def fill_uniform(keys: Array, draw: int, out: Array) -> None:
     """Set ``out`` to that draw of each key."""
-    for i in range(len(out)):
+    for i in range(len(keys)):
         out[i] = uniform_at(keys[i], draw)
 
 

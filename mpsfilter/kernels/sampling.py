@@ -97,7 +97,7 @@ class Apparatus:
         return _Scratch(
             state=zeros(size),
             joint=zeros(self._ways[0], k, size),
-            options=zeros(ways, k * size),
+            options=zeros(ways, k, size),
             weights=zeros(max(ways, k)),
             vector=zeros(k),
             number=zeros(1),
@@ -158,20 +158,20 @@ def _reach_detector(path: _Path, ways: tuple[int, int], scratch: _Scratch, draw:
 
     What nobody observes is drawn like an outcome and forgotten, so the state stays pure.
     """
-    joint = flat(scratch.joint)
-    options = flat(scratch.options)
-    between, out = (joint, options) if ways[0] > 1 else (options, joint)
+    joint, options = scratch.joint, scratch.options
+    between, out = (joint, options[: ways[0]]) if ways[0] > 1 else (options, joint)
     emit(path.kraus, path.absorber, scratch.state, between, out)
-    for kind in range(2):
+    for kind in range(2):  # first the hidden branch, and then the detector's loss
         if ways[kind] > 1:
             if kind:
-                apply(path.detector, joint, options)
+                apply(path.detector, flat(joint), flat(options))
             total = 0.0
             for way in range(ways[kind]):
-                total += norm2(scratch.options[way])
+                total += norm2(flat(options[way]))
                 scratch.weights[way] = total
             way = _draw(scratch, ways[kind], total, draw + kind)
-            take(scratch.options[: ways[kind]], way, joint[: scratch.options.shape[1]])
+            for i in range(joint.shape[1]):
+                take(options[: ways[kind], i], way, joint[0, i])
 
 
 @inlined

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined
-from mpsfilter.kernels.lanes import abs2, conj, fused, where
+from mpsfilter.kernels.lanes import abs2, conj, flat, fused, where
 from mpsfilter.kernels.sparse import Operator, Product, apply
 
 #: An outcome with a smaller conditional probability has an amplitude of mere rounding error.
@@ -23,11 +23,11 @@ def unit_first(unitaries: Array, k: int) -> Array:
     return unitaries.reshape(*unitaries.shape[:-2], r, k, r, k).swapaxes(-4, -3).swapaxes(-2, -1)
 
 
-def absorption(unitary: Array, branches: int, k: int, d: int) -> Product:
-    """Return the action of a unitary on absorber ⊗ unit, on a stack ``(branches, k, d r)``."""
+def absorption(unitary: Array, k: int, d: int) -> Product:
+    """Return the action of a unitary on absorber ⊗ unit, on a ``(k, d r)`` array."""
     r = len(unitary) // k
-    places = (d * r * np.arange(branches * k)[:, None] + np.arange(r)).ravel()
-    matrix = np.kron(np.eye(branches), unit_first(unitary, k).reshape(k * r, k * r))
+    places = (d * r * np.arange(k)[:, None] + np.arange(r)).ravel()
+    matrix = unit_first(unitary, k).reshape(k * r, k * r)
     return Product(matrix, places, places, range(0, d * r, r))
 
 
@@ -47,12 +47,14 @@ def _apply_dense(kraus: Array, state: Array, out: Array) -> None:
 
 @inlined
 def emit(kraus: Operator, absorber: Operator, state: Array, scratch: Array, out: Array) -> None:
-    """``out[j] = Σ_i (K_i ⊗ V_ji) state``, where ``V_ji = ⟨j|V|i⟩``. All three arrays are flat.
+    """``out[a, j] = Σ_i (K_ai ⊗ V_ji) state`` for each branch a, where ``V_ji = ⟨j|V|i⟩``.
 
     An ``absorber`` with no terms stands for the identity.
     """
-    apply(kraus, state, scratch if len(absorber) > 1 else out)
-    apply(absorber, scratch, out)
+    absorbed = len(absorber) > 1
+    apply(kraus, state, flat(scratch) if absorbed else flat(out))
+    for branch in range(len(out) if absorbed else 0):
+        apply(absorber, flat(scratch[branch]), flat(out[branch]))
 
 
 @inlined

@@ -52,7 +52,7 @@ class Passage(NamedTuple):
         r = len(self.unitary) // k
         if d * r <= d + k * r:
             return on_first(joint_operators(self.unitary, K)), NOTHING
-        return on_first(K, r), absorption(self.unitary, K.size // (k * d * d), k, d)
+        return on_first(K, r), absorption(self.unitary, k, d)
 
 
 class Picker:
