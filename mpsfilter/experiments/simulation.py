@@ -46,7 +46,7 @@ _MOST_STAGES = 200_000
 _FINAL_DRAW = -2
 
 #: A design belongs to one simulator. This is no part of either, so that it is not pickled.
-_APPARATUS: WeakKeyDictionary[Design, Apparatus] = WeakKeyDictionary()
+_APPARATUS: WeakKeyDictionary[Design, dict[int, Apparatus]] = WeakKeyDictionary()
 
 
 def simulate(
@@ -256,20 +256,20 @@ class Simulator:
 
     def _sample(self, setup: Setup, trajectories: Trajectories, steps: range) -> None:
         """Run one stage, in groups of the trajectories that share a design."""
-        k, shape = self.model.dims[1], setup.memories.shape[1:]
+        (d, k), shape = self.model.dims, setup.memories.shape[1:]
         for number, design in enumerate(setup.designs):
             allocate = partial(design.picker.allocate, k=k, shape=shape)
             rows = np.flatnonzero(setup.which == number)
-            _apparatus(self, design).sample(allocate, trajectories, rows, steps)
+            apparatus = self._apparatus(design, trajectories.states.shape[1] // d)
+            apparatus.sample(allocate, trajectories, rows, steps)
 
-
-def _apparatus(simulator: Simulator, design: Design) -> Apparatus:
-    """Return the apparatus of a design, which is kept for as long as that is."""
-    with SHARED:
-        if design not in _APPARATUS:
-            dynamics = design.passage.dynamics(simulator.branches)
-            _APPARATUS[design] = Apparatus(dynamics, simulator.detector, design.picker.rule)
-        return _APPARATUS[design]
+    def _apparatus(self, design: Design, levels: int) -> Apparatus:
+        """Return the apparatus of a design, for states whose absorber has this many levels."""
+        with SHARED:
+            if levels not in (made := _APPARATUS.setdefault(design, {})):
+                dynamics = design.passage.dynamics(self.branches, levels)
+                made[levels] = Apparatus(dynamics, self.detector, design.picker.rule)
+            return made[levels]
 
 
 def _measure_system(setup: Setup, states: Array, keys: Array) -> dict[str, Array]:

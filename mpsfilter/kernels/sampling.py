@@ -80,6 +80,7 @@ class Apparatus:
         self, allocate: Callable[..., Memory], trajectories: Trajectories, rows: Array, steps: range
     ) -> None:
         """Take these steps of some rows. ``allocate(zeros)`` gives the rule's memory."""
+        assert trajectories.states.shape[1] == self._shape[1]  # kernels check no bounds
         spare, products = len(rows) % _WIDE, len(steps) * self._products
         alone = spare <= _FEW and len(rows) < 4 * _WIDE and products >= _WORTHWHILE
         cut = len(rows) - spare * alone
@@ -132,7 +133,7 @@ def _sample(
         for step in range(count):
             if stop[0]:
                 return
-            draw, at = DRAWS * (start + step), np.uint64(start + step)
+            draw = DRAWS * (start + step)
             _reach_detector(path, ways, scratch, draw)
             rule.choose(memory, step == 0)
 
@@ -145,10 +146,7 @@ def _sample(
 
             rule.observe(memory, vector)
             scratch.number[0] = outcome
-            for lane in range(len(group)):
-                trajectories.outcomes[np.uint64(group[lane]), at] = scratch.number[0].re[lane]
-            if len(trajectories.vectors):
-                _record(vector, group, step, trajectories.vectors)
+            _record(scratch, group, trajectories, start, step)
         _unload(scratch, group, trajectories)
 
 
@@ -196,13 +194,17 @@ def _draw(scratch: _Scratch, ways: int, total: Any, draw: int) -> Any:
 
 
 @inlined
-def _record(vector: Array, group: Array, step: int, vectors: Array) -> None:
-    first, length = np.uint64(step * len(vector)), np.uint64(vectors.shape[1])
-    out = flat(vectors)
-    for i in range(len(vector)):
-        entry, place = vector[i], first + np.uint64(i)
+def _record(
+    scratch: _Scratch, group: Array, trajectories: Trajectories, start: int, step: int
+) -> None:
+    """Write the outcome and its vector. Unsigned indices spare a test for negative ones."""
+    outcome, k, vectors = scratch.number[0], len(scratch.vector), trajectories.vectors
+    for lane in range(len(group)):
+        trajectories.outcomes[np.uint64(group[lane]), np.uint64(start + step)] = outcome.re[lane]
+    for i in range(k if len(vectors) else 0):
+        entry, place = scratch.vector[i], np.uint64(step * k + i)
         for lane in range(len(group)):
-            out[np.uint64(group[lane]) * length + place] = get(entry, lane)
+            vectors[np.uint64(group[lane]), place] = get(entry, lane)
 
 
 @inlined

@@ -52,7 +52,7 @@ def _term(height: int) -> np.dtype[np.void]:
         ("targets", np.int32, (height,)),  # −1 in spare lanes
     ]
     spare = -np.dtype(fields).itemsize % 32
-    return np.dtype([*fields, ("padding", f"S{spare}")] if spare else fields)
+    return np.dtype([*fields, ("padding", f"S{spare}")])
 
 
 def compressed(product: Product, width: int) -> Operator:
@@ -63,7 +63,7 @@ def compressed(product: Product, width: int) -> Operator:
     order = np.argsort((product.matrix != 0).argmax(axis=1), kind="stable")  # like rows together
     matrix[:count], targets[:count] = product.matrix[order], product.targets[order]
     blocks = matrix.reshape(-1, height, size)
-    kept = blocks.any(axis=1)
+    kept: Any = blocks.any(axis=1)
     kept[:, 0] |= ~kept.any(axis=1)  # an empty row must still be written
     rows, columns = np.nonzero(kept)
     operator, values = aligned((1 + len(rows),), _term(height)), blocks[rows, :, columns]

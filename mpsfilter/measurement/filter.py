@@ -1,6 +1,7 @@
 """The measurement filter, one unit at a time."""
 
 import copy
+from collections.abc import Hashable
 from typing import cast
 
 import numpy as np
@@ -30,7 +31,8 @@ class Stepper:
         self._memory.state[:] = state
         # Writable, as they would be in a pickled copy, so that the kernel is compiled only once.
         rule = copy.deepcopy(readied(design.picker.rule, 1))
-        self._kind, self._arrays = type(rule), (*self._memory, *(rule * SLOTS)[:SLOTS])
+        self._kind: Hashable = type(rule)
+        self._arrays = (*self._memory, *rule, *[0] * (SLOTS - len(rule)))
         self._outcomes: list[int] = []
         self._vectors = np.zeros((64, k), complex)
         stepper(self._kind)(*self._arrays, self._vectors, -1, -1)

@@ -41,13 +41,14 @@ class Passage(NamedTuple):
         state = np.pad(absorber.state.reshape(-1, r), [(0, 0), (0, levels - r)])
         return cls(absorber, unitary, state)
 
-    def dynamics(self, K: Array) -> tuple[Product, Product]:
+    def dynamics(self, K: Array, idle: int = 1) -> tuple[Product, Product]:
         """Return Kraus operators ``(..., k, d, d)`` and the absorber, as `emit` takes them.
 
-        For a small system, one joint operator takes fewer products than the two in turn.
+        For a small system, one joint operator takes fewer products than the two in turn. With no
+        absorber, the state may still hold one of ``idle`` levels from an earlier stage.
         """
         if self.unitary is None:
-            return on_first(K), NOTHING
+            return on_first(K, idle), NOTHING
         k, d = K.shape[-3:-1]
         r = len(self.unitary) // k
         if d * r <= d + k * r:
