@@ -1,5 +1,6 @@
 """How long simulations take, beside dynamiqs or a loop in NumPy."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
@@ -8,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import mpsfilter as mf
+from mpsfilter.kernels.random import keys_of, uniforms
 from validation.benchmarks.machine import peak_bandwidth, peak_flops
 from validation.benchmarks.systems import DRIVE, DT, kerr_cavity, kerr_operators
 from validation.benchmarks.timing import Row, duration, exponent, race
@@ -45,14 +47,26 @@ def _cavity_peer(d: int, count: int, n: int) -> Callable[[], object]:
     return _dssesolve(H + DRIVE * (a + a.T), a, DT, count, n)
 
 
-def _numpy_loop(K: np.ndarray, n: int) -> None:
-    """Sample one record of homodyne detection."""
+def _numpy_loop(model: mf.Model, n: int) -> Callable[[], list[bool]]:
+    """Return a loop that samples one homodyne record, with the random numbers of seed 1."""
+    K, key = model.kraus(DRIVE), keys_of(1, range(1))
     pair = np.tensordot(mf.bases.homodyne().conj().T, K, 1).reshape(-1, K.shape[-1])
-    state = np.eye(K.shape[-1], dtype=complex)[0]
-    for number in np.random.default_rng(0).random(n).tolist():
-        first, second = (pair @ state).reshape(2, -1)
-        p = np.vdot(first, first).real
-        state = first / p**0.5 if number < p else second / (1 - p) ** 0.5
+    numbers = [uniforms(key, 3 * step + 2).item() for step in range(n)]
+
+    def loop() -> list[bool]:
+        state, outcomes = model.initial, []
+        for number in numbers:
+            first, second = (pair @ state).reshape(2, -1)
+            p = np.vdot(first, first).real
+            outcomes.append(number > p)
+            state = second if number > p else first
+            state = state / np.vdot(state, state).real ** 0.5
+        return outcomes
+
+    np.testing.assert_array_equal(
+        loop(), mf.simulate(model, DRIVE, HOMODYNE, n, seed=1).outcomes[0]
+    )
+    return loop
 
 
 def _rows(
@@ -60,26 +74,26 @@ def _rows(
     call: Callable[[], object],
     steps: int,
     peers: dict[str, Callable[[], Callable[[], object]]],
-    limit: Callable[[float], str] = lambda time: "",
+    limit: Callable[[float], str] = lambda seconds: "",
 ) -> Iterator[Row]:
     """Yield a row for each peer that is installed. ``limit`` comments on the time of a step."""
     peers = {name: x for name, x in peers.items() if find_spec("dynamiqs") or "NumPy" in name}
     ours, *theirs = np.divide(race(call, *(make() for make in peers.values())), steps)
     if not peers:
         yield Row(job, duration(ours), "dynamiqs is not installed", limit(ours).lstrip("; "))
-    for number, (name, time) in enumerate(zip(peers, theirs, strict=True)):
-        result = f"{time / ours:,.1f}×{'' if number else limit(ours)}"
+    for number, (name, seconds) in enumerate(zip(peers, theirs, strict=True)):
+        result = f"{seconds / ours:,.1f}×{'' if number else limit(ours)}"
         yield Row(
-            "the same" if number else job, duration(ours), f"{name}: {duration(time)}", result
+            "the same" if number else job, duration(ours), f"{name}: {duration(seconds)}", result
         )
 
 
-def _of_peak(operators: np.ndarray, time: float) -> str:
-    return f"; {8 * np.count_nonzero(operators) / time / peak_flops():.0%} of peak flops"
+def _of_peak(operators: np.ndarray, seconds: float) -> str:
+    return f"; {8 * np.count_nonzero(operators) / seconds / peak_flops():.0%} of peak flops"
 
 
-def _of_bandwidth(size: int, time: float) -> str:
-    return f"; {size / time / peak_bandwidth():.0%} of peak traffic"
+def _of_bandwidth(size: int, seconds: float) -> str:
+    return f"; {size / seconds / peak_bandwidth():.0%} of peak traffic"
 
 
 def simulate() -> Iterator[Row]:
@@ -105,11 +119,17 @@ def cavity() -> Iterator[Row]:
         job = f"`simulate`, Kerr cavity, d = {d}, 128 × 10,000, per step"
         peers = {"dynamiqs": partial(_cavity_peer, d, count, n)}
         yield from _rows(job, call, count * n, peers, partial(_of_peak, model.kraus(DRIVE)))
+        start = time.perf_counter()
+        mf.simulate(model, 1.01 * DRIVE, HOMODYNE, 1)
+        yield Row("its check of dt, once for each θ", duration(time.perf_counter() - start), "", "")
 
     dense = mf.models.random(96, 2)
-    (time,) = race(partial(mf.simulate, dense, 0.2, HOMODYNE, 1000, trajectories=count, seed=1))
-    time, job = time / (count * 1000), "`simulate`, dense operators, d = 96, 128 × 1,000, per step"
-    yield Row(job, duration(time), "", _of_peak(dense.kraus(0.2), time).lstrip("; "))
+    (seconds,) = race(partial(mf.simulate, dense, 0.2, HOMODYNE, 1000, trajectories=count, seed=1))
+    seconds, job = (
+        seconds / (count * 1000),
+        "`simulate`, dense operators, d = 96, 128 × 1,000, per step",
+    )
+    yield Row(job, duration(seconds), "", _of_peak(dense.kraus(0.2), seconds).lstrip("; "))
 
 
 def one_trajectory() -> Iterator[Row]:
@@ -122,7 +142,7 @@ def one_trajectory() -> Iterator[Row]:
     n, model = 50_000, kerr_cavity(96)
     peers = {
         "dynamiqs": partial(_cavity_peer, 96, 1, n),
-        "NumPy loop": lambda: partial(_numpy_loop, model.kraus(DRIVE), n),
+        "NumPy loop": partial(_numpy_loop, model, n),
     }
     call = partial(mf.simulate, model, DRIVE, HOMODYNE, n, seed=1)
     yield from _rows("`simulate`, one record of 50,000, cavity, d = 96, per step", call, n, peers)
@@ -148,6 +168,6 @@ def lookahead() -> Iterator[Row]:
     sizes, strategy = [8, 16, 24], mf.Lookahead(1.0)
     models = (kerr_cavity(d, 0.01).with_efficiency(0.8) for d in sizes)
     calls = (partial(mf.simulate, x, 1.0, strategy, 500, trajectories=32, seed=1) for x in models)
-    times = [time / (32 * 500) for time in race(*calls, rounds=2)]
+    times = [seconds / (32 * 500) for seconds in race(*calls, rounds=2)]
     job = "`simulate`, `Lookahead`, lossy cavity, d = 8, 16, 24, 32 × 500, per step"
     yield Row(job, ", ".join(map(duration, times)), "", f"d^{exponent(sizes, times):.1f}")
