@@ -108,7 +108,7 @@ class StepLikelihoods(Likelihoods):
         for stage in self._records.stages:
             runs += [0] if stage.prepared and runs[-1] else []
             runs[-1] += stage.steps
-        return Landscape(function, stand_in.ruler(runs), doubts)
+        return Landscape(function, stand_in.ruler(runs), doubts, 4 if self._in_lanes else 2)
 
     def _values(self, rows: Array, operators: Callable[[slice], tuple[Array, Array]]) -> Array:
         """Return the values for increasing ``rows``, given a table and its index for each batch."""

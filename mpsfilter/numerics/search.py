@@ -2,7 +2,7 @@
 
 A likelihood cannot have features much narrower than σ = 1/√F, where F bounds the Fisher
 information. So a cell of width h hides nothing that rises more than about (h/σ)² above its ends.
-The search starts from a coarse grid, quarters every cell that may hide a rival to the best point,
+The search starts from a coarse grid, cuts every cell that may hide a rival to the best point,
 and ends by fitting a polynomial to each peak. Its cost grows as log n when there are few peaks.
 """
 
@@ -76,11 +76,13 @@ class Landscape(NamedTuple):
         ruler: A bound on the Fisher information. Its ends are the bounds of the search.
         doubts: Checks the approximation around the peaks found for some records. It yields the
             places among them where that fails, each set with a better landscape.
+        parts: What a cell is cut into. Halves take the fewest values, and quarters fewer rounds.
     """
 
     function: LogLikelihood
     ruler: Ruler
     doubts: Callable[[Array], Iterable[tuple[Array, "Landscape"]]]
+    parts: int = 4
 
 
 def maximise(
@@ -114,7 +116,7 @@ def _search(landscape: Landscape, rows: Array, names: Array | None) -> Array:
             f"trajectory {row if names is None else names[row]} has probability zero"
         )
     while True:
-        points, hidden = _refine(function, points, ruler, sharpness)
+        points, hidden = _refine(function, points, ruler, sharpness, landscape.parts)
         peaks = _conclude(function, points, hidden, bounds)
         found = peaks["observed_information"] / np.maximum(
             ruler.information(peaks["theta"]), 1e-300
@@ -141,7 +143,7 @@ def _is_constant(points: _Points) -> Array:
 
 
 def _refine(
-    function: LogLikelihood, points: _Points, ruler: Ruler, sharpness: Array
+    function: LogLikelihood, points: _Points, ruler: Ruler, sharpness: Array, parts: int
 ) -> tuple[_Points, Array]:
     """Return finer points, and how far the cell to the right of each may rise above its ends."""
     varies = ~_is_constant(points)
@@ -156,8 +158,8 @@ def _refine(
         cells = np.flatnonzero(wanted & varies[record] & (width > 1e-14 * np.abs(thetas[1:])))
         if len(cells) == 0:
             return points, np.append(hidden, 0)
-        new = (thetas[cells, None] + width[cells, None] * [0.25, 0.5, 0.75]).ravel()
-        cells = np.repeat(cells, 3)
+        new = (thetas[cells, None] + width[cells, None] * np.arange(1, parts) / parts).ravel()
+        cells = np.repeat(cells, parts - 1)
         additions = rows[cells], new, function(rows[cells], new)
         points = _Points(*map(np.insert, points, [cells + 1] * 3, additions))
 

@@ -8,14 +8,20 @@ from pathlib import Path
 
 import mpsfilter as mf
 from mpsfilter.runtime.limits import as_threads
-from validation.benchmarks import bracket, laboratory, scale, simulation, speed
+from validation.benchmarks import bracket, laboratory, likelihood, scale, simulation, speed
 from validation.benchmarks.machine import limits
 
 BENCHMARKS = {
     benchmark.__name__: benchmark
     for benchmark in [
-        *(simulation.simulate, simulation.cavity, simulation.one_trajectory, simulation.lookahead),
         limits,
+        *(simulation.simulate, simulation.cavity, simulation.one_trajectory, simulation.lookahead),
+        *(
+            likelihood.lossy_cavity,
+            likelihood.long_record,
+            likelihood.spin,
+            likelihood.record_length,
+        ),
         *(
             speed.study,
             speed.online,
