@@ -19,6 +19,13 @@ LAYERS = """
     runtime kernels numerics files dynamics models information bases records
     filtering measurement inference mps experiments studies plot mpsfilter cli __main__
 """.split()  # noqa: SIM905
+#: The private parts of numba that are used, for which kernels/versions.py limits its version.
+OF_NUMBA = {
+    "mpsfilter.kernels.compile": {"_compiler"},
+    "mpsfilter.kernels.lanes": {"_getvalue"},
+    "mpsfilter.kernels.lowering": {"_cast_var"},
+    "mpsfilter.kernels.pipeline": {"_codegen", "_data_layout", "_pass_builder", "_tm_features"},
+}
 
 
 def imports(tree):
@@ -58,6 +65,7 @@ def test_no_module_uses_the_private_names_of_another():
         for node in nodes:
             if isinstance(node, ast.ImportFrom):
                 used |= {name.name for name in node.names}
+        used -= OF_NUMBA.get(module, set())
         assert not {x for x in used - own if x[0] == "_" and not x.endswith("__")}, module
 
 
