@@ -19,7 +19,6 @@ from mpsfilter.measurement.filter import MeasurementFilter
 from mpsfilter.measurement.staged import MultiStage, TwoStage
 from mpsfilter.measurement.strategies import Adaptive, Fixed, Lookahead
 from mpsfilter.mps.bracket.models import qfi_bracket
-from mpsfilter.mps.experiment import MPSExperiment
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.tangent import TangentMPS, output_mps
 from mpsfilter.mps.zzj import ZZJ
@@ -28,6 +27,7 @@ from mpsfilter.records.currents import Currents
 from mpsfilter.records.records import Records
 from mpsfilter.studies.best_basis import best_fixed_basis
 from mpsfilter.studies.fisher import cfi
+from mpsfilter.studies.mps_experiment import MPSExperiment
 from mpsfilter.studies.study import Study, study
 
 __all__ = [

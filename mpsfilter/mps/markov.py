@@ -17,13 +17,20 @@ from mpsfilter.numerics.linear import outer
 from mpsfilter.runtime.limits import require_memory
 
 
-def output_chains(models: Sequence[Model], theta: float) -> tuple[Chain, Chain, Chain]:
-    """Return ``Ψ = Σ |i_1 … i_n⟩ ⊗ K_n … K_1 |initial⟩``, then Ψ', then Ψ' − ⟨Ψ|Ψ'⟩Ψ.
+def output_state(models: Sequence[Model], theta: float) -> Chain:
+    """Return ``Ψ = Σ |i_1 … i_n⟩ ⊗ K_n … K_1 |initial⟩``."""
+    distinct, initial = dict.fromkeys(models), _first_ket(models[0], theta)[0]
+    require_room(len(models), len(initial), max(model.dims[1] for model in distinct))
+    K = {model: model.kraus(theta) for model in distinct}
+    return Chain(_sites(models, K, initial, np.eye(len(initial))))
+
+
+def output_derivatives(models: Sequence[Model], theta: float, psi: Chain) -> tuple[Chain, Chain]:
+    """Return Ψ' for that state, and then Ψ' − ⟨Ψ|Ψ'⟩Ψ.
 
     ⟨Ψ|Ψ'⟩ grows as n. Taking it out of the Kraus operators keeps n² terms out of the sweep.
     """
     counts, (initial, moved, phase) = Counter(models), _first_ket(models[0], theta)
-    require_room(len(models), len(initial), max(model.dims[1] for model in counts))
     K = {model: model.kraus(theta) for model in counts}
     dK = {model: model.derivative(theta) for model in counts}
     check_steps(models, theta)
@@ -35,20 +42,20 @@ def output_chains(models: Sequence[Model], theta: float) -> tuple[Chain, Chain, 
         rho = transfer(K[model], rho)
     centred = {model: remove_drift(K[model], dK[model], met[model]) for model in counts}
 
-    def sites(operators: dict[Model, Array], system: Array) -> list[Array]:
-        # K[i, after, before] becomes A[before, i, after]. Equal steps share one tensor.
-        tensors = {model: stack.transpose(2, 0, 1).copy() for model, stack in operators.items()}
-        first, *rest = (tensors[model] for model in models)
-        return [times(initial[None], first), *rest, system[:, :, None]]
-
-    identity = np.eye(len(initial))
-    psi = sites(K, identity)
-
     def derivative(operators: dict[Model, Array], start: Array) -> Chain:
-        first, *rest = sites(operators, 0 * identity)
-        return product_rule(psi, [first + (K[models[0]] @ start)[None], *rest])
+        first, *rest = _sites(models, operators, initial, np.zeros(rho.shape))
+        return product_rule(psi.tensors, [first + (K[models[0]] @ start)[None], *rest])
 
-    return Chain(psi), derivative(dK, moved + phase * initial), derivative(centred, moved)
+    return derivative(dK, moved + phase * initial), derivative(centred, moved)
+
+
+def _sites(
+    models: Sequence[Model], operators: dict[Model, Array], initial: Array, system: Array
+) -> list[Array]:
+    """K[i, after, before] becomes A[before, i, after]. Equal steps share one tensor."""
+    tensors = {model: stack.transpose(2, 0, 1).copy() for model, stack in operators.items()}
+    first, *rest = (tensors[model] for model in models)
+    return [times(initial[None], first), *rest, system[:, :, None]]
 
 
 def _first_ket(model: Model, theta: float) -> tuple[Array, Array, complex]:

@@ -1,146 +1,113 @@
-"""The probability of a record under an MPS, and its interpolation over θ."""
+"""The probability of a record under a family of matrix product states."""
 
-import warnings
 from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.inference.likelihood import Likelihoods
 from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.series import evaluate
-from mpsfilter.mps.chain import Chain, times
-from mpsfilter.numerics.chebyshev import fitter, lobatto, local, place
-from mpsfilter.numerics.search import Landscape, Ruler
+from mpsfilter.kernels.sites import Packed, contract
+from mpsfilter.mps.chain import Chain, require_same_sites, times
+from mpsfilter.mps.packed import canonical, read_only, scratch_for
+from mpsfilter.mps.tangent import MPSFamily, as_chain, deferring_derivatives
 from mpsfilter.runtime.limits import require_memory
-
-#: Errors of interpolation, as shares of a record's largest probability: one that needs no more
-#: nodes, one that is worth a warning, and one too large to be put down to noise.
-_EXACT, _NOTABLE, _UNRESOLVED = 1e-9, 1e-3, 0.02
-_MAX_DEGREE = 4096
+from mpsfilter.runtime.parallel import SHARED, raise_if_stopped, run, stop_flag
 
 
-def project(left: Array, tensor: Array, vectors: Array) -> tuple[Array, Array]:
-    """Find ``vectors[t]`` on one site of a right-canonical MPS, for each trajectory t.
+class States:
+    """The states of a user's family, checked against the sites at θ₀.
 
-    Returns:
-        The new left vectors, of norm 1, and the conditional probabilities.
+    The first ones asked for are kept, up to ``room`` bytes. They stay behind if this is pickled.
     """
-    left = (vectors.conj()[:, None, :] @ times(left, tensor))[:, 0]
-    norms = np.linalg.norm(left, axis=1)
-    return left / np.where(norms > 0, norms, 1)[:, None], norms**2
+
+    def __init__(self, family: MPSFamily, dims: tuple[int, ...], room: float = 0) -> None:
+        self._family, self._dims, self._room = family, dims, room
+        self._kept: dict[float, Packed] = {}
+        self._used = 0
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return States, (self._family, self._dims, self._room)
+
+    def chain(self, theta: float) -> Chain:
+        """Return the state as the family gives it."""
+        with SHARED, deferring_derivatives():
+            chain = as_chain(self._family(theta), name_at(theta))
+        require_same_sites(self._dims, chain.dims, f"the states at θ₀ and at θ = {theta:g}")
+        return chain
+
+    def __call__(self, theta: float) -> Packed:
+        """Return it with norm 1 and right-canonical."""
+        with SHARED:
+            if theta in self._kept:
+                return self._kept[theta]
+            chain = self.chain(theta)
+            if self._used < self._room:
+                self._kept[theta] = state = canonical(chain, name_at(theta))
+                self._used += state.entries.nbytes + state.layout.nbytes
+                return state
+        return canonical(chain, name_at(theta))
+
+
+def name_at(theta: float) -> str:
+    """Return what errors call a state of a family."""
+    return f"the state at θ = {theta:g}"
+
+
+def side_by_side(vectors: Sequence[Array]) -> Array:
+    """Return the vectors of all the sites in one row for each trajectory."""
+    return given(np.concatenate(vectors, axis=1, dtype=complex))
+
+
+def log_probabilities(state: Packed, vectors: Array, rows: Array) -> Array:
+    """Return ``log ‖⟨e_1 … e_m|Ψ⟩‖²`` for some rows of vectors that lie `side_by_side`."""
+    values, rows = np.empty(len(rows)), given(np.asarray(rows, np.int64))
+    contract(read_only(state), given(vectors), rows, values, stop_flag(), scratch_for(state))
+    raise_if_stopped()
+    return values
 
 
 def site_logs(state: Chain, vectors: Sequence[Array]) -> Iterator[Array]:
-    """Yield the log-probability of each trajectory's vector at each site, given those before."""
+    """Yield the terms of that sum, site by site, for a right-canonical chain."""
     left = np.ones((len(vectors[0]), 1), complex)
     for tensor, measured in zip(state.tensors, vectors, strict=False):
-        left, probabilities = project(left, tensor, measured)
-        yield np.log(probabilities, out=np.full(len(left), -np.inf), where=probabilities > 0)
+        left = (measured.conj()[:, None, :] @ times(left, tensor))[:, 0]
+        norms = np.linalg.norm(left, axis=1)
+        left /= np.where(norms > 0, norms, 1)[:, None]
+        yield 2 * np.log(norms, out=np.full(len(left), -np.inf), where=norms > 0)
 
 
-class StateLikelihoods(Likelihoods):
-    """``log ‖⟨e_1 … e_m|Ψ(θ)⟩‖²``, for a family of normalised, right-canonical states."""
+class StateLikelihoods:
+    """The log-likelihoods of records whose vectors lie `side_by_side`. Threads share out the θ."""
 
-    def __init__(
-        self, family: Callable[[float], Chain], vectors: Sequence[Array], theta0: float
-    ) -> None:
-        self._family, self._vectors, self._theta0 = family, vectors, theta0
+    def __init__(self, states: Callable[[float], Packed], vectors: Array, threads: int) -> None:
+        self._states, self._vectors, self.threads = states, vectors, threads
 
     def __len__(self) -> int:
-        return len(self._vectors[0])
+        return len(self._vectors)
 
-    def at(self, thetas: Array, threads: int = 1) -> Array:
-        values = np.zeros((len(thetas), len(self)))
-        for theta, total in zip(thetas.tolist(), values, strict=True):
-            total += sum(site_logs(self._family(theta), self._vectors))
-        return values.T
+    def at(self, thetas: Array, rows: Array | None = None) -> Array:
+        """Return those of all records or of some, ``(records, len(thetas))``."""
+        rows = np.arange(len(self)) if rows is None else rows
+        request = f"the likelihood of {len(rows):,} records at {len(thetas):,} values of theta"
+        require_memory(8.0 * len(rows) * len(thetas), request)
+        values = np.empty((len(rows), len(thetas)))
+        for j, column in self._each(thetas, [rows] * len(thetas)):
+            values[:, j] = column
+        return values
 
-    def within(self, bounds: tuple[float, float]) -> Landscape:
-        function = Interpolated(self, bounds)
-        function.confirm(np.clip([self._theta0], *bounds))
-        return function.landscape()
+    def paired(self, rows: Array, thetas: Array) -> Array:
+        """Return that of record ``rows[i]`` at ``thetas[i]``."""
+        distinct, values = np.unique(thetas), np.empty(len(rows))
+        places = [np.flatnonzero(thetas == theta) for theta in distinct]
+        for j, part in self._each(distinct, [rows[some] for some in places]):
+            values[places[j]] = part
+        return values
 
+    def _each(self, thetas: Array, rows: Sequence[Array]) -> Iterator[tuple[int, Array]]:
+        def task(one: range) -> Array:
+            state = self._states(float(thetas[one.start]))
+            return log_probabilities(state, self._vectors, rows[one.start])
 
-class Interpolated:
-    """The log-likelihoods of many records, from a few values of θ that all of them share.
-
-    A state from DMRG jumps in gauge and phase, but a record's probability is smooth in θ. Each is
-    expanded in Chebyshev polynomials, and the nodes are doubled until the series have converged.
-    """
-
-    def __init__(self, exact: StateLikelihoods, bounds: tuple[float, float]) -> None:
-        self._exact, self._bounds = exact, bounds
-        self._values = exact.at(place(lobatto(17), *bounds)).T
-        self._errors = np.full(len(exact), np.inf)
-        self._converge()
-
-    def _converge(self) -> None:
-        """Fit, and add nodes until the series' tails are negligible, or are down to noise."""
-        while True:
-            degree, before = len(self._values) - 1, self._errors.max()
-            self._top = self._values.max(axis=0)  # −inf for a record that is impossible everywhere
-            series = fitter(lobatto(degree + 1)) @ np.exp(self._values - np.nan_to_num(self._top))
-            self._series = series.T[:, :, None].copy()
-            # The terms left out are taken to fall as the last two eighths of the series do.
-            earlier, last = np.abs(series[-degree // 4 :]).reshape(2, degree // 8, -1).sum(axis=1)
-            self._errors = 2 * last * last / np.maximum(earlier, last + 1e-300)
-            if (error := self._errors.max()) < _EXACT or before / 2 < error < _UNRESOLVED:
-                return
-            self._double()
-
-    def _double(self) -> None:
-        degree, (low, high) = len(self._values) - 1, self._bounds
-        if degree == _MAX_DEGREE:
-            raise ValueError(
-                f"the likelihood is not resolved by {degree + 1} values of θ in the bounds "
-                f"({low:g}, {high:g}). Narrow the bounds; or else the family jumps or is noisy."
-            )
-        require_memory(10.0 * self._values.nbytes, f"fitting {len(self._exact):,} records at once")
-        between = self._exact.at(place(lobatto(2 * degree + 1)[1::2], low, high)).T
-        self._values = np.insert(self._values, np.arange(1, degree + 1), between, axis=0)
-
-    def confirm(self, thetas: Array) -> bool:
-        """Refine until the series give the exact values at these θ. Say if they did at once."""
-        exact, nodes = self._exact.at(thetas), len(self._values)
-        rows, points = np.repeat(np.arange(len(exact)), len(thetas)), np.tile(thetas, len(exact))
-        while True:
-            found = np.exp(np.minimum(exact - np.nan_to_num(self._top)[:, None], 9)).ravel()
-            miss = np.abs(found - self._shares(rows, points)).max()
-            if miss <= 10 * max(self._errors.max(), _EXACT):
-                return nodes == len(self._values)
-            self._double()
-            self._errors = np.full(len(exact), np.inf)
-            self._converge()
-
-    def landscape(self) -> Landscape:
-        """Return the likelihoods with Bernstein's bound on how fast they can vary.
-
-        A polynomial of degree m oscillates with a frequency of at most ``m / √(1 − x²)``, and the
-        Fisher information of such an oscillation is the square of its frequency.
-        """
-        sizes, x = np.abs(self._series).max(axis=(0, 2)), lobatto(33)
-        degree = 1 + np.flatnonzero(sizes > 1e-2 * sizes[0]).max(initial=0)
-        return Landscape(self, Ruler(place(x, *self._bounds), degree * np.arccos(-x)), self._doubts)
-
-    def _doubts(self, peaks: Array) -> Iterator[tuple[Array, Landscape]]:
-        winners = np.unique(np.quantile(peaks["theta"], np.linspace(0, 1, 8), method="nearest"))
-        if not self.confirm(winners):
-            yield np.arange(len(peaks)), self.landscape()
-        elif (error := self._errors.max()) > _NOTABLE:
-            warnings.warn(
-                f"the family is noisy or not smooth in the bounds {self._bounds}, so the "
-                f"likelihood is good only to about {error:.0e} of its largest value",
-                RuntimeWarning,
-                stacklevel=1,
-            )
-
-    def _shares(self, rows: Array, thetas: Array) -> Array:
-        """Return the probability of record ``rows[i]`` at ``thetas[i]``, over its largest."""
-        shares = np.zeros((len(rows), 1))
-        evaluate(given(self._series), rows, local(thetas, *self._bounds), shares)
-        return shares[:, 0]
-
-    def __call__(self, rows: Array, thetas: Array) -> Array:
-        floor = np.maximum(10 * self._errors[rows], 1e-14)  # below it, the series is only its error
-        return self._top[rows] + np.log(np.maximum(self._shares(rows, thetas), floor))
+        for one, values in run(task, (range(j, j + 1) for j in range(len(thetas))), self.threads):
+            yield one.start, values

@@ -20,8 +20,8 @@ class MPSRecords(Summarised):
     Attributes:
         outcomes: ``(trajectories, sites)``. For a fed vector, the number of the nearest column.
         vectors: For each site, the measured vectors, ``(trajectories, dimension of the site)``.
-        seed: The seed that repeats a simulation, or ``None``. What is drawn depends on the number
-            of trajectories, so a part of them has no seed.
+        seed: The seed that repeats a simulation, or ``None``. Of a selection, only the first
+            so many trajectories keep it.
     """
 
     outcomes: Array
@@ -62,8 +62,7 @@ class MPSRecords(Summarised):
         """Select trajectories by a number, a slice, a list of numbers or a mask."""
         rows = as_rows(trajectories, len(self))
         outcomes, vectors = self.outcomes[rows], tuple(site[rows] for site in self.vectors)
-        whole = len(outcomes) == len(self) and are_first(rows, len(self))
-        return type(self)(outcomes, vectors, self.seed if whole else None)
+        return type(self)(outcomes, vectors, self.seed if are_first(rows, len(self)) else None)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         rows = {"trajectories": f"{len(self):,}", "sites": f"{len(self.vectors):,}"}

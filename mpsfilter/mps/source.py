@@ -6,8 +6,8 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.filtering.source import Evidence, Source
-from mpsfilter.mps.chain import Chain
-from mpsfilter.mps.probabilities import site_logs
+from mpsfilter.mps.frame import normalised
+from mpsfilter.mps.probabilities import States, log_probabilities, name_at, side_by_side, site_logs
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.tangent import TangentMPS
 from mpsfilter.mps.zzj import Conditional
@@ -19,7 +19,7 @@ class StateSource(Source):
     """Each run measures the first sites of a state Ψ(θ).
 
     Args:
-        family: Gives the normalised state.
+        states: Gives the state.
         tangent: Gives the state with its derivative.
         design: The state whose `ZZJ` measurement the records are likely to be of.
         records: The records.
@@ -29,32 +29,33 @@ class StateSource(Source):
 
     def __init__(
         self,
-        family: Callable[[float], Chain],
+        states: States,
         tangent: Callable[[float], TangentMPS],
         design: TangentMPS,
         records: MPSRecords,
     ) -> None:
-        self._family, self._tangent, self._design, self._records = family, tangent, design, records
+        self._states, self._tangent, self._design, self._records = states, tangent, design, records
+        self._vectors = side_by_side(records.vectors)
         self.sizes = np.full(len(records), len(records.dims))
         # The family may run DMRG, so it is taken to be slow.
         self.overhead, self.pace = 0.01 + 1e-4 * len(design), 2e-7
 
-    def _state(self, theta: Parameter) -> Chain:
-        if not isinstance(theta, float):
-            raise TypeError("theta must be a single number for an MPSExperiment, got a vector")
-        return self._family(theta)
-
-    def _logs(self, theta: Parameter, rows: Array) -> Array:
-        if (state := self.inside(self._state, theta)) is None:
-            return np.full((len(rows), self.sizes[0]), -np.inf)
-        return np.array([*site_logs(state, [v[rows] for v in self._records.vectors])]).T.copy()
-
     def values(self, thetas: Sequence[Parameter], rows: Array) -> Array:
-        return np.reshape([self._logs(x, rows).sum(axis=1) for x in thetas], (-1, len(rows)))
+        values = np.full((len(thetas), len(rows)), -np.inf)
+        for theta, row in zip(thetas, values, strict=True):
+            if (state := self.inside(lambda x: self._states(_single(x)), theta)) is not None:
+                row[:] = log_probabilities(state, self._vectors, rows)
+        return values
+
+    def _logs(self, theta: Parameter) -> Array:
+        state = self.inside(lambda x: normalised(self._states.chain(x), name_at(x)), _single(theta))
+        if state is None:
+            return np.full((len(self), self.sizes[0]), -np.inf)
+        return np.array([*site_logs(state, self._records.vectors)]).T
 
     def history(self, thetas: Sequence[Parameter], marks: Array) -> Array:
-        rows, places = np.arange(len(self)), self.times(marks).astype(int)
-        return np.array([np.append(0, self._logs(x, rows).cumsum())[places] for x in thetas])
+        places = self.times(marks).astype(int)
+        return np.array([np.append(0, self._logs(x).cumsum())[places] for x in thetas])
 
     def slopes(self, theta: Parameter, rows: Array, steps: Array | None = None) -> Array:
         sums = np.zeros((len(rows), 2))
@@ -101,6 +102,12 @@ class StateSource(Source):
         return Evidence(
             faults, score, seen, expected, residuals.ravel(), variances.ravel(), surprise
         )
+
+
+def _single(theta: Parameter) -> float:
+    if not isinstance(theta, float):
+        raise TypeError("theta must be a single number for an MPSExperiment, got a vector")
+    return theta
 
 
 def _completed(vectors: Array, found: Array, designed: Array) -> tuple[Array, Array]:

@@ -5,7 +5,6 @@ sweep watches for it, and hands over to QR decompositions when more than three d
 """
 
 import math
-import warnings
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 import opt_einsum
 
 from mpsfilter._types import Array
+from mpsfilter._warnings import warn
 from mpsfilter.mps.chain import Chain, times
 from mpsfilter.mps.frame import ROUNDING, common_frame, require_norm
 
@@ -129,11 +129,10 @@ def _by_qr(psi: Chain, dpsi: Chain) -> Sweep:
     else:
         weight = _weight(frame.powers[1] - frame.powers[0], psi, dpsi)
         if across < 1e6 * noise:
-            warnings.warn(
+            warn(
                 f"dpsi is parallel to psi to within {across:.1e} of its norm, so rounding limits "
                 f"the relative accuracy of the QFI to about {2 * noise / across:.0e}",
                 RuntimeWarning,
-                stacklevel=5,
             )
     sites = []
     pairs = zip(frame.chain(state).tensors, frame.chain(derivative).tensors, strict=True)

@@ -1,7 +1,9 @@
 """A matrix product state together with its derivative."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from functools import cached_property
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -24,11 +26,26 @@ from mpsfilter.mps.chain import (
     to_quimb,
 )
 from mpsfilter.mps.differences import differentiate_family
-from mpsfilter.mps.markov import output_chains, require_pure, require_room
+from mpsfilter.mps.markov import output_derivatives, output_state, require_pure, require_room
 from mpsfilter.mps.sweeps import Sweep, sweep
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductState
+
+_deferring = ContextVar("deferring", default=False)
+
+
+@contextmanager
+def deferring_derivatives() -> Iterator[None]:
+    """Let a new `TangentMPS` put off the work on its derivative until that is used.
+
+    A likelihood reads only the state, which costs far less.
+    """
+    token = _deferring.set(True)
+    try:
+        yield
+    finally:
+        _deferring.reset(token)
 
 
 class TangentMPS(Summarised):
@@ -64,18 +81,29 @@ class TangentMPS(Summarised):
         # These keep the user's tags and names. quimb's usual copy would share the arrays.
         self.psi, self.dpsi = psi.copy(deep=True), dpsi.copy(deep=True)
 
-    def _hold(self, psi: Chain, dpsi: Chain, across: Chain | None = None) -> None:
-        """Keep two chains. ``across`` is Ψ' less a multiple of Ψ, if that is at hand."""
-        require_same_sites(psi.dims, dpsi.dims, "psi and dpsi")
-        self._psi, self._dpsi = psi, dpsi
-        self._across = dpsi if across is None else across
-        self._sweep = sweep(psi, self._across)
+    def _hold(self, psi: Chain, dpsi: Chain | Callable[[], tuple[Chain, Chain]]) -> None:
+        """Keep Ψ and Ψ', or a function that gives Ψ' and then Ψ' less a multiple of Ψ."""
+        if isinstance(dpsi, Chain):
+            require_same_sites(psi.dims, dpsi.dims, "psi and dpsi")
+        self._psi = psi
+        self._slopes = (dpsi, dpsi) if isinstance(dpsi, Chain) else dpsi
+        if not _deferring.get():
+            self.qfi()
 
     @classmethod
-    def _of(cls, *chains: Chain) -> Self:
+    def _of(cls, psi: Chain, dpsi: Chain | Callable[[], tuple[Chain, Chain]]) -> Self:
         state = cls.__new__(cls)
-        state._hold(*chains)
+        state._hold(psi, dpsi)
         return state
+
+    def _derivative(self, *, across: bool = False) -> Chain:
+        if callable(self._slopes):
+            self._slopes = self._slopes()
+        return self._slopes[across]
+
+    @cached_property
+    def _sweep(self) -> Sweep:
+        return sweep(self._psi, self._derivative(across=True))
 
     @classmethod
     def from_tensors(cls, tensors: Iterable[Numbers], derivatives: Iterable[Numbers]) -> Self:
@@ -136,7 +164,7 @@ class TangentMPS(Summarised):
                     f"models must share one system, but models[0] has dimension "
                     f"{models[0].dims[0]} and models[{j}] has dimension {model.dims[0]}"
                 )
-        return cls._of(*output_chains(models, theta))
+        return cls._of(*_output(models, theta))
 
     @classmethod
     def from_function(
@@ -188,7 +216,7 @@ class TangentMPS(Summarised):
     @cached_property
     def dpsi(self) -> "MatrixProductState":
         """The derivative, as a quimb ``MatrixProductState``."""
-        return to_quimb(self._dpsi)
+        return to_quimb(self._derivative())
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -240,13 +268,15 @@ class TangentMPS(Summarised):
             `qfi` for the whole state, and `mpsfilter.qfi_bracket` for a model.
         """
         goal = as_goal(rtol, max_bond, budget, progress)
-        return bracket_of_sites(self._psi, self._across, self.qfi(), keep, channel, goal)
+        return bracket_of_sites(
+            self._psi, self._derivative(across=True), self.qfi(), keep, channel, goal
+        )
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         low, high = min(self.dims), max(self.dims)
         rows = {
             "sites": f"{len(self):,}, of dimension {low}" + (f" to {high}" if high > low else ""),
-            "largest bond": f"{self._psi.bond} in psi, {self._dpsi.bond} in dpsi",
+            "largest bond": f"{self._psi.bond} in psi, {self._derivative().bond} in dpsi",
             "QFI": f"{self.qfi():.10g}",
         }
         if self.derivative_error is not None:
@@ -287,7 +317,12 @@ def output_mps(model: Model, theta: float, n: int) -> TangentMPS:
     require_pure(model, "model", starts=True)
     n = as_count(n, "n")
     require_room(n, *model.dims)
-    return TangentMPS._of(*output_chains([model] * n, as_real(theta, "theta")))
+    return TangentMPS._of(*_output([model] * n, as_real(theta, "theta")))
+
+
+def _output(models: list[Model], theta: float) -> tuple[Chain, Callable[[], tuple[Chain, Chain]]]:
+    psi = output_state(models, theta)
+    return psi, partial(output_derivatives, models, theta, psi)
 
 
 def as_chain(state: Any, name: str) -> Chain:

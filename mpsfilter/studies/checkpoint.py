@@ -10,54 +10,45 @@ import numpy as np
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, FilePath
 from mpsfilter.experiments.estimator import peak_type_for
-from mpsfilter.experiments.simulation import Sampler
 from mpsfilter.files import archive
 from mpsfilter.files.atomic import InUseError
 from mpsfilter.files.checks import take
 from mpsfilter.inference.results import estimate_of
-from mpsfilter.measurement.strategies import Intervals
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import WIDTH
-from mpsfilter.studies.fingerprint import described, machine, model_prints, without_none
+from mpsfilter.studies.fingerprint import machine, without_none
+from mpsfilter.studies.trials import Trials
 
 
 class Checkpoint:
     """The estimates of a study so far. With a path, they are saved now and then, and on leaving.
 
     An existing file is taken up if it belongs to the same study. Unless ``seeded``, its seed
-    then replaces the simulator's.
+    then replaces that of the trials.
     """
 
-    def __init__(
-        self,
-        path: FilePath | None,
-        simulator: Sampler,
-        bounds: Intervals,
-        count: int,
-        *,
-        seeded: bool,
-    ) -> None:
+    def __init__(self, path: FilePath | None, trials: Trials, count: int, *, seeded: bool) -> None:
         self._path = path
-        self.peaks, self.done = np.zeros(count, peak_type_for(bounds)), np.zeros(count, bool)
+        self.peaks, self.done = np.zeros(count, peak_type_for(trials.bounds)), np.zeros(count, bool)
         if path is None:
             return
         self._meta = {
-            "theta": np.asarray(simulator.theta).tolist(),
-            "n": simulator.n,
-            "bounds": np.asarray(bounds).tolist(),
+            "theta": np.asarray(trials.theta).tolist(),
+            "n": trials.n,
+            "bounds": np.asarray(trials.bounds).tolist(),
             "trajectories": count,
-            "strategy": described(simulator.strategy),
-            "seed": simulator.seed,
+            "strategy": trials.strategy(),
+            "seed": trials.seed,
         }
-        self._prints, self._machine = model_prints(simulator, bounds), machine()
+        self._prints, self._machine = trials.prints(), machine()
         if Path(path).exists():
-            made_here = self._resume(path, seeded)
-            simulator.seed = as_count(self._meta["seed"], "seed", minimum=0)
-            if made_here and not self._repeats(simulator, bounds):
+            made_here = self._resume(path, seeded, max(trials.noise, 1e-13))
+            trials.seed = as_count(self._meta["seed"], "seed", minimum=0)
+            if made_here and not trials.noise and not self._repeats(trials):
                 raise _foreign(path, ["the estimates that its model and strategy give"])
         self._save_despite(InUseError)  # any other failure at the start means a bad path
 
-    def _resume(self, path: FilePath, seeded: bool) -> bool:
+    def _resume(self, path: FilePath, seeded: bool, tolerance: float) -> bool:
         """Take up the file, and say whether all its work was done on this machine."""
         with archive.opened(path, "checkpoint") as (meta, arrays):
             if not seeded:
@@ -71,7 +62,7 @@ class Checkpoint:
                 for name, x in self._prints.items()
                 if name == "model" or name in arrays
             ]
-            same = all(a.shape == b.shape and np.allclose(a, b, 0, 1e-13) for a, b in pairs)
+            same = all(a.shape == b.shape and np.allclose(a, b, 0, tolerance) for a, b in pairs)
             if comparable and not same:
                 others.append("model")
             if not others:
@@ -83,14 +74,14 @@ class Checkpoint:
             self._machine = 0
         return bool(self._machine)
 
-    def _repeats(self, simulator: Sampler, bounds: Intervals) -> bool:
+    def _repeats(self, trials: Trials) -> bool:
         """Run some finished trajectories again, which shows what no fingerprint can."""
         edges = np.flatnonzero(np.diff(self.done, prepend=False, append=False))
         if not len(edges):
             return True
-        rows = next(simulator.chunks([range(edges[0], edges[1])[:WIDTH]], 1))
+        rows = next(trials.chunks([range(edges[0], edges[1])[:WIDTH]], 1))
         with serial_blas():
-            again = simulator.estimator.peaks(simulator(rows), bounds, rows.start)
+            again = trials(rows)
         return np.allclose(again["log_likelihood"], self.peaks[rows]["log_likelihood"], 1e-9, 1e-6)
 
     def remaining(self) -> list[range]:
@@ -110,7 +101,7 @@ class Checkpoint:
             self._save()
         except failure as error:
             self._due = time.monotonic() + 30
-            warnings.warn(f"the checkpoint is not up to date: {error}", stacklevel=4)
+            warnings.warn(f"the checkpoint is not up to date: {error}", stacklevel=5)
 
     def _save(self) -> None:
         if self._path is not None:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -12,7 +11,7 @@ from mpsfilter._inputs import as_count, as_flag, as_parameter
 from mpsfilter._types import Array, Box, FilePath, Numbers, Parameter, Reals, Seed, Workers
 from mpsfilter.dynamics.model import Model
 from mpsfilter.experiments.estimator import peak_type_for
-from mpsfilter.experiments.simulation import Sampler, sampler_of
+from mpsfilter.experiments.simulation import sampler_of
 from mpsfilter.files import archive
 from mpsfilter.files.checks import require
 from mpsfilter.inference.results import Estimate, Value, describe_flags, estimate_of, mean_of
@@ -26,6 +25,7 @@ from mpsfilter.runtime.parallel import run
 from mpsfilter.runtime.progress import Progress
 from mpsfilter.studies.checkpoint import Checkpoint, saved_peaks
 from mpsfilter.studies.limit import limit_of_one, limit_of_several
+from mpsfilter.studies.trials import ModelTrials, Trials
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -37,7 +37,7 @@ class Study(Summarised):
 
     Attributes:
         theta: The true value.
-        n: The number of steps in each record.
+        n: The number of steps in each record, or of sites for `MPSExperiment.study`.
         bounds: Where the estimates were sought.
         strategy: A description of the strategy.
         seed: The seed that repeats the study.
@@ -178,10 +178,11 @@ class Study(Summarised):
                 limit = {"cost": repr(self.cost), name: f"{self.least_cost:.6g}"}
         places = zip(np.ravel(self.theta), np.reshape(self.bounds, (-1, 2)), strict=True)
         squares = (np.atleast_2d(x).diagonal() for x in (self.mse, self.mse_stderr))
+        unit = "sites" if self.strategy.startswith("ZZJ") else "steps"
         return "Study", {
             "strategy": self.strategy,
             "theta": "\n".join(f"{x:.10g}, sought in ({a:g}, {b:g})" for x, (a, b) in places),
-            "size": f"{self.trajectories:,} trajectories of {self.n:,} steps",
+            "size": f"{self.trajectories:,} trajectories of {self.n:,} {unit}",
             "bias": "\n".join(map(with_error, np.ravel(self.bias), np.ravel(self.bias_stderr))),
             "mse": "\n".join(map(with_error, *squares)),
             **limit,
@@ -239,14 +240,11 @@ def study(
         >>> abs(result.efficiency - 1) < 4 * result.efficiency_stderr
         True
     """
-    limits, count = as_intervals(bounds), as_count(trajectories, "trajectories")
-    threads = as_threads(threads)
-    require_memory(
-        (37.0 + peak_type_for(limits).itemsize) * count, f"a study of {count:,} trajectories"
-    )
+    limits, threads = as_intervals(bounds), as_threads(threads)
+    count = as_trajectories(trajectories, limits)
     with Progress(count, "trajectories", show=as_flag(progress, "progress")) as bar:
         simulator = sampler_of(model, theta, strategy, n, seed)
-        _require_within(simulator.theta, limits)
+        require_within(simulator.theta, limits)
         if np.ndim(simulator.theta) and (
             isinstance(bracket, QFIBracket) or as_flag(bracket, "bracket")
         ):
@@ -259,19 +257,42 @@ def study(
             limit = limit_of_several(simulator, limits, weights)
         else:
             limit = limit_of_one(simulator, bracket, progress)
-
-        with Checkpoint(checkpoint, simulator, limits, count, seeded=seed is not None) as work:
-            bar.resume(int(work.done.sum()))
-            chunks = simulator.chunks(work.remaining(), count_workers(threads, executor))
-            task = partial(_estimate, simulator, limits)
-            for chunk, part in run(task, chunks, threads, executor):
-                work.add(chunk, part)
-                bar.done += len(chunk)
-    request = simulator.theta, simulator.n, limits, repr(strategy), simulator.seed
-    return Study(*request, fit=estimate_of(work.peaks), **vars(limit))
+        trials = ModelTrials(simulator, limits)
+        fit = estimates_from(trials, count, bar, threads, executor, checkpoint, seed is not None)
+    return Study(
+        trials.theta, trials.n, limits, repr(strategy), trials.seed, fit=fit, **vars(limit)
+    )
 
 
-def _require_within(theta: Parameter, bounds: Intervals) -> None:
+def estimates_from(
+    trials: Trials,
+    count: int,
+    bar: Progress,
+    threads: int,
+    executor: Workers | None,
+    checkpoint: FilePath | None,
+    seeded: bool,
+) -> Estimate:
+    """Run the trials that a checkpoint does not hold yet, and return the estimates of all."""
+    workers = count_workers(threads, executor)
+    with Checkpoint(checkpoint, trials, count, seeded=seeded) as work:
+        bar.resume(int(work.done.sum()))
+        for chunk, part in run(trials, trials.chunks(work.remaining(), workers), threads, executor):
+            work.add(chunk, part)
+            bar.done += len(chunk)
+    return estimate_of(work.peaks)
+
+
+def as_trajectories(trajectories: int, bounds: Intervals) -> int:
+    """Return the size of a study, if its estimates fit in memory."""
+    count = as_count(trajectories, "trajectories")
+    size = (37.0 + peak_type_for(bounds).itemsize) * count
+    require_memory(size, f"a study of {count:,} trajectories")
+    return count
+
+
+def require_within(theta: Parameter, bounds: Intervals) -> None:
+    """Refuse bounds that do not hold the true value."""
     if np.shape(bounds)[:-1] != np.shape(theta):
         wanted = f"{np.size(theta)} pairs" if np.ndim(theta) else "a pair"
         raise ValueError(f"bounds must be {wanted} (low, high), to fit theta = {show(theta)}")
@@ -281,7 +302,3 @@ def _require_within(theta: Parameter, bounds: Intervals) -> None:
         if not low <= x <= high:
             name = f"theta[{a}]" if np.ndim(theta) else "theta"
             raise ValueError(f"bounds ({low:g}, {high:g}) do not contain {name} = {x:g}")
-
-
-def _estimate(simulator: Sampler, bounds: Intervals, chunk: range) -> Array:
-    return simulator.estimator.peaks(simulator(chunk), bounds, chunk.start)

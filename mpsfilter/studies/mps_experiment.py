@@ -6,23 +6,30 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._display import Summarised, rows_of
-from mpsfilter._inputs import as_count, as_real
-from mpsfilter._types import Array, Bounds, Reals, Seed
-from mpsfilter.inference.likelihood import peaks_of, sweep_over
+from mpsfilter._inputs import as_bounds, as_count, as_flag, as_real, as_sweep
+from mpsfilter._types import Array, Bounds, FilePath, Reals, Seed, Workers
 from mpsfilter.inference.results import Estimate, Value, estimate_of, mean_of
 from mpsfilter.inference.source import sources
-from mpsfilter.mps.chain import Chain, require_same_sites, times
-from mpsfilter.mps.frame import normalised
-from mpsfilter.mps.probabilities import StateLikelihoods, project
+from mpsfilter.mps.chain import require_same_sites
+from mpsfilter.mps.estimates import resolve, state_peaks
+from mpsfilter.mps.probabilities import StateLikelihoods, States, side_by_side
 from mpsfilter.mps.records import MPSRecords
+from mpsfilter.mps.sampling import StateSampler
 from mpsfilter.mps.source import StateSource
-from mpsfilter.mps.tangent import MPSFamily, TangentMPS, as_chain, sweep_of
+from mpsfilter.mps.tangent import MPSFamily, TangentMPS, sweep_of
 from mpsfilter.mps.zzj import Conditional
 from mpsfilter.numerics.linear import expectations
-from mpsfilter.runtime.limits import require_memory
+from mpsfilter.runtime.blas import serial_blas
+from mpsfilter.runtime.limits import as_threads, require_memory
+from mpsfilter.runtime.progress import Progress
 from mpsfilter.runtime.seeds import as_seed, draw
+from mpsfilter.studies.study import Study, as_trajectories, estimates_from, require_within
+from mpsfilter.studies.trials import StateTrials
 
-#: Trajectories are run side by side, in batches of at most this many.
+#: A study keeps this many bytes of states. Beyond that, each chunk calls the family again.
+_KEPT = 5e8
+
+#: For the Fisher information, trajectories run side by side in batches of at most this many.
 _BATCH = 2048
 
 
@@ -58,35 +65,27 @@ class MPSExperiment(Summarised):
         self._family = family
         self.theta0 = as_real(theta0, "theta0")
         self.state = self._tangent(self.theta0)
+        self._states = States(family, self.state.dims)
 
-    def simulate(self, theta: float, *, trajectories: int = 1, seed: Seed = None) -> MPSRecords:
+    def simulate(
+        self, theta: float, *, trajectories: int = 1, seed: Seed = None, threads: int | None = None
+    ) -> MPSRecords:
         """Sample records from the state at the true value ``theta``.
+
+        Trajectory t depends on the seed and on t alone, whatever the ``threads``.
 
         Returns:
             Records with ``outcomes``, ``(trajectories, sites)``, and the measured ``vectors``.
         """
         count, seed = as_count(trajectories, "trajectories"), as_seed(seed)
-        dims = self.state.dims
-        require_memory(
-            count * (16.0 * sum(dims) + 4 * len(dims)),
-            f"simulating {count:,} trajectories of {len(dims):,} sites",
-        )
-        truth, rng = self._normalised(as_real(theta, "theta")), np.random.default_rng(seed)
-        outcomes = np.empty((count, len(dims)), np.int32)
-        vectors = tuple(np.empty((count, k), complex) for k in dims)
-        for batch in _batches(count):
-            size = len(batch)
-            design, left = Conditional.first(self.state, size), np.ones((size, 1), complex)
-            for j, tensor in enumerate(truth.tensors):
-                amplitudes = design.bases.conj().swapaxes(1, 2) @ times(left, tensor)
-                found = draw((np.abs(amplitudes) ** 2).sum(axis=2), rng.random(size))
-                outcomes[batch, j] = found
-                vectors[j][batch] = measured = design.bases[np.arange(size), :, found]
-                if j + 1 < len(dims):
-                    design, left = design.given(measured), project(left, tensor, measured)[0]
-        return MPSRecords(outcomes, vectors, seed)
+        theta, threads = as_real(theta, "theta"), as_threads(threads)
+        with serial_blas():
+            sampler = StateSampler(self._states(theta), sweep_of(self.state))
+        return sampler.all(seed, count, threads)
 
-    def log_likelihood(self, records: MPSRecords, theta: Reals) -> Array:
+    def log_likelihood(
+        self, records: MPSRecords, theta: Reals, *, threads: int | None = None
+    ) -> Array:
         """Return ``log |⟨e_1 … e_n|Ψ(θ)⟩|²``, for the normalised state.
 
         Sites that a record has not reached are traced out.
@@ -94,16 +93,57 @@ class MPSExperiment(Summarised):
         Returns:
             ``(trajectories,)`` or, for an array of θ, ``(trajectories, len(theta))``.
         """
-        return sweep_over(self._likelihoods(records), theta, 1)
+        likelihoods, thetas = self._likelihoods(records, threads), as_sweep(theta, "theta")
+        return likelihoods.at(thetas.ravel()).reshape(len(records), *thetas.shape)
 
-    def mle(self, records: MPSRecords, bounds: Bounds) -> Estimate:
+    def mle(self, records: MPSRecords, bounds: Bounds, *, threads: int | None = None) -> Estimate:
         """Return each record's maximum-likelihood estimate, in the form of `mle`.
 
         The family is called at Chebyshev nodes that all records share: 17, 33, 65, … of them,
         until the likelihoods are interpolated to 1e-9 of their peaks, or down to their noise.
-        That is then checked against the family, at θ₀ and at up to eight of the estimates.
+        Each is then checked against the family, at θ₀ and between the nodes beside its estimate.
         """
-        return estimate_of(peaks_of(self._likelihoods(records), bounds, 1))
+        series, resolution = resolve(self._likelihoods(records, threads), as_bounds(bounds))
+        return estimate_of(state_peaks(series, resolution.noise, self.theta0))
+
+    def study(
+        self,
+        theta: float,
+        *,
+        bounds: Bounds,
+        trajectories: int,
+        seed: Seed = None,
+        executor: Workers | None = None,
+        threads: int | None = None,
+        checkpoint: FilePath | None = None,
+        progress: bool = True,
+    ) -> Study:
+        """Simulate many records, estimate θ from each, and compare the errors with the QFI at θ.
+
+        The estimates are those of `mle` on `simulate`, bit for bit, whatever the threads or
+        workers, if the family gives the same state whenever it is given the same θ. Records are
+        made in chunks and dropped. The arguments are those of `mpsfilter.study`.
+
+        See also:
+            `cfi` is the cheaper measure. `mf.plot.estimates` draws the result.
+
+        Examples:
+            >>> qubits = lambda theta: 200 * [np.reshape([1, np.exp(1j * theta)], (1, 2, 1))]
+            >>> experiment = mf.MPSExperiment(qubits, theta0=0.0)
+            >>> result = experiment.study(0.0, bounds=(-1, 1), trajectories=1000, seed=1)
+            >>> abs(result.efficiency - 1) < 4 * result.efficiency_stderr
+            True
+        """
+        theta, limits, threads = as_real(theta, "theta"), as_bounds(bounds), as_threads(threads)
+        count, seeded, seed = as_trajectories(trajectories, limits), seed is not None, as_seed(seed)
+        require_within(theta, limits)
+        with Progress(count, "trajectories", show=as_flag(progress, "progress")) as bar:
+            with serial_blas():
+                qfi, states = self._truth(theta).qfi(), States(self._family, self.state.dims, _KEPT)
+                trials = StateTrials(states, (self.theta0, self.state), theta, limits, seed, count)
+            fit = estimates_from(trials, count, bar, threads, executor, checkpoint, seeded)
+        strategy = f"ZZJ(theta0={self.theta0:.10g})"
+        return Study(theta, trials.n, limits, strategy, trials.seed, qfi, qfi, fit)
 
     def cfi(self, theta: float, *, trajectories: int = 10_000, seed: Seed = None) -> Value:
         """Return the classical Fisher information of the measurement at ``theta``.
@@ -115,8 +155,7 @@ class MPSExperiment(Summarised):
         """
         count, seed = as_count(trajectories, "trajectories", minimum=2), as_seed(seed)
         theta = as_real(theta, "theta")
-        truth = self.state if theta == self.theta0 else self._tangent(theta)
-        self._require_sites(truth.dims, theta)
+        truth = self._truth(theta)
         records = math.prod(truth.dims)
         if records <= count:
             bonds = sum(sweep_of(x).bonds for x in (self.state, truth))
@@ -159,16 +198,16 @@ class MPSExperiment(Summarised):
             return state
         return TangentMPS.from_function(lambda t: state if t == theta else self._family(t), theta)
 
-    def _normalised(self, theta: float) -> Chain:
-        name = f"the state at θ = {theta:g}"
-        chain = as_chain(self._family(theta), name)
-        self._require_sites(chain.dims, theta)
-        return normalised(chain, name)
+    def _truth(self, theta: float) -> TangentMPS:
+        truth = self.state if theta == self.theta0 else self._tangent(theta)
+        require_same_sites(self.state.dims, truth.dims, f"the states at θ₀ and at θ = {theta:g}")
+        return truth
 
-    def _require_sites(self, dims: tuple[int, ...], theta: float) -> None:
-        require_same_sites(self.state.dims, dims, f"the states at θ₀ and at θ = {theta:g}")
+    def _likelihoods(self, records: MPSRecords, threads: int | None) -> StateLikelihoods:
+        self._require_records(records)
+        return StateLikelihoods(self._states, side_by_side(records.vectors), as_threads(threads))
 
-    def _likelihoods(self, records: Any) -> StateLikelihoods:
+    def _require_records(self, records: Any) -> None:
         if not isinstance(records, MPSRecords):
             raise TypeError(
                 "records must come from MPSExperiment.simulate or ZZJ.records, "
@@ -178,7 +217,6 @@ class MPSExperiment(Summarised):
             raise ValueError("records must hold at least one trajectory")
         measured = self.state.dims[: len(records.dims)]
         require_same_sites(measured, records.dims, "the state and the records")
-        return StateLikelihoods(self._normalised, records.vectors, self.theta0)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         return "MPSExperiment", {"theta0": f"{self.theta0:.10g}", **rows_of(self.state)}
@@ -190,8 +228,8 @@ def _source(records: MPSRecords, experiment: Any) -> StateSource:
         raise TypeError(
             f"model must be the MPSExperiment, for MPSRecords, got {type(experiment).__name__}"
         )
-    experiment._likelihoods(records)  # which checks them
-    return StateSource(experiment._normalised, experiment._tangent, experiment.state, records)
+    experiment._require_records(records)
+    return StateSource(experiment._states, experiment._tangent, experiment.state, records)
 
 
 def _batches(count: int) -> list[range]:

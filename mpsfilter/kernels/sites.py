@@ -1,0 +1,228 @@
+"""Walk along a matrix product state: normalise it, contract it with records, or measure it."""
+
+import math
+from typing import Any, NamedTuple
+
+from mpsfilter._types import Array
+from mpsfilter.kernels.compile import inlined, kernel
+from mpsfilter.kernels.conditions import balance
+from mpsfilter.kernels.lanes import abs2, anywhere, conj, get, put, real, sqrt, where
+from mpsfilter.kernels.random import fill_uniform
+from mpsfilter.kernels.step import inner, norm2, project, scale, take
+from mpsfilter.runtime.limits import WIDTH
+
+
+class Packed(NamedTuple):
+    """A tensor for each site, end to end."""
+
+    entries: Array
+    layout: Array  # (sites, 4): where each starts, and its shape (left, site, right)
+
+
+class Design(NamedTuple):
+    """The state that a ZZJ measurement is tuned to, as in `Site`."""
+
+    psi: Packed
+    dpsi: Packed
+    norms: Packed
+    overlaps: Packed
+
+
+class Scratch(NamedTuple):
+    """Lanes, in three rows: for the state that is measured, and for a design's Ψ and Ψ'."""
+
+    left: Array  # (3, bond)
+    joint: Array  # (3, k · bond)
+    options: Array  # (k · bond,)
+    small: Array  # (3, 2 k²)
+    numbers: Array  # (2,)
+
+
+@inlined
+def _times(vector: Array, chain: Packed, site: int, out: Array) -> None:
+    """Contract a vector with a tensor's left index, and put ``(site, right)`` in a flat array."""
+    start, left, k, right = chain.layout[site]
+    matrix = chain.entries[start : start + left * k * right].reshape(left, k * right)
+    for c in range(k * right):
+        total = vector[0] * matrix[0, c]
+        for a in range(1, left):
+            total += vector[a] * matrix[a, c]
+        out[c] = total
+
+
+@kernel
+def orthonormalise(chain: Packed, factor: Array, sizes: Array) -> bool:
+    """Make a state right-canonical and of norm 1, in place, by Gram–Schmidt.
+
+    ``factor`` is triangular, and carries to the left what each site sheds. ``sizes`` are the
+    squares of its rows. Give up if a row is lost in rounding, or is near overflow or underflow.
+    """
+    factor[0, 0] = sizes[0, 0] = 1.0
+    for site in range(len(chain.layout) - 1, -1, -1):
+        start, left, k, right = chain.layout[site]
+        rows, largest = (
+            chain.entries[start : start + left * k * right].reshape(left, k * right),
+            0.0,
+        )
+        for a in range(len(rows)):
+            terms, used = 0.0, False
+            for i in range(0, rows.shape[1], right):
+                for c in range(right):
+                    terms += abs2(rows[a, i + c]) * sizes[0, c]
+                    used |= rows[a, i + c] != 0 and sizes[0, c] > 0
+                    total = 0j
+                    for b in range(c, right):
+                        total += rows[a, i + b] * factor[b, c]
+                    rows[a, i + c] = total
+            sizes[1, a] = size = norm2(rows[a])
+            if used and not max(1e-140, 1e-20 * terms) < size < 1e140:
+                return False
+            largest = max(largest, size)
+        if largest == 0:
+            return False
+        for a in range(len(rows)):
+            _set_apart(rows, a, sizes[1, a], factor[a, : a + 1])
+            scale(factor[a, : a + 1], 1 / math.sqrt(largest))
+            sizes[0, a] = sizes[1, a] / largest
+    return True
+
+
+@inlined
+def _set_apart(rows: Array, a: int, size: float, parts: Array) -> None:
+    """Split a row into its ``parts`` along the earlier ones, and a rest of norm 1 or 0."""
+    for b in range(a):
+        parts[b] = 0
+    rest = before = size
+    for _ in range(2):  # if the second pass removes much, what is left is rounding
+        for b in range(a):
+            part = inner(rows[b], rows[a])
+            parts[b] += part
+            for c in range(rows.shape[1]):
+                rows[a, c] -= part * rows[b, c]
+        before, rest = rest, norm2(rows[a])
+        if rest > 0.25 * before:
+            break
+    independent = rest > max(0.25 * before, 1e-32 * size)
+    parts[a] = math.sqrt(rest) if independent else 0.0
+    scale(rows[a], 1 / math.sqrt(rest) if independent else 0.0)
+
+
+@kernel
+def contract(
+    state: Packed, vectors: Array, rows: Array, out: Array, stop: Array, scratch: Scratch
+) -> None:
+    """Set ``out`` to the log-probability of each of these rows, whose sites lie side by side."""
+    left, measured, numbers = scratch.left[0], scratch.small[0], scratch.numbers
+    for first in range(0, len(rows), WIDTH):
+        group = rows[first : first + WIDTH]
+        left[0], lifts, site, column = 1.0, 0.0, 0, 0
+        while column < vectors.shape[1]:
+            if stop[0]:
+                return
+            _times(left, state, site, scratch.joint[0])
+            k, bond = state.layout[site, 2:]
+            joint = scratch.joint[0, : k * bond].reshape(k, bond)
+            for lane in range(len(group)):
+                for i in range(k):
+                    put(measured[i], lane, vectors[group[lane], column + i])
+            project(measured[:k], joint, left[:bond])
+            for _ in range(11):  # powers of two keep the vector from underflow, and are counted
+                weight = norm2(left[:bond])
+                small = where(weight > 0.0, weight, 1.0) < 2.0**-100
+                if not anywhere(small):
+                    break
+                scale(left[:bond], where(small, 2.0**50, 1.0))
+                lifts += where(small, 100.0, 0.0)
+            numbers[0] = weight + 1j * lifts
+            site, column = site + 1, column + k
+        for lane in range(len(group)):
+            found = get(numbers[0], lane)
+            out[first + lane] = math.log(found.real) - found.imag * math.log(2)
+
+
+@kernel
+def measure(
+    state: Packed,
+    design: Design,
+    keys: Array,
+    outcomes: Array,
+    vectors: Array,
+    stop: Array,
+    scratch: Scratch,
+) -> None:
+    """Sample up to `WIDTH` records of a right-canonical state. Overflow makes their vectors NaN."""
+    left, joint, numbers, column = scratch.left, scratch.joint, scratch.numbers, 0
+    for site in range(len(state.layout)):
+        if stop[0]:
+            return
+        chains, (k, bond) = (state, design.psi, design.dpsi), state.layout[site, 2:]
+        for which in range(3):
+            _times(left[which], chains[which], site, joint[which])
+        truth = joint[0, : k * bond].reshape(k, bond)
+        a = joint[1, : k * design.psi.layout[site, 3]].reshape(k, -1)
+        u = joint[2, : k * design.dpsi.layout[site, 3]].reshape(k, -1)
+        pair = scratch.small[0, : 2 * k * k].reshape(2, k, k)
+        basis, vector = scratch.small[1, : k * k].reshape(k, k), scratch.small[2, :k]
+        for which in range(2):
+            kets, environment = (u, design.overlaps) if which else (a, design.norms)
+            for i in range(k):
+                _times(kets[i], environment, site, scratch.options)
+                for j in range(k):
+                    pair[which, i, j] = inner(a[j], scratch.options)
+        norm, fault = _conditions(pair)
+        balance(pair, basis)
+
+        options = scratch.options[: k * bond].reshape(k, bond)
+        for e in range(k):
+            project(basis[e], truth, options[e])
+        fill_uniform(keys, site, numbers[0].re)
+        numbers[1] = outcome = _drawn(options, real(numbers[0]))
+        take(options, outcome, left[0, :bond])
+        scale(left[0, :bond], 1.0 / sqrt(norm2(left[0, :bond])))
+        take(basis, outcome, vector)
+        for which in range(1, 3):
+            kets = a if which == 1 else u
+            project(vector, kets, left[which, : kets.shape[1]])
+            scale(left[which, : kets.shape[1]], 1.0 / sqrt(norm))
+        scale(vector, 1.0 + fault)
+        for lane in range(len(outcomes)):
+            outcomes[lane, site] = numbers[1].re[lane]
+            for i in range(k):
+                vectors[lane, column + i] = get(vector[i], lane)
+        column += k
+
+
+@inlined
+def _conditions(pair: Array) -> tuple[Any, Any]:
+    """Turn ρ and X into ρ and iM, each with a largest entry of 1, as `Conditional` has them.
+
+    Returns:
+        The trace of ρ, and 0 or, after an overflow, NaN.
+    """
+    k, norm, along, fault = pair.shape[1], 0.0, 0j, 0.0
+    for i in range(k):
+        norm += real(pair[0, i, i])
+        along += pair[1, i, i]
+    for i in range(k):
+        for j in range(i + 1):
+            rho = (pair[0, i, j] + conj(pair[0, j, i])) * (0.5 / norm)
+            m = 1j * (pair[1, i, j] - conj(pair[1, j, i]) - (along - conj(along)) * rho) / norm
+            pair[0, i, j], pair[0, j, i], pair[1, i, j], pair[1, j, i] = rho, conj(rho), m, conj(m)
+    for which in range(2):
+        entries, largest = pair[which].reshape(k * k), 1e-300
+        for i in range(k * k):
+            size = abs2(entries[i])
+            largest, fault = where(size > largest, size, largest), fault + 0.0 * size
+        scale(entries, 1.0 / sqrt(largest))
+    return norm, fault
+
+
+@inlined
+def _drawn(options: Array, uniform: Any) -> Any:
+    """Return the number of one of the rows, by Born's rule."""
+    threshold, total, chosen = uniform * norm2(options.reshape(options.size)), 0.0, 0.0
+    for e in range(len(options)):
+        weight = norm2(options[e])
+        chosen = where(where(weight > 0.0, total, math.inf) < threshold, float(e), chosen)
+        total += weight
+    return chosen

@@ -1,0 +1,45 @@
+"""States in the form that the kernels read."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.kernels.compile import given
+from mpsfilter.kernels.lanes import packs
+from mpsfilter.kernels.sites import Packed, Scratch, orthonormalise
+from mpsfilter.mps.chain import Chain
+from mpsfilter.mps.frame import normalised
+
+#: Above this bond, LAPACK normalises a state faster than the kernel does.
+_SMALL_BOND = 24
+
+
+def packed(tensors: Sequence[Array]) -> Packed:
+    """Copy tensors ``(left, site, right)`` end to end."""
+    shapes = np.array([tensor.shape for tensor in tensors], np.int64)
+    sizes = shapes.prod(axis=1)
+    layout = np.column_stack([sizes.cumsum() - sizes, shapes])
+    return Packed(np.concatenate(tensors, axis=None, dtype=complex), layout)
+
+
+def canonical(chain: Chain, name: str) -> Packed:
+    """Return the same state, with norm 1 and right-canonical."""
+    if (bond := chain.bond) <= _SMALL_BOND:
+        state = packed(chain.tensors)
+        if orthonormalise(state, np.zeros((bond, bond), complex), np.zeros((2, bond))):
+            return state
+    return packed(normalised(chain, name).tensors)
+
+
+def read_only(state: Packed) -> Packed:
+    """Return a state with the flags that the kernels are compiled for. Pickling drops them."""
+    return Packed(*map(given, state))
+
+
+def scratch_for(*states: Packed) -> Scratch:
+    """Return room for a walk along these states."""
+    k, bond = np.max([state.layout[:, 2:].max(axis=0) for state in states], axis=0).tolist()
+    return Scratch(
+        packs(3, bond), packs(3, k * bond), packs(k * bond), packs(3, 2 * k * k), packs(2)
+    )

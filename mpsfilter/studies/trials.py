@@ -1,0 +1,117 @@
+"""What a study repeats: simulate a record, and estimate θ from it."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from mpsfilter._types import Array, Parameter
+from mpsfilter.experiments.simulation import Sampler
+from mpsfilter.measurement.strategies import Intervals
+from mpsfilter.mps.estimates import PILOT, Resolution, Series, resolve, state_peaks
+from mpsfilter.mps.probabilities import StateLikelihoods, States, side_by_side
+from mpsfilter.mps.sampling import StateSampler
+from mpsfilter.mps.tangent import TangentMPS, sweep_of
+from mpsfilter.numerics.chebyshev import lobatto, place
+from mpsfilter.numerics.linear import generic
+from mpsfilter.studies.fingerprint import described, model_prints
+
+
+class Trials(ABC):
+    """All that a study and its checkpoint need of an experiment. It must survive pickling."""
+
+    theta: Parameter
+    n: int
+    bounds: Intervals
+    seed: int  # a checkpoint may replace it, before any chunks are cut
+
+    #: How far the `prints` of one experiment may differ. If that is more than rounding, a trial
+    #: need not repeat either.
+    noise = 0.0
+
+    @abstractmethod
+    def strategy(self) -> dict[str, Any]:
+        """Describe the measurement in full, in the types of JSON."""
+
+    @abstractmethod
+    def prints(self) -> dict[str, Array]:
+        """Return numbers that tell what is measured from anything else, at least ``"model"``."""
+
+    @abstractmethod
+    def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
+        """Get ready, and cut ranges of trajectories into pieces of work."""
+
+    @abstractmethod
+    def __call__(self, chunk: range) -> Array:
+        """Return the peak of each of these trajectories, fixed by the seed and its number."""
+
+
+class ModelTrials(Trials):
+    """Runs of a strategy on a model."""
+
+    def __init__(self, simulator: Sampler, bounds: Intervals) -> None:
+        self._simulator, self.bounds = simulator, bounds
+        self.theta, self.n, self.seed = simulator.theta, simulator.n, simulator.seed
+
+    def strategy(self) -> dict[str, Any]:
+        return described(self._simulator.strategy)
+
+    def prints(self) -> dict[str, Array]:
+        return model_prints(self._simulator, self.bounds)
+
+    def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
+        self._simulator.seed = self.seed
+        return self._simulator.chunks(ranges, workers)
+
+    def __call__(self, chunk: range) -> Array:
+        return self._simulator.estimator.peaks(self._simulator(chunk), self.bounds, chunk.start)
+
+
+class StateTrials(Trials):
+    """ZZJ measurements, ``count`` in all, of one state of a family."""
+
+    theta: float
+    bounds: tuple[float, float]
+    noise = 1e-3  # two runs of DMRG differ, and this is about a thousandth of a standard error
+
+    def __init__(
+        self,
+        states: States,
+        tuned: tuple[float, TangentMPS],
+        theta: float,
+        bounds: tuple[float, float],
+        seed: int,
+        count: int,
+    ) -> None:
+        self._states, (self._theta0, design) = states, tuned
+        self.theta, self.n, self.bounds, self.seed = theta, len(design), bounds, seed
+        self._sampler, self._qfi = StateSampler(states(theta), sweep_of(design)), design.qfi()
+        self._pilot, self._resolution = range(min(count, PILOT)), Resolution(0, 0.0)
+
+    def strategy(self) -> dict[str, Any]:
+        return {"kind": "ZZJ", "theta0": self._theta0}
+
+    def prints(self) -> dict[str, Array]:
+        """Return the log-probabilities of a few product states, which no gauge changes."""
+        (low, high), dims = self.bounds, self._sampler.dims
+        width = 1 / np.sqrt(self._qfi + (high - low) ** -2)
+        near = np.clip(self.theta + width * np.array([-2.3, -0.7, 0, 1.1, 2.9]), low, high)
+        thetas = np.concatenate([place(lobatto(17), low, high), near, [self._theta0]])
+        sites = np.split(generic(4, int(dims.sum())), dims.cumsum()[:-1], axis=1)
+        vectors = side_by_side([x / np.linalg.norm(x, axis=1, keepdims=True) for x in sites])
+        values = StateLikelihoods(self._states, vectors, 1).at(thetas)
+        return {"model": np.append(values, np.log1p(self._qfi * (high - low) ** 2))}
+
+    def _likelihoods(self, chunk: range) -> StateLikelihoods:
+        return StateLikelihoods(self._states, self._sampler(self.seed, chunk)[1], 1)
+
+    def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
+        if ranges := list(ranges):
+            self._resolution = resolve(self._likelihoods(self._pilot), self.bounds)[1]
+        return self._sampler.chunks(ranges, workers, self._resolution.degree)
+
+    def __call__(self, chunk: range) -> Array:
+        degree, noise = self._resolution
+        series = Series.of(self._likelihoods(chunk), self.bounds, degree)
+        return state_peaks(series, noise, self._theta0, chunk.start)
