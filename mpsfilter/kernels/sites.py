@@ -3,13 +3,17 @@
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
 from mpsfilter.kernels.conditions import balance
-from mpsfilter.kernels.lanes import abs2, anywhere, conj, get, put, real, sqrt, where
+from mpsfilter.kernels.lanes import abs2, anywhere, conj, fused, get, put, real, sqrt, where
 from mpsfilter.kernels.random import fill_uniform
 from mpsfilter.kernels.step import inner, norm2, project, scale, take
-from mpsfilter.runtime.limits import WIDTH
+
+#: Records run side by side in this many lanes, so that a complex sum stays in the registers.
+LANES = 16
 
 
 class Packed(NamedTuple):
@@ -32,22 +36,29 @@ class Scratch(NamedTuple):
     """Lanes, in three rows: for the state that is measured, and for a design's Ψ and Ψ'."""
 
     left: Array  # (3, bond)
-    joint: Array  # (3, k · bond)
-    options: Array  # (k · bond,)
+    joint: Array  # (3, k, bond)
+    options: Array  # (k, bond)
     small: Array  # (3, 2 k²)
     numbers: Array  # (2,)
+    measured: Array  # (k or more,): the next entries of the records
+
+
+@inlined
+def _place(chain: Packed, site: int) -> tuple[int, int, int, int]:
+    row = chain.layout[site]
+    return row[0], row[1], row[2], row[3]
 
 
 @inlined
 def _times(vector: Array, chain: Packed, site: int, out: Array) -> None:
-    """Contract a vector with a tensor's left index, and put ``(site, right)`` in a flat array."""
-    start, left, k, right = chain.layout[site]
-    matrix = chain.entries[start : start + left * k * right].reshape(left, k * right)
-    for c in range(k * right):
-        total = vector[0] * matrix[0, c]
-        for a in range(1, left):
-            total += vector[a] * matrix[a, c]
-        out[c] = total
+    """``out[i, b] = Σ_a vector[a] tensor[a, i, b]``. The arrays may be larger than that."""
+    start, left, k, right = _place(chain, site)
+    for i in range(k):
+        for b in range(right):
+            entries, total = chain.entries[start + i * right + b :], 0j
+            for a in range(left):
+                total = fused(vector[a], entries[np.uint64(a * k * right)], total)
+            out[i, b] = total
 
 
 @kernel
@@ -59,7 +70,7 @@ def orthonormalise(chain: Packed, factor: Array, sizes: Array) -> bool:
     """
     factor[0, 0] = sizes[0, 0] = 1.0
     for site in range(len(chain.layout) - 1, -1, -1):
-        start, left, k, right = chain.layout[site]
+        start, left, k, right = _place(chain, site)
         rows, largest = (
             chain.entries[start : start + left * k * right].reshape(left, k * right),
             0.0,
@@ -112,20 +123,22 @@ def contract(
     state: Packed, vectors: Array, rows: Array, out: Array, stop: Array, scratch: Scratch
 ) -> None:
     """Set ``out`` to the log-probability of each of these rows, whose sites lie side by side."""
-    left, measured, numbers = scratch.left[0], scratch.small[0], scratch.numbers
-    for first in range(0, len(rows), WIDTH):
-        group = rows[first : first + WIDTH]
-        left[0], lifts, site, column = 1.0, 0.0, 0, 0
+    left, measured, numbers = scratch.left[0], scratch.measured, scratch.numbers
+    for first in range(0, len(rows), LANES):
+        group = rows[first : first + LANES]
+        left[0], lifts, site, column, loaded = 1.0, 0.0, 0, 0, (0, 0)
         while column < vectors.shape[1]:
             if stop[0]:
                 return
             _times(left, state, site, scratch.joint[0])
-            k, bond = state.layout[site, 2:]
-            joint = scratch.joint[0, : k * bond].reshape(k, bond)
-            for lane in range(len(group)):
-                for i in range(k):
-                    put(measured[i], lane, vectors[group[lane], column + i])
-            project(measured[:k], joint, left[:bond])
+            k, bond = _place(state, site)[2:]
+            if column + k > loaded[1]:
+                loaded = column, column + len(measured)
+                for lane in range(len(group)):
+                    entries = vectors[group[lane], loaded[0] : loaded[1]]
+                    for i in range(len(entries)):
+                        put(measured[i], lane, entries[i])
+            project(measured[column - loaded[0] :][:k], scratch.joint[0], left[:bond])
             for _ in range(11):  # powers of two keep the vector from underflow, and are counted
                 weight = norm2(left[:bond])
                 small = where(weight > 0.0, weight, 1.0) < 2.0**-100
@@ -150,44 +163,39 @@ def measure(
     stop: Array,
     scratch: Scratch,
 ) -> None:
-    """Sample up to `WIDTH` records of a right-canonical state. Overflow makes their vectors NaN."""
-    left, joint, numbers, column = scratch.left, scratch.joint, scratch.numbers, 0
+    """Sample up to `LANES` records of a right-canonical state. Overflow makes their vectors NaN."""
+    left, joint, options, numbers = scratch.left, scratch.joint, scratch.options, scratch.numbers
+    chains, environments = (state, design.psi, design.dpsi), (design.norms, design.overlaps)
+    column = 0
     for site in range(len(state.layout)):
         if stop[0]:
             return
-        chains, (k, bond) = (state, design.psi, design.dpsi), state.layout[site, 2:]
-        for which in range(3):
-            _times(left[which], chains[which], site, joint[which])
-        truth = joint[0, : k * bond].reshape(k, bond)
-        a = joint[1, : k * design.psi.layout[site, 3]].reshape(k, -1)
-        u = joint[2, : k * design.dpsi.layout[site, 3]].reshape(k, -1)
+        k, bond = _place(state, site)[2:]
         pair = scratch.small[0, : 2 * k * k].reshape(2, k, k)
         basis, vector = scratch.small[1, : k * k].reshape(k, k), scratch.small[2, :k]
+        for which in range(3):
+            _times(left[which], chains[which], site, joint[which])
         for which in range(2):
-            kets, environment = (u, design.overlaps) if which else (a, design.norms)
             for i in range(k):
-                _times(kets[i], environment, site, scratch.options)
+                _times(joint[1 + which, i], environments[which], site, options)
                 for j in range(k):
-                    pair[which, i, j] = inner(a[j], scratch.options)
+                    pair[which, i, j] = inner(joint[1, j, : design.psi.layout[site, 3]], options[0])
         norm, fault = _conditions(pair)
         balance(pair, basis)
 
-        options = scratch.options[: k * bond].reshape(k, bond)
         for e in range(k):
-            project(basis[e], truth, options[e])
+            project(basis[e], joint[0], options[e, :bond])
         fill_uniform(keys, site, numbers[0].re)
-        numbers[1] = outcome = _drawn(options, real(numbers[0]))
-        take(options, outcome, left[0, :bond])
-        scale(left[0, :bond], 1.0 / sqrt(norm2(left[0, :bond])))
+        numbers[1] = outcome = _drawn(options[:k], bond, real(numbers[0]))
         take(basis, outcome, vector)
-        for which in range(1, 3):
-            kets = a if which == 1 else u
-            project(vector, kets, left[which, : kets.shape[1]])
-            scale(left[which, : kets.shape[1]], 1.0 / sqrt(norm))
-        scale(vector, 1.0 + fault)
-        for lane in range(len(outcomes)):
-            outcomes[lane, site] = numbers[1].re[lane]
-            for i in range(k):
+        for which in range(3):
+            rest = left[which, : chains[which].layout[site, 3]]
+            project(vector, joint[which], rest)
+            scale(rest, 1.0 / sqrt(norm if which else norm2(rest)))
+        for i in range(k):
+            vector[i] = vector[i] + fault
+            for lane in range(len(outcomes)):
+                outcomes[lane, site] = numbers[1].re[lane]
                 vectors[lane, column + i] = get(vector[i], lane)
         column += k
 
@@ -218,11 +226,13 @@ def _conditions(pair: Array) -> tuple[Any, Any]:
 
 
 @inlined
-def _drawn(options: Array, uniform: Any) -> Any:
+def _drawn(options: Array, bond: int, uniform: Any) -> Any:
     """Return the number of one of the rows, by Born's rule."""
-    threshold, total, chosen = uniform * norm2(options.reshape(options.size)), 0.0, 0.0
+    total = before = chosen = 0.0
     for e in range(len(options)):
-        weight = norm2(options[e])
-        chosen = where(where(weight > 0.0, total, math.inf) < threshold, float(e), chosen)
-        total += weight
+        total += norm2(options[e, :bond])
+    for e in range(len(options)):
+        weight = norm2(options[e, :bond])
+        chosen = where(where(weight > 0.0, before, math.inf) < uniform * total, float(e), chosen)
+        before += weight
     return chosen

@@ -7,7 +7,7 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.lanes import packs
-from mpsfilter.kernels.sites import Packed, Scratch, orthonormalise
+from mpsfilter.kernels.sites import LANES, Packed, Scratch, orthonormalise
 from mpsfilter.mps.chain import Chain
 from mpsfilter.mps.frame import normalised
 
@@ -40,6 +40,5 @@ def read_only(state: Packed) -> Packed:
 def scratch_for(*states: Packed) -> Scratch:
     """Return room for a walk along these states."""
     k, bond = np.max([state.layout[:, 2:].max(axis=0) for state in states], axis=0).tolist()
-    return Scratch(
-        packs(3, bond), packs(3, k * bond), packs(k * bond), packs(3, 2 * k * k), packs(2)
-    )
+    shapes = (3, bond), (3, k, bond), (k, bond), (3, 2 * k * k), (2,), (max(k, 64),)
+    return Scratch(*(packs(*shape, width=LANES) for shape in shapes))

@@ -55,8 +55,17 @@ def name_at(theta: float) -> str:
 
 
 def side_by_side(vectors: Sequence[Array]) -> Array:
-    """Return the vectors of all the sites in one row for each trajectory."""
-    return given(np.concatenate(vectors, axis=1, dtype=complex))
+    """Return the unit vectors of all the sites in one row for each trajectory."""
+    flat = np.ascontiguousarray(np.concatenate(vectors, axis=1, dtype=complex))
+    starts = np.cumsum([0, *(2 * site.shape[1] for site in vectors[:-1])])
+    for rows in np.split(flat.view(float), range(64, len(flat), 64)):
+        squares = np.add.reduceat(rows * rows, starts, axis=1)
+        for row, site in np.argwhere(~(np.abs(squares - 1) < 1e-5))[:1]:
+            raise ValueError(
+                f"records must hold unit vectors, but one at site {site} has the norm "
+                f"{np.sqrt(squares[row, site]):.6g}"
+            )
+    return given(flat)
 
 
 def log_probabilities(state: Packed, vectors: Array, rows: Array) -> Array:

@@ -6,11 +6,11 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.random import keys_of
-from mpsfilter.kernels.sites import Design, Packed, measure
+from mpsfilter.kernels.sites import LANES, Design, Packed, measure
 from mpsfilter.mps.packed import packed, read_only, scratch_for
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.sweeps import Sweep
-from mpsfilter.runtime.limits import WIDTH, require_memory
+from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.parallel import raise_if_stopped, run, split, stop_flag
 
 
@@ -40,9 +40,9 @@ class StateSampler:
         vectors = np.empty((len(chunk), self.dims.sum()), complex)
         state, design = read_only(self._state), Design(*map(read_only, self._design))
         scratch = scratch_for(state, *design)
-        for first in range(0, len(chunk), WIDTH):
-            keys = keys_of(seed, range(chunk[first], chunk[first] + WIDTH))
-            start, rows = scratch.left[:, 0], slice(first, first + WIDTH)
+        for first in range(0, len(chunk), LANES):
+            keys = keys_of(seed, range(chunk[first], chunk[first] + LANES))
+            start, rows = scratch.left[:, 0], slice(first, first + LANES)
             start["re"], start["im"] = [[1], [1], [self._weight]], 0
             measure(state, design, keys, outcomes[rows], vectors[rows], stop_flag(), scratch)
             raise_if_stopped()

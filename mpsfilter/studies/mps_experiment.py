@@ -79,6 +79,7 @@ class MPSExperiment(Summarised):
         """
         count, seed = as_count(trajectories, "trajectories"), as_seed(seed)
         theta, threads = as_real(theta, "theta"), as_threads(threads)
+        self._check_step(theta)
         with serial_blas():
             sampler = StateSampler(self._states(theta), sweep_of(self.state))
         return sampler.all(seed, count, threads)
@@ -104,7 +105,9 @@ class MPSExperiment(Summarised):
         Each is then checked against the family, at θ₀ and between the nodes beside its estimate.
         """
         series, resolution = resolve(self._likelihoods(records, threads), as_bounds(bounds))
-        return estimate_of(state_peaks(series, resolution.noise, self.theta0))
+        estimate = estimate_of(state_peaks(series, resolution.noise, self.theta0))
+        self._check_step(float(np.median(estimate.theta)))
+        return estimate
 
     def study(
         self,
@@ -197,6 +200,11 @@ class MPSExperiment(Summarised):
         if isinstance(state, TangentMPS):
             return state
         return TangentMPS.from_function(lambda t: state if t == theta else self._family(t), theta)
+
+    def _check_step(self, theta: float) -> None:
+        """Let a family of models judge its time step, which it does along with its derivative."""
+        if theta != self.theta0 and self.state.derivative_error is None:
+            self._family(theta)
 
     def _truth(self, theta: float) -> TangentMPS:
         truth = self.state if theta == self.theta0 else self._tangent(theta)
