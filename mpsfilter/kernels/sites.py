@@ -8,7 +8,7 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
 from mpsfilter.kernels.conditions import balance
-from mpsfilter.kernels.lanes import abs2, anywhere, conj, fused, get, put, real, sqrt, where
+from mpsfilter.kernels.lanes import abs2, anywhere, conj, fused, get, put_all, real, sqrt, where
 from mpsfilter.kernels.random import fill_uniform
 from mpsfilter.kernels.step import inner, norm2, project, scale, take
 
@@ -40,7 +40,7 @@ class Scratch(NamedTuple):
     options: Array  # (k, bond)
     small: Array  # (3, 2 k²)
     numbers: Array  # (2,)
-    measured: Array  # (k or more,): the next entries of the records
+    record: Array  # (Σ k,): the measured vectors
 
 
 @inlined
@@ -120,37 +120,46 @@ def _set_apart(rows: Array, a: int, size: float, parts: Array) -> None:
 
 @kernel
 def contract(
-    state: Packed, vectors: Array, rows: Array, out: Array, stop: Array, scratch: Scratch
+    states: Packed, vectors: Array, rows: Array, out: Array, stop: Array, scratch: Scratch
 ) -> None:
-    """Set ``out`` to the log-probability of each of these rows, whose sites lie side by side."""
-    left, measured, numbers = scratch.left[0], scratch.measured, scratch.numbers
+    """Set ``out[t, s]`` to the log-probability of ``vectors[rows[t]]`` under state s.
+
+    The states lie end to end. So do the sites of a record, which may stop short of the last.
+    """
+    left, record, joint = scratch.left[0], scratch.record, scratch.joint[0]
     for first in range(0, len(rows), LANES):
         group = rows[first : first + LANES]
-        left[0], lifts, site, column, loaded = 1.0, 0.0, 0, 0, (0, 0)
-        while column < vectors.shape[1]:
-            if stop[0]:
-                return
-            _times(left, state, site, scratch.joint[0])
-            k, bond = _place(state, site)[2:]
-            if column + k > loaded[1]:
-                loaded = column, column + len(measured)
-                for lane in range(len(group)):
-                    entries = vectors[group[lane], loaded[0] : loaded[1]]
-                    for i in range(len(entries)):
-                        put(measured[i], lane, entries[i])
-            project(measured[column - loaded[0] :][:k], scratch.joint[0], left[:bond])
-            for _ in range(11):  # powers of two keep the vector from underflow, and are counted
-                weight = norm2(left[:bond])
-                small = where(weight > 0.0, weight, 1.0) < 2.0**-100
-                if not anywhere(small):
-                    break
-                scale(left[:bond], where(small, 2.0**50, 1.0))
-                lifts += where(small, 100.0, 0.0)
-            numbers[0] = weight + 1j * lifts
-            site, column = site + 1, column + k
-        for lane in range(len(group)):
-            found = get(numbers[0], lane)
-            out[first + lane] = math.log(found.real) - found.imag * math.log(2)
+        for start in range(0, vectors.shape[1], 32):  # in blocks that stay in the cache
+            for lane in range(len(group)):
+                put_all(record[start:], lane, vectors[group[lane], start : start + 32])
+        for s in range(out.shape[1]):
+            left[0], lifts, site, column = 1.0, 0.0, s * len(states.layout) // out.shape[1], 0
+            while column < vectors.shape[1]:
+                if stop[0]:
+                    return
+                k, bond = _place(states, site)[2:]
+                _times(left, states, site, joint)
+                project(record[column : column + k], joint, left[:bond])
+                lifts += _lift(left[:bond])
+                site, column = site + 1, column + k
+            scratch.numbers[0] = norm2(left[: states.layout[site - 1, 3]]) + 1j * lifts
+            for lane in range(len(group)):
+                found = get(scratch.numbers[0], lane)
+                out[first + lane, s] = math.log(found.real) - found.imag * math.log(2)
+
+
+@inlined
+def _lift(vector: Array) -> Any:
+    """Keep a vector from underflow, and return log₂ of the factor on its squared norm."""
+    power = 0.0
+    for _ in range(11):
+        weight = norm2(vector)
+        small = where(weight > 0.0, weight, 1.0) < 2.0**-100
+        if not anywhere(small):
+            break
+        scale(vector, where(small, 2.0**50, 1.0))
+        power += where(small, 100.0, 0.0)
+    return power
 
 
 @kernel

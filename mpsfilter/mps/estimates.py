@@ -20,6 +20,7 @@ from mpsfilter.mps.probabilities import StateLikelihoods
 from mpsfilter.numerics.chebyshev import lobatto, local, place
 from mpsfilter.numerics.search import PEAK, Landscape, Ruler, maximise
 from mpsfilter.runtime.limits import require_memory
+from mpsfilter.runtime.parallel import run
 
 #: Errors of interpolation, as shares of a record's largest probability: one that needs no more
 #: nodes, one that is worth a warning, and one too large to be put down to noise.
@@ -46,9 +47,10 @@ class Series:
         self.exact, self.bounds, self.rows, self._values = exact, bounds, rows, values
         self.degree = degree = values.shape[1] - 1
         self._top = values.max(axis=1)  # −inf for a record that is impossible everywhere
-        self._series = np.exp(values[:, ::-1] - np.nan_to_num(self._top)[:, None]) / degree
-        for row in self._series:  # one by one, as rounding may depend on the number of rows
-            row[:] = dct(row, 1)
+        # The transform takes rows in bundles. Any that were left over might be rounded otherwise.
+        shares = np.zeros((len(rows) + -len(rows) % 16, degree + 1))
+        shares[: len(rows)] = np.exp(values[:, ::-1] - np.nan_to_num(self._top)[:, None])
+        self._series = dct(shares, 1, overwrite_x=True, workers=1)[: len(rows)] / degree
         self._series[:, [0, -1]] /= 2
         # The terms left out are taken to fall as the last two eighths of the series do.
         tails = np.abs(self._series[:, -degree // 4 :]).reshape(len(rows), 2, degree // 8)
@@ -100,12 +102,17 @@ class Series:
         """
         sizes, x = np.abs(self._series[places]), lobatto(33)
         terms = ((sizes > 1e-2 * sizes[:, :1]) * np.arange(self.degree + 1)).max(axis=1, initial=0)
-        degrees, peaks = 2 ** np.frexp(terms)[1], np.zeros(len(places), PEAK)
-        for degree in np.unique(degrees):
-            ruler = Ruler(place(x, *self.bounds), degree * np.arccos(-x))
+        step, peaks = self.degree // 16, np.zeros(len(places), PEAK)
+        degrees, names = step * (terms // step + 1), first + self.rows
+
+        def search(one: range) -> None:
+            alike = degrees == one.start
+            ruler = Ruler(place(x, *self.bounds), one.start * np.arccos(-x))
             landscape = Landscape(partial(self._logs, noise), ruler, lambda peaks: ())
-            alike = degrees == degree
-            peaks[alike] = maximise(landscape, places[alike], first + self.rows)
+            peaks[alike] = maximise(landscape, places[alike], names)
+
+        for _ in run(search, (range(m, m + 1) for m in np.unique(degrees)), self.exact.threads):
+            pass
         return peaks
 
     def _logs(self, noise: float, places: Array, thetas: Array) -> Array:

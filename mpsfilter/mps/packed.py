@@ -18,9 +18,12 @@ _SMALL_BOND = 24
 def packed(tensors: Sequence[Array]) -> Packed:
     """Copy tensors ``(left, site, right)`` end to end."""
     shapes = np.array([tensor.shape for tensor in tensors], np.int64)
+    return _laid_out(np.concatenate(tensors, axis=None, dtype=complex), shapes)
+
+
+def _laid_out(entries: Array, shapes: Array) -> Packed:
     sizes = shapes.prod(axis=1)
-    layout = np.column_stack([sizes.cumsum() - sizes, shapes])
-    return Packed(np.concatenate(tensors, axis=None, dtype=complex), layout)
+    return Packed(entries, np.column_stack([sizes.cumsum() - sizes, shapes]))
 
 
 def canonical(chain: Chain, name: str) -> Packed:
@@ -32,13 +35,21 @@ def canonical(chain: Chain, name: str) -> Packed:
     return packed(normalised(chain, name).tensors)
 
 
+def end_to_end(states: Sequence[Packed]) -> Packed:
+    """Return the sites of several states as one list."""
+    if len(states) == 1:
+        return states[0]
+    entries, layouts = zip(*states, strict=True)
+    return _laid_out(np.concatenate(entries), np.concatenate(layouts)[:, 1:])
+
+
 def read_only(state: Packed) -> Packed:
     """Return a state with the flags that the kernels are compiled for. Pickling drops them."""
     return Packed(*map(given, state))
 
 
-def scratch_for(*states: Packed) -> Scratch:
-    """Return room for a walk along these states."""
+def scratch_for(*states: Packed, record: int = 0) -> Scratch:
+    """Return room for a walk along these states, and for a record of so many entries."""
     k, bond = np.max([state.layout[:, 2:].max(axis=0) for state in states], axis=0).tolist()
-    shapes = (3, bond), (3, k, bond), (k, bond), (3, 2 * k * k), (2,), (max(k, 64),)
+    shapes = (3, bond), (3, k, bond), (k, bond), (3, 2 * k * k), (2,), (record,)
     return Scratch(*(packs(*shape, width=LANES) for shape in shapes))

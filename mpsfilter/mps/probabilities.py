@@ -1,6 +1,7 @@
 """The probability of a record under a family of matrix product states."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -9,10 +10,13 @@ from mpsfilter._types import Array
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.sites import Packed, contract
 from mpsfilter.mps.chain import Chain, require_same_sites, times
-from mpsfilter.mps.packed import canonical, read_only, scratch_for
+from mpsfilter.mps.packed import canonical, end_to_end, read_only, scratch_for
 from mpsfilter.mps.tangent import MPSFamily, as_chain, deferring_derivatives
 from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.parallel import SHARED, raise_if_stopped, run, stop_flag
+
+#: Up to this many states, or bytes of them, share one reading of the records.
+_STATES, _BYTES = 8, 2e6
 
 
 class States:
@@ -56,7 +60,7 @@ def name_at(theta: float) -> str:
 
 def side_by_side(vectors: Sequence[Array]) -> Array:
     """Return the unit vectors of all the sites in one row for each trajectory."""
-    flat = np.ascontiguousarray(np.concatenate(vectors, axis=1, dtype=complex))
+    flat = np.ascontiguousarray(_joined(vectors), complex)
     starts = np.cumsum([0, *(2 * site.shape[1] for site in vectors[:-1])])
     for rows in np.split(flat.view(float), range(64, len(flat), 64)):
         squares = np.add.reduceat(rows * rows, starts, axis=1)
@@ -68,12 +72,38 @@ def side_by_side(vectors: Sequence[Array]) -> Array:
     return given(flat)
 
 
-def log_probabilities(state: Packed, vectors: Array, rows: Array) -> Array:
-    """Return ``log ‖⟨e_1 … e_m|Ψ⟩‖²`` for some rows of vectors that lie `side_by_side`."""
-    values, rows = np.empty(len(rows)), given(np.asarray(rows, np.int64))
-    contract(read_only(state), given(vectors), rows, values, stop_flag(), scratch_for(state))
-    raise_if_stopped()
-    return values
+def _joined(vectors: Sequence[Array]) -> Array:
+    """Concatenate, unless the vectors are the columns of one array, as after a simulation."""
+    whole, ends = vectors[0].base, np.cumsum([site.shape[1] for site in vectors]).tolist()
+    if isinstance(whole, np.ndarray) and whole.shape == (len(vectors[0]), ends[-1]):
+        parts = (whole[:, start:end].__array_interface__ for start, end in pairwise([0, *ends]))
+        if all(site.__array_interface__ == x for site, x in zip(vectors, parts, strict=True)):
+            return whole
+    return np.concatenate(vectors, axis=1)
+
+
+def log_probabilities(states: Iterable[Packed], vectors: Array, rows: Array) -> Array:
+    """Return ``log ‖⟨e_1 … e_m|Ψ⟩‖²``, ``(rows, states)``, for vectors that lie `side_by_side`."""
+    rows, parts = given(np.asarray(rows, np.int64)), []
+    for batch in _batches(states):
+        joined = read_only(end_to_end(batch))
+        scratch = scratch_for(joined, record=vectors.shape[1])
+        parts.append(np.empty((len(rows), len(batch))))
+        contract(joined, given(vectors), rows, parts[-1], stop_flag(), scratch)
+        raise_if_stopped()
+    return np.hstack(parts)
+
+
+def _batches(states: Iterable[Packed]) -> Iterator[list[Packed]]:
+    batch: list[Packed] = []
+    for state in states:
+        raise_if_stopped()
+        batch.append(state)
+        if sum(each.entries.nbytes for each in batch) > _BYTES:
+            yield batch
+            batch = []
+    if batch:
+        yield batch
 
 
 def site_logs(state: Chain, vectors: Sequence[Array]) -> Iterator[Array]:
@@ -101,22 +131,23 @@ class StateLikelihoods:
         request = f"the likelihood of {len(rows):,} records at {len(thetas):,} values of theta"
         require_memory(8.0 * len(rows) * len(thetas), request)
         values = np.empty((len(rows), len(thetas)))
-        for j, column in self._each(thetas, [rows] * len(thetas)):
-            values[:, j] = column
+
+        def task(some: range) -> Array:
+            return log_probabilities(map(self._states, thetas[some].tolist()), self._vectors, rows)
+
+        size, columns = min(len(thetas) // self.threads + 1, _STATES), range(len(thetas))
+        for some, part in run(task, (columns[j : j + size] for j in columns[::size]), self.threads):
+            values[:, some] = part
         return values
 
     def paired(self, rows: Array, thetas: Array) -> Array:
         """Return that of record ``rows[i]`` at ``thetas[i]``."""
-        distinct, values = np.unique(thetas), np.empty(len(rows))
-        places = [np.flatnonzero(thetas == theta) for theta in distinct]
-        for j, part in self._each(distinct, [rows[some] for some in places]):
-            values[places[j]] = part
+        distinct, values = np.unique(thetas).tolist(), np.empty(len(rows))
+
+        def task(one: range) -> None:
+            own, state = thetas == distinct[one.start], self._states(distinct[one.start])
+            values[own] = log_probabilities([state], self._vectors, rows[own])[:, 0]
+
+        for _ in run(task, (range(j, j + 1) for j in range(len(distinct))), self.threads):
+            pass
         return values
-
-    def _each(self, thetas: Array, rows: Sequence[Array]) -> Iterator[tuple[int, Array]]:
-        def task(one: range) -> Array:
-            state = self._states(float(thetas[one.start]))
-            return log_probabilities(state, self._vectors, rows[one.start])
-
-        for one, values in run(task, (range(j, j + 1) for j in range(len(thetas))), self.threads):
-            yield one.start, values

@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from mpsfilter._inputs import frozen
 from mpsfilter._types import Array
 from mpsfilter.kernels.random import keys_of
 from mpsfilter.kernels.sites import LANES, Design, Packed, measure
@@ -64,4 +65,6 @@ class StateSampler:
 
         for _ in run(fill, self.chunks([range(count)], threads), threads):
             pass
-        return MPSRecords(outcomes, tuple(np.split(vectors, self.dims.cumsum()[:-1], axis=1)), seed)
+        return MPSRecords(
+            outcomes, tuple(np.split(frozen(vectors), self.dims.cumsum()[:-1], axis=1)), seed
+        )

@@ -44,7 +44,7 @@ class StateSource(Source):
         values = np.full((len(thetas), len(rows)), -np.inf)
         for theta, row in zip(thetas, values, strict=True):
             if (state := self.inside(lambda x: self._states(_single(x)), theta)) is not None:
-                row[:] = log_probabilities(state, self._vectors, rows)
+                row[:] = log_probabilities([state], self._vectors, rows)[:, 0]
         return values
 
     def _logs(self, theta: Parameter) -> Array:

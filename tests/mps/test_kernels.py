@@ -18,7 +18,7 @@ def unit_vectors(dims, count):
 
 def logs(tensors, vectors):
     state, flat = packed.canonical(Chain(tensors), "it"), side_by_side(vectors)
-    return log_probabilities(state, flat, np.arange(len(flat)))
+    return log_probabilities([state], flat, np.arange(len(flat)))[:, 0]
 
 
 @pytest.fixture
@@ -102,9 +102,20 @@ def test_the_time_step_is_judged_at_the_true_value_and_at_the_estimates():
     atom = mf.models.driven_atom(dt=0.02)
     experiment = mf.MPSExperiment(lambda t: mf.output_mps(atom, t, 100), 1.0)
     with pytest.warns(mf.StepWarning):
-        records = experiment.simulate(60.0, seed=0)
+        records = experiment.simulate(400.0, seed=0)
     with pytest.warns(mf.StepWarning):
-        experiment.mle(records, (59.9, 60.1))
+        experiment.mle(records, (399.9, 400.1))
+
+
+def test_simulated_vectors_are_not_copied_but_rearranged_ones_are():
+    sites = (
+        mf.MPSExperiment(curved((3, 3, 3), (2, 2), 0)[0], 0.1)
+        .simulate(0.1, trajectories=4, seed=0)
+        .vectors
+    )
+    assert np.shares_memory(side_by_side(sites), sites[0])
+    for other in (sites[::-1], sites[:2], [site[::-1] for site in sites]):
+        np.testing.assert_array_equal(side_by_side(other), np.hstack(other))
 
 
 @pytest.mark.parametrize("entry", [2.0, np.nan])

@@ -101,8 +101,8 @@ def test_other_processes_give_the_same(experiment, whole):
 
 def test_an_interrupted_study_resumes(experiment, whole, tmp_path, small_chunks, monkeypatch):
     path, add, added = tmp_path / "work.npz", Checkpoint.add, []
-    with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(Checkpoint, "add", lambda *given: [add(*given), _thread.interrupt_main()])
+    monkeypatch.setattr(Checkpoint, "add", lambda *given: [add(*given), _thread.interrupt_main()])
+    with pytest.raises(KeyboardInterrupt):
         experiment.study(0.45, checkpoint=path, threads=1, **OPTIONS)
     monkeypatch.setattr(Checkpoint, "add", lambda *given: [add(*given), added.extend(given[1])])
     resumed = experiment.study(0.45, checkpoint=path, **OPTIONS | {"seed": None})
@@ -116,7 +116,14 @@ def test_an_interrupted_study_resumes(experiment, whole, tmp_path, small_chunks,
     with pytest.raises(ValueError, match="differs in strategy"):
         mf.MPSExperiment(FAMILY, 0.5).study(0.45, checkpoint=path, **OPTIONS)
     with pytest.raises(ValueError, match="different study"):
-        mf.study(mf.models.decay_qubit(), 0.45, mf.Fixed(np.eye(2)), 12, checkpoint=path, **OPTIONS)
+        mf.study(
+            mf.models.random(2, 3, seed=1),
+            0.45,
+            mf.Fixed(np.eye(3)),
+            12,
+            checkpoint=path,
+            **OPTIONS,
+        )
 
 
 def test_a_study_prints_saves_and_is_drawn(whole, tmp_path):

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import mpsfilter as mf
 from mpsfilter.runtime.limits import as_threads
-from validation.benchmarks import bracket, laboratory, scale, simulation, speed
+from validation.benchmarks import bracket, laboratory, mps, scale, simulation, speed
 from validation.benchmarks.machine import limits
 
 BENCHMARKS = {
@@ -25,6 +25,7 @@ BENCHMARKS = {
         ),
         *(scale.trajectories, scale.length, scale.threads, scale.interrupt, scale.compiling),
         *(bracket.bracket, bracket.tnqmetro),
+        *(mps.mps_fits, mps.mps_length),
         *(laboratory.likelihoods, laboratory.fits, laboratory.large_records),
     ]
 }
