@@ -6,6 +6,7 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.filtering.source import Evidence, Source
+from mpsfilter.mps.chain import Chain
 from mpsfilter.mps.frame import normalised
 from mpsfilter.mps.probabilities import States, log_probabilities, name_at, side_by_side, site_logs
 from mpsfilter.mps.records import MPSRecords
@@ -47,8 +48,11 @@ class StateSource(Source):
                 row[:] = log_probabilities([state], self._vectors, rows)[:, 0]
         return values
 
+    def _normalised(self, theta: float) -> Chain:
+        return normalised(self._states.chain(theta), name_at(theta))
+
     def _logs(self, theta: Parameter) -> Array:
-        state = self.inside(lambda x: normalised(self._states.chain(x), name_at(x)), _single(theta))
+        state = self.inside(lambda x: self._normalised(_single(x)), theta)
         if state is None:
             return np.full((len(self), self.sizes[0]), -np.inf)
         return np.array([*site_logs(state, self._records.vectors)]).T

@@ -7,6 +7,8 @@ import numpy as np
 
 import mpsfilter as mf
 from mpsfilter._types import Array
+from mpsfilter.mps.zzj import Conditional
+from mpsfilter.runtime.seeds import draw
 from validation.benchmarks.machine import peak_flops
 from validation.benchmarks.timing import Row, duration, in_new_process, race
 
@@ -59,7 +61,7 @@ def numpy_likelihoods(family: Family, bras: Sequence[Array], thetas: Array) -> A
 
 
 def numpy_mle(family: Family, vectors: Sequence[Array], grid: Array) -> Array:
-    """Return the top of a parabola through each record's best point of a grid. Nothing is checked."""
+    """Return the top of a parabola through each record's best point of a grid, unchecked."""
     values = numpy_likelihoods(family, [site.T.conj().copy() for site in vectors], grid)
     best = values.argmax(axis=0).clip(1, len(grid) - 2)
     low, middle, high = (values[best + j, np.arange(len(best))] for j in (-1, 0, 1))
@@ -69,9 +71,6 @@ def numpy_mle(family: Family, vectors: Sequence[Array], grid: Array) -> Array:
 
 def numpy_study(experiment: mf.MPSExperiment, family: Family, grid: Array) -> Array:
     """Sample with the NumPy code behind `ZZJ`, for all the records at once, and fit."""
-    from mpsfilter.mps.zzj import Conditional
-    from mpsfilter.runtime.seeds import draw
-
     rng, site, vectors = np.random.default_rng(1), Conditional.first(experiment.state, COUNT), []
     for j in range(len(experiment.state)):
         site = site.given(vectors[-1]) if j else site
