@@ -10,7 +10,7 @@ from mpsfilter._types import Array
 from mpsfilter.mps.zzj import Conditional
 from mpsfilter.runtime.seeds import draw
 from validation.benchmarks.machine import peak_flops
-from validation.benchmarks.timing import Row, duration, in_new_process, race
+from validation.benchmarks.timing import Row, duration, race, tenfold
 
 THETA, COUNT, SITES = 0.1, 2000, 400
 Family = Callable[[float], Sequence[Array]]
@@ -95,14 +95,16 @@ def mps_fits() -> Iterator[Row]:
         grid = np.linspace(*bounds, 61)  # two points for each standard error
         fit = partial(experiment.mle, records, bounds)
         rival = partial(numpy_mle, family, records.vectors, grid)
-        ours, theirs = race(fit, rival, rounds=2)
         miss = np.quantile(np.abs(fit().theta - rival()), 0.99) * np.sqrt(experiment.state.qfi())
+        ours, theirs = race(fit, rival, rounds=2, warm=True)
         peer = f"NumPy, 61 points and a parabola, 99% within {miss:.1g} σ: {duration(theirs)}"
         job = f"`MPSExperiment.mle`, 2,000 × 400 sites, {name}, bounds of ±15 σ"
         yield Row(job, duration(ours), peer, f"{theirs / ours:.1f}×")
 
         study = partial(experiment.study, THETA, bounds=bounds, trajectories=COUNT, seed=1)
-        ours, theirs = race(study, partial(numpy_study, experiment, family, grid), rounds=1)
+        ours, theirs = race(
+            study, partial(numpy_study, experiment, family, grid), rounds=1, warm=True
+        )
         peer = f"NumPy, with the same fit: {duration(theirs)}"
         yield Row(
             "`MPSExperiment.study` of the same", duration(ours), peer, f"{theirs / ours:.1f}×"
@@ -120,21 +122,13 @@ def mps_fits() -> Iterator[Row]:
         yield Row(job, duration(ours), f"NumPy: {duration(theirs)}", result)
 
 
-_SETUP = """
-import mpsfilter as mf
-model = mf.models.decay_qubit()
-def job(n, count, reach):
-    experiment = mf.MPSExperiment(lambda theta: mf.output_mps(model, theta, n), 0.1)
-    experiment.study(0.1, bounds=(0.1 - reach, 0.1 + reach), trajectories=count, seed=1)
-job(10, 1, 0.1)
-"""
+def _study(bounds: tuple[float, float] | None, n: int) -> Callable[[], object]:
+    experiment = mf.MPSExperiment(partial(mf.output_mps, mf.models.decay_qubit(), n=n), THETA)
+    bounds = bounds or _bounds(experiment)
+    return partial(experiment.study, THETA, bounds=bounds, trajectories=COUNT, seed=1)
 
 
 def mps_length() -> Iterator[Row]:
-    short = in_new_process(f"job({SITES}, {COUNT}, 0.2)", _SETUP)
-    for name, reach in [("bounds of ±15 σ", 0.2 / 10**0.5), ("the same bounds", 0.2)]:
-        long = in_new_process(f"job({10 * SITES}, {COUNT}, {reach})", _SETUP)
-        ours, before = (f"{duration(x['seconds'])}, {x['MB']:.0f} MB" for x in (long, short))
-        ratios = (long[what] / short[what] for what in ("seconds", "MB"))
-        job = f"`MPSExperiment.study` of the qubit's `output_mps`, 2,000 × 4,000 sites, {name}"
-        yield Row(job, ours, f"400 sites: {before}", "time {:.1f}×, memory {:.1f}×".format(*ratios))
+    for name, bounds in [("bounds of ±15 σ", None), ("fixed bounds", (-0.1, 0.3))]:
+        job = f"`MPSExperiment.study` of the qubit's `output_mps`, 2,000 × {{}} sites, {name}"
+        yield tenfold(job, partial(_study, bounds), SITES, rounds=1)
