@@ -8,7 +8,7 @@ from pathlib import Path
 
 import mpsfilter as mf
 from mpsfilter.runtime.limits import as_threads
-from validation.benchmarks import bracket, laboratory, likelihood, scale, simulation, speed
+from validation.benchmarks import bracket, laboratory, likelihood, mps, scale, simulation, speed
 from validation.benchmarks.machine import limits
 
 BENCHMARKS = {
@@ -31,6 +31,7 @@ BENCHMARKS = {
         ),
         *(scale.trajectories, scale.length, scale.interrupt, scale.compiling),
         *(bracket.bracket, bracket.tnqmetro),
+        *(mps.mps_fits, mps.mps_length),
         *(laboratory.likelihoods, laboratory.fits, laboratory.large_records),
     ]
 }
