@@ -1,8 +1,7 @@
 """The measurement filter, one unit at a time."""
 
 import copy
-from collections.abc import Hashable
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -31,7 +30,7 @@ class Stepper:
         self._memory.state[:] = state
         # Writable, as they would be in a pickled copy, so that the kernel is compiled only once.
         rule = copy.deepcopy(readied(design.picker.rule, 1))
-        self._kind: Hashable = type(rule)
+        self._kind: Any = type(rule)
         self._arrays = (*self._memory, *rule, *[0] * (SLOTS - len(rule)))
         self._outcomes: list[int] = []
         self._vectors = np.zeros((64, k), complex)

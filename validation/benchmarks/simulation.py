@@ -124,12 +124,10 @@ def cavity() -> Iterator[Row]:
         yield Row("its check of dt, once for each θ", duration(time.perf_counter() - start), "", "")
 
     dense = mf.models.random(96, 2)
-    (seconds,) = race(partial(mf.simulate, dense, 0.2, HOMODYNE, 1000, trajectories=count, seed=1))
-    seconds, job = (
-        seconds / (count * 1000),
-        "`simulate`, dense operators, d = 96, 128 × 1,000, per step",
-    )
-    yield Row(job, duration(seconds), "", _of_peak(dense.kraus(0.2), seconds).lstrip("; "))
+    call = partial(mf.simulate, dense, 0.2, HOMODYNE, 1000, trajectories=count, seed=1)
+    step = race(call)[0] / (count * 1000)
+    job = "`simulate`, dense operators, d = 96, 128 × 1,000, per step"
+    yield Row(job, duration(step), "", _of_peak(dense.kraus(0.2), step).lstrip("; "))
 
 
 def one_trajectory() -> Iterator[Row]:
@@ -139,13 +137,13 @@ def one_trajectory() -> Iterator[Row]:
         peers = {"dynamiqs": partial(_dssesolve, a + a.T, a, 0.01, 1, n)}
         yield from _rows(f"`simulate`, one qubit record of 10⁶, {name}, per step", call, n, peers)
 
-    n, model = 50_000, kerr_cavity(96)
+    n, model = 200_000, kerr_cavity(96)
     peers = {
         "dynamiqs": partial(_cavity_peer, 96, 1, n),
         "NumPy loop": partial(_numpy_loop, model, n),
     }
     call = partial(mf.simulate, model, DRIVE, HOMODYNE, n, seed=1)
-    yield from _rows("`simulate`, one record of 50,000, cavity, d = 96, per step", call, n, peers)
+    yield from _rows("`simulate`, one record of 200,000, cavity, d = 96, per step", call, n, peers)
 
 
 def lookahead() -> Iterator[Row]:
