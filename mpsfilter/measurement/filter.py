@@ -1,7 +1,7 @@
 """The measurement filter, one unit at a time."""
 
 import copy
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 
@@ -30,7 +30,7 @@ class Stepper:
         self._memory.state[:] = state
         # Writable, as they would be in a pickled copy, so that the kernel is compiled only once.
         rule = copy.deepcopy(readied(design.picker.rule, 1))
-        self._kind: Any = type(rule)
+        self._kind = rule.__class__
         self._arrays = (*self._memory, *rule, *[0] * (SLOTS - len(rule)))
         self._outcomes: list[int] = []
         self._vectors = np.zeros((64, k), complex)
