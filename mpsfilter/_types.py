@@ -55,3 +55,7 @@ Workers = TypeAliasType("Workers", "Executor | Client")
 FilePath = TypeAliasType("FilePath", str | os.PathLike[str])
 #: θ once it is checked.
 Parameter = float | Array
+
+
+#: Bounds that have been checked: an interval, or one for each parameter.
+Intervals = tuple[float, float] | tuple[tuple[float, float], ...]

@@ -16,8 +16,8 @@ from mpsfilter.dynamics.model import (
     setting_at,
     with_detector,
 )
-from mpsfilter.experiments.estimator import Estimator
 from mpsfilter.inference.conditioning import of_system, propagate
+from mpsfilter.inference.estimator import Estimator
 from mpsfilter.inference.results import Estimate, estimate_of
 from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.design import Design, Plan

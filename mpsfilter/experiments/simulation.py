@@ -14,8 +14,8 @@ from mpsfilter.dynamics.model import Model, as_model, detector_at
 from mpsfilter.experiments.counting import ClickSimulator
 from mpsfilter.experiments.course import Course, Setup, Workshop
 from mpsfilter.experiments.diffusion import CurrentSimulator
-from mpsfilter.experiments.estimator import Estimator
 from mpsfilter.experiments.starts import initial_kets
+from mpsfilter.inference.estimator import Estimator
 from mpsfilter.information.step import check_step
 from mpsfilter.kernels import random
 from mpsfilter.kernels.sampling import Apparatus, Trajectories, shares

@@ -9,7 +9,7 @@ import numpy as np
 from mpsfilter._inputs import as_count, as_parameter
 from mpsfilter._types import Array, Reals, Seed
 from mpsfilter.dynamics.model import Model, as_model, require_lindblad
-from mpsfilter.experiments.estimator import Estimator
+from mpsfilter.inference.estimator import Estimator
 from mpsfilter.measurement.continuous import Continuous
 from mpsfilter.measurement.strategies import Strategy
 from mpsfilter.records.clicks import Clicks

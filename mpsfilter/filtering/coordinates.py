@@ -9,7 +9,7 @@ import math
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.numerics.linear import outer
+from mpsfilter.numerics.linear import dagger, outer
 
 
 def coordinates(matrices: Array) -> Array:
@@ -39,6 +39,14 @@ def as_matrices(jets: Array, pure: bool) -> Array:
     half = outer(kets, kets[..., :1, :])
     half[..., 1:, :, :] += outer(kets[..., :1, :], kets[..., 1:, :])
     return half
+
+
+def qfi_of(jets: Array) -> Array:
+    """Return the QFI matrix of each jet of density matrices, ``(..., 1 + p, n, n)``."""
+    weights, U = np.linalg.eigh(jets[..., :1, :, :])
+    sums, slopes = weights[..., None] + weights[..., None, :], dagger(U) @ jets[..., 1:, :, :] @ U
+    halves = slopes / np.where(sums > 1e-13, sums, np.inf)  # of the logarithmic derivatives
+    return 2 * np.einsum("...aij,...bji->...ab", halves, slopes).real
 
 
 def on_kets(operators: Array) -> Array:

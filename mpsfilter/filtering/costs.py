@@ -5,7 +5,8 @@ are, nor on a clock, so a record's likelihood has the same bits in any company.
 """
 
 import math
-from typing import NamedTuple, Self
+from dataclasses import dataclass
+from typing import Self
 
 from mpsfilter.dynamics.model import Model, start_varies
 from mpsfilter.records.records import Records
@@ -17,7 +18,8 @@ TABULATED = 100
 _VOCABULARY = 2**14
 
 
-class Costs(NamedTuple):
+@dataclass(frozen=True)
+class Costs:
     """The sizes of a problem. Its methods give rough seconds, for one θ on one core."""
 
     d: int

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -75,7 +76,7 @@ class UnitInstrument(Instrument):
         self._letters = k * len(absorbers) * (basis is not None)
         costs = Costs(d, k, self._levels, False, self._letters, 0 if checking else longest)
         self.pure = keeps_kets(model) and not (checking and costs.by_table() < math.inf)
-        costs = costs._replace(pure=self.pure)
+        costs = replace(costs, pure=self.pure)
         self.size, table, tiles = costs.size, costs.by_table(), costs.in_tiles()
         self.tabulated = table < (math.inf if checking else tiles)
         self.tabulated &= len(absorbers) * costs.terms * self.size**2 < 1e7

@@ -8,11 +8,10 @@ import numpy as np
 
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
-from mpsfilter.filtering.coordinates import as_matrices
+from mpsfilter.filtering.coordinates import as_matrices, qfi_of
 from mpsfilter.filtering.instrument import Instrument, Stretch, singly
 from mpsfilter.filtering.source import Scores, Source
 from mpsfilter.numerics.jets import Parts, jets_of
-from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.parallel import SHARED
 
@@ -181,7 +180,7 @@ class Walk(Source):
         add(runs, final[:, 1:], final[:, 1:])
         left, last = np.zeros((len(self), p, p)), np.flatnonzero(np.diff(runs, append=-1))
         for leg in last[~final[last].any(axis=1)] if with_system else ():
-            left[runs[leg]] = _qfi(as_matrices(ends[leg], self.instrument.pure))
+            left[runs[leg]] = qfi_of(as_matrices(ends[leg], self.instrument.pure))
         return Scores(sums[:, :, 1:], sums[:, :, 0], left)
 
     def history(self, thetas: Sequence[Parameter], marks: Array) -> Array:
@@ -263,10 +262,3 @@ class Walk(Source):
             if gaps[0] != gaps[-1]:
                 place = np.repeat(gaps, np.diff(within)) + np.arange(within[-1])  # type: ignore[assignment]
             yield place, Stretch(owners[a:b], within, codes[place], values[place])
-
-
-def _qfi(jet: Array) -> Array:
-    """Return the QFI matrix of a density matrix with its derivatives."""
-    weights, U = np.linalg.eigh(jet[0])
-    sums, slopes = np.add.outer(weights, weights), dagger(U) @ jet[1:] @ U
-    return 2 * np.einsum("aij,bji->ab", slopes / np.where(sums > 1e-13, sums, np.inf), slopes).real

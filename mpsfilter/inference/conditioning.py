@@ -8,11 +8,12 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.transfer import with_derivative
+from mpsfilter.filtering.coordinates import qfi_of
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.lanes import PACK
 from mpsfilter.kernels.propagation import Measured, Pairs, advance
 from mpsfilter.kernels.step import IMPOSSIBLE, unit_first
-from mpsfilter.numerics.linear import dagger, outer
+from mpsfilter.numerics.linear import dagger, outer, reduced
 from mpsfilter.records.records import Records
 from mpsfilter.records.stage import by_stage
 from mpsfilter.runtime.limits import WIDTH, require_memory
@@ -86,7 +87,7 @@ def of_system(states: Array, d: int) -> Array:
         return states[:, 0]
     if columns == 1:
         return states.reshape(count, d, -1) @ dagger(states.reshape(count, d, -1))
-    return states.swapaxes(1, 2).reshape(count, d, size // d, d, -1).trace(axis1=2, axis2=4)
+    return reduced(states.swapaxes(1, 2), d)
 
 
 def qfi_left(states: Array) -> Array:
@@ -98,10 +99,7 @@ def qfi_left(states: Array) -> Array:
         return 4 * (np.abs(slope) ** 2).sum(axis=1)
     rho, x = states[:, :size, :size], states[:, :size, size:]  # both transposed, which does no harm
     x = x - x.trace(axis1=1, axis2=2)[:, None, None] * rho
-    weights, U = np.linalg.eigh(rho)
-    sums = weights[:, :, None] + weights[:, None, :]
-    squares = np.abs(dagger(U) @ (x + dagger(x)) @ U) ** 2
-    return 2 * (squares / np.where(sums > 1e-13, sums, np.inf)).sum(axis=(1, 2))
+    return qfi_of(np.stack([rho, x + dagger(x)], axis=1))[:, 0, 0]
 
 
 def _begin(states: Array, model: Model, doubled: bool) -> Array:

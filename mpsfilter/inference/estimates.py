@@ -7,7 +7,7 @@ import numpy as np
 from mpsfilter._types import Array, Box
 from mpsfilter.filtering.source import Source
 from mpsfilter.inference.likelihood import Likelihoods, peaks_of
-from mpsfilter.inference.pool import Pool, Share
+from mpsfilter.inference.pool import Pool, Share, cut
 from mpsfilter.inference.uncertainty import rivals_of, uncertainty_of
 from mpsfilter.numerics.ascent import measure
 from mpsfilter.numerics.box import Limits, as_limits
@@ -56,8 +56,7 @@ class Separately(Likelihoods):
         return Share(self._source, np.arange(len(self)), threads).values(thetas.tolist()).T
 
     def chunks(self, threads: int) -> Iterable[range]:
-        ends = np.unique(np.linspace(0, len(self), threads + 1).astype(int)).tolist()
-        return map(range, ends, ends[1:])
+        return cut(self._source.sizes + 1, threads) if len(self) else []
 
     def within(self, bounds: tuple[float, float]) -> Landscape:
         ruler = Ruler(np.array(bounds), np.array([0, _SHARPNESS]))

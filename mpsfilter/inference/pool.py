@@ -36,7 +36,7 @@ class Share(NamedTuple):
         if len(thetas) < 2 * workers:
             return self._spread(partial(_by_rows, self.source.values, thetas, self.rows), None, 1)
         task = partial(_by_thetas, self.source.values, thetas, self.rows)
-        return self._spread(task, _cut(np.ones(len(thetas)), workers), 0)
+        return self._spread(task, cut(np.ones(len(thetas)), workers), 0)
 
     def totals(self, thetas: Sequence[Parameter]) -> Array:
         """Return their sum for each θ, in little memory."""
@@ -52,7 +52,7 @@ class Share(NamedTuple):
 
     def history(self, thetas: list[float], marks: Array) -> tuple[Array, Array]:
         """Return `Source.history`."""
-        chunks = _cut(np.ones(len(thetas)), self._workers(self.seconds * len(thetas)))
+        chunks = cut(np.ones(len(thetas)), self._workers(self.seconds * len(thetas)))
         task = partial(_by_thetas, self.source.history, thetas, marks)
         return self.source.times(marks), self._spread(task, chunks, 0)
 
@@ -64,7 +64,7 @@ class Share(NamedTuple):
     def _spread(
         self, task: Callable[[range], Array], chunks: list[range] | None, axis: int
     ) -> Array:
-        chunks = chunks or _cut(1 + self.source.sizes[self.rows], self._workers(self.seconds))
+        chunks = chunks or cut(1 + self.source.sizes[self.rows], self._workers(self.seconds))
         if len(chunks) == 1 and self.executor is None:
             with serial_blas():
                 return task(chunks[0])
@@ -72,7 +72,7 @@ class Share(NamedTuple):
         return np.concatenate([parts[chunk] for chunk in chunks], axis=axis)
 
 
-def _cut(sizes: Array, count: int) -> list[range]:
+def cut(sizes: Array, count: int) -> list[range]:
     """Cut items of these sizes into at most ``count`` ranges of about equal work."""
     if count == 1 or len(sizes) < 2:
         return [range(len(sizes))]

@@ -1,7 +1,6 @@
 """The likelihood of each run by itself, and its maximum."""
 
 from contextlib import suppress
-from functools import cache, partial
 from typing import Any, TypeGuard
 
 import numpy as np
@@ -12,11 +11,11 @@ from mpsfilter._types import Array, Box, Data, Reals
 from mpsfilter.dynamics.model import Model, as_model, only_operators_vary
 from mpsfilter.filtering.compatibility import warn_if_foreign
 from mpsfilter.inference.estimates import estimates_of
-from mpsfilter.inference.likelihood import peaks_of, sweep_over
+from mpsfilter.inference.estimator import Estimator
+from mpsfilter.inference.likelihood import sweep_over
 from mpsfilter.inference.pool import Share
 from mpsfilter.inference.results import Estimate, estimate_of
 from mpsfilter.inference.source import source_of, try_at
-from mpsfilter.inference.stand_in import StandIn
 from mpsfilter.inference.steps import StepLikelihoods
 from mpsfilter.information.step import check_step, check_step_seldom
 from mpsfilter.numerics.box import as_limits
@@ -51,7 +50,7 @@ def log_likelihood(
         array([[ -inf, -5.09]])
     """
     count, thetas = as_threads(threads), as_reals(unlabelled(theta), "theta")
-    if not _in_lanes(records, model, not (vector := _is_vector(as_model(model), thetas))):
+    if not _by_operators(records, model, not (vector := _is_vector(as_model(model), thetas))):
         return _through_source(model, records, thetas, vector, count)
     values = by_group(lambda x, _: sweep_over(StepLikelihoods(model, x), theta, count), records)
     if model.dt is not None and values.size:
@@ -86,26 +85,22 @@ def mle(model: Model, records: Data, bounds: Box, *, threads: int | None = None)
         True
     """
     count, box = as_threads(threads), as_limits(bounds)
-    if not _in_lanes(records, model, box.single):
+    if not _by_operators(records, model, box.single):
         source = source_of(model, records)
         estimate = estimate_of(estimates_of(source, bounds, count))
         if len(estimate):
             source.check(as_parameter(estimate.theta[estimate.log_likelihood.argmax()]))
         return estimate
-    stand_in, ends = cache(partial(StandIn, model)), np.append(box.low, box.high)
-
-    def search(group: Records, rows: Array) -> Array:
-        return peaks_of(StepLikelihoods(model, group, stand_in, count), ends, count, rows)
-
-    estimate = estimate_of(by_group(search, records))
+    ends = box.low.item(), box.high.item()
+    estimate = estimate_of(Estimator(model).peaks(records, ends, threads=count))
     warn_if_foreign(model, records)
     if len(estimate):
         check_step(model, float(np.median(estimate.theta)), int(records.lengths.max()))
     return estimate
 
 
-def _in_lanes(records: Any, model: Model, single: bool) -> TypeGuard[Records]:
-    """Say whether the kernel for many records of steps applies."""
+def _by_operators(records: Any, model: Model, single: bool) -> TypeGuard[Records]:
+    """Say whether these are steps, with a single θ that enters through the operators alone."""
     return only_operators_vary(as_model(model)) and isinstance(records, Records) and single
 
 

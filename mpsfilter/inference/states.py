@@ -9,7 +9,7 @@ from mpsfilter.filtering.clicks import ClickSource
 from mpsfilter.filtering.coordinates import hermitian
 from mpsfilter.filtering.walk import Walk
 from mpsfilter.inference.source import source_of, try_at
-from mpsfilter.numerics.linear import dagger
+from mpsfilter.numerics.linear import dagger, reduced
 from mpsfilter.runtime.blas import serial_blas
 
 
@@ -49,9 +49,7 @@ def conditional_states(
         if source.instrument.pure:
             kets = np.ascontiguousarray(states).view(complex).reshape(*states.shape[:-1], d, -1)
             return kets @ dagger(kets)
-        joint = hermitian(states)
-        levels = joint.shape[-1] // d
-        return joint.reshape(*joint.shape[:-2], d, levels, d, levels).trace(axis1=-3, axis2=-1)
+        return reduced(hermitian(states), d)
 
     with serial_blas():
         source.check(theta)

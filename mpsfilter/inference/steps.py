@@ -34,8 +34,8 @@ class StepLikelihoods(Likelihoods):
         self,
         model: Model,
         records: Records,
-        stand_in: Callable[[Any], StandIn] | None = None,
         threads: int = 1,
+        stand_in: Callable[[Any], StandIn] | None = None,
     ) -> None:
         self._model, self._records = as_model(model), as_records(records)
         self._stand_in = stand_in or partial(StandIn, model)

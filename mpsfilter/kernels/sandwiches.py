@@ -17,7 +17,6 @@ from mpsfilter.kernels.compile import given, inlined, kernel
 from mpsfilter.kernels.lanes import aligned
 from mpsfilter.kernels.quads import entry, flushed, fused, fused_minus, load, spread, store, total
 from mpsfilter.kernels.step import IMPOSSIBLE
-from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 
@@ -47,7 +46,7 @@ def conjugate(side: Side) -> Side:
     """Return the side as it must be to stand on the right."""
     fours, signs = aligned(side.fours.shape), np.repeat([1.0, -1.0], 4)
     np.multiply(side.fours.reshape(-1, 8), signs, out=fours.reshape(-1, 8))
-    return side._replace(fours=fours)
+    return Side(fours, *side[1:])
 
 
 def sandwich(
@@ -108,7 +107,11 @@ def _untiled(tiles: Array, shape: tuple[int, ...], mixed: bool) -> Array:
     *stack, blocks, height, _ = tiles.shape
     states = (tiles[..., :4] + 1j * tiles[..., 4:]).swapaxes(-2, -3)
     states = states.reshape(*stack, height, 4 * blocks)[..., : shape[0], : shape[1]]
-    return np.where(np.tri(shape[0], dtype=bool), states, dagger(states)) if mixed else states
+    return (
+        np.where(np.tri(shape[0], dtype=bool), states, states.conj().swapaxes(-1, -2))
+        if mixed
+        else states
+    )
 
 
 class _Scratch(NamedTuple):

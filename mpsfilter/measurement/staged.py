@@ -7,10 +7,9 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._inputs import as_count, as_flag, as_real
-from mpsfilter._types import Box
+from mpsfilter._types import Box, Intervals
 from mpsfilter.measurement.strategies import (
     ENDLESS,
-    Intervals,
     Leg,
     Retuning,
     RoughEstimate,

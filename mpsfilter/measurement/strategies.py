@@ -10,7 +10,7 @@ import numpy as np
 
 from mpsfilter._display import show
 from mpsfilter._inputs import as_bases, as_count, as_flag, as_parameter, as_reals, frozen
-from mpsfilter._types import Array, Basis, Numbers, Parameter, Reals
+from mpsfilter._types import Array, Basis, Intervals, Numbers, Parameter, Reals
 from mpsfilter.measurement.cost import as_weights
 from mpsfilter.measurement.design import Plan
 from mpsfilter.measurement.lookahead import LookaheadFilter
@@ -19,8 +19,6 @@ from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter, Constant
 #: The length of a run that has no horizon.
 ENDLESS = sys.maxsize
 
-#: An interval, or one for each parameter.
-Intervals = tuple[float, float] | tuple[tuple[float, float], ...]
 
 _SEVERAL = (
     "For several parameters use Lookahead with a vector theta0, or for one quantity among them "

@@ -13,7 +13,8 @@ from mpsfilter.mps.chain import Chain, require_same_sites, times
 from mpsfilter.mps.packed import canonical, end_to_end, read_only, scratch_for
 from mpsfilter.mps.tangent import MPSFamily, as_chain, deferring_derivatives
 from mpsfilter.runtime.limits import require_memory
-from mpsfilter.runtime.parallel import SHARED, raise_if_stopped, run, stop_flag
+from mpsfilter.runtime.parallel import SHARED, run
+from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: Up to this many states, or bytes of them, share one reading of the records.
 _STATES, _BYTES = 8, 2e6

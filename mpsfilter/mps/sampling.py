@@ -12,7 +12,8 @@ from mpsfilter.mps.packed import packed, read_only, scratch_for
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.sweeps import Sweep
 from mpsfilter.runtime.limits import require_memory
-from mpsfilter.runtime.parallel import raise_if_stopped, run, split, stop_flag
+from mpsfilter.runtime.parallel import run, split
+from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 
 class StateSampler:

@@ -46,3 +46,9 @@ def rephased(U: Array) -> Array:
     """Make the largest entry of each column positive."""
     peaks = U[np.abs(U).round(12).argmax(axis=0), np.arange(U.shape[1])]
     return U * (np.abs(peaks) / peaks)
+
+
+def reduced(states: Array, d: int) -> Array:
+    """Return the state of the first factor, of dimension d, for each density matrix."""
+    rest = states.shape[-1] // d
+    return states.reshape(*states.shape[:-2], d, rest, d, rest).trace(axis1=-3, axis2=-1)

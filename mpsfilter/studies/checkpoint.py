@@ -9,10 +9,10 @@ import numpy as np
 
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, FilePath
-from mpsfilter.experiments.estimator import peak_type_for
 from mpsfilter.files import archive
 from mpsfilter.files.atomic import InUseError
 from mpsfilter.files.checks import take
+from mpsfilter.inference.estimator import peak_type_for
 from mpsfilter.inference.results import estimate_of
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import WIDTH

@@ -10,14 +10,14 @@ from typing import Any
 import numba
 import numpy as np
 
-from mpsfilter._types import Array, Parameter
+from mpsfilter._types import Array, Intervals, Parameter
 from mpsfilter._version import __version__
 from mpsfilter.dynamics.model import Model, detection_of, detector_at, only_operators_vary, step_of
 from mpsfilter.experiments.simulation import Sampler
 from mpsfilter.experiments.watching import Watcher
 from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.staged import retuning_of
-from mpsfilter.measurement.strategies import Intervals, Retuning, Strategy
+from mpsfilter.measurement.strategies import Retuning, Strategy
 from mpsfilter.numerics.chebyshev import lobatto, place
 from mpsfilter.numerics.linear import generic
 

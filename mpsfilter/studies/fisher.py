@@ -1,7 +1,6 @@
 """The classical Fisher information of a strategy."""
 
 from collections import Counter
-from collections.abc import Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple, cast
@@ -12,24 +11,21 @@ from mpsfilter._inputs import as_count, as_flag, as_parameter
 from mpsfilter._types import Array, Reals, Seed, Workers
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model, as_model, only_operators_vary
+from mpsfilter.dynamics.model import Model, as_model
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.experiments.simulation import Sampler, sampler_of
 from mpsfilter.experiments.watching import Watcher
-from mpsfilter.filtering.costs import Costs
-from mpsfilter.inference.conditioning import batches, propagate, qfi_left
+from mpsfilter.filtering.source import Scores
 from mpsfilter.inference.results import Value, mean_of
 from mpsfilter.inference.scores import scores_of
-from mpsfilter.inference.source import source_of
 from mpsfilter.information.filtered import filter_information
 from mpsfilter.information.step import check_step
 from mpsfilter.measurement.strategies import Adaptive, Strategy, as_strategy
 from mpsfilter.numerics.linear import dagger
-from mpsfilter.records.records import Records, by_group
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.executors import count_workers
 from mpsfilter.runtime.limits import TooLargeError, as_threads, require_memory
-from mpsfilter.runtime.parallel import SHARED, run
+from mpsfilter.runtime.parallel import run
 from mpsfilter.runtime.progress import Progress
 from mpsfilter.runtime.seeds import as_seed
 
@@ -176,26 +172,5 @@ def _at_tuning(model: Model, strategy: Adaptive, n: int, with_system: bool) -> f
     )
 
 
-def _scores(simulator: Sampler, slopes: Array, with_system: bool, chunk: range) -> Sequence[Array]:
-    """Return for each trajectory ``Σ Δs Δsᵀ``, the score s, and the QFI that is left."""
-    model, theta, records = simulator.model, simulator.theta, simulator(chunk)
-    if np.ndim(theta) or not isinstance(records, Records) or not only_operators_vary(model):
-        return scores_of(source_of(model, records), theta, with_system)
-    with SHARED:
-        table = model.branches(theta)[None]
-
-    def sums(records: Records, rows: Array) -> Array:
-        found = propagate(model, records, table, 0 * rows, rows, slopes=slopes[None])
-        unmeasured = with_system and records.final_outcomes is None
-        left = qfi_left(found.states) if unmeasured else np.zeros(len(rows))
-        return np.column_stack([found.information, found.score, left])
-
-    def of_group(records: Records, _: Array) -> Array:
-        if Costs.of(model, records).is_large():
-            found = scores_of(source_of(model, records), theta, with_system)
-            return np.column_stack([each.ravel() for each in found])
-        rows = np.arange(len(records))
-        return np.concatenate([sums(records, rows[x]) for x in batches(model, records, len(rows))])
-
-    information, score, left = by_group(of_group, records).T[:, :, None]
-    return information[:, None], score, left[:, None]
+def _scores(simulator: Sampler, slopes: Array, with_system: bool, chunk: range) -> Scores:
+    return scores_of(simulator.model, simulator(chunk), simulator.theta, slopes, with_system)

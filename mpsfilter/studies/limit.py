@@ -13,7 +13,7 @@ from typing import cast
 import numpy as np
 
 from mpsfilter._inputs import as_flag
-from mpsfilter._types import Array, Numbers, Parameter
+from mpsfilter._types import Array, Intervals, Numbers, Parameter
 from mpsfilter._warnings import StepWarning
 from mpsfilter.dynamics.model import Model, only_operators_vary, parts_of, start_varies, transformed
 from mpsfilter.experiments.simulation import Sampler, Simulator
@@ -24,7 +24,7 @@ from mpsfilter.information.qfi import qfi, qfi_bound
 from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.cost import as_weights
 from mpsfilter.measurement.design import Plan
-from mpsfilter.measurement.strategies import Intervals, Leg, Retuning, Strategy, next_leg
+from mpsfilter.measurement.strategies import Leg, Retuning, Strategy, next_leg
 from mpsfilter.mps.bracket.models import qfi_bracket
 from mpsfilter.mps.bracket.result import QFIBracket
 from mpsfilter.numerics.chebyshev import place

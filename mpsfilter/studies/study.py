@@ -8,15 +8,25 @@ import numpy as np
 
 from mpsfilter._display import Summarised, show, with_error
 from mpsfilter._inputs import as_count, as_flag, as_parameter
-from mpsfilter._types import Array, Box, FilePath, Numbers, Parameter, Reals, Seed, Workers
+from mpsfilter._types import (
+    Array,
+    Box,
+    FilePath,
+    Intervals,
+    Numbers,
+    Parameter,
+    Reals,
+    Seed,
+    Workers,
+)
 from mpsfilter.dynamics.model import Model
-from mpsfilter.experiments.estimator import peak_type_for
 from mpsfilter.experiments.simulation import sampler_of
 from mpsfilter.files import archive
 from mpsfilter.files.checks import require
+from mpsfilter.inference.estimator import peak_type_for
 from mpsfilter.inference.results import Estimate, Value, describe_flags, estimate_of, mean_of
 from mpsfilter.measurement.staged import as_intervals
-from mpsfilter.measurement.strategies import Intervals, Strategy
+from mpsfilter.measurement.strategies import Strategy
 from mpsfilter.mps.bracket.result import QFIBracket
 from mpsfilter.numerics.linear import outer
 from mpsfilter.runtime.executors import count_workers

@@ -6,9 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._types import Array, Parameter
+from mpsfilter._types import Array, Intervals, Parameter
 from mpsfilter.experiments.simulation import Sampler
-from mpsfilter.measurement.strategies import Intervals
 from mpsfilter.mps.estimates import PILOT, Resolution, Series, resolve, state_peaks
 from mpsfilter.mps.probabilities import StateLikelihoods, States, side_by_side
 from mpsfilter.mps.sampling import StateSampler

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -121,7 +122,7 @@ def test_sparse_operators(pattern, eta, fixed, monkeypatch):
 def test_both_sides_of_the_switch_by_length(d, k, eta, fixed, monkeypatch):
     model = mf.models.random(d, k, 3).with_efficiency(eta)
     sizes = Costs.of(model, random_records(k, 1, 1, 0, fixed))
-    n = bisect_left(range(10**7), True, 1, key=lambda n: not sizes._replace(n=n).suits_lanes())
+    n = bisect_left(range(10**7), True, 1, key=lambda n: not replace(sizes, n=n).suits_lanes())
     assert 1 < n < 10**6
     records = [random_records(k, length, 1, 4, fixed) for length in (n - 1, n)]
     assert [Costs.of(model, each).suits_lanes() for each in records] == [True, False]

@@ -3,16 +3,14 @@
 import numpy as np
 
 from mpsfilter._inputs import as_bounds
-from mpsfilter._types import Array
+from mpsfilter._types import Array, Data, Intervals
 from mpsfilter.dynamics.model import Model, only_operators_vary
 from mpsfilter.inference.estimates import estimates_of
+from mpsfilter.inference.likelihood import peaks_of
 from mpsfilter.inference.source import source_of
 from mpsfilter.inference.stand_in import StandIn
 from mpsfilter.inference.steps import StepLikelihoods
-from mpsfilter.measurement.strategies import Intervals
-from mpsfilter.numerics.search import maximise, peak_type
-from mpsfilter.records.clicks import Clicks
-from mpsfilter.records.currents import Currents
+from mpsfilter.numerics.search import peak_type
 from mpsfilter.records.records import Records, by_group
 from mpsfilter.runtime.parallel import SHARED
 
@@ -40,21 +38,17 @@ class Estimator:
             with SHARED:
                 operators(np.mean(bounds, axis=-1))
 
-    def peaks(
-        self, records: Records | Clicks | Currents, bounds: Intervals, first: int = 0
-    ) -> Array:
+    def peaks(self, records: Data, bounds: Intervals, first: int = 0, threads: int = 1) -> Array:
         """Return the maximum of each record's likelihood. Errors number them from ``first``."""
 
         def search(group: Records, rows: Array) -> Array:
-            landscape = StepLikelihoods(self._model, group, self._stand_in).within(
-                as_bounds(bounds)
-            )
-            return maximise(landscape, range(len(group)), first + rows)
+            likelihoods = StepLikelihoods(self._model, group, threads, self._stand_in)
+            return peaks_of(likelihoods, as_bounds(bounds), threads, first + rows)
 
         if isinstance(records, Records) and self._has_stand_in(bounds):
             return by_group(search, records)
         source = source_of(self._model, records)
-        return estimates_of(source, bounds, names=first + np.arange(len(source)))
+        return estimates_of(source, bounds, threads, first + np.arange(len(source)))
 
     def _has_stand_in(self, bounds: Intervals) -> bool:
         return not self._continuous and np.ndim(bounds) == 1 and only_operators_vary(self._model)
