@@ -60,8 +60,11 @@ class StepLikelihoods(Likelihoods):
         with serial_blas():
             for columns, table in _tables(self._model, thetas):
                 check_fit(self._model, self._records)
-                way = self._side_by_side if self._in_lanes else self._one_by_one
-                for rows, part in way(table, threads):
+                if self._in_lanes:
+                    parts = self._side_by_side(table, threads)
+                else:
+                    parts = self._one_by_one(thetas[columns].tolist(), table, threads)
+                for rows, part in parts:
                     values[rows, columns] = part
         return values
 
@@ -73,15 +76,18 @@ class StepLikelihoods(Likelihoods):
 
         return run(task, self.chunks(threads), threads)
 
-    def _one_by_one(self, table: Array, threads: int) -> Iterator[tuple[Any, Array]]:
+    def _one_by_one(
+        self, thetas: list[float], table: Array, threads: int
+    ) -> Iterator[tuple[Any, Array]]:
         """Records that met the same absorbers share what is worked out for each θ."""
         met = [stage.absorber.index for stage in self._records.stages if stage.absorber]
         kinds = np.unique(met, axis=1, return_inverse=True)[1] if met else np.zeros(len(self), int)
+        branches = dict(zip(thetas, table, strict=True))
         for kind in range(kinds.max(initial=-1) + 1):
             rows = np.flatnonzero(kinds == kind)
             records = self._records[rows] if len(rows) < len(self) else self._records
-            source = StepSource(self._model, records, branches=table.__getitem__)
-            yield rows, Share(source, np.arange(len(rows)), threads).values(range(len(table))).T
+            source = StepSource(self._model, records, branches=branches.__getitem__)
+            yield rows, Share(source, np.arange(len(rows)), threads).values(thetas).T
 
     def within(self, bounds: tuple[float, float]) -> Landscape:
         stand_in = self._stand_in(bounds)

@@ -161,6 +161,15 @@ def test_a_word_of_unlikely_steps_is_not_impossible():
     )
 
 
+def test_a_sweep_within_a_domain_and_one_that_leaves_it(path):
+    model, records = mf.Model.from_kraus(coin, domain=(0, 1)), mf.Records([0, 1, 1], np.eye(2))
+    thetas = np.array([0.1, 0.5, 0.5, 0.9])
+    found = mf.log_likelihood(model, records, thetas)[0]
+    assert found == pytest.approx(np.log((1 - thetas) * thetas**2))
+    with pytest.raises(ValueError, match="domain"):
+        mf.log_likelihood(model, records, [0.5, 1.5])
+
+
 def test_an_impossible_record_spoils_no_other(path):
     records = mf.Records([[0, 0, 1, 0], [0, 0, 0, 0]], np.eye(2))
     found = mf.log_likelihood(mf.Model.from_kraus(coin), records, [0.0, 0.5])
