@@ -18,6 +18,9 @@ from mpsfilter.runtime.parallel import SHARED
 #: The state is normalised after this many events. That is fixed, since it affects the last bits.
 _PIECE = 4096
 
+#: The states that are carried at once have at most about this many entries in all.
+_ENTRIES = 4_000_000
+
 #: Slow events come in pieces of about this many seconds, so that Ctrl-C is answered between them.
 _PATIENCE = 0.1
 
@@ -215,7 +218,9 @@ class Walk(Source):
                 yield from zip(batch, jets, self.instrument.prepare(jets), strict=True)
 
     def _totals(self, jets: Parts, ready: Any, legs: Array, rows: Array) -> Array:
-        sums = self._sums(jets, ready, legs, self._plan(legs))
+        length = max(_ENTRIES // jets[0].size, 1)
+        batches = np.split(legs, range(length, len(legs), length))
+        sums = np.concatenate([self._sums(jets, ready, x, self._plan(x)) for x in batches])
         if self.instrument.word > 1 and (doubted := np.isneginf(sums[:, 0])).any():
             # A word may be too unlikely though each of its events is possible.
             plain = (stretch for _, stretch in self._stretches(legs[doubted], _PIECE))

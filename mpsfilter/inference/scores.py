@@ -25,6 +25,10 @@ def scores_of(
     with SHARED:
         K = model.branches(theta)
 
+    def in_tiles(group: Records, rows: Array) -> Array:
+        tangent = StepSource(model, group[rows], branches=lambda t: K + (t - theta) * slopes)
+        return np.column_stack([each.ravel() for each in tangent.scores(theta, with_system)])
+
     def in_lanes(group: Records, rows: Array) -> Array:
         found = propagate(model, group, K[None], 0 * rows, rows, slopes=slopes[None])
         unmeasured = with_system and group.final_outcomes is None
@@ -32,11 +36,11 @@ def scores_of(
         return np.column_stack([found.information, found.score, left])
 
     def of_group(group: Records, _: Array) -> Array:
-        if Costs.of(model, group).is_large():
-            tangent = StepSource(model, group, branches=lambda t: K + (t - theta) * slopes)
-            return np.column_stack([each.ravel() for each in tangent.scores(theta, with_system)])
-        rows = np.arange(len(group))
-        return np.concatenate([in_lanes(group, rows[x]) for x in batches(model, group, len(rows))])
+        rows, way = (
+            np.arange(len(group)),
+            in_tiles if Costs.of(model, group).is_large() else in_lanes,
+        )
+        return np.concatenate([way(group, rows[x]) for x in batches(model, group, len(rows))])
 
     information, score, left = by_group(of_group, records).T[:, :, None]
     return Scores(information[:, None], score, left[:, None])

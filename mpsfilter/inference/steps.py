@@ -52,7 +52,6 @@ class StepLikelihoods(Likelihoods):
 
     @cached_property
     def _in_lanes(self) -> bool:
-        self._model.detector  # noqa: B018 - it refuses what units cannot be measured with
         return Costs.of(self._model, self._records).suits_lanes()
 
     def at(self, thetas: Array, threads: int) -> Array:
@@ -87,7 +86,7 @@ class StepLikelihoods(Likelihoods):
             rows = np.flatnonzero(kinds == kind)
             records = self._records[rows] if len(rows) < len(self) else self._records
             source = StepSource(self._model, records, branches=branches.__getitem__)
-            yield rows, Share(source, np.arange(len(rows)), threads).values(thetas).T
+            yield rows, _walked(source, thetas, threads)
 
     def within(self, bounds: tuple[float, float]) -> Landscape:
         stand_in = self._stand_in(bounds)
@@ -103,9 +102,8 @@ class StepLikelihoods(Likelihoods):
             if self._in_lanes:
                 return self._values(rows, lambda pairs: stand_in.table(thetas[pairs]))
             distinct, firsts = np.unique(rows, return_index=True)
-            shares = (Share(source(row), np.arange(1), self._threads) for row in distinct.tolist())
-            parts = map(Share.values, shares, map(np.ndarray.tolist, np.split(thetas, firsts[1:])))
-            return np.concatenate([*parts])[:, 0]
+            asked = zip(distinct.tolist(), np.split(thetas, firsts[1:]), strict=True)
+            return np.hstack([_walked(source(j), x.tolist(), self._threads)[0] for j, x in asked])
 
         def doubts(peaks: Array) -> Iterator[tuple[Array, Landscape]]:
             return ((places, self._landscape(better)) for places, better in stand_in.doubts(peaks))
@@ -124,6 +122,14 @@ class StepLikelihoods(Likelihoods):
             for pairs in batches(model, records, len(rows))
         )
         return np.concatenate(list(parts))
+
+
+def _walked(source: StepSource, thetas: list[float], threads: int) -> Array:
+    """Return ``(records, len(thetas))``. Here a model that fails at some θ is an error."""
+    values = Share(source, np.arange(len(source)), threads).values(thetas)
+    if source.failure is not None:
+        raise source.failure
+    return values.T
 
 
 def _tables(model: Model, thetas: Array) -> Iterator[tuple[slice, Array]]:

@@ -170,6 +170,20 @@ def test_a_sweep_within_a_domain_and_one_that_leaves_it(path):
         mf.log_likelihood(model, records, [0.5, 1.5])
 
 
+def test_runs_are_walked_in_batches(path, monkeypatch):
+    model = MODELS["everything"]
+    records = mf.simulate(model, 0.3, mf.Adaptive(0.3, restart=4), 9, trajectories=5, seed=1)
+    whole = mf.log_likelihood(model, records, 0.4)
+    monkeypatch.setattr("mpsfilter.filtering.walk._ENTRIES", 40)
+    assert (mf.log_likelihood(model, records, 0.4) == whole).all()
+
+
+def test_a_detector_of_clicks_is_refused(path):
+    model = mf.models.driven_atom(dt=0.01).with_dark_counts(0.1)
+    with pytest.raises(ValueError, match="dark counts"):
+        mf.log_likelihood(model, mf.Records([0, 1], np.eye(2)), 2.0)
+
+
 def test_an_impossible_record_spoils_no_other(path):
     records = mf.Records([[0, 0, 1, 0], [0, 0, 0, 0]], np.eye(2))
     found = mf.log_likelihood(mf.Model.from_kraus(coin), records, [0.0, 0.5])
