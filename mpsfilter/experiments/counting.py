@@ -71,7 +71,7 @@ class ClickSimulator(Watcher):
 
     def _tabulated(self, instrument: CounterInstrument, parts: Parts, labels: Array) -> Counters:
         """Pick from the likelihood's table the powers of two, the series, and the bare jumps."""
-        table, scales, rate, levels = instrument.prepare([tuple(x[None] for x in parts)])[0]
+        table, scales, rate, levels = instrument.powers(parts[1][None, None])[0]
         level, bit = np.divmod(np.arange(levels * instrument.bits), instrument.bits)
         places, terms = (level << instrument.bits) + (1 << bit), table[len(scales) :]
         powers = table[places] * np.exp(scales[places] / (1 + self._pure))[:, None, None, None]

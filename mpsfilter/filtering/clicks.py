@@ -128,7 +128,8 @@ class ClickSource(Walk):
             return values
         if (parts := self.inside(self.describe, theta)) is None:
             return values
-        (start, waiting, clicking), values = parts, values.copy()
+        (start, maps), values = parts, values.copy()
+        waiting, clicking = np.split(maps, [len(self._dead)])
         for j in lost:
             own = slice(offsets[rows[j]], offsets[rows[j] + 1])
             if waits[own].sum() * np.abs(waiting).max() < 200 or own.stop - own.start > 10_000:

@@ -54,27 +54,12 @@ def on_matrices(entries: Array) -> Array:
     return (entries.real + entries.imag.swapaxes(-1, -2)).reshape(*entries.shape[:-4], size, size)
 
 
-def sandwiches(left: Array, right: Array, sparse: bool) -> Array:
-    """Return the matrix of ``X → left X right†`` for each pair, in an array of objects if sparse.
-
-    Only those sums of them have a meaning that keep X Hermitian.
-    """
-    if not sparse:
-        return on_matrices(left[:, :, None, :, None] * right.conj()[:, None, :, None, :])
-    from scipy.sparse import csr_array, kron
-
-    n, matrices = left.shape[-1], np.empty(len(left), object)
-    transposed = np.arange(n * n).reshape(n, n).T.ravel()
-    for j, (a, b) in enumerate(zip(left, right.conj(), strict=True)):
-        product = kron(csr_array(a), csr_array(b), format="csr")
-        matrices[j] = product.real + product.imag[:, transposed]
-    return matrices
-
-
-def combined(weights: Array, matrices: Array) -> Array:
-    """Return a sum of such matrices for each row of weights."""
-    sums = weights @ (matrices if matrices.dtype == object else matrices.reshape(len(matrices), -1))
-    return sums.reshape(len(weights), *matrices.shape[1:])
+def sandwiches(lefts: Array, rights: Array) -> Array:
+    """Return the real matrix of ``X → Σ left X right† + h.c.``, for each stack of lefts."""
+    *stack, terms, n, _ = lefts.shape
+    half = lefts.reshape(*stack, terms, n * n).swapaxes(-1, -2) @ rights.reshape(terms, -1).conj()
+    entries = (half + half.conj().swapaxes(-1, -2)).reshape(*stack, n, n, n, n)
+    return on_matrices(entries.swapaxes(-3, -2))
 
 
 def times(a: Array, b: Array) -> Array:

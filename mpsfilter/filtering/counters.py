@@ -2,29 +2,44 @@
 
 For a small system, ``exp(𝓛₀ t)`` is a product of tabulated powers, one for each digit of t, and a
 Taylor polynomial for the fraction that is left. No eigenvectors are needed, so exceptional points
-are like any other, and the cost grows only as the logarithm of the wait.
+are like any other, and the cost grows only as the logarithm of the wait. A larger system takes short
+waits, and a very large one all of them, by Taylor's series on the state itself.
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import cached_property
+from itertools import pairwise
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.model import Model, detection_of, start_varies
-from mpsfilter.filtering.coordinates import combined, on_kets, sandwiches, times
+from mpsfilter.filtering.coordinates import on_kets, times
 from mpsfilter.filtering.faults import DARK, Faults, each_detector, strengths
-from mpsfilter.filtering.monitored import Monitored, acting, column_norm, flowed, lindblad_terms
+from mpsfilter.filtering.instrument import NO_PATH, Stretch
+from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
+from mpsfilter.filtering.strips import workspace
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import split_waits
+from mpsfilter.kernels.flows import Operators
+from mpsfilter.kernels.following import Events
 from mpsfilter.kernels.products import Program, tabulated
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.runtime.limits import require_memory
-from mpsfilter.runtime.stopping import raise_if_stopped
 
-#: States up to this length are tabulated.
+#: Density matrices up to this length may have a table, and so may all kets.
 TABULATED = 260
+
+#: States up to this length always use it. Longer ones do for long waits.
+SMALL = 36
+
+#: A wait by the table, with a share of its making, costs as much as so many dense products.
+_TABLE_COST = 30
+
+#: Terms are dropped below this, relative to the part of the state that a click picks out.
+_TOLERANCE = 1e-17
 
 _FLOOR = np.array([1e-200])
 
@@ -38,12 +53,31 @@ class Powers(NamedTuple):
     levels: int
 
 
-class Flows(NamedTuple):
-    """What stands in for the table of a large system."""
+class Counted:
+    """What is needed at one θ: a table, the operators, or both. Each is made on first use."""
 
-    waiting: list[Callable[[Array], Array]]  # for each mask
-    clicking: list[Callable[[Array], Array]]  # for each detector
-    norm: float
+    def __init__(self, instrument: "CounterInstrument", jets: Parts) -> None:
+        self._instrument, self._jets = instrument, jets[1:]
+
+    @cached_property
+    def powers(self) -> Powers:
+        return self._instrument.powers(self._jets[0][:, None])[0]
+
+    @cached_property
+    def maps(self) -> Operators:
+        return self._instrument.operators(self._jets)
+
+    @cached_property
+    def longest(self) -> float:
+        """The wait beyond which the table is quicker. The slopes have no say in that."""
+        if not self._instrument.tabulated:
+            return math.inf
+        terms = (
+            _TABLE_COST
+            * self._instrument.size**2
+            / (np.count_nonzero(waiting := self._jets[0][0, 0]) + 200)
+        )
+        return (terms - 14) / (4 * np.linalg.norm(waiting, 1) + 1e-300)
 
 
 class CounterInstrument(Monitored):
@@ -73,8 +107,8 @@ class CounterInstrument(Monitored):
         masks, clicks = np.divmod(np.arange(len(dead) * (self.count + 1)), self.count + 1)
         self._firsts, self._clicks = masks << self.bits, clicks > 0  # for each code
         self.terms, self._reach = (8, 2.0**-5) if d <= 2 else (14, 2.0**-3)
-        self.pace = 3e-8 + 2e-9 * self.size**2 if self.tabulated else 1e-5 * self.size
-        self.overhead = 3e-4 + (2e-9 * self.size**3 if self.tabulated else 5e-3)
+        self.pace = 3e-8 + 2e-9 * self.size**2 if self.size <= SMALL else 2e-7 * self.size
+        self.overhead = 3e-4 + (2e-9 * self.size**3 if self.size <= SMALL else 2e-3)
 
     def settings(self, theta: Parameter, faults: Faults, rate: float) -> Parts:
         dark = self.setting(self.detection.dark_counts, theta)
@@ -82,39 +116,29 @@ class CounterInstrument(Monitored):
         return (dark + rate * (1e-14 + strengths(DARK, self.count, faults)) if faults else dark,)
 
     def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Parts:
-        """Return 𝓛₀ for each mask, and J for each detector: ``J ρ = η LρL† + rρ``."""
-        (dark,), (left, right), count = settings, lindblad_terms(H, L, rates), self.count
+        """Describe 𝓛₀ for each mask, and then J for each detector: ``J ρ = η LρL† + rρ``."""
+        (dark,), whole, count = settings, lindblad_sides(H, L, rates), self.count
         if self.pure:
-            both = on_kets(np.concatenate([left[:1], L[:count]]))
-            return both[:1], both[1:]
-        clicks = np.zeros((count, len(left)))
-        clicks[:, 2], clicks[range(count), range(3, 3 + count)] = dark, eta
-        waits = np.concatenate([[1, 1, 0], rates]) - ~self._dead @ clicks
-        terms = sandwiches(np.array(left), np.array(right), not self.tabulated)
-        return combined(waits, terms), combined(clicks, terms)
+            return (on_kets(np.concatenate([whole[:1], L[:count]])),)
+        clicks = np.zeros((count, *whole.shape), complex)
+        clicks[:, 0] = dark[:, None, None] / 2 * np.eye(len(H))
+        clicks[range(count), range(1, 1 + count)] = eta[:, None, None] / 2 * L[:count]
+        alive = ~self._dead @ clicks.reshape(count, whole.size)
+        return self.maps(np.concatenate([whole - alive.reshape(-1, *whole.shape), clicks]), L)
 
     def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
-        if self.tabulated:
-            return self._powers(*(np.stack([each[j] for each in jets], axis=1) for j in (1, 2)))
-        return [
-            Flows(
-                [*map(acting, waits.T)], [*map(acting, clicks.T)], max(map(column_norm, waits[0]))
-            )
-            for waits, clicks in map(self.sparse_jets, jets)
-        ]
+        if self.tabulated and self.size <= SMALL:
+            return self.powers(np.stack([each[1] for each in jets], axis=1))
+        return [Counted(self, each) for each in jets]
 
-    def _powers(self, waits: Array, clicks: Array) -> list[Powers]:
-        """Tabulate jets ``(jets, thetas, masks or detectors, D, D)``."""
+    def powers(self, matrices: Array) -> list[Powers]:
+        """Tabulate jets ``(jets, thetas, masks and then detectors, D, D)``."""
+        waits, clicks = matrices[:, :, : len(self._dead)], matrices[:, :, len(self._dead) :]
         norms = np.abs(waits[0, :, 0]).sum(axis=1).max(axis=1)
         if not self.pure:
             norms += np.abs(clicks[0]).sum(axis=(1, 2)).max(axis=1)
         rates = 2.0 ** np.ceil(np.log2(np.where(norms > 0, norms / self._reach, 2.0**-200)))
-        if (span := self._longest * rates.max()) > 2.0**60:
-            raise ValueError(
-                f"a wait of {self._longest:.3g} is over 1e16 of the model's shortest time scale, "
-                "which is too long to follow. Are the times and the rates in the same units?"
-            )
-        length = int(span).bit_length()
+        length = int(_checked(self._longest, rates.max())).bit_length()
         levels = -(-length // self.bits)
         request = f"a table for clicks in dimension {self.model.dims[0]}"
         require_memory(
@@ -147,19 +171,49 @@ class CounterInstrument(Monitored):
         bases = len(scales) + self.terms * codes
         return table, Program(lookups, bases, fractions[:, None], logs, _FLOOR, (self.terms, 0.0))
 
-    def step(self, ready: Flows, code: int, value: Array, state: Array) -> tuple[Array, float]:
-        """Take short steps. Once the state has settled, the rest of the wait only adds to logs."""
-        (mask, click), logs = divmod(int(code), self.count + 1), np.zeros(len(state))
-        steps = math.ceil(value * ready.norm / 6)
-        for done in range(1, steps + 1):
-            raise_if_stopped()
-            before, state = state, flowed(ready.waiting[mask], state, value / steps, ready.norm)
-            logs += (gain := self.normalise(state))
-            if (np.abs(state - before).max(axis=1) <= 4e-16 * np.abs(state).max(axis=1)).all():
-                logs += (steps - done) * gain
-                break
-        state = state + np.append(0, logs[1:])[:, None] * state[0]
-        return ready.clicking[click - 1](state) if click else state, logs[0]
+    def advance(
+        self, ready: Powers | Counted, stretch: Stretch, states: Array, path: Array = NO_PATH
+    ) -> Array:
+        """Take each wait by the quicker way. That depends on nothing but its own length."""
+        if isinstance(ready, Powers):
+            return super().advance(ready, stretch, states, path)
+        long = stretch.values > ready.longest
+        if long.all():
+            return super().advance(ready.powers, stretch, states, path)
+        if not long.any():
+            return self._flowed(ready.maps, stretch, states, path)
+        turns = np.flatnonzero(np.diff(long)) + 1
+        owners, offsets, codes, waits = stretch.cut(turns)
+        logs = np.empty((len(owners), states.shape[1]))
+        before = np.empty((len(owners), *states.shape[1:])) if len(path) else path
+        for a, b in pairwise(offsets.searchsorted([0, *turns, len(waits)])):
+            own = slice(offsets[a], offsets[b])
+            part = Stretch(owners[a:b], offsets[a : b + 1] - offsets[a], codes[own], waits[own])
+            logs[a:b] = self.advance(ready, part, states, before[a:b])
+        firsts = offsets.searchsorted(stretch.offsets[:-1])
+        if len(path):
+            path[:] = before[firsts]
+        return np.add.reduceat(logs, firsts)
+
+    def _flowed(self, maps: Operators, stretch: Stretch, states: Array, path: Array) -> Array:
+        _checked(stretch.values.max(), 8 * maps.norms[maps.jets])
+        masks, clicks = np.divmod(np.arange(len(self._clicks)), self.count + 1)
+        operators = np.column_stack([1 + masks, np.where(clicks, len(self._dead) + clicks, -1)])
+        nothing = np.zeros((0, 0)), np.zeros((0, 0, 0))
+        events = Events(
+            stretch.codes, operators, stretch.values[:, None], *nothing, _TOLERANCE, 0.0
+        )
+        return followed(maps, workspace(maps, np.array([-1]), 0), events, stretch, states, path)[0]
+
+
+def _checked(wait: float, rate: float) -> float:
+    """Return the ticks in a wait, if they can be counted."""
+    if wait * rate > 2.0**60:
+        raise ValueError(
+            f"a wait of {wait:.3g} is over 1e16 of the model's shortest time scale, "
+            "which is too long to follow. Are the times and the rates in the same units?"
+        )
+    return wait * rate
 
 
 def _taylor_terms(generator: Array, count: int) -> Array:

@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.filtering.monitored import acting, column_norm, flowed
-from mpsfilter.filtering.series import count_monomials, linear, monomials, squared
+from mpsfilter.filtering.series import count_monomials, flowed, linear, monomials, squared
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import polynomials
 
@@ -144,18 +143,19 @@ class Hermite:
     def _extend(self, degree: int) -> None:
         jets, _, variables, size, _ = self._couplings.shape
         terms = monomials(variables, degree)
-        norm = column_norm(self._generator[0]) + REACH * self._spread
+        norm = np.linalg.norm(self._generator[0], 1) + REACH * self._spread
         # With several variables, a square costs as much as a few steps of Taylor's series.
         squarings, maps = int(norm / (2 if variables == 1 else 16)).bit_length(), []
         steps = math.ceil(norm / 2**squarings / 4) or 1
+        terms_of_step = math.ceil(16 + 6 * norm / 2**squarings / steps)
         for couplings in self._couplings.swapaxes(0, 1):
-            action = linear(
-                acting(self._generator), [*map(acting, couplings.swapaxes(0, 1))], terms
-            )
+            action = linear(self._generator, couplings.swapaxes(0, 1), terms)
             series = np.zeros((jets, size, len(terms.degrees), size))
             series[0, :, 0] = np.eye(size)
             for _ in range(steps):
-                series = flowed(action, series, 0.5**squarings / steps, norm, degree + 10)
+                series = flowed(
+                    action, series, 0.5**squarings / steps, max(degree + 10, terms_of_step)
+                )
             series = series.swapaxes(1, 2)
             for _ in range(squarings):
                 series = squared(series, variables, degree)

@@ -69,9 +69,9 @@ class Instrument(ABC):
     def program(self, ready: Any, codes: Array, values: Array) -> tuple[Array, Program]:
         """Return the table and the program for these events."""
 
-    @abstractmethod
     def step(self, ready: Any, code: int, value: Array, state: Array) -> tuple[Array, float]:
         """Return the jet after one event, and the logarithm of a factor that it lacks."""
+        raise NotImplementedError  # by an instrument that has an `advance` of its own
 
     def encoded(self, values: Array) -> Array:
         """Return values in a form that `advance` takes more quickly, at any θ."""

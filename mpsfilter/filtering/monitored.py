@@ -1,15 +1,14 @@
 """What the instruments of clicks and of currents share: the Lindblad equation, and its flow."""
 
-import math
 from abc import abstractmethod
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at, start_varies
-from mpsfilter.filtering.coordinates import as_vector, times
+from mpsfilter.dynamics.transfer import overlap
+from mpsfilter.filtering.coordinates import as_vector, sandwiches
 from mpsfilter.filtering.faults import (
     DEPHASING,
     EFFICIENCY,
@@ -22,14 +21,21 @@ from mpsfilter.filtering.faults import (
     strengths,
     system_faults,
 )
-from mpsfilter.filtering.instrument import Instrument
-from mpsfilter.filtering.series import Action
+from mpsfilter.filtering.instrument import Instrument, Stretch
+from mpsfilter.filtering.strips import from_matrix, from_sides, laid_out
+from mpsfilter.kernels.compile import given
+from mpsfilter.kernels.flows import Generator, Operators, Room
+from mpsfilter.kernels.following import Events, follow
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import largest
+from mpsfilter.runtime.stopping import raise_if_stopped
 
 
 class Monitored(Instrument):
-    """The instrument of a system that is watched all the time. A large one has sparse matrices.
+    """The instrument of a system that is watched all the time.
+
+    A `tabulated` one is described by the matrices of its maps, and any other by the operators on
+    the two sides of ρ. Either can also move its states by `kernels.flows`, with no table.
 
     Attributes:
         count: The number of observed jumps.
@@ -51,7 +57,7 @@ class Monitored(Instrument):
 
     @abstractmethod
     def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Parts:
-        """Return the superoperators. Jump j has the weight ``rates[j]``; the first are observed."""
+        """Describe the maps. Jump j has the weight ``rates[j]``; the first are observed."""
 
     def describe(self, theta: Parameter, faults: Faults) -> Parts:
         (H, L), (efficiency, collection) = lindblad_of(self.model, theta), self.detection[:2]
@@ -63,7 +69,7 @@ class Monitored(Instrument):
             rates = np.append(rates, rate * more)
             eta = eta * (1 + 1e-2 * strengths(EFFICIENCY, self.count, faults))
         parts = H, L, rates, eta, *self.settings(theta, faults, rate)
-        return self._start(theta, faults), *(self.matrices(*parts) if self.tabulated else parts)
+        return self._start(theta, faults), *self.matrices(*parts)
 
     def _start(self, theta: Parameter, faults: Faults) -> Array:
         if self._constant is not None and not faults:
@@ -75,52 +81,35 @@ class Monitored(Instrument):
         """Return a setting of the detectors at θ."""
         return setting_at(self.model, setting, theta, self.count if count is None else count)
 
-    def sparse_jets(self, jets: Parts) -> Parts:
-        """Turn jets of operators into jets of `matrices`, which are polynomials in them."""
-        values, columns = [jet[0] for jet in jets[1:]], []
-        for j in range(1, len(jets[0])):
-            sizes = [largest(jet[j]) / (largest(jet[0]) or 1.0) for jet in jets[1:]]
-            step = 1e-5 / (max(sizes) or 1.0)
-            sides = (self.matrices(*(x[0] + s * x[j] for x in jets[1:])) for s in (step, -step))
-            columns.append([(a - b) / (2 * step) for a, b in zip(*sides, strict=True)])
-        return tuple(map(np.array, zip(self.matrices(*values), *columns, strict=True)))
+    def maps(self, lefts: Array, L: Array) -> Parts:
+        """Describe the maps ``ρ → lefts[0] ρ + Σ lefts[1 + k] ρ L_k† + h.c.``, for a stack."""
+        rights = np.concatenate([np.eye(lefts.shape[-1])[None], L])
+        return (sandwiches(lefts, rights),) if self.tabulated else (lefts, rights)
+
+    def operators(self, jets: Parts) -> Operators:
+        """Lay out the jets of such a description. The first map gets the number 1."""
+        if self.tabulated:
+            maps = [[*map(from_matrix, jet)] for jet in jets[0].swapaxes(0, 1)]
+        else:
+            maps = [from_sides(jet, jets[1]) for jet in jets[0].swapaxes(0, 1)]
+        return laid_out(maps, self.size, self.pure)
 
 
-def lindblad_terms(H: Array, L: Array, rates: Array) -> tuple[list[Array], list[Array]]:
-    """Return the two sides of the terms of 𝓛: ``AX``, ``XA†``, the identity, and each ``LXL†``."""
-    one = np.eye(len(H))
-    A = -1j * H - np.einsum("j,jba,jbc->ac", rates / 2, L.conj(), L)
-    return [A, one, one, *L], [one, A, one, *L]
+def lindblad_sides(H: Array, L: Array, rates: Array) -> Array:
+    """Return the left sides of 𝓛, as `Monitored.maps` takes them."""
+    halves = rates[:, None, None] / 2 * L
+    return np.concatenate([[-1j * H - overlap(L, halves)], halves])
 
 
-def acting(jet: Array) -> Callable[[Array], Array]:
-    """Return the action of a jet of matrices, dense or sparse, on jets ``(jets, D, …)``."""
-    if jet.dtype != object:
-        return lambda x: times(jet, x.reshape(*x.shape[:2], -1)).reshape(x.shape)
-    from scipy.sparse import block_array
-
-    rows = range(len(jet))
-    blocks = [[jet[0] if i == j else None if j else jet[i] for j in rows] for i in rows]
-    whole = block_array(blocks, format="csr")
-    return lambda x: (whole @ x.reshape(whole.shape[0], -1)).reshape(x.shape)
-
-
-def column_norm(matrix: Any) -> float:
-    """Return the largest sum of a column's absolute entries."""
-    return float(abs(matrix).sum(axis=-2 if matrix.ndim > 2 else 0).max())
-
-
-def flowed(generator: Action, x: Array, time: float, norm: float, least: int = 0) -> Array:
-    """Return ``exp(time · generator) x`` by Taylor's series, for ``time · norm`` up to about 6.
-
-    There are at ``least`` so many terms. Without that, they end once they are negligible.
-    """
-    total, term = x.copy(), x
-    for order in range(1, max(least, math.ceil(16 + 6 * time * norm)) if least else 1000):
-        term = generator(term) * (time / order)
-        total += term
-        if not least and order % 4 == 0:
-            sizes = (np.abs(y).reshape(len(x), -1).max(axis=1) for y in (term, 1e-17 * total))
-            if not np.greater(*sizes).any():
-                break
-    return total
+def followed(
+    maps: Operators, work: tuple[Generator, Room], events: Events, stretch: Stretch,
+    states: Array, path: Array,
+) -> tuple[Array, bool]:  # fmt: skip
+    """Do what `Instrument.advance` does with no table, and say if every series had room."""
+    sums, logs = np.zeros((len(stretch.owners), maps.jets)), np.zeros((2, maps.jets))
+    codes, operators, *reals = events[:5]
+    arrays = np.asarray(codes, np.int32), operators, *reals
+    events, pieces = Events._make([*map(given, arrays), *events[5:]]), map(given, stretch[:2])
+    complete = follow(maps, *work, events, *pieces, states, path, sums, logs)
+    raise_if_stopped()
+    return sums, complete

@@ -2,14 +2,12 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.model import Model, detection_of
-from mpsfilter.filtering.coordinates import combined, sandwiches
 from mpsfilter.filtering.expansions import (
     ACCURACY,
     DEGREE,
@@ -17,13 +15,14 @@ from mpsfilter.filtering.expansions import (
     Bins,
     Fourier,
     Hermite,
-    hermite_weights,
-    likely_degree,
-    noise_logs,
 )
 from mpsfilter.filtering.faults import Faults, each_detector, strengths
-from mpsfilter.filtering.monitored import Monitored, acting, column_norm, flowed, lindblad_terms
-from mpsfilter.filtering.series import Action, count_monomials, linear, monomials
+from mpsfilter.filtering.instrument import NO_PATH, Stretch
+from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
+from mpsfilter.filtering.series import count_monomials
+from mpsfilter.filtering.strips import highest_degree, workspace
+from mpsfilter.kernels.flows import Operators
+from mpsfilter.kernels.following import Events
 from mpsfilter.kernels.products import NO_LOOKUPS, Program, tabulated
 from mpsfilter.numerics.jets import Parts
 
@@ -46,22 +45,19 @@ class Calibration(NamedTuple):
 
 
 class Expanded(NamedTuple):
-    """What a small system needs for one θ."""
+    """What a table needs for one θ."""
 
     calibration: Calibration
     expansion: Hermite | Fourier
     centres: Array  # (settings, variables)
     tables: dict[int, Array]  # by the number of terms
-    jets: Parts  # in case a table is not worth making
 
 
-class Actions(NamedTuple):
-    """What a large one needs."""
+class Flowing(NamedTuple):
+    """What is needed to go without a table."""
 
     calibration: Calibration
-    generator: Action
-    couplings: list[list[Action]]  # for each setting and variable
-    norms: tuple[float, float]  # of those two
+    maps: Operators
 
 
 class QuadratureInstrument(Monitored):
@@ -100,23 +96,27 @@ class QuadratureInstrument(Monitored):
         return gain * (1 + faults.get(GAIN, 0.0)), offset, np.array([faults.get(_ANGLE, 0.0)])
 
     def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Parts:
-        """Return 𝓛 dt, and 𝓒 √dt for each setting and variable, with the gain and the offset."""
-        (gain, offset, turn), (left, right) = settings, lindblad_terms(H, L, rates)
+        """Describe 𝓛 dt and then 𝓒 √dt for each setting and variable, after the gain and offset."""
+        (gain, offset, turn), whole = settings, lindblad_sides(H, L, rates)
         watched = self._jumps[self.channels]
         amplitudes = np.sqrt(self.dt * eta[watched] / np.bincount(self._jumps)[watched])
-        factors = amplitudes * np.exp(-1j * self._phases) * (1 - 1j * turn)
-        measured = [*(factors[:, :, None, None] * L[watched]).reshape(-1, *H.shape)]
-        ones, first = [left[1]] * len(measured), len(left)
-        sides = np.array(left + measured + ones), np.array(right + ones + measured)
-        terms = sandwiches(*sides, not self.tabulated)
-        generator = combined(self.dt * np.concatenate([[1, 1, 0], rates])[None], terms[:first])
-        couplings = terms[first : first + len(ones)] + terms[first + len(ones) :]
-        return generator, couplings.reshape(*factors.shape, *terms.shape[1:]), gain, offset
+        factors = amplitudes * phase_factors(self._phases) * (1 - 1j * turn)
+        lefts = np.zeros((1 + factors.size, *whole.shape), complex)
+        lefts[0] = self.dt * whole
+        lefts[1:, 0] = (factors[:, :, None, None] * L[watched]).reshape(-1, *H.shape)
+        if not self.tabulated:  # apart, so that the slopes of each are judged by its own size
+            return gain, offset, lefts[:1], lefts[1:], self.maps(lefts, L)[1]
+        return gain, offset, *np.split(self.maps(lefts, L)[0], [1])
 
     def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
-        if self.tabulated:
-            return [self._expanded(*each[1:]) for each in jets]
-        return [self._actions(*self.sparse_jets(each)) for each in jets]
+        return [self._ready(*each[1:]) for each in jets]
+
+    def _ready(self, *jets: Array) -> Expanded | Flowing:
+        if self.tabulated and (table := self.expanded(*jets)).expansion.is_worthwhile(self._length):
+            return table
+        gain, offset, generator, couplings, *rights = jets
+        maps = self.operators((np.concatenate([generator, couplings], axis=1), *rights))
+        return Flowing(self._calibration(gain, offset), maps)
 
     def _calibration(self, gain: Array, offset: Array) -> Calibration:
         scale, changes = math.sqrt(self.dt) / gain[0], []
@@ -125,8 +125,9 @@ class QuadratureInstrument(Monitored):
             changes += [(c, bool(is_gain), x) for c, x in enumerate(slopes.T) if x.any()]
         return Calibration(scale, scale * offset[0], float(np.log(np.abs(scale)).sum()), changes)
 
-    def _expanded(self, generator: Array, couplings: Array, gain: Array, offset: Array) -> Expanded:
-        jets, couplings = (generator, couplings, gain, offset), couplings.copy()
+    def expanded(self, gain: Array, offset: Array, generator: Array, couplings: Array) -> Expanded:
+        """Return the expansion for these jets of matrices."""
+        couplings = couplings.reshape(-1, *self._phases.shape, self.size, self.size).copy()
         centres = couplings[0].trace(axis1=2, axis2=3) / self.size
         couplings[0] -= centres[:, :, None, None] * np.eye(self.size)
         spreads = np.linalg.svd(couplings[0], compute_uv=False).max(axis=(0, 2))
@@ -139,12 +140,7 @@ class QuadratureInstrument(Monitored):
                     "strong to follow. Are dt and the model's rates in the same units?"
                 )
             expansion = Fourier(generator[:, 0], couplings, spreads)
-        return Expanded(self._calibration(gain, offset), expansion, centres, {}, jets)
-
-    def _actions(self, generator: Array, couplings: Array, gain: Array, offset: Array) -> Actions:
-        actions = [[*map(acting, setting)] for setting in np.moveaxis(couplings, 0, 2)]
-        norms = column_norm(generator[0, 0]), max(sum(map(column_norm, x)) for x in couplings[0])
-        return Actions(self._calibration(gain, offset), acting(generator[:, 0]), actions, norms)
+        return Expanded(self._calibration(gain, offset), expansion, centres, {})
 
     def bins(self, calibration: Calibration, values: Array, centres: Array) -> tuple[Bins, Array]:
         """Return the bins about the centres of the variables, and x as it is."""
@@ -159,7 +155,7 @@ class QuadratureInstrument(Monitored):
         return Bins(x - means, factors), x
 
     def program(self, ready: Expanded, codes: Array, values: Array) -> tuple[Array, Program]:
-        calibration, expansion, centres, tables, _ = ready
+        calibration, expansion, centres, tables = ready
         bins, x = self.bins(calibration, values, centres[codes] if len(centres) > 1 else centres)
         weights, logs, floors, series = expansion.weights(bins, brief=not calibration.changes)
         if (terms := series or weights.shape[1]) not in tables:
@@ -178,78 +174,47 @@ class QuadratureInstrument(Monitored):
         program = Program(NO_LOOKUPS, codes * table.shape[1], weights, logs, floors, (series, 1.0))
         return table.reshape(-1, *table.shape[2:]), program
 
-    def has_table(self, ready: Expanded | Actions) -> bool:
-        return isinstance(ready, Expanded) and ready.expansion.is_worthwhile(self._length)
-
-    def step(
-        self, ready: Expanded | Actions, code: int, value: Array, state: Array
-    ) -> tuple[Array, float]:
-        """Apply the Hermite series to the state, centred on that state's own mean signal."""
-        ready = self._actions(*ready.jets) if isinstance(ready, Expanded) else ready
-        (_, factors), x = self.bins(ready.calibration, value[None], np.zeros(len(self.channels)))
-        couplings = ready.couplings[code]
-        if factors is not None:  # in one bin, a channel has one angle
-            owns = (np.flatnonzero(self.channels == channel) for channel in range(x.shape[1]))
-            couplings = [
-                partial(_mixed, [(factors[0, v], couplings[v]) for v in own]) for own in owns
-            ]
-        images = np.array([action(state)[0] for action in couplings])
-        centres = images @ self.trace
-        bins, channels = Bins(x - centres, None), np.arange(len(centres))
-        reach = float(np.ceil(np.linalg.norm(bins.x)).clip(2, 200))
-        degree = likely_degree(float(np.linalg.norm(images - centres[:, None] * state[0])), reach)
-        while degree <= DEGREE:
-            if count_monomials(len(centres), degree) > min(30_000, 2e7 / state.size):
-                raise ValueError(
-                    f"{len(centres)} channels are too many for bins this wide: each would take a "
-                    f"series of {count_monomials(len(centres), degree):,} terms"
-                )
-            series = _series(ready, couplings, state, centres, degree, reach)
-            weights = hermite_weights(bins, channels, degree)[0]
-            sizes = np.abs(series[0]).max(axis=0) * np.abs(weights)
-            after, degrees = series @ weights, monomials(len(centres), degree).degrees
-            if sizes[degrees >= degree - 1].sum() > max(100 * ACCURACY, 1e-16 * sizes.sum()):
-                degree += degree // 2
-                continue
-            for c, is_gain, rate in ready.calibration.changes:
-                lowered = hermite_weights(bins, channels, degree, c)
-                change = series[0] @ _recalibrated(weights, lowered, x[:, c], is_gain)[0]
-                after += rate[:, None] * change
-            if after[0] @ self.trace > RESOLVED * sizes.sum():
-                return after, noise_logs(bins.x)[0] + ready.calibration.log
-            break
-        return state.copy(), -math.inf
-
-    def series_of(
-        self, ready: Actions, code: int, state: Array, centres: Array, degree: int
+    def advance(
+        self, ready: Expanded | Flowing, stretch: Stretch, states: Array, path: Array = NO_PATH
     ) -> Array:
-        """Return each ``A_m state``, ``(jets, D, terms)``, about these centres."""
-        return _series(ready, ready.couplings[code], state, centres, degree, math.sqrt(degree))
+        if isinstance(ready, Expanded):
+            return super().advance(ready, stretch, states, path)
+        (calibration, maps), count = ready, len(self._jumps)
+        degree = highest_degree(count, maps.jets * maps.size, DEGREE)
+        work = workspace(maps, np.r_[-1, self.channels, :count], degree)
+        events, lengths = self._events(ready, stretch), np.diff(stretch.offsets)
+        sums, complete = followed(maps, work, events, stretch, states, path)
+        if not complete and degree < DEGREE:
+            raise ValueError(
+                f"{count} channels are too many for bins this wide: each would take a "
+                f"series of over {count_monomials(count, degree):,} terms"
+            )
+        sums[:, 0] += lengths * calibration.log
+        for _, is_gain, rate in calibration.changes:
+            sums -= is_gain * np.outer(lengths, rate)
+        return sums
+
+    def _events(self, ready: Flowing, stretch: Stretch) -> Events:
+        (calibration, maps), count, settings = ready, len(self._jumps), len(self._phases)
+        (_, factors), x = self.bins(calibration, stretch.values, np.zeros((1, len(self.channels))))
+        drifts = np.zeros((len(x) * bool(calibration.changes), maps.jets, count))
+        for c, is_gain, rate in calibration.changes:
+            drifts[:, :, c] -= np.outer(x[:, c], rate) if is_gain else rate
+        couplings = 2 + np.arange(self._phases.size).reshape(settings, -1)
+        operators = np.hstack(
+            [np.ones((settings, 1), int), couplings, np.zeros((settings, count), int)]
+        )
+        factors = np.zeros((0, 0)) if factors is None else factors
+        return Events(stretch.codes, operators, x, factors, drifts, ACCURACY / 10, RESOLVED)
+
+
+def phase_factors(angles: Array) -> Array:
+    """Return ``exp(−iφ)``. At right angles it has an exact zero, which products then skip."""
+    parts = np.array([np.cos(angles), np.sin(angles)])
+    parts[np.abs(parts) < 4e-16] = 0
+    return parts[0] - 1j * parts[1]
 
 
 def _recalibrated(weights: Array, lowered: Array, x: Array, is_gain: bool) -> Array:
     """Return the change of the weights with a channel's offset, or with the log of its gain."""
     return x[:, None] * lowered - weights if is_gain else lowered
-
-
-def _series(
-    ready: Actions, couplings: list[Action], state: Array, centres: Array, degree: int, reach: float
-) -> Array:
-    """Expand in ``j / reach``, so that each term is about as large as it will be in the sum."""
-    terms = monomials(len(centres), degree)
-    slopes = [partial(_centred, *pair, reach) for pair in zip(couplings, centres, strict=True)]
-    action = linear(ready.generator, slopes, terms)
-    series = np.zeros((*state.shape, len(terms.degrees)))
-    norm = sum(ready.norms) + np.abs(centres).sum()
-    series[:, :, 0], steps = state, math.ceil(norm / 6) or 1
-    for _ in range(steps):
-        series = flowed(action, series, 1 / steps, norm)
-    return series / reach**terms.degrees
-
-
-def _centred(action: Action, centre: float, factor: float, x: Array) -> Array:
-    return factor * (action(x) - centre * x)
-
-
-def _mixed(parts: list[tuple[float, Action]], x: Array) -> Array:
-    return np.sum([factor * action(x) for factor, action in parts], axis=0)

@@ -1,7 +1,7 @@
 """Power series in a few variables whose coefficients are matrices, cut off at a total degree."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -46,21 +46,34 @@ def _places(powers: Array, wanted: Array) -> Array:
     return order[keys[order].searchsorted(wanted @ digits)]
 
 
-def linear(constant: Action, slopes: Sequence[Action], terms: Monomials) -> Action:
-    """Return the action of ``constant + Σ j_v slopes[v]`` on series ``(jets, D, terms, …)``."""
+def linear(constant: Array, slopes: Array, terms: Monomials) -> Action:
+    """Return the action of the jets ``constant + Σ j_v slopes[v]`` on ``(jets, D, terms, …)``."""
     # Gathering is quicker than scattering. A monomial that lacks a variable gathers a zero.
     fewer = terms.raised.shape[1]
     sources = np.full((len(slopes), len(terms.degrees)), fewer)
     np.put_along_axis(sources, terms.raised, np.arange(fewer)[None], axis=1)
 
     def action(x: Array) -> Array:
-        y, lower = constant(x), x[:, :, : fewer + 1].copy()
+        y, lower = _product(constant, x), x[:, :, : fewer + 1].copy()
         lower[:, :, fewer] = 0
         for slope, places in zip(slopes, sources, strict=True):
-            y += slope(lower).take(places, axis=2)
+            y += _product(slope, lower).take(places, axis=2)
         return y
 
     return action
+
+
+def _product(jet: Array, x: Array) -> Array:
+    return times(jet, x.reshape(*x.shape[:2], -1)).reshape(x.shape)
+
+
+def flowed(generator: Action, x: Array, time: float, terms: int) -> Array:
+    """Return so many terms of Taylor's series of ``exp(time · generator) x``."""
+    total, term = x.copy(), x
+    for order in range(1, terms):
+        term = generator(term) * (time / order)
+        total += term
+    return total
 
 
 def squared(series: Array, variables: int, degree: int) -> Array:

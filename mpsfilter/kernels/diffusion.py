@@ -79,14 +79,6 @@ def draw_currents(
                     out[run, channel, place] += scratch.x[channel]
 
 
-@kernel
-def draw_bin(
-    terms: Terms, factors: Array, place: int, key: np.uint64, draw: int, scratch: Scratch
-) -> None:
-    """Draw one bin, from the traces in the scratch. It takes one number for each channel."""
-    _draw_bin(terms, factors, place, key, draw, scratch)
-
-
 @inlined
 def _draw_bin(
     terms: Terms, factors: Array, place: int, key: np.uint64, draw: int, scratch: Scratch
@@ -102,7 +94,7 @@ def _draw_bin(
         for m in range(len(weights)):
             if lasts[m] <= channel:
                 polynomial[orders[channel, m]] += weights[m] * traces[m]
-        x[channel] = _quantile(polynomial, uniform_at(key, draw + channel))
+        x[channel] = quantile(polynomial, uniform_at(key, draw + channel))
         _weight_by(x[channel], 1.0, orders[channel], polynomial, weights)
 
 
@@ -118,7 +110,7 @@ def _weight_by(x: float, hermite: float, orders: Array, values: Array, weights: 
 
 
 @inlined
-def _quantile(c: Array, uniform: float) -> float:
+def quantile(c: Array, uniform: float) -> float:
     """Solve ``c_0 Φ(x) − φ(x) Σ c_m He_{m−1}(x) = c_0 · uniform``, by Halley's method."""
     side, tail = math.copysign(1.0, uniform - 0.5), min(uniform, 1 - uniform)
     t = math.sqrt(-2 * math.log(tail))  # the normal quantile, to 3e-3 (Abramowitz and Stegun)

@@ -6,7 +6,6 @@ from scipy.special import ndtri
 
 import mpsfilter as mf
 from mpsfilter.experiments import diffusion
-from mpsfilter.filtering import quadratures
 from mpsfilter.kernels.random import keys_of, uniforms
 from tests.moments import (
     assert_means,
@@ -112,7 +111,7 @@ def test_a_large_system_is_drawn_like_a_small_one(strategy, monkeypatch):
     """Neither splits these bins, so both find the same quantiles, about different centres."""
     model = random_emitter(3, 1, 0.1, 1).with_gain(-2.0, offset=0.5)
     small = signal(model, strategy, 9)
-    monkeypatch.setattr(quadratures, "TABULATED", (0, 0, 0))
+    monkeypatch.setattr(diffusion, "TABULATED", (0,))
     np.testing.assert_allclose(signal(model, strategy, 9), small, atol=1e-8)
 
 
@@ -124,7 +123,7 @@ def test_six_channels_are_drawn_alike_from_tables_and_without(monkeypatch):
 
 
 def test_a_large_system_with_a_strong_signal_is_split(monkeypatch):
-    monkeypatch.setattr(quadratures, "TABULATED", (0, 0, 0))
+    monkeypatch.setattr(diffusion, "TABULATED", (0,))
     Z = np.diag([1.0, -1])
     model = mf.Model.from_lindblad(0 * Z, [3 * Z], 1, initial=[0.6, 0.8])
     x = signal(model, mf.Homodyne(), 2, 6)[:, 0]

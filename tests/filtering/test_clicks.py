@@ -16,6 +16,7 @@ LOWER = np.array([[0, 1], [0, 0]])
 def path(request, monkeypatch):
     if request.param == "sparse":
         monkeypatch.setattr(counters, "TABULATED", 0)
+        monkeypatch.setattr(counters, "SMALL", 0)
 
 
 @pytest.mark.parametrize(

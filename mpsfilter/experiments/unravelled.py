@@ -1,0 +1,107 @@
+"""The currents of a large system, drawn from kets by `kernels.unravelling`."""
+
+import math
+
+import numpy as np
+
+from mpsfilter._types import Array, Parameter
+from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at
+from mpsfilter.experiments.starts import initial_kets
+from mpsfilter.filtering.coordinates import on_kets
+from mpsfilter.filtering.monitored import lindblad_sides
+from mpsfilter.filtering.quadratures import phase_factors
+from mpsfilter.filtering.strips import from_matrix, highest_degree, laid_out, own_copy, workspace
+from mpsfilter.kernels.compile import given
+from mpsfilter.kernels.flows import BLOCK, STRIDE
+from mpsfilter.kernels.unravelling import ACCURACY, Emitter, draw_unravelled
+from mpsfilter.runtime.stopping import raise_if_stopped
+
+#: The most photons in the flat modes of one part of a bin.
+_PHOTONS = 50
+
+
+class Unravelled:
+    """A model at one θ, under homodyne detectors.
+
+    Args:
+        model: A Lindblad model.
+        theta: The parameters.
+        dt: The width of a bin.
+        jumps: The jump that each channel watches.
+        angles: ``(channels or 1, bins or 1)``.
+
+    Attributes:
+        parts: A bin is drawn in so many, each short enough for its series whatever the state.
+    """
+
+    def __init__(
+        self, model: Model, theta: Parameter, dt: float, jumps: Array, angles: Array
+    ) -> None:
+        (H, L), detection, count = lindblad_of(model, theta), detection_of(model), len(jumps)
+        eta = np.prod([setting_at(model, each, theta) for each in detection[:2]], axis=0)[jumps]
+        gain, offset = (setting_at(model, each, theta, count)[:, None] for each in detection[4:])
+        self._start, one = model.initial_at(theta, continuous=True), np.eye(len(H))
+        shared = L[jumps] / np.sqrt(np.bincount(jumps)[jumps])[:, None, None]
+        L = np.concatenate([shared, L[model.dims[1] - 1 :]])
+        turns = phase_factors(np.broadcast_to(angles, (count, angles.shape[1]))).T
+        beams = L.trace(axis1=1, axis2=2) / len(
+            H
+        )  # displaced for good, or a bright one would cancel
+        self._scale = gain / math.sqrt(dt)
+        self._shift = offset + gain * (2 * np.sqrt(eta) * (turns * beams[:count]).real).T
+        L = L - beams[:, None, None] * one
+        pull = np.tensordot(beams.conj(), L, 1)
+        H = H + 0.5j * (pull - pull.conj().T)
+        A = lindblad_sides(H - _energy(H, self._start) * one, L, np.ones(len(L)))[0]
+        if len(turns) == 1:
+            L[:count], turns = turns[0, :, None, None] * L[:count], np.ones((1, count), complex)
+        norms = np.linalg.norm([A, *L], 2, axis=(1, 2))
+        self._degree = highest_degree(count, 2 * len(H), _PHOTONS)
+        self.parts = math.ceil(dt * _rate(norms, count, self._degree)) or 1
+        turning = len(turns) > 1
+        sums = [
+            on_kets(np.array([A, one, *(z * x for x in L for z in (1, 1j))])),
+            *(on_kets(np.array([x, 1j * turning * x, one, 1j * one])) for x in L),
+        ]
+        drift, *each = self._lay_out(sums)
+        arrays = drift, np.hstack(each), norms, turns, eta
+        self._emitter = Emitter._make([*arrays, dt / self.parts, self.parts])
+
+    def _lay_out(self, sums: list[Array]) -> list[Array]:
+        """Return the strips of each sum's terms. Numbering the entries shows where each goes."""
+        numbers = np.arange(1.0, sums[0][0].size + 1).reshape(sums[0][0].shape)
+        patterns = [[from_matrix(numbers * terms.any(axis=0))] for terms in sums]
+        self._maps = maps = laid_out(patterns, len(numbers), True)
+        places = maps.values.ravel().astype(int)
+        return [
+            np.pad(terms.reshape(len(terms), -1), [(0, 0), (1, 0)])[:, places[a:b]]
+            for terms, (a, b) in zip(sums, BLOCK * maps.starts[1:, [0, -1]], strict=True)
+        ]
+
+    def fill(self, keys: Array, out: Array) -> None:
+        """Write the signals of these trajectories over zeros ``(runs, channels, bins)``."""
+        maps, channels = own_copy(self._maps), out.shape[1]
+        generator, room = workspace(maps, np.arange(-1, channels), self._degree)
+        generator.operators[:], generator.ratios[:] = np.arange(1, channels + 2), 0
+        emitter = Emitter._make([*map(given, self._emitter[:5]), *self._emitter[5:]])
+        kets = np.ascontiguousarray(initial_kets(self._start, keys), complex).view(float)
+        scratch = np.zeros(len(maps.norms) - 2, complex), np.zeros(2 * self._degree + 3)
+        draw_unravelled(maps, generator, room, emitter, keys, given(kets), out, *scratch)
+        raise_if_stopped()
+        out *= self._scale
+        out += self._shift
+
+
+def _energy(H: Array, state: Array) -> float:
+    return float((np.vdot(state, H @ state) if state.ndim == 1 else np.vdot(state, H)).real)
+
+
+def _rate(norms: Array, channels: int, degree: int) -> float:
+    """Return how many parts a unit of time needs, given the norms of A and of the jumps.
+
+    A displaced L has at most twice the norm. The amplitude of m photons in a time t is then at most
+    ``(2 |L| √t)^m / √m!``, which must be negligible beyond the degree.
+    """
+    amplitude = math.exp((math.log(ACCURACY) + math.lgamma(degree + 2) / 2) / (degree + 1))
+    watched = norms[1 : 1 + channels]
+    return float(max(4 * watched @ watched / amplitude**2, norms[0] / STRIDE))

@@ -1,0 +1,302 @@
+"""Carry the state of a large system through waits and bins, with no table of its maps.
+
+Both need ``exp(t (G + Σ j_v C_v))`` on a polynomial in j whose coefficients are jets of states. A
+wait has no j. Taylor's series is summed coefficient by coefficient, and each goes on only while its
+next term could matter. So a narrow bin takes a few terms of low total order, and the empty high
+levels of a cavity cost no more than what keeps them stable.
+
+All vectors lie in one array. Each coefficient has four *slots* there: its value, two terms of the
+series, and one for the caller. It is held times a weight, which makes it as large as its effect.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.kernels.compile import inlined, kernel
+from mpsfilter.kernels.quads import entry, fused, load, spread, store, total
+
+#: Vectors have whole blocks of so many entries. Reading may stray by one block, with the factor 0.
+BLOCK = 16
+
+#: The most that a step may be, times the norm of G. Beyond that, the series would lose digits.
+STRIDE = 6.0
+
+VALUE, SPARE, SLOTS = 0, 3, 4
+
+#: So many entries go through all the products of a term together, while the operators are in cache.
+_TILE = 256
+
+#: An error in a slope counts this much, beside the same relative error in the value.
+_SLOPES = 1e-2
+
+
+class Operators(NamedTuple):
+    """Real linear maps. Number ``n · jets + j`` is part j of the jet of operator n.
+
+    Each is a sum of *strips*, and for a density matrix perhaps of dense ``left ρ right† + h.c.``
+    A strip adds to each quad of a block four neighbouring entries of the vector, times its values.
+    """
+
+    starts: Array  # (maps, blocks + 1): where the strips of each block begin
+    sources: Array  # (strips, 4)
+    values: Array  # (strips, BLOCK)
+    firsts: Array  # (maps + 1,): where the dense products begin
+    sides: Array  # (products, 2, …): the real matrices of left and right, in panels of eight rows
+    sandwiched: Array  # (products,): whether the right side is more than the identity
+    norms: Array  # (maps,): bounds
+    places: Array  # where each coordinate of a state lies in a vector
+    traced: int  # the trace is the sum of so many first entries; 0 for a ket
+    jets: int
+    size: int
+
+
+class Generator(NamedTuple):
+    """``G + Σ j_v C_v``, as a sum of operators times factors."""
+
+    operators: Array
+    variables: Array  # for each of those, v, or −1 for a part of G
+    factors: Array
+    ratios: Array  # (variables, degree): the weight of the next power of j_v, over that of this one
+    powers: Array  # (terms, variables), as in `Monomials`
+    raised: Array
+
+
+class Room(NamedTuple):
+    """Scratch."""
+
+    x: Array
+    sizes: Array  # (2, terms): the squared lengths of the last terms, and of the next
+    tasks: Array  # (·, 4): a map, its source and its target, and whether it adds to that
+    amounts: Array  # the factor of each task
+    bounds: Array  # (1 + variables,): on the norms of G and each C
+    scales: Array  # (jets,): what each part of a jet counts in a size
+    matrices: Array  # (3, 2, width, width): real and imaginary parts, padded to quads
+    stop: Array
+
+
+@inlined
+def slot(maps: Operators, term: int, number: int) -> int:
+    """Return where a slot of a coefficient begins."""
+    return BLOCK + (term * SLOTS + number) * maps.jets * maps.size
+
+
+@inlined
+def put(x: Array, target: int, factor: float, source: int, length: int, adding: bool) -> None:
+    """Set one vector to a multiple of another, or add that to it."""
+    for i in range(0, length, 4):
+        before = load(x, target + i) if adding else spread(0)
+        store(x, target + i, fused(spread(factor), load(x, source + i), before))
+
+
+@inlined
+def dot(x: Array, first: int, second: int, length: int) -> float:
+    """Return the product of two vectors."""
+    a = b = spread(0)
+    for i in range(0, length, 8):
+        a = fused(load(x, first + i), load(x, second + i), a)
+        b = fused(load(x, first + i + 4), load(x, second + i + 4), b)
+    return total(fused(spread(1), a, b))
+
+
+@kernel
+def flow(
+    maps: Operators, generator: Generator, room: Room, count: int, time: float, tolerance: float
+) -> tuple[int, bool]:
+    """Move on the first ``count`` coefficients, which are all that there are so far.
+
+    Return their new number, and whether all was kept that exceeds the tolerance.
+    """
+    bounds, complete = room.bounds, True
+    for v in range(len(bounds)):
+        bounds[v] = 0.0
+    for s in range(len(generator.factors)):
+        norm = maps.norms[generator.operators[s] * maps.jets]
+        bounds[1 + generator.variables[s]] += abs(generator.factors[s]) * norm
+    steps = max(math.ceil(time * bounds[0] / STRIDE), 1)
+    for _ in range(steps):
+        _begin(maps, generator, room, count, time / steps)
+        order, growth, tasks = 0, 1.0, 1
+        while tasks:
+            order += 1
+            step = time / steps / order
+            growth *= step * bounds[0]  # of the fastest mode, which must not be left to swell
+            tasks, count, fits = _plan(maps, generator, room, count, order, step, tolerance, growth)
+            complete &= fits
+            if not _perform(maps, room, count, order, tasks) or room.stop[0]:
+                return count, False
+    return count, complete
+
+
+@inlined
+def _begin(maps: Operators, generator: Generator, room: Room, count: int, time: float) -> None:
+    """Make each value the first term of its series. A slope is measured by what it may become."""
+    x, size, jets = room.x, maps.size, maps.jets
+    room.scales[0] = 1.0
+    for j in range(1, jets):
+        most = math.sqrt(dot(x, BLOCK + j * size, BLOCK + j * size, size))
+        for s in range(len(generator.factors)):
+            most += time * abs(generator.factors[s]) * maps.norms[generator.operators[s] * jets + j]
+        room.scales[j] = (_SLOPES / most) ** 2 if most > 1e-140 else 0.0
+    for m in range(count):
+        room.sizes[0, m], at = 0.0, slot(maps, m, VALUE)
+        put(x, slot(maps, m, 1), 1.0, at, jets * size, False)
+        for j in range(jets):
+            room.sizes[0, m] += room.scales[j] * dot(x, at + j * size, at + j * size, size)
+
+
+@inlined
+def _plan(
+    maps: Operators, generator: Generator, room: Room, count: int, order: int, step: float,
+    tolerance: float, growth: float,
+) -> tuple[int, int, bool]:  # fmt: skip
+    """List the products that make the next terms. A term that none makes has the size −1."""
+    (operators, variables, factors, ratios, powers, raised), sizes = generator, room.sizes
+    old, new, jets, tasks, fits = (order - 1) % 2, order % 2, maps.jets, 0, True
+    for m in range(count):
+        sizes[new, m] = -1.0
+    for m in range(count):
+        for v in range(-1, len(ratios)):
+            power = powers[m, v] if v >= 0 else 0
+            ratio = step * ratios[v, power] if v >= 0 else step
+            gain = ratio * room.bounds[1 + v] + (jets > 1) * _SLOPES * ratio / (step * order)
+            target = m if v < 0 else raised[v, m] if m < raised.shape[1] else len(powers)
+            steadying = growth > 0.4 and target < count and sizes[old, m] > 0
+            if not (steadying or sizes[old, m] * gain * gain > tolerance * tolerance):
+                continue
+            if target == len(powers):
+                fits = False
+                continue
+            while count <= target:
+                put(room.x, slot(maps, count, VALUE), 0.0, BLOCK, jets * maps.size, False)
+                sizes[old, count] = sizes[new, count] = -1.0
+                count += 1
+            for s in range(len(factors)):
+                if variables[s] == v and factors[s] != 0:
+                    places = slot(maps, m, 1 + old), slot(maps, target, 1 + new)
+                    factor = ratio * factors[s]
+                    adding, sizes[new, target] = sizes[new, target] == 0, 0.0
+                    tasks = _enlist(maps, room, tasks, operators[s], factor, places, adding)
+    return tasks, count, fits
+
+
+@inlined
+def _enlist(
+    maps: Operators, room: Room, tasks: int, operator: int, factor: float,
+    places: tuple[int, int], adding: bool,
+) -> int:  # fmt: skip
+    """Add to so many tasks ``y = M x`` and ``y' = M x' + M' x``. Return their new number."""
+    first, (source, target) = operator * maps.jets, places
+    for part in range(2 * maps.jets - 1):
+        j, driven = (part + 1) // 2, part > 0 and part % 2 == 0
+        if not driven or maps.norms[first + j] > 0:
+            room.tasks[tasks, 0] = first + j * driven
+            room.tasks[tasks, 1] = source + (j - j * driven) * maps.size
+            room.tasks[tasks, 2], room.tasks[tasks, 3] = target + j * maps.size, adding or driven
+            room.amounts[tasks] = factor
+            tasks += 1
+    return tasks
+
+
+@inlined
+def apply(
+    maps: Operators, room: Room, operator: int, factor: float, places: tuple[int, int],
+    adding: bool, length: int,
+) -> None:  # fmt: skip
+    """Apply one operator to a jet. Only so many first entries of each result are wanted."""
+    tasks = _enlist(maps, room, 0, operator, factor, places, adding)
+    _multiply(maps, room, tasks, np.int64(0), length)
+
+
+@inlined
+def _perform(maps: Operators, room: Room, count: int, order: int, tasks: int) -> bool:
+    """Make the next terms, add them to the values, and measure them. Say if they stayed finite."""
+    x, size, new, finite = room.x, maps.size, order % 2, True
+    tile = size if len(maps.sides) else _TILE
+    for start in range(0, size, tile):
+        end = min(start + tile, size)
+        _multiply(maps, room, np.int64(tasks), start, end)
+        for m in range(count):
+            for j in range(maps.jets if room.sizes[new, m] >= 0 else 0):
+                value = slot(maps, m, VALUE) + j * size + start
+                term = slot(maps, m, 1 + new) + j * size + start
+                put(x, value, 1.0, term, end - start, True)
+                room.sizes[new, m] += room.scales[j] * dot(x, term, term, end - start)
+                finite &= room.sizes[new, m] < 1e200
+    return finite
+
+
+@kernel
+def _multiply(maps: Operators, room: Room, tasks: int, start: int, end: int) -> None:
+    """Do the tasks, for the entries of their targets from ``start`` to ``end``."""
+    x, sources, values = room.x, maps.sources, maps.values
+    for task in range(tasks):
+        number, at = entry(room.tasks, 4 * task), entry(room.tasks, 4 * task + 1)
+        target, adding = entry(room.tasks, 4 * task + 2), entry(room.tasks, 4 * task + 3)
+        factor, row = spread(entry(room.amounts, task)), number * maps.starts.shape[1]
+        for block in range(start // BLOCK, -(-end // BLOCK)):
+            a = b = c = d = spread(0)
+            for k in range(entry(maps.starts, row + block), entry(maps.starts, row + block + 1)):
+                a = fused(load(values, 16 * k), load(x, at + entry(sources, 4 * k)), a)
+                b = fused(load(values, 16 * k + 4), load(x, at + entry(sources, 4 * k + 1)), b)
+                c = fused(load(values, 16 * k + 8), load(x, at + entry(sources, 4 * k + 2)), c)
+                d = fused(load(values, 16 * k + 12), load(x, at + entry(sources, 4 * k + 3)), d)
+            out = target + BLOCK * block
+            store(x, out, fused(factor, a, load(x, out) if adding else spread(0)))
+            store(x, out + 4, fused(factor, b, load(x, out + 4) if adding else spread(0)))
+            store(x, out + 8, fused(factor, c, load(x, out + 8) if adding else spread(0)))
+            store(x, out + 12, fused(factor, d, load(x, out + 12) if adding else spread(0)))
+        if entry(maps.firsts, number) < entry(maps.firsts, number + 1) and not room.stop[0]:
+            _add_dense(maps, room, task)
+
+
+@inlined
+def _add_dense(maps: Operators, room: Room, task: int) -> None:
+    """Add a map's dense products. A state is held as ``Re ρ + Im ρ``."""
+    x, z, places, d = room.x, room.matrices, maps.places, maps.traced
+    (number, source, target), width = room.tasks[task, :3], z.shape[3]
+    half, factor = width * width, room.amounts[task] / 2
+    for a in range(d):
+        for b in range(d):
+            here = entry(x, source + entry(places, a * d + b))
+            there = entry(x, source + entry(places, b * d + a))
+            z[0, 0, a, b], z[0, 1, a, b] = here + there, here - there
+    for product in range(maps.firsts[number], maps.firsts[number + 1]):
+        for side in range(1 + maps.sandwiched[product]):
+            for a in range(d * side):  # the right side acts on the adjoint of what the left gives
+                for b in range(d):
+                    z[2, 0, a, b] = entry(z, 2 * half + b * width + a)
+                    z[2, 1, a, b] = -entry(z, 3 * half + b * width + a)
+            _dense_product(maps.sides[product, side], z[2 * side], z[1], width)
+        for a in range(d):
+            for b in range(d):
+                here, there = 2 * half + a * width + b, 2 * half + b * width + a
+                real = entry(z, here) + entry(z, there)
+                imaginary = entry(z, half + here) - entry(z, half + there)
+                x[np.uint64(target + entry(places, a * d + b))] += factor * (real + imaginary)
+
+
+@inlined
+def _dense_product(left: Array, right: Array, out: Array, width: int) -> None:
+    """Multiply real matrices, eight rows by a quad at a time. ``left`` is in such panels."""
+    for row in range(0, 2 * width, 8):
+        for column in range(0, width, 4):
+            upper = lower = spread(0), spread(0), spread(0), spread(0)
+            for k in range(2 * width):
+                quad, at = load(right, k * width + column), 2 * width * row + 8 * k
+                upper, lower = _rows(left, at, quad, upper), _rows(left, at + 4, quad, lower)
+            for i in range(4):
+                store(out, (row + i) * width + column, upper[i])
+                store(out, (row + 4 + i) * width + column, lower[i])
+
+
+@inlined
+def _rows(left: Array, at: int, quad: Any, sums: Any) -> Any:
+    return (
+        fused(spread(entry(left, at)), quad, sums[0]),
+        fused(spread(entry(left, at + 1)), quad, sums[1]),
+        fused(spread(entry(left, at + 2)), quad, sums[2]),
+        fused(spread(entry(left, at + 3)), quad, sums[3]),
+    )
