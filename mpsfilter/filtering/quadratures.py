@@ -205,7 +205,7 @@ class QuadratureInstrument(Monitored):
             [np.ones((settings, 1), int), couplings, np.zeros((settings, count), int)]
         )
         factors = np.zeros((0, 0)) if factors is None else factors
-        return Events(stretch.codes, operators, x, factors, drifts, ACCURACY / 10, RESOLVED)
+        return Events(stretch.codes, operators, x, factors, drifts, ACCURACY, RESOLVED)
 
 
 def phase_factors(angles: Array) -> Array:

@@ -39,6 +39,11 @@ def inlined(function: Callable[..., Any]) -> Any:
     return numba.njit(**INLINE)(function)
 
 
+def outlined(function: Callable[..., Any]) -> Any:
+    """The same, for one that is long and is called from several places."""
+    return numba.njit(**INLINE | {"forceinline": False})(function)
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile a function that Python calls, and cache it on disk if any place is writable."""
     if numba.config.DISABLE_JIT:

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
+from mpsfilter.kernels.compile import inlined, outlined
 from mpsfilter.kernels.quads import entry, fused, load, spread, store, total
 
 #: Vectors have whole blocks of so many entries. Reading may stray by one block, with the factor 0.
@@ -86,9 +86,8 @@ def slot(maps: Operators, term: int, number: int) -> int:
 @inlined
 def put(x: Array, target: int, factor: float, source: int, length: int, adding: bool) -> None:
     """Set one vector to a multiple of another, or add that to it."""
-    for i in range(0, length, 4):
-        before = load(x, target + i) if adding else spread(0)
-        store(x, target + i, fused(spread(factor), load(x, source + i), before))
+    for i in range(0, length, BLOCK):
+        _put_block(x, target + i, factor, _block(x, source + i), adding)
 
 
 @inlined
@@ -101,7 +100,7 @@ def dot(x: Array, first: int, second: int, length: int) -> float:
     return total(fused(spread(1), a, b))
 
 
-@kernel
+@outlined
 def flow(
     maps: Operators, generator: Generator, room: Room, count: int, time: float, tolerance: float
 ) -> tuple[int, bool]:
@@ -155,15 +154,16 @@ def _plan(
     """List the products that make the next terms. A term that none makes has the size −1."""
     (operators, variables, factors, ratios, powers, raised), sizes = generator, room.sizes
     old, new, jets, tasks, fits = (order - 1) % 2, order % 2, maps.jets, 0, True
+    known = count
     for m in range(count):
         sizes[new, m] = -1.0
-    for m in range(count):
-        for v in range(-1, len(ratios)):
-            power = powers[m, v] if v >= 0 else 0
-            ratio = step * ratios[v, power] if v >= 0 else step
-            gain = ratio * room.bounds[1 + v] + (jets > 1) * _SLOPES * ratio / (step * order)
+    for s in range(len(factors)):
+        v = variables[s]
+        for m in range(count if factors[s] != 0 else 0):
+            ratio = ratios[v, powers[m, v]] if v >= 0 else 1.0
+            gain = ratio * (step * room.bounds[1 + v] + (jets > 1) * _SLOPES / order)
             target = m if v < 0 else raised[v, m] if m < raised.shape[1] else len(powers)
-            steadying = growth > 0.4 and target < count and sizes[old, m] > 0
+            steadying = growth > 0.4 and target < known and sizes[old, m] > 0
             if not (steadying or sizes[old, m] * gain * gain > tolerance * tolerance):
                 continue
             if target == len(powers):
@@ -173,12 +173,10 @@ def _plan(
                 put(room.x, slot(maps, count, VALUE), 0.0, BLOCK, jets * maps.size, False)
                 sizes[old, count] = sizes[new, count] = -1.0
                 count += 1
-            for s in range(len(factors)):
-                if variables[s] == v and factors[s] != 0:
-                    places = slot(maps, m, 1 + old), slot(maps, target, 1 + new)
-                    factor = ratio * factors[s]
-                    adding, sizes[new, target] = sizes[new, target] == 0, 0.0
-                    tasks = _enlist(maps, room, tasks, operators[s], factor, places, adding)
+            places = slot(maps, m, 1 + old), slot(maps, target, 1 + new)
+            adding, sizes[new, target] = sizes[new, target] == 0, 0.0
+            factor = step * ratio * factors[s]
+            tasks = _enlist(maps, room, tasks, operators[s], factor, places, adding)
     return tasks, count, fits
 
 
@@ -190,7 +188,8 @@ def _enlist(
     """Add to so many tasks ``y = M x`` and ``y' = M x' + M' x``. Return their new number."""
     first, (source, target) = operator * maps.jets, places
     for part in range(2 * maps.jets - 1):
-        j, driven = (part + 1) // 2, part > 0 and part % 2 == 0
+        driven = part >= maps.jets
+        j = part - driven * (maps.jets - 1)
         if not driven or maps.norms[first + j] > 0:
             room.tasks[tasks, 0] = first + j * driven
             room.tasks[tasks, 1] = source + (j - j * driven) * maps.size
@@ -222,37 +221,68 @@ def _perform(maps: Operators, room: Room, count: int, order: int, tasks: int) ->
             for j in range(maps.jets if room.sizes[new, m] >= 0 else 0):
                 value = slot(maps, m, VALUE) + j * size + start
                 term = slot(maps, m, 1 + new) + j * size + start
-                put(x, value, 1.0, term, end - start, True)
-                room.sizes[new, m] += room.scales[j] * dot(x, term, term, end - start)
+                room.sizes[new, m] += room.scales[j] * _added(x, value, term, end - start)
                 finite &= room.sizes[new, m] < 1e200
     return finite
 
 
-@kernel
+@inlined
+def _added(x: Array, value: int, term: int, length: int) -> float:
+    """Add a term to a value, and return its squared length."""
+    sums = _zeros()
+    for i in range(0, length, BLOCK):
+        quads = _block(x, term + i)
+        _put_block(x, value + i, 1.0, quads, True)
+        sums = _fused(quads, quads, sums)
+    one = spread(1)
+    return total(fused(one, fused(one, sums[0], sums[1]), fused(one, sums[2], sums[3])))
+
+
+@outlined
 def _multiply(maps: Operators, room: Room, tasks: int, start: int, end: int) -> None:
-    """Do the tasks, for the entries of their targets from ``start`` to ``end``."""
-    x, sources, values = room.x, maps.sources, maps.values
-    for task in range(tasks):
-        number, at = entry(room.tasks, 4 * task), entry(room.tasks, 4 * task + 1)
-        target, adding = entry(room.tasks, 4 * task + 2), entry(room.tasks, 4 * task + 3)
-        factor, row = spread(entry(room.amounts, task)), number * maps.starts.shape[1]
-        for block in range(start // BLOCK, -(-end // BLOCK)):
-            a = b = c = d = spread(0)
-            for k in range(entry(maps.starts, row + block), entry(maps.starts, row + block + 1)):
-                a = fused(load(values, 16 * k), load(x, at + entry(sources, 4 * k)), a)
-                b = fused(load(values, 16 * k + 4), load(x, at + entry(sources, 4 * k + 1)), b)
-                c = fused(load(values, 16 * k + 8), load(x, at + entry(sources, 4 * k + 2)), c)
-                d = fused(load(values, 16 * k + 12), load(x, at + entry(sources, 4 * k + 3)), d)
-            out = target + BLOCK * block
-            store(x, out, fused(factor, a, load(x, out) if adding else spread(0)))
-            store(x, out + 4, fused(factor, b, load(x, out + 4) if adding else spread(0)))
-            store(x, out + 8, fused(factor, c, load(x, out + 8) if adding else spread(0)))
-            store(x, out + 12, fused(factor, d, load(x, out + 12) if adding else spread(0)))
+    """Do the tasks, for these entries of their targets. Two with the same map go together."""
+    task, listed = 0, room.tasks
+    while task < tasks:
+        number = entry(listed, 4 * task)
+        paired = task + 1 < tasks and entry(listed, 4 * task + 4) == number
+        if number == 0:  # the identity
+            source, target = entry(listed, 4 * task + 1), entry(listed, 4 * task + 2)
+            adding, paired = entry(listed, 4 * task + 3) > 0, False
+            put(room.x, target + start, room.amounts[task], source + start, end - start, adding)
+        else:
+            _add_strips(maps, room, task, paired, start // BLOCK, -(-end // BLOCK))
         if entry(maps.firsts, number) < entry(maps.firsts, number + 1) and not room.stop[0]:
-            _add_dense(maps, room, task)
+            for each in range(task, task + 1 + paired):
+                _add_dense(maps, room, each)
+        task += 1 + paired
 
 
 @inlined
+def _add_strips(maps: Operators, room: Room, task: int, paired: bool, start: int, end: int) -> None:
+    x, sources, values, other = room.x, maps.sources, maps.values, task + paired
+    row, stride = entry(room.tasks, 4 * task) * maps.starts.shape[1], sources.shape[1]
+    at, target = entry(room.tasks, 4 * task + 1), entry(room.tasks, 4 * task + 2)
+    at2, target2 = entry(room.tasks, 4 * other + 1), entry(room.tasks, 4 * other + 2)
+    adding, adding2 = entry(room.tasks, 4 * task + 3) > 0, entry(room.tasks, 4 * other + 3) > 0
+    factor, factor2 = entry(room.amounts, task), entry(room.amounts, other)
+    k = 4 * entry(maps.starts, row + start)
+    for block in range(start, end):
+        first = second = _zeros()
+        last = 4 * entry(maps.starts, row + block + 1)
+        while paired and k < last:
+            quads = _block(values, 4 * k)
+            first = _fused(quads, _gathered(x, at, sources, k), first)
+            second = _fused(quads, _gathered(x, at2, sources, k), second)
+            k += stride  # which is 4. Knowing that, LLVM would unroll loops that are too short
+        while k < last:
+            first = _fused(_block(values, 4 * k), _gathered(x, at, sources, k), first)
+            k += stride
+        _put_block(x, target + BLOCK * block, factor, first, adding)
+        if paired:
+            _put_block(x, target2 + BLOCK * block, factor2, second, adding2)
+
+
+@outlined
 def _add_dense(maps: Operators, room: Room, task: int) -> None:
     """Add a map's dense products. A state is held as ``Re ρ + Im ρ``."""
     x, z, places, d = room.x, room.matrices, maps.places, maps.traced
@@ -283,20 +313,52 @@ def _dense_product(left: Array, right: Array, out: Array, width: int) -> None:
     """Multiply real matrices, eight rows by a quad at a time. ``left`` is in such panels."""
     for row in range(0, 2 * width, 8):
         for column in range(0, width, 4):
-            upper = lower = spread(0), spread(0), spread(0), spread(0)
+            upper = lower = _zeros()
             for k in range(2 * width):
                 quad, at = load(right, k * width + column), 2 * width * row + 8 * k
-                upper, lower = _rows(left, at, quad, upper), _rows(left, at + 4, quad, lower)
+                upper = _fused(_spread(left, at), (quad, quad, quad, quad), upper)
+                lower = _fused(_spread(left, at + 4), (quad, quad, quad, quad), lower)
             for i in range(4):
                 store(out, (row + i) * width + column, upper[i])
                 store(out, (row + 4 + i) * width + column, lower[i])
 
 
+# A block is held in a tuple of four quads.
+
+
 @inlined
-def _rows(left: Array, at: int, quad: Any, sums: Any) -> Any:
-    return (
-        fused(spread(entry(left, at)), quad, sums[0]),
-        fused(spread(entry(left, at + 1)), quad, sums[1]),
-        fused(spread(entry(left, at + 2)), quad, sums[2]),
-        fused(spread(entry(left, at + 3)), quad, sums[3]),
-    )
+def _zeros() -> Any:
+    return spread(0), spread(0), spread(0), spread(0)
+
+
+@inlined
+def _block(x: Array, at: int) -> Any:
+    return load(x, at), load(x, at + 4), load(x, at + 8), load(x, at + 12)
+
+
+@inlined
+def _spread(x: Array, at: int) -> Any:
+    a, b, c, d = entry(x, at), entry(x, at + 1), entry(x, at + 2), entry(x, at + 3)
+    return spread(a), spread(b), spread(c), spread(d)
+
+
+@inlined
+def _gathered(x: Array, at: int, places: Array, k: int) -> Any:
+    a, b, c, d = entry(places, k), entry(places, k + 1), entry(places, k + 2), entry(places, k + 3)
+    return load(x, at + a), load(x, at + b), load(x, at + c), load(x, at + d)
+
+
+@inlined
+def _fused(a: Any, b: Any, c: Any) -> Any:
+    first, second = fused(a[0], b[0], c[0]), fused(a[1], b[1], c[1])
+    return first, second, fused(a[2], b[2], c[2]), fused(a[3], b[3], c[3])
+
+
+@inlined
+def _put_block(x: Array, at: int, factor: float, quads: Any, adding: bool) -> None:
+    each = spread(factor)
+    a, b, c, d = _fused((each, each, each, each), quads, _block(x, at) if adding else _zeros())
+    store(x, at, a)
+    store(x, at + 4, b)
+    store(x, at + 8, c)
+    store(x, at + 12, d)

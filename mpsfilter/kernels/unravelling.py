@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
+from mpsfilter.kernels.compile import inlined, kernel, outlined
 from mpsfilter.kernels.diffusion import quantile
 from mpsfilter.kernels.flows import (
     BLOCK,
@@ -137,7 +137,7 @@ def _blend(
         store(values, start + i, fused(spread(factor), load(part, at + i), before))
 
 
-@kernel
+@outlined
 def until_jump(
     maps: Operators, generator: Generator, room: Room, count: int, now: float, end: float,
     chance: float,
@@ -180,7 +180,7 @@ def until_jump(
     return count, time
 
 
-@kernel
+@outlined
 def jump(
     maps: Operators, generator: Generator, room: Room, count: int, now: float, uniform: float
 ) -> int:
