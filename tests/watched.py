@@ -8,11 +8,12 @@ from scipy.linalg import expm
 import mpsfilter as mf
 
 
-def random_lindblad(d, observed=2, unobserved=1, seed=0, strength=1.0, **more):
+def random_lindblad(d, observed=2, unobserved=1, seed=0, strength=1.0, band=None, **more):
     """Return a complex model in which θ₀ is in H, and θ₁ scales the first jump."""
     rng = np.random.default_rng(seed)
     H0, H1, *L = rng.normal(size=(2 + observed + unobserved, d, d, 2)) @ [1, 1j] / np.sqrt(2 * d)
-    L = strength * np.array(L)
+    kept = 1 if band is None else (np.abs(np.arange(d) - np.c_[:d]) <= band) * np.sqrt(d / 3 / band)
+    H0, H1, L = kept * H0, kept * H1, kept * strength * np.array(L)
     ket = rng.normal(size=(d, 2)) @ [1, 1j]
     return mf.Model.from_lindblad(
         lambda t: H0 + H0.conj().T + t[0] * (H1 + H1.conj().T),
@@ -57,6 +58,16 @@ def after_clicks(model, theta, times, channels, duration, eta=1.0, dark=0.0, dea
             rho = J[c] @ rho
         log, rho = log + np.log(trace(rho)), rho / trace(rho)
     return log, rho.reshape(len(L[0]), -1)
+
+
+def after_clicks_of_ket(model, theta, times, channels, duration):
+    """The same for perfect detectors, with matrices of the size of H."""
+    (H, L), ket = model.lindblad(theta), model.initial_at(theta, continuous=True)
+    A, log = -1j * H - sum(x.conj().T @ x for x in L) / 2, 0.0
+    for wait, jump in zip(np.diff([0, *times, duration]), [*L[channels], 1], strict=True):
+        ket = np.dot(jump, expm(A * wait) @ ket)
+        log, ket = log + 2 * np.log(np.linalg.norm(ket)), ket / np.linalg.norm(ket)
+    return log, np.outer(ket, ket.conj())
 
 
 def after_bins(model, theta, signal, dt, angles, jumps, eta, step=0.25):

@@ -1,9 +1,12 @@
 """Simulated clicks.
 
 A small system carries its density matrix from one click to the next. A large one carries a ket,
-and so draws also the jumps that nobody sees, and forgets them.
+and so draws also the jumps that nobody sees, and forgets them. If its operators are
+sparse, it needs no table but for long waits.
 """
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,17 +16,18 @@ from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_a
 from mpsfilter.experiments.starts import initial_kets
 from mpsfilter.experiments.watching import Watcher, padded
 from mpsfilter.filtering.counters import CounterInstrument
+from mpsfilter.filtering.strips import own_copy, workspace
 from mpsfilter.kernels.compile import given
+from mpsfilter.kernels.flows import Operators
 from mpsfilter.kernels.random import keys_of
-from mpsfilter.kernels.waiting import Counters, Runs, draw_clicks
+from mpsfilter.kernels.waiting import Counters, Runs, draw_clicks, draw_flowing
 from mpsfilter.measurement.continuous import Counting
-from mpsfilter.numerics.jets import Parts
 from mpsfilter.records.clicks import Clicks, clicks_from, waits_of
 from mpsfilter.records.ragged import offsets_of
 from mpsfilter.records.tags import CHANNEL, Waits
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import require_memory
-from mpsfilter.runtime.parallel import run
+from mpsfilter.runtime.parallel import SHARED, run
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: The clicks that are drawn between two looks at the memory.
@@ -31,6 +35,9 @@ _BATCH = 1 << 18
 
 #: A jump costs d⁴ for a density matrix, and this times d² for a ket.
 _KET_COST = 4
+
+#: Kets go without a table if a jump by that costs as much as so many products with A.
+_FLOWING = 200
 
 
 class ClickSimulator(Watcher):
@@ -51,7 +58,16 @@ class ClickSimulator(Watcher):
                 labels = np.arange(instrument.count)
             parts, self._pure = instrument.describe(theta, {}), instrument.pure
             self._start = model.initial_at(self.theta, continuous=True) if self._pure else parts[0]
-            self._counters = self._tabulated(instrument, parts, labels)
+            self._source, self._labels = (instrument, parts[1]), labels
+            self._dead = setting_at(model, detection_of(model).dead_time, self.theta)
+            self._duration = float(self.n * self.dt)
+            self._table: Counters | None = None
+            self._maps: Operators | None = None
+            if self._pure and (products := instrument.table_cost(parts[1][0])) > _FLOWING:
+                self._maps = instrument.operators((parts[1][None],))
+                self._patience = math.ceil(products)  # in steps, each of some tens of products
+            else:
+                self._counters()
 
     def _all_jumps(self) -> tuple[Array, Array]:
         """Return the jumps that are seen, dark, lost or unobserved, and their detectors or −1."""
@@ -69,34 +85,60 @@ class ClickSimulator(Watcher):
     def _instrument(self, model: Model) -> CounterInstrument:
         return CounterInstrument(model, np.zeros((1, model.dims[1] - 1), bool), self.n * self.dt)
 
-    def _tabulated(self, instrument: CounterInstrument, parts: Parts, labels: Array) -> Counters:
+    def _counters(self) -> Counters:
+        with SHARED:
+            self._table = self._table or self._tabulated(*self._source)
+        fields: list[Any] = [x if isinstance(x, float) else given(x) for x in self._table]
+        return Counters(*fields)  # pickling drops the arrays' flags
+
+    def _tabulated(self, instrument: CounterInstrument, matrices: Array) -> Counters:
         """Pick from the likelihood's table the powers of two, the series, and the bare jumps."""
-        table, scales, rate, levels = instrument.powers(parts[1][None, None])[0]
+        table, scales, rate, levels = instrument.powers(matrices[None, None])[0]
         level, bit = np.divmod(np.arange(levels * instrument.bits), instrument.bits)
         places, terms = (level << instrument.bits) + (1 << bit), table[len(scales) :]
         powers = table[places] * np.exp(scales[places] / (1 + self._pure))[:, None, None, None]
         series, jumps = terms[: instrument.terms].copy(), terms[:: instrument.terms][1:]
-        dead = setting_at(self.model, detection_of(self.model).dead_time, self.theta)
-        arrays = powers, series, jumps.copy(), labels, dead, padded(instrument.trace)
-        return Counters(*arrays, rate, float(self.n * self.dt))
+        arrays = powers, series, jumps.copy(), self._labels, self._dead, padded(instrument.trace)
+        return Counters(*arrays, rate, self._duration)
 
     def __call__(self, chunk: range, runs_in_all: int = 0) -> Clicks:
         """Return these trajectories, unless ``runs_in_all`` like them would not fit in memory."""
-        fields: list[Any] = [x if isinstance(x, float) else given(x) for x in self._counters]
-        counters = Counters(*fields)  # pickling drops the arrays' flags
-        runs, (terms, _, size, _) = self._begun(chunk), counters.series.shape
-        scratch = np.zeros((2 + terms) * size), np.zeros(terms + len(counters.jumps))
-        waits, channels, current = [np.empty(0)], [np.empty(0, CHANNEL)], 0
-        while current < len(chunk):
-            room = np.empty(_BATCH), np.empty(_BATCH, CHANNEL)
-            current, made = draw_clicks(counters, runs, current, *room, *scratch, stop_flag())
+        runs, waits, channels = self._begun(chunk), [np.empty(0)], [np.empty(0, CHANNEL)]
+        room, count = (np.empty(_BATCH), np.empty(_BATCH, CHANNEL)), 0
+        for made in (self._from_table if self._maps is None else self._flowing)(runs, room):
             raise_if_stopped()
-            waits.append(room[0][:made])
-            channels.append(room[1][:made])
-            if len(waits) > 4 or (runs_in_all and current == len(chunk)):  # past any first burst
+            waits.append(room[0][:made].copy())
+            channels.append(room[1][:made].copy())
+            if (count := count + made) > 3 * _BATCH:  # past any first burst
                 self._require_room(runs, runs_in_all or len(chunk))
+        if runs_in_all:
+            self._require_room(runs, runs_in_all)
         found = np.concatenate(waits), np.concatenate(channels), offsets_of(runs.counts), runs.tails
-        return clicks_from(Waits(*found), None, counters.duration)
+        return clicks_from(Waits(*found), None, self._duration)
+
+    def _from_table(self, runs: Runs, room: tuple[Array, Array]) -> Iterator[int]:
+        """Fill the room with clicks again and again, and yield their number each time."""
+        counters, current = self._counters(), 0
+        terms, _, size, _ = counters.series.shape
+        scratch = np.zeros((2 + terms) * size), np.zeros(terms + len(counters.jumps))
+        while current < len(runs.keys):
+            current, made = draw_clicks(counters, runs, current, *room, *scratch, stop_flag())
+            yield made
+
+    def _flowing(self, runs: Runs, room: tuple[Array, Array]) -> Iterator[int]:
+        """The same without the table, which only finishes those runs that meet a long wait."""
+        assert self._maps is not None
+        maps, current = own_copy(self._maps), 0
+        work = workspace(maps, np.array([-1]), 0)
+        work[0].operators[0] = 1
+        fixed = given(self._labels), given(self._dead), self._duration, self._patience
+        while current < len(runs.keys):
+            current, made, long = draw_flowing(maps, *work, *fixed, runs, current, *room)
+            yield made
+            if long:
+                one = Runs._make(x[current : current + 1] for x in runs)
+                yield from self._from_table(one, room)
+                current += 1
 
     def _begun(self, chunk: range) -> Runs:
         keys, count = keys_of(self.seed, chunk), len(chunk)
@@ -105,12 +147,12 @@ class ClickSimulator(Watcher):
         else:
             states = np.tile(self._start, (count, 1))
         (draws, counts), (elapsed, tails) = np.zeros((2, count), np.int64), np.zeros((2, count))
-        blind = np.zeros((count, len(self._counters.dead_times)))
+        blind = np.zeros((count, len(self._dead)))
         return Runs(keys, padded(states), draws, elapsed, tails, blind, counts)
 
     def _require_room(self, runs: Runs, count: int) -> None:
         """Refuse to go on if so many runs would not fit, at the rate of the clicks so far."""
-        watched = (runs.elapsed + runs.tails).sum() / self._counters.duration
+        watched = (runs.elapsed + runs.tails).sum() / self._duration
         clicks = runs.counts.sum() * count / watched
         require_memory(
             20.0 * clicks,
@@ -126,7 +168,7 @@ class ClickSimulator(Watcher):
         waits, channels, offsets, tails = zip(*parts, strict=True)
         offsets_in_all = offsets_of(np.concatenate([*map(np.diff, offsets)]))
         joined = Waits(_joined(waits), _joined(channels), offsets_in_all, _joined(tails))
-        return clicks_from(joined, self.seed, self._counters.duration)
+        return clicks_from(joined, self.seed, self._duration)
 
 
 def _joined(parts: tuple[Array, ...]) -> Array:

@@ -44,9 +44,7 @@ class Unravelled:
         shared = L[jumps] / np.sqrt(np.bincount(jumps)[jumps])[:, None, None]
         L = np.concatenate([shared, L[model.dims[1] - 1 :]])
         turns = phase_factors(np.broadcast_to(angles, (count, angles.shape[1]))).T
-        beams = L.trace(axis1=1, axis2=2) / len(
-            H
-        )  # displaced for good, or a bright one would cancel
+        beams = L.trace(axis1=1, axis2=2) / len(H)  # taken out, or a bright one would cancel
         self._scale = gain / math.sqrt(dt)
         self._shift = offset + gain * (2 * np.sqrt(eta) * (turns * beams[:count]).real).T
         L = L - beams[:, None, None] * one
@@ -60,7 +58,7 @@ class Unravelled:
         self.parts = math.ceil(dt * _rate(norms, count, self._degree)) or 1
         turning = len(turns) > 1
         sums = [
-            on_kets(np.array([A, one, *(z * x for x in L for z in (1, 1j))])),
+            on_kets(np.array([A, *(z * x for x in L for z in (1, 1j)), one])),
             *(on_kets(np.array([x, 1j * turning * x, one, 1j * one])) for x in L),
         ]
         drift, *each = self._lay_out(sums)

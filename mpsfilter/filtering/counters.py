@@ -2,8 +2,8 @@
 
 For a small system, ``exp(𝓛₀ t)`` is a product of tabulated powers, one for each digit of t, and a
 Taylor polynomial for the fraction that is left. No eigenvectors are needed, so exceptional points
-are like any other, and the cost grows only as the logarithm of the wait. A larger system takes short
-waits, and a very large one all of them, by Taylor's series on the state itself.
+are like any other, and the cost grows only as the logarithm of the wait. A larger system takes
+short waits, and a very large one all of them, by Taylor's series on the state itself.
 """
 
 import math
@@ -33,10 +33,10 @@ from mpsfilter.runtime.limits import require_memory
 TABULATED = 260
 
 #: States up to this length always use it. Longer ones do for long waits.
-SMALL = 36
+SMALL = 100
 
-#: A wait by the table, with a share of its making, costs as much as so many dense products.
-_TABLE_COST = 30
+#: The shortest wait without a table takes about so many products.
+_FEWEST = 60
 
 #: Terms are dropped below this, relative to the part of the state that a click picks out.
 _TOLERANCE = 1e-17
@@ -72,12 +72,11 @@ class Counted:
         """The wait beyond which the table is quicker. The slopes have no say in that."""
         if not self._instrument.tabulated:
             return math.inf
-        terms = (
-            _TABLE_COST
-            * self._instrument.size**2
-            / (np.count_nonzero(waiting := self._jets[0][0, 0]) + 200)
-        )
-        return (terms - 14) / (4 * np.linalg.norm(waiting, 1) + 1e-300)
+        waiting = self._jets[0][0, 0]
+        if (products := self._instrument.table_cost(waiting)) < _FEWEST:
+            return -math.inf
+        # The table must also be made, and turning to it and back costs some hundreds of products.
+        return (2 * products + 500) / (4 * np.linalg.norm(waiting, 1) + 1e-300)
 
 
 class CounterInstrument(Monitored):
@@ -130,6 +129,10 @@ class CounterInstrument(Monitored):
         if self.tabulated and self.size <= SMALL:
             return self.powers(np.stack([each[1] for each in jets], axis=1))
         return [Counted(self, each) for each in jets]
+
+    def table_cost(self, generator: Array) -> float:
+        """Return about how many products with a generator cost as much as one wait by the table."""
+        return 36 * self.size**2 / (np.count_nonzero(generator) + 700)
 
     def powers(self, matrices: Array) -> list[Powers]:
         """Tabulate jets ``(jets, thetas, masks and then detectors, D, D)``."""

@@ -117,10 +117,15 @@ class Hermite:
         return self._degrees[reach]
 
     def is_worthwhile(self, bins: float) -> bool:
-        """Say whether making the maps costs less than applying the series to so many states."""
-        terms = count_monomials(len(self._channels), self._likely)
-        work = 1e-10 * terms**2 * (self._couplings.shape[-1] + 4) ** 3
-        return terms <= TERMS and work < 1 + 3e-3 * bins and self.degree(REACH) is not None
+        """Say whether making and using the maps costs less than a series on each state.
+
+        The number of runs must not change any bits, so a short run is taken to be one of several.
+        """
+        terms, G = count_monomials(len(self._channels), self._likely), self._generator[0]
+        making, using = 2e-10 * terms**2 * (len(G) + 4) ** 3, 1e-10 * terms * G.size
+        flowing = 1e-10 * terms * (3 + 4 * np.linalg.norm(G, 1)) * (np.count_nonzero(G) + 700)
+        cheaper = making < max(bins, 3000) * (flowing - using)
+        return terms <= TERMS and cheaper and self.degree(REACH) is not None
 
     def _sizes(self, reach: float) -> Array:
         """Return the most that the terms of each degree can add to the density."""

@@ -13,6 +13,7 @@ import math
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy import uint64 as unsigned  # an index that needs no test of its sign
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, outlined
@@ -84,6 +85,13 @@ def slot(maps: Operators, term: int, number: int) -> int:
 
 
 @inlined
+def higher(generator: Generator, term: int, v: int) -> int:
+    """Return the term with one more power of j_v, or the number of terms if there is none."""
+    fewer = generator.raised.shape[1]
+    return entry(generator.raised, v * fewer + term) if term < fewer else len(generator.powers)
+
+
+@inlined
 def put(x: Array, target: int, factor: float, source: int, length: int, adding: bool) -> None:
     """Set one vector to a multiple of another, or add that to it."""
     for i in range(0, length, BLOCK):
@@ -117,7 +125,7 @@ def flow(
     steps = max(math.ceil(time * bounds[0] / STRIDE), 1)
     for _ in range(steps):
         _begin(maps, generator, room, count, time / steps)
-        order, growth, tasks = 0, 1.0, 1
+        order, growth, tasks = np.int64(0), 1.0, np.int64(1)
         while tasks:
             order += 1
             step = time / steps / order
@@ -152,19 +160,22 @@ def _plan(
     tolerance: float, growth: float,
 ) -> tuple[int, int, bool]:  # fmt: skip
     """List the products that make the next terms. A term that none makes has the size −1."""
-    (operators, variables, factors, ratios, powers, raised), sizes = generator, room.sizes
-    old, new, jets, tasks, fits = (order - 1) % 2, order % 2, maps.jets, 0, True
-    known = count
+    (operators, variables, factors, ratios, powers, _), sizes = generator, room.sizes
+    old, new = unsigned(~order & 1), unsigned(order & 1)
+    jets, tasks, fits, known = maps.jets, np.int64(0), True, count
     for m in range(count):
-        sizes[new, m] = -1.0
+        sizes[new, unsigned(m)] = -1.0
     for s in range(len(factors)):
-        v = variables[s]
-        for m in range(count if factors[s] != 0 else 0):
-            ratio = ratios[v, powers[m, v]] if v >= 0 else 1.0
-            gain = ratio * (step * room.bounds[1 + v] + (jets > 1) * _SLOPES / order)
-            target = m if v < 0 else raised[v, m] if m < raised.shape[1] else len(powers)
-            steadying = growth > 0.4 and target < known and sizes[old, m] > 0
-            if not (steadying or sizes[old, m] * gain * gain > tolerance * tolerance):
+        v, factor = entry(variables, s), step * entry(factors, s)
+        reach = step * entry(room.bounds, 1 + v) + (jets > 1) * _SLOPES / order
+        for m in range(known if factor != 0 else 0):
+            size, ratio, target = sizes[old, unsigned(m)], 1.0, m
+            if size <= 0:
+                continue
+            if v >= 0:
+                ratio = entry(ratios, v * ratios.shape[1] + entry(powers, m * len(ratios) + v))
+                target = higher(generator, m, v)
+            if size * (ratio * reach) ** 2 <= tolerance**2 and (growth < 0.4 or target >= known):
                 continue
             if target == len(powers):
                 fits = False
@@ -173,10 +184,9 @@ def _plan(
                 put(room.x, slot(maps, count, VALUE), 0.0, BLOCK, jets * maps.size, False)
                 sizes[old, count] = sizes[new, count] = -1.0
                 count += 1
-            places = slot(maps, m, 1 + old), slot(maps, target, 1 + new)
-            adding, sizes[new, target] = sizes[new, target] == 0, 0.0
-            factor = step * ratio * factors[s]
-            tasks = _enlist(maps, room, tasks, operators[s], factor, places, adding)
+            places = slot(maps, m, 2 - (order & 1)), slot(maps, target, 1 + (order & 1))
+            adding, sizes[new, unsigned(target)] = sizes[new, unsigned(target)] == 0, 0.0
+            tasks = _enlist(maps, room, tasks, entry(operators, s), ratio * factor, places, adding)
     return tasks, count, fits
 
 
@@ -191,32 +201,35 @@ def _enlist(
         driven = part >= maps.jets
         j = part - driven * (maps.jets - 1)
         if not driven or maps.norms[first + j] > 0:
-            room.tasks[tasks, 0] = first + j * driven
-            room.tasks[tasks, 1] = source + (j - j * driven) * maps.size
-            room.tasks[tasks, 2], room.tasks[tasks, 3] = target + j * maps.size, adding or driven
-            room.amounts[tasks] = factor
+            task = unsigned(tasks)
+            room.tasks[task, 0] = first + j * driven
+            room.tasks[task, 1] = source + (j - j * driven) * maps.size
+            room.tasks[task, 2], room.tasks[task, 3] = target + j * maps.size, adding or driven
+            room.amounts[task] = factor
             tasks += 1
     return tasks
 
 
-@inlined
+@outlined
 def apply(
     maps: Operators, room: Room, operator: int, factor: float, places: tuple[int, int],
-    adding: bool, length: int,
+    length: int,
 ) -> None:  # fmt: skip
     """Apply one operator to a jet. Only so many first entries of each result are wanted."""
-    tasks = _enlist(maps, room, 0, operator, factor, places, adding)
-    _multiply(maps, room, tasks, np.int64(0), length)
+    zero = np.int64(0)  # a literal would have the helpers compiled once more
+    tasks = _enlist(maps, room, zero, operator, factor, places, zero > 0)
+    _multiply(maps, room, tasks, zero, length)
 
 
 @inlined
 def _perform(maps: Operators, room: Room, count: int, order: int, tasks: int) -> bool:
     """Make the next terms, add them to the values, and measure them. Say if they stayed finite."""
-    x, size, new, finite = room.x, maps.size, order % 2, True
+    x, size, new, finite = room.x, maps.size, order & 1, True
     tile = size if len(maps.sides) else _TILE
-    for start in range(0, size, tile):
-        end = min(start + tile, size)
-        _multiply(maps, room, np.int64(tasks), start, end)
+    end = np.int64(0)
+    while end < size:
+        start, end = end, min(end + tile, size)
+        _multiply(maps, room, tasks, start, end)
         for m in range(count):
             for j in range(maps.jets if room.sizes[new, m] >= 0 else 0):
                 value = slot(maps, m, VALUE) + j * size + start
@@ -238,7 +251,7 @@ def _added(x: Array, value: int, term: int, length: int) -> float:
     return total(fused(one, fused(one, sums[0], sums[1]), fused(one, sums[2], sums[3])))
 
 
-@outlined
+@inlined
 def _multiply(maps: Operators, room: Room, tasks: int, start: int, end: int) -> None:
     """Do the tasks, for these entries of their targets. Two with the same map go together."""
     task, listed = 0, room.tasks
@@ -305,7 +318,7 @@ def _add_dense(maps: Operators, room: Room, task: int) -> None:
                 here, there = 2 * half + a * width + b, 2 * half + b * width + a
                 real = entry(z, here) + entry(z, there)
                 imaginary = entry(z, half + here) - entry(z, half + there)
-                x[np.uint64(target + entry(places, a * d + b))] += factor * (real + imaginary)
+                x[unsigned(target + entry(places, a * d + b))] += factor * (real + imaginary)
 
 
 @inlined

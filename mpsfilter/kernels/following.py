@@ -125,7 +125,7 @@ def _wait(
     if click < 0:
         return 1.0
     put(x, before, 1.0, BLOCK, length, False)
-    apply(maps, room, click, 1.0, (before, BLOCK), False, size)
+    apply(maps, room, click, 1.0, (before, np.int64(BLOCK)), size)
     return maps.norms[click * maps.jets]
 
 
@@ -142,7 +142,7 @@ def _bin(
         centres[c] = 0.0
     for s in range(1, len(factors) - channels):
         factors[s] = events.factors[event, s - 1] if len(events.factors) else 1.0
-        apply(maps, room, operators[s], factors[s], (BLOCK, scratch), False, maps.traced)
+        apply(maps, room, operators[s], factors[s], (np.int64(BLOCK), scratch), maps.traced)
         centres[variables[s]] -= _weigh(maps, x, scratch)
     for c in range(channels):
         y = events.values[event, c] + centres[c]

@@ -28,6 +28,7 @@ from mpsfilter.kernels.flows import (
     apply,
     dot,
     flow,
+    higher,
     put,
     slot,
 )
@@ -36,6 +37,9 @@ from mpsfilter.kernels.random import uniform_at
 
 #: What a dropped term may add to an amplitude, and the error in the chance of a click.
 ACCURACY = 1e-12
+
+#: A displacement is kept while what it misses adds fewer photons than this.
+_ASTRAY = 1e-6
 
 #: Draws for the signal count up from 0, and those for clicks and for added noise from these.
 _CLICKS, _NOISE = 1 << 61, 1 << 62
@@ -47,7 +51,7 @@ class Emitter(NamedTuple):
     Their strips are sums of those here.
     """
 
-    drift: Array  # (2 + 2 jumps, ·): A, 1, and L and iL for each jump
+    drift: Array  # (2 + 2 jumps, ·): A, L and iL for each jump, and 1
     jumps: Array  # (4, ·): L, iL, 1 and i, for one jump after another
     norms: Array  # of A, and of each L
     turns: Array  # (bins or 1, channels): what multiplies each watched L
@@ -81,7 +85,7 @@ def draw_unravelled(
                     chance = uniform_at(key, clicks)
                     count, now = until_jump(maps, generator, room, count, now, emitter.time, chance)
                     if now < emitter.time:
-                        jump(maps, generator, room, count, now, uniform_at(key, clicks + 1))
+                        apply_jump(maps, generator, room, count, now, uniform_at(key, clicks + 1))
                     clicks += 2
                 if room.stop[0]:
                     return
@@ -103,29 +107,43 @@ def _displace(
     maps: Operators, room: Room, emitter: Emitter, turns: Array, means: Array, first: bool
 ) -> None:
     """Make the jumps ``turn (L − α)``, and A into ``A + ᾱL − |α|²/2``, where α is the mean of L."""
-    x, half, image = room.x, maps.size // 2, slot(maps, 0, SPARE)
-    length, shift, norm = emitter.drift.shape[1], 0.0, emitter.norms[0]
-    start = BLOCK * maps.starts[1, 0]
-    _blend(maps.values, start, length, 1.0, emitter.drift[0], 0, False)
+    x, half, image, moved = room.x, maps.size // 2, slot(maps, 0, SPARE), first
     for k in range(len(means)):
         turn = turns[k] if k < len(turns) else 1 + 0j
-        for done in range(2):
-            if done:
-                apply(maps, room, 2 + k, 1.0, (BLOCK, image), False, maps.size)
-                imaginary = dot(x, BLOCK, image + half, half) - dot(x, BLOCK + half, image, half)
-                means[k] += complex(dot(x, BLOCK, image, maps.size), imaginary) * turn.conjugate()
-            if done or first or len(emitter.turns) > 1:
-                at, end = BLOCK * maps.starts[2 + k, 0], BLOCK * maps.starts[2 + k, -1]
-                centre, within = -turn * means[k], at - start - length
-                for j, factor in enumerate((turn.real, turn.imag, centre.real, centre.imag)):
-                    _blend(maps.values, at, end - at, factor, emitter.jumps[j], within, j > 0)
-        size = math.sqrt(means[k].real ** 2 + means[k].imag ** 2)
-        _blend(maps.values, start, length, means[k].real, emitter.drift[2 + 2 * k], 0, True)
-        _blend(maps.values, start, length, -means[k].imag, emitter.drift[3 + 2 * k], 0, True)
-        shift, norm = shift + size * size / 2, norm + size * emitter.norms[1 + k]
-        maps.norms[2 + k] = emitter.norms[1 + k] + size
-    _blend(maps.values, start, length, -shift, emitter.drift[1], 0, True)
-    maps.norms[1] = norm + shift
+        if first or len(emitter.turns) > 1:
+            _set_jump(maps, emitter, k, turn, means[k])
+        apply(maps, room, 2 + k, 1.0, (np.int64(BLOCK), image), maps.size)
+        real = dot(x, BLOCK, image, maps.size)
+        imaginary = dot(x, BLOCK, image + half, half) - dot(x, BLOCK + half, image, half)
+        if (real * real + imaginary * imaginary) * emitter.time > _ASTRAY:
+            means[k], moved = means[k] + complex(real, imaginary) * turn.conjugate(), True
+            _set_jump(maps, emitter, k, turn, means[k])
+    if moved:
+        _set_drift(maps, emitter, means)
+
+
+@inlined
+def _set_jump(maps: Operators, emitter: Emitter, k: int, turn: complex, mean: complex) -> None:
+    start, end = BLOCK * maps.starts[2 + k, 0], BLOCK * maps.starts[2 + k, -1]
+    at, centre = start - BLOCK * maps.starts[2, 0], -turn * mean
+    for j, factor in enumerate((turn.real, turn.imag, centre.real, centre.imag)):
+        _blend(maps.values, start, end - start, factor, emitter.jumps[j], at, j > 0)
+    maps.norms[2 + k] = emitter.norms[1 + k] + abs(mean)
+
+
+@inlined
+def _set_drift(maps: Operators, emitter: Emitter, means: Array) -> None:
+    start, length, maps.norms[1] = BLOCK * maps.starts[1, 0], emitter.drift.shape[1], 0.0
+    shift = 0.0
+    for j in range(len(emitter.drift)):
+        k, factor, norm = (j - 1) // 2, 1.0, emitter.norms[0]
+        if j == len(emitter.drift) - 1:
+            factor, norm = -shift, 1.0
+        elif j:
+            factor, norm = means[k].real if j % 2 else -means[k].imag, emitter.norms[1 + k]
+            shift += factor * factor / 2
+        _blend(maps.values, start, length, factor, emitter.drift[j], np.int64(0), j > 0)
+        maps.norms[1] += abs(factor) * norm
 
 
 @inlined
@@ -181,7 +199,7 @@ def until_jump(
 
 
 @outlined
-def jump(
+def apply_jump(
     maps: Operators, generator: Generator, room: Room, count: int, now: float, uniform: float
 ) -> int:
     """Draw a jump, apply it and normalise. Return its number, or −1 if none is possible."""
@@ -190,11 +208,11 @@ def jump(
         weight = 0.0
         for m in range(count):
             image = slot(maps, m, 1)
-            apply(maps, room, 2 + k, 1.0, (slot(maps, m, VALUE), image), False, size)
-            watched = k < len(generator.ratios) and m < generator.raised.shape[1]
-            if watched and generator.raised[k, m] < count:
+            apply(maps, room, 2 + k, 1.0, (slot(maps, m, VALUE), image), size)
+            above = higher(generator, m, k) if k < len(generator.ratios) else count
+            if above < count:
                 lowering = math.sqrt((generator.powers[m, k] + 1) / now)
-                put(x, image, -lowering, slot(maps, generator.raised[k, m], VALUE), size, True)
+                put(x, image, -lowering, slot(maps, above, VALUE), size, True)
             weight += dot(x, image, image, size)
         total += weight
         if uniform * total < weight:  # it replaces the choice so far, and the number is stretched
@@ -234,16 +252,16 @@ def _measured(
                 for r in range(a + 1):
                     polynomial[a + b - 2 * r] += share
                     share *= (a - r) * (b - r) / (r + 1)
-                second, b, root_b = _next(generator, second, v), b + 1, root_b * math.sqrt(b + 1)
-            first, a, root_a = _next(generator, first, v), a + 1, root_a * math.sqrt(a + 1)
+                second, b, root_b = higher(generator, second, v), b + 1, root_b * math.sqrt(b + 1)
+            first, a, root_a = higher(generator, first, v), a + 1, root_a * math.sqrt(a + 1)
     y = quantile(polynomial[: degree + 1], uniform)
     for base in range(count):
-        term = _next(generator, base, v) if _is_base(generator, base, v) else count
+        term = higher(generator, base, v) if _is_base(generator, base, v) else count
         before, value, a = 1.0, y, 1
         while term < count:
             put(x, slot(maps, base, VALUE), value, slot(maps, term, VALUE), maps.size, True)
             before, value = value, (y * value - math.sqrt(a) * before) / math.sqrt(a + 1)
-            term, a = _next(generator, term, v), a + 1
+            term, a = higher(generator, term, v), a + 1
     return y
 
 
@@ -254,9 +272,3 @@ def _is_base(generator: Generator, term: int, v: int) -> bool:
     for w in range(v + 1):
         photons += generator.powers[term, w]
     return photons == 0
-
-
-@inlined
-def _next(generator: Generator, term: int, v: int) -> int:
-    """Return the term with one more photon in this mode, or a number beyond all."""
-    return generator.raised[v, term] if term < generator.raised.shape[1] else len(generator.powers)

@@ -4,13 +4,18 @@ Time is counted in ticks. The whole ticks are found bit by bit, and the fraction
 root of a Taylor polynomial. A dead detector clicks like a live one, but nobody is told.
 """
 
+import math
 from typing import NamedTuple
+
+import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
+from mpsfilter.kernels.flows import BLOCK, STRIDE, Generator, Operators, Room, dot
 from mpsfilter.kernels.products import apply, weigh
 from mpsfilter.kernels.quads import fused, load, spread, store
 from mpsfilter.kernels.random import uniform_at
+from mpsfilter.kernels.unravelling import apply_jump, until_jump
 
 #: The search starts at 2 to this power of ticks, which is about the model's shortest time scale.
 _FIRST_BIT = 6
@@ -53,21 +58,68 @@ def draw_clicks(
 
     ``x`` has room for two states and for one with each term; ``sums`` for the terms or the jumps.
     """
-    made, size = 0, runs.states.shape[1]
+    made, size, labels = np.int64(0), runs.states.shape[1], counters.labels
     while run < len(runs.keys) and made < len(waits) and not stop[0]:
         if size == 4:  # with a constant size the loops vanish
             jump, ended = _advance(counters, runs, run, x, sums, 4)
         else:
             jump, ended = _advance(counters, runs, run, x, sums, size)
-        detector = counters.labels[jump] if jump >= 0 else -1
-        if detector >= 0 and runs.blind[run, detector] <= 0:
-            waits[made], channels[made] = runs.tails[run], detector
-            runs.elapsed[run] += runs.tails[run]
-            runs.tails[run], runs.blind[run, detector] = 0.0, counters.dead_times[detector]
-            runs.counts[run] += 1
-            made += 1
+        made = _recorded(labels, counters.dead_times, runs, run, jump, waits, channels, made)
         run += ended
     return run, made
+
+
+@kernel
+def draw_flowing(
+    maps: Operators, generator: Generator, room: Room, labels: Array, dead_times: Array,
+    duration: float, patience: int, runs: Runs, run: int, waits: Array, channels: Array,
+) -> tuple[int, int, bool]:  # fmt: skip
+    """The same for kets with no table, in steps. Operator 1 is A, and the rest are the jumps.
+
+    Also give up, and say so, once a wait has taken ``patience`` steps.
+    """
+    x, places, made, quiet, one = room.x, maps.places, np.int64(0), 0, np.int64(1)
+    while run < len(runs.keys) and made < len(waits) and quiet < patience and not room.stop[0]:
+        key, draw = runs.keys[run], runs.draws[run]
+        left = max(duration - runs.elapsed[run] - runs.tails[run], 0.0)
+        most, chosen = min(left, 0.999 * STRIDE / maps.norms[1]), -1
+        for i in range(len(places)):
+            x[BLOCK + places[i]] = runs.states[run, i]
+        wait = until_jump(maps, generator, room, one, 0.0, most, uniform_at(key, draw))[1]
+        if wait < most:
+            chosen = apply_jump(maps, generator, room, one, wait, uniform_at(key, draw + 1))
+        factor = 1 / math.sqrt(dot(x, BLOCK, BLOCK, maps.size))
+        for i in range(len(places)):
+            runs.states[run, i] = factor * x[BLOCK + places[i]]
+        _pass(runs, run, wait)
+        made = _recorded(labels, dead_times, runs, run, chosen, waits, channels, made)
+        quiet = 0 if chosen >= 0 or wait == left else quiet + 1
+        run += wait == left
+    return run, made, quiet == patience
+
+
+@inlined
+def _pass(runs: Runs, run: int, wait: float) -> None:
+    """Let some time go by, which took two draws."""
+    for detector in range(runs.blind.shape[1]):
+        runs.blind[run, detector] -= wait
+    runs.draws[run], runs.tails[run] = runs.draws[run] + 2, runs.tails[run] + wait
+
+
+@inlined
+def _recorded(
+    labels: Array, dead_times: Array, runs: Runs, run: int, jump: int, waits: Array,
+    channels: Array, made: int,
+) -> int:  # fmt: skip
+    """Add a jump to the clicks made, if a live detector sees it. Return their new number."""
+    detector = labels[jump] if jump >= 0 else -1
+    if detector < 0 or runs.blind[run, detector] > 0:
+        return made
+    waits[made], channels[made] = runs.tails[run], detector
+    runs.elapsed[run] += runs.tails[run]
+    runs.tails[run], runs.blind[run, detector] = 0.0, dead_times[detector]
+    runs.counts[run] += 1
+    return made + 1
 
 
 @inlined
@@ -96,9 +148,7 @@ def _advance(
     factor, wait = 1 / (weight if len(trace) else weight**0.5), (ticks + fraction) / counters.rate
     for i in range(size):
         runs.states[run, i] = factor * x[at + i]
-    for detector in range(runs.blind.shape[1]):
-        runs.blind[run, detector] -= wait
-    runs.draws[run], runs.tails[run] = draw + 2, runs.tails[run] + wait
+    _pass(runs, run, wait)
     return jump, fraction == most and ticks == int(left)
 
 

@@ -5,6 +5,7 @@ from scipy.optimize import brentq
 
 import mpsfilter as mf
 from mpsfilter.experiments import counting
+from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.kernels.random import keys_of, uniforms
 from mpsfilter.runtime import limits
 from tests.moments import (
@@ -13,9 +14,19 @@ from tests.moments import (
     ordered_integral,
     random_emitter,
 )
-from tests.watched import sandwich
+from tests.watched import after_clicks_of_ket, random_lindblad, sandwich
 
 LOWER, X = np.array([[0, 1.0], [0, 0]]), np.array([[0, 1.0], [1, 0]])
+
+
+@pytest.fixture(params=["matrices", "kets", "flowing", "both"])
+def path(request, monkeypatch):
+    """With the last, a run goes over to the table at the first step that has no jump."""
+    monkeypatch.setattr(counting, "_KET_COST", np.inf if request.param == "matrices" else 1e-9)
+    if request.param in ("flowing", "both"):
+        products = 1 if request.param == "both" else 1e9
+        monkeypatch.setattr(counting, "_FLOWING", 0)
+        monkeypatch.setattr(CounterInstrument, "table_cost", lambda *_: products)
 
 
 def counted(model, theta, n, trajectories=1, **options):
@@ -54,9 +65,7 @@ def test_each_wait_is_the_quantile_of_its_random_number(model, theta, eta, monke
         state /= trace @ state
 
 
-@pytest.mark.parametrize("ket_cost", [1e-9, np.inf])
-def test_counts_and_their_products_follow_the_master_equation(ket_cost, monkeypatch):
-    monkeypatch.setattr(counting, "_KET_COST", ket_cost)
+def test_counts_and_their_products_follow_the_master_equation(path):
     model, dark = random_emitter(4, 3, 1.5, unobserved=1), [0.1, 0, 0.3]
     lossy = model.with_efficiency([0.9, 0.5, 1], collection=0.8).with_dark_counts(dark)
     clicks = counted(lossy, 0.3, 2, 40_000)
@@ -72,9 +81,7 @@ def test_counts_and_their_products_follow_the_master_equation(ket_cost, monkeypa
     assert_means(counts[:, None] * counts[:, :, None], pairs + pairs.T + np.diag(means))
 
 
-@pytest.mark.parametrize("ket_cost", [1e-9, np.inf])
-def test_the_second_click_knows_of_the_dead_time(ket_cost, monkeypatch):
-    monkeypatch.setattr(counting, "_KET_COST", ket_cost)
+def test_the_second_click_knows_of_the_dead_time(path):
     model, eta, dark, dead = random_emitter(3, 2, 60, unobserved=1), [0.8, 0.6], [0.2, 0], [0.7, 1]
     lossy = model.with_efficiency(eta).with_dark_counts(dark).with_dead_time(dead)
     clicks = counted(lossy, 0.3, 1, 8000)
@@ -99,6 +106,24 @@ def test_the_mean_score_is_zero_for_everything_that_can_vary():
         model, counted(model, theta, 3, 20_000), [*theta + steps, *theta - steps]
     )
     assert_means(logs[:, :4] - logs[:, 4:], 0)
+
+
+@pytest.mark.parametrize(("d", "flowing"), [(12, False), (60, True)])
+def test_the_first_wait_of_a_ket_is_a_quantile_with_a_table_or_without(d, flowing):
+    model, theta = random_lindblad(d, 2, 0, strength=2, band=1, dt=0.05), [0.7, 1.2]
+    assert (counting.ClickSimulator(model, theta, mf.Counting(), 1, 1)._maps is not None) == flowing
+    clicks, chances = counted(model, theta, 1, 20), uniforms(keys_of(1, range(20)), 0)
+    assert 0 < (clicks.counts > 0).sum() < 20
+    for times, chance in zip(clicks.times, chances, strict=True):
+        log, _ = after_clicks_of_ket(model, theta, [], [], times[0] if len(times) else 0.05)
+        excess = log - np.log(chance)
+        assert abs(excess) < 1e-10 if len(times) else excess > 0
+
+
+def test_a_large_cavity_that_goes_dark_waits_to_the_end():
+    a = np.diag(np.sqrt(np.arange(1, 60)), 1)
+    model = mf.Model.from_lindblad(a.T @ a, [a], 1e6, initial=np.eye(60)[3])
+    assert counted(model, 0, 10_000, 5).counts.tolist() == [3] * 5
 
 
 def test_a_stationary_start_has_the_stationary_rate_at_any_dt():
@@ -157,7 +182,7 @@ def test_si_units_give_the_same_clicks():
 
 
 @pytest.mark.parametrize("d", [2, 5])
-def test_a_run_depends_on_the_seed_and_its_number_alone(d, monkeypatch):
+def test_a_run_depends_on_the_seed_and_its_number_alone(d, path, monkeypatch):
     model = random_emitter(d, 2, 1).with_efficiency(0.8).with_dead_time(0.2)
     few = counted(model, 0.3, 30, 5, threads=1)
     monkeypatch.setattr(counting, "_BATCH", 7)

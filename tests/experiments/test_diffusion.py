@@ -13,9 +13,15 @@ from tests.moments import (
     ordered_integral,
     random_emitter,
 )
-from tests.watched import sandwich
+from tests.watched import random_lindblad, sandwich
 
 TURNING = np.random.default_rng(0).uniform(0, 6, (2, 9))
+
+
+@pytest.fixture(params=["tabulated", "kets"])
+def path(request, monkeypatch):
+    if request.param == "kets":
+        monkeypatch.setattr(diffusion, "TABULATED", (0,))
 
 
 def signal(model, strategy, n, trajectories=1, theta=0.3, **options):
@@ -62,7 +68,7 @@ def assert_moments(x, means, products):
         (3, 1, 0.8, TURNING[:1], 3000),
     ],
 )
-def test_homodyne_bins_follow_quantum_regression(d, strength, dt, angles, runs):
+def test_homodyne_bins_follow_quantum_regression(d, strength, dt, angles, runs, path):
     count, n = len(angles), max(len(angles[0]), 3)
     model, eta = (
         random_emitter(d, count, dt, 1, strength=strength),
@@ -74,7 +80,7 @@ def test_homodyne_bins_follow_quantum_regression(d, strength, dt, angles, runs):
 
 
 @pytest.mark.parametrize(("d", "count", "dt", "runs"), [(3, 1, 1.5, 8000), (2, 2, 0.4, 800)])
-def test_heterodyne_bins_do_so_too(d, count, dt, runs):
+def test_heterodyne_bins_do_so_too(d, count, dt, runs, path):
     model = random_emitter(d, count, dt, 1)
     x = signal(model.with_efficiency(0.8), mf.Heterodyne(), 2, runs)
     angles, jumps = np.tile([[0], [np.pi / 2]], (count, 2)), np.repeat(np.arange(count), 2)
@@ -97,7 +103,7 @@ def test_each_bin_is_the_quantile_of_its_random_number():
         assert below == pytest.approx(uniforms(keys_of(1, range(1)), j)[0], abs=1e-10)
 
 
-def test_a_strong_readout_has_two_gaussian_peaks():
+def test_a_strong_readout_has_two_gaussian_peaks(path):
     Z = np.diag([1.0, -1])
     model = mf.Model.from_lindblad(0 * Z, [5 * Z], 2, initial=[0.6, 0.8])
     x = signal(model, mf.Homodyne(), 2, 1000)[:, 0]
@@ -108,18 +114,50 @@ def test_a_strong_readout_has_two_gaussian_peaks():
 
 @pytest.mark.parametrize("strategy", [mf.Homodyne(0.4), mf.Homodyne(TURNING[0]), mf.Heterodyne()])
 def test_a_large_system_is_drawn_like_a_small_one(strategy, monkeypatch):
-    """Neither splits these bins, so both find the same quantiles, about different centres."""
-    model = random_emitter(3, 1, 0.1, 1).with_gain(-2.0, offset=0.5)
+    """In bins this narrow a ket stays pure, so both find the same quantiles."""
+    model = random_emitter(3, 1, 1e-4).with_initial([0.6, 0, 0.8j]).with_gain(-0.02, offset=0.5)
     small = signal(model, strategy, 9)
     monkeypatch.setattr(diffusion, "TABULATED", (0,))
-    np.testing.assert_allclose(signal(model, strategy, 9), small, atol=1e-8)
+    np.testing.assert_allclose(signal(model, strategy, 9), small, rtol=0, atol=1e-8)
 
 
 def test_six_channels_are_drawn_alike_from_tables_and_without(monkeypatch):
-    model = random_emitter(2, 3, 1e-5)
+    model = random_emitter(2, 3, 1e-5).with_initial([0.6, 0.8j])
     tabulated = signal(model, mf.Heterodyne(), 2)
-    monkeypatch.setattr(diffusion, "_SPREADS", ())
+    monkeypatch.setattr(diffusion, "TABULATED", (0,))
     np.testing.assert_allclose(signal(model, mf.Heterodyne(), 2), tabulated, rtol=0, atol=1e-7)
+
+
+@pytest.mark.parametrize(("d", "band"), [(7, None), (8, None), (12, 1)])
+def test_wide_bins_follow_quantum_regression_on_both_sides_of_the_largest_table(d, band):
+    model, theta = random_lindblad(d, 1, 1, band=band, dt=0.6), [0.7, 1.2]
+    x = signal(model.with_efficiency(0.8), mf.Homodyne(0.4), 2, 3000, theta)
+    assert_moments(x, *moments(model, theta, [0], np.array([0.8]), np.full((1, 2), 0.4)))
+
+
+@pytest.mark.filterwarnings("ignore:the noise in channel")  # these signals are a grid
+def test_kets_have_the_exact_density_though_the_field_changes_within_a_bin(monkeypatch):
+    """Many of these bins have a click in some other mode than the flat one."""
+    monkeypatch.setattr(diffusion, "TABULATED", (0,))
+    model = mf.models.driven_atom(dt=1.5).with_initial([0.6, 0.8j])
+    x = signal(model, mf.Homodyne(1.0), 2, 20_000, theta=4.0)[:, 0]
+    edges, (nodes, weights) = np.array([-6, -1, 0, 1, 6]), np.polynomial.legendre.leggauss(24)
+    halves = np.diff(edges)[:, None] / 2
+    points, weights = (edges[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()
+    pairs = np.stack(np.meshgrid(points, points, indexing="ij"), axis=2).reshape(-1, 2)
+    logs = mf.log_likelihood(model, mf.Currents(pairs, 1.5, angles=1), 4.0)
+    masses = (np.exp(logs) * np.outer(weights, weights).ravel()).reshape(4, 24, 4, 24)
+    cells = np.digitize(x, edges[1:-1]) @ [4, 1]
+    assert_means(cells[:, None] == np.arange(16), masses.sum(axis=(1, 3)).ravel())
+
+
+def test_a_bright_beam_only_shifts_the_signal_of_kets(monkeypatch):
+    monkeypatch.setattr(diffusion, "TABULATED", (0,))
+    lower, atom = np.array([[0, 1], [0, 0]]), mf.models.driven_atom(dt=0.5)
+    H = atom.lindblad(2.0)[0] + 25j * (lower.T - lower) + 1e3 * np.eye(2)
+    bright = mf.Model.from_lindblad(H, [lower + 50 * np.eye(2)], 0.5)
+    expected = signal(atom, mf.Homodyne(1.0), 9, theta=2.0) + 100 * np.cos(1)
+    np.testing.assert_allclose(signal(bright, mf.Homodyne(1.0), 9), expected, rtol=0, atol=1e-8)
 
 
 def test_a_large_system_with_a_strong_signal_is_split(monkeypatch):
@@ -131,18 +169,18 @@ def test_a_large_system_with_a_strong_signal_is_split(monkeypatch):
     assert np.abs(x - 6 * np.sign(x[:, :1])).max() < 4
 
 
-def test_a_lossy_cavity_of_40_levels_gives_its_field_and_white_noise():
+def test_a_cavity_of_40_levels_gives_its_field_and_white_noise():
     a = np.diag(np.sqrt(np.arange(1, 40)), 1)
-    model = mf.Model.from_lindblad(lambda t: t * (a + a.T), [a], 0.25).with_efficiency(0.5)
+    model = mf.Model.from_lindblad(lambda t: t * (a + a.T), [a], 0.25)
     x = signal(model, mf.Homodyne(-np.pi / 2), 8, theta=1.5)[0, 0]
     field = [quad(lambda t: 3 * (1 - np.exp(-t / 2)), j / 4, (j + 1) / 4)[0] * 4 for j in range(8)]
-    parts = diffusion.CurrentSimulator(model, 1.5, mf.Homodyne(-np.pi / 2), 8, 1)._split
+    parts = diffusion.CurrentSimulator(model, 1.5, mf.Homodyne(-np.pi / 2), 8, 1)._kets.parts
     normal = ndtri([uniforms(keys_of(1, range(1)), j)[0] for j in range(8 * parts)])
     noise = normal.reshape(8, parts).mean(axis=1) * np.sqrt(parts / 0.25)
-    np.testing.assert_allclose(x - noise, np.sqrt(2) * np.array(field), atol=1e-8)
+    np.testing.assert_allclose(x - noise, 2 * np.array(field), atol=1e-8)
 
 
-def test_the_mean_score_is_zero_for_everything_that_can_vary():
+def test_the_mean_score_is_zero_for_everything_that_can_vary(path):
     model = random_emitter(3, 2, 0.3, 1, strength=0.8).with_efficiency(lambda t: [t[1], 0.6])
     model = model.with_gain(lambda t: [t[2], -3], offset=lambda t: t[3]).with_initial("stationary")
     theta, steps = np.array([0.3, 0.8, 2.0, 0.4]), 1e-5 * np.eye(4)
@@ -151,7 +189,7 @@ def test_the_mean_score_is_zero_for_everything_that_can_vary():
     assert_means(logs[:, :4] - logs[:, 4:], 0)
 
 
-def test_si_units_give_the_same_signal():
+def test_si_units_give_the_same_signal(path):
     def scaled(unit):
         model = mf.models.driven_atom(gamma=unit, dt=0.5 / unit).with_efficiency(0.7)
         return signal(model, mf.Heterodyne(), 30, theta=2 * unit) / np.sqrt(unit)
@@ -159,7 +197,7 @@ def test_si_units_give_the_same_signal():
     np.testing.assert_allclose(scaled(3.8e7), scaled(1), atol=1e-8)
 
 
-def test_a_run_depends_on_the_seed_and_its_number_alone():
+def test_a_run_depends_on_the_seed_and_its_number_alone(path):
     model = random_emitter(3, 1, 3)
     many = mf.simulate(model, 0.3, mf.Heterodyne(), 10, trajectories=23, seed=1, threads=3)
     assert (many.seed, many.dt, many.heterodyne) == (1, 3, True)

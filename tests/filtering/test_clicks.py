@@ -5,18 +5,22 @@ import pytest
 from scipy.integrate import quad
 
 import mpsfilter as mf
-from mpsfilter.filtering import counters
-from tests.watched import after_clicks, differences, random_lindblad
+from mpsfilter.filtering import counters, strips
+from tests.watched import after_clicks, after_clicks_of_ket, differences, random_lindblad
 
 ATOM, TIMES, THETA = mf.models.driven_atom(dt=None), [1.3, 2.9, 7.0], np.array([0.7, 1.2])
 LOWER = np.array([[0, 1], [0, 0]])
 
 
-@pytest.fixture(params=["tabulated", "sparse"])
+@pytest.fixture(params=["tabulated", "matrices", "strips", "dense"])
 def path(request, monkeypatch):
-    if request.param == "sparse":
-        monkeypatch.setattr(counters, "TABULATED", 0)
+    """All but the first take short waits without a table. The last two have one only for kets."""
+    if request.param != "tabulated":
         monkeypatch.setattr(counters, "SMALL", 0)
+        monkeypatch.setattr(counters, "_FEWEST", 0)
+    if request.param in ("strips", "dense"):
+        monkeypatch.setattr(counters, "TABULATED", 0)
+        monkeypatch.setattr(strips, "DENSE_COST", 0 if request.param == "dense" else np.inf)
 
 
 @pytest.mark.parametrize(
@@ -62,6 +66,56 @@ def test_random_models_against_matrix_exponentials(d, detector, path):
     assert np.allclose(found, ends, 0, 1e-11)
     slope = differences(lambda theta: sum(log for log, _ in plain(theta)), THETA)
     assert mf.Likelihood(model, clicks).gradient(THETA) == pytest.approx(slope, rel=1e-7)
+
+
+@pytest.mark.parametrize(
+    ("d", "band", "eta", "ways"),
+    [
+        (10, 1, 0.7, set()),
+        (12, 1, 0.7, {"maps", "powers"}),
+        (11, None, 0.7, {"powers"}),
+        (17, 1, 0.7, {"maps"}),
+        (17, None, 0.7, {"maps"}),
+        (50, 2, 1, set()),
+        (51, 2, 1, {"maps", "powers"}),
+        (51, None, 1, {"powers"}),
+    ],
+)
+def test_on_both_sides_of_each_switch(d, band, eta, ways, monkeypatch):
+    bare, made = random_lindblad(d, 2, 0, seed=d, band=band), []
+    times, channels = np.array([0.3, 0.5, 40.0, 40.2]), np.array([0, 1, 1, 0])
+    model, clicks = bare.with_efficiency(eta), mf.Clicks(times, channels=channels, duration=41)
+    original = counters.Counted.__init__
+    monkeypatch.setattr(counters.Counted, "__init__", lambda *x: made.append(x[0]) or original(*x))
+    like = mf.Likelihood(model, clicks)
+    if eta < 1:
+        log, rho = after_clicks(bare, THETA, times, channels, 41, eta)
+    else:
+        log, rho = after_clicks_of_ket(bare, THETA, times, channels, 41)
+    assert like(THETA) == pytest.approx(log, abs=1e-10)
+    assert {name for each in made for name in vars(each)} & {"maps", "powers"} == ways
+    assert np.allclose(mf.conditional_states(model, clicks, THETA)[0][-1], rho, 0, 1e-11)
+    ahead, behind = (like(THETA + sign * 1e-5 * np.array([1, 2])) for sign in (1, -1))
+    assert like.gradient(THETA) @ [1, 2] == pytest.approx((ahead - behind) / 2e-5, rel=1e-7)
+
+
+def test_a_run_with_long_and_short_waits_has_the_same_bits_among_others():
+    model, times = random_lindblad(12, 1, 1, band=1), [[0.2, 0.3], [0.1, 90, 90.1, 190], [95]]
+    together = mf.log_likelihood(model, mf.Clicks(times), THETA)
+    assert [*together] == [mf.log_likelihood(model, mf.Clicks(run), THETA)[0] for run in times]
+
+
+@pytest.mark.parametrize("eta", [1, 0.5])
+def test_a_click_from_a_tiny_part_of_the_state_keeps_its_digits(eta, path):
+    a = np.diag(np.sqrt(np.arange(1, 5)), 1)
+    model = mf.Model.from_lindblad(lambda t: t * (a + a.T), [a]).with_efficiency(eta)
+    like, field = mf.Likelihood(model, mf.Clicks([0.7])), 2e-12 * (1 - np.exp(-0.35))
+    assert like(1e-12) == pytest.approx(np.log(eta * field**2), abs=1e-10)
+
+
+def test_the_slope_of_a_generator_that_is_zero(path):
+    model = mf.Model.from_lindblad(0 * LOWER, [0 * LOWER]).with_dark_counts(lambda t: t)
+    assert mf.Likelihood(model, mf.Clicks([], duration=3)).gradient(0.0) == pytest.approx(-3)
 
 
 def test_detectors_and_start_that_depend_on_theta(path):

@@ -5,17 +5,20 @@ import pytest
 from scipy.stats import norm
 
 import mpsfilter as mf
-from mpsfilter.filtering import quadratures
+from mpsfilter.filtering import expansions, quadratures, strips
 from tests.watched import after_bins, differences, random_lindblad
 
 ATOM, THETA = mf.models.driven_atom(dt=None), np.array([0.7, 1.2])
 Z, X = np.diag([1.0, -1]), np.array([[0, 1.0], [1, 0]])
 
 
-@pytest.fixture(params=["tabulated", "sparse"])
+@pytest.fixture(params=["tabulated", "matrices", "strips", "dense"])
 def path(request, monkeypatch):
-    if request.param == "sparse":
+    if request.param == "matrices":
+        monkeypatch.setattr(expansions.Hermite, "is_worthwhile", lambda *_: False)
+    elif request.param != "tabulated":
         monkeypatch.setattr(quadratures, "TABULATED", (0, 0, 0))
+        monkeypatch.setattr(strips, "DENSE_COST", 0 if request.param == "dense" else np.inf)
 
 
 def test_reference_value(path):
@@ -54,6 +57,29 @@ def test_heterodyne_and_two_channels(jumps, eta, path):
     compare(random_lindblad(3, max(jumps) + 1, strength=0.7), eta, signal, 0.2, angles, jumps, 0.35)
 
 
+@pytest.mark.parametrize(
+    ("d", "band", "dt"),
+    [(10, None, 1e-3), (10, 1, 1e-3), (11, None, 0.3), (11, 2, 0.5), (13, 1, 1e-3)],
+)
+def test_on_both_sides_of_the_largest_table(d, band, dt):
+    signal = np.random.default_rng(d).normal(size=(1, 4)) / np.sqrt(dt)
+    bare = random_lindblad(d, 1, 1, seed=d, strength=0.6, band=band)
+    compare(bare, 0.8, signal, dt, np.array([[0.4]]), [0], 0.35)
+
+
+def test_a_stiff_cavity_does_not_depend_on_its_empty_levels():
+    """If the high levels were left to swell, their strong signal would spoil the series."""
+
+    def cavity(d):
+        a, n = np.diag(np.sqrt(np.arange(1, d)), 1), np.arange(d)
+        return mf.Model.from_lindblad(lambda t: np.diag(0.1 * n * n) + t[0] * (a + a.T), [a])
+
+    signal, theta = np.random.default_rng(7).normal(size=(1, 6)) / np.sqrt(0.5), np.array([0.2])
+    log, _ = after_bins(cavity(10), theta, signal, 0.5, [[1.0]], [0], np.array([0.7]), 0.35)
+    like = mf.Likelihood(cavity(40).with_efficiency(0.7), mf.Currents(signal, 0.5, angles=1.0))
+    assert like(theta) == pytest.approx(log, abs=1e-9)
+
+
 def test_a_turning_heterodyne_angle_only_turns_the_signal():
     rng, model = np.random.default_rng(2), random_lindblad(2, 1, strength=0.5)
     signal, angles = rng.normal(size=(12, 2)) @ [1, 1j] / np.sqrt(0.05), 0.7 * np.arange(12)
@@ -84,7 +110,7 @@ def test_a_bin_has_a_density_that_integrates_to_one(dt):
     assert np.trapezoid(np.exp(logs), y) == pytest.approx(1, abs=1e-9)
 
 
-def test_a_glitch_that_cannot_be_resolved_is_reported():
+def test_a_glitch_that_cannot_be_resolved_is_reported(path):
     with pytest.warns(UserWarning, match="a bin of run 1 is so unlikely"):
         logs = mf.log_likelihood(ATOM, mf.Currents([[0.3, 1], [0.1, 1e4]], 1.0), 2.0)
     assert np.isfinite(logs[0])
