@@ -37,7 +37,7 @@ _BATCH = 1 << 18
 _KET_COST = 4
 
 #: Kets go without a table if a jump by that costs as much as so many products with A.
-_FLOWING = 200
+_FLOWING = 100
 
 
 class ClickSimulator(Watcher):

@@ -30,7 +30,7 @@ from mpsfilter.runtime.parallel import run
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: For one variable, two, … and for more: states up to this length are drawn from tables.
-TABULATED = 49, 25, 16, 16, 16, 16, 0
+TABULATED = 64, 36, 16, 16, 16, 16, 0
 
 #: For one variable, two, …: the spread of the signal in a part, in units of its noise.
 _SPREADS = 2.5, 1.5, 0.8, 0.4, 0.08, 0.03

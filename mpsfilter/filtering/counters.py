@@ -32,8 +32,8 @@ from mpsfilter.runtime.limits import require_memory
 #: Density matrices up to this length may have a table, and so may all kets.
 TABULATED = 260
 
-#: States up to this length always use it. Longer ones do for long waits.
-SMALL = 100
+#: Density matrices and kets up to these lengths always use it. Longer ones do for long waits.
+SMALL = 64, 50
 
 #: The shortest wait without a table takes about so many products.
 _FEWEST = 60
@@ -101,13 +101,14 @@ class CounterInstrument(Monitored):
         pure = model.is_ideal and not start_varies(model) and model.initial.ndim == 1
         super().__init__(model, pure and d > 1 and not (checking and d * d <= TABULATED), TABULATED)
         self.tabulated |= self.pure
+        self._small = self.tabulated and self.size <= SMALL[self.pure]
         self.faults = [*self.faults, *each_detector(DARK, self.count)] if self.faults else []
         self.bits = 6 if self.size <= 4 else 4 if self.size <= 16 else 2 if self.size <= 64 else 1
         masks, clicks = np.divmod(np.arange(len(dead) * (self.count + 1)), self.count + 1)
         self._firsts, self._clicks = masks << self.bits, clicks > 0  # for each code
         self.terms, self._reach = (8, 2.0**-5) if d <= 2 else (14, 2.0**-3)
-        self.pace = 3e-8 + 2e-9 * self.size**2 if self.size <= SMALL else 2e-7 * self.size
-        self.overhead = 3e-4 + (2e-9 * self.size**3 if self.size <= SMALL else 2e-3)
+        self.pace = 3e-8 + 2e-9 * self.size**2 if self._small else 2e-7 * self.size
+        self.overhead = 3e-4 + (2e-9 * self.size**3 if self._small else 2e-3)
 
     def settings(self, theta: Parameter, faults: Faults, rate: float) -> Parts:
         dark = self.setting(self.detection.dark_counts, theta)
@@ -126,7 +127,7 @@ class CounterInstrument(Monitored):
         return self.maps(np.concatenate([whole - alive.reshape(-1, *whole.shape), clicks]), L)
 
     def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
-        if self.tabulated and self.size <= SMALL:
+        if self._small:
             return self.powers(np.stack([each[1] for each in jets], axis=1))
         return [Counted(self, each) for each in jets]
 

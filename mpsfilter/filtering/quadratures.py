@@ -17,7 +17,7 @@ from mpsfilter.filtering.expansions import (
     Hermite,
 )
 from mpsfilter.filtering.faults import Faults, each_detector, strengths
-from mpsfilter.filtering.instrument import NO_PATH, Stretch
+from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
 from mpsfilter.filtering.series import count_monomials
 from mpsfilter.filtering.strips import highest_degree, workspace
@@ -86,7 +86,7 @@ class QuadratureInstrument(Monitored):
         super().__init__(model, False, TABULATED[min(variables, 3) - 1] if variables < 5 else 0)
         self.faults = [*self.faults, _ANGLE, GAIN, *each_detector(OFFSET, len(jumps))]
         terms = count_monomials(variables, 14)
-        self.pace = terms * (3e-9 + 2e-10 * self.size**2 if self.tabulated else 1e-6 * self.size)
+        self.pace = terms * (3e-9 + 2e-10 * self.size**2 if self.tabulated else 4e-9 * self.size)
         self.overhead = 1e-3 + (2e-10 * terms**2 * (self.size + 4) ** 3 if self.tabulated else 5e-3)
 
     def settings(self, theta: Parameter, faults: Faults, rate: float) -> Parts:
@@ -174,11 +174,10 @@ class QuadratureInstrument(Monitored):
         program = Program(NO_LOOKUPS, codes * table.shape[1], weights, logs, floors, (series, 1.0))
         return table.reshape(-1, *table.shape[2:]), program
 
-    def advance(
-        self, ready: Expanded | Flowing, stretch: Stretch, states: Array, path: Array = NO_PATH
-    ) -> Array:
-        if isinstance(ready, Expanded):
-            return super().advance(ready, stretch, states, path)
+    def has_table(self, ready: Expanded | Flowing) -> bool:
+        return isinstance(ready, Expanded)
+
+    def untabulated(self, ready: Flowing, stretch: Stretch, states: Array, path: Array) -> Array:
         (calibration, maps), count = ready, len(self._jumps)
         degree = highest_degree(count, maps.jets * maps.size, DEGREE)
         work = workspace(maps, np.r_[-1, self.channels, :count], degree)

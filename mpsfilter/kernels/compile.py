@@ -36,7 +36,16 @@ _SOURCES = zlib.crc32(b"".join(f.read_bytes() for f in sorted(Path(__file__).par
 
 def inlined(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call."""
-    dispatcher = numba.njit(**INLINE)(function)
+    return _helper(function, INLINE)
+
+
+def outlined(function: Callable[..., Any]) -> Any:
+    """The same, for one that is long and is called from several places."""
+    return _helper(function, INLINE | {"forceinline": False})
+
+
+def _helper(function: Callable[..., Any], options: dict[str, Any]) -> Any:
+    dispatcher = numba.njit(**options)(function)
     if hasattr(dispatcher, "get_call_template"):
         dispatcher.get_call_template = partial(_for_any_value, dispatcher.get_call_template)
     return dispatcher
@@ -49,11 +58,6 @@ def _for_any_value(compile_: Callable[..., Any], kinds: Any, keywords: Any) -> A
         with suppress(NumbaError):  # the helper needs the constant, as an index of a tuple
             return compile_(plain, keywords)
     return compile_(kinds, keywords)
-
-
-def outlined(function: Callable[..., Any]) -> Any:
-    """The same, for one that is long and is called from several places."""
-    return numba.njit(**INLINE | {"forceinline": False})(function)
 
 
 def kernel(function: Callable[..., Any]) -> Any:

@@ -12,7 +12,6 @@ series, and one for the caller. It is held times a weight, which makes it as lar
 import math
 from typing import Any, NamedTuple
 
-import numpy as np
 from numpy import uint64 as unsigned  # an index that needs no test of its sign
 
 from mpsfilter._types import Array
@@ -125,7 +124,7 @@ def flow(
     steps = max(math.ceil(time * bounds[0] / STRIDE), 1)
     for _ in range(steps):
         _begin(maps, generator, room, count, time / steps)
-        order, growth, tasks = np.int64(0), 1.0, np.int64(1)
+        order, growth, tasks = 0, 1.0, 1
         while tasks:
             order += 1
             step = time / steps / order
@@ -162,7 +161,7 @@ def _plan(
     """List the products that make the next terms. A term that none makes has the size −1."""
     (operators, variables, factors, ratios, powers, _), sizes = generator, room.sizes
     old, new = unsigned(~order & 1), unsigned(order & 1)
-    jets, tasks, fits, known = maps.jets, np.int64(0), True, count
+    jets, tasks, fits, known = maps.jets, 0, True, count
     for m in range(count):
         sizes[new, unsigned(m)] = -1.0
     for s in range(len(factors)):
@@ -216,9 +215,7 @@ def apply(
     length: int,
 ) -> None:  # fmt: skip
     """Apply one operator to a jet. Only so many first entries of each result are wanted."""
-    zero = np.int64(0)  # a literal would have the helpers compiled once more
-    tasks = _enlist(maps, room, zero, operator, factor, places, zero > 0)
-    _multiply(maps, room, tasks, zero, length)
+    _multiply(maps, room, _enlist(maps, room, 0, operator, factor, places, False), 0, length)
 
 
 @inlined
@@ -226,7 +223,7 @@ def _perform(maps: Operators, room: Room, count: int, order: int, tasks: int) ->
     """Make the next terms, add them to the values, and measure them. Say if they stayed finite."""
     x, size, new, finite = room.x, maps.size, order & 1, True
     tile = size if len(maps.sides) else _TILE
-    end = np.int64(0)
+    end = 0
     while end < size:
         start, end = end, min(end + tile, size)
         _multiply(maps, room, tasks, start, end)

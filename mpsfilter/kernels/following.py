@@ -3,8 +3,6 @@
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
 from mpsfilter.kernels.flows import (
@@ -110,7 +108,7 @@ def _wait(
     steps = max(steps, wait > 0)
     for done in range(1, steps + 1):
         put(x, before, 1.0, BLOCK, length, False)
-        flow(maps, generator, room, np.int64(1), wait / steps, tolerance)
+        flow(maps, generator, room, 1, wait / steps, tolerance)
         settled = not _normalise(maps, x, logs) > 0 or room.stop[0] > 0 or done == steps
         if not settled:
             settled = True
@@ -125,7 +123,7 @@ def _wait(
     if click < 0:
         return 1.0
     put(x, before, 1.0, BLOCK, length, False)
-    apply(maps, room, click, 1.0, (before, np.int64(BLOCK)), size)
+    apply(maps, room, click, 1.0, (before, BLOCK), size)
     return maps.norms[click * maps.jets]
 
 
@@ -142,14 +140,14 @@ def _bin(
         centres[c] = 0.0
     for s in range(1, len(factors) - channels):
         factors[s] = events.factors[event, s - 1] if len(events.factors) else 1.0
-        apply(maps, room, operators[s], factors[s], (np.int64(BLOCK), scratch), maps.traced)
+        apply(maps, room, operators[s], factors[s], (BLOCK, scratch), maps.traced)
         centres[variables[s]] -= _weigh(maps, x, scratch)
     for c in range(channels):
         y = events.values[event, c] + centres[c]
         logs[0, 0] -= (y * y + math.log(2 * math.pi)) / 2
         for p in range(ratios.shape[1]):
             ratios[c, p] = math.sqrt(min(y * y, 1e50) + p + 1)  # their product bounds |He(y)|
-    count, complete = flow(maps, generator, room, np.int64(1), 1.0, tolerance)
+    count, complete = flow(maps, generator, room, 1, 1.0, tolerance)
     sizes = 0.0
     for m in range(count):
         at, weight = slot(maps, m, VALUE), _hermite(generator, events, event, m, -1)

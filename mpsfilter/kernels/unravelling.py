@@ -13,8 +13,6 @@ Every L is first displaced by its mean, which changes no statistics and leaves f
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel, outlined
 from mpsfilter.kernels.diffusion import quantile
@@ -71,7 +69,7 @@ def draw_unravelled(
     """
     x, channels, share = room.x, out.shape[1], emitter.parts**-0.5
     for run in range(len(keys)):
-        key, draw, clicks = keys[run], 0, np.int64(_CLICKS)
+        key, draw, clicks = keys[run], 0, _CLICKS
         for i in range(kets.shape[1]):
             x[BLOCK + maps.places[i]] = kets[run, i]
         for k in range(len(means)):
@@ -80,7 +78,7 @@ def draw_unravelled(
             turns = emitter.turns[min(place, len(emitter.turns) - 1)]
             for part in range(emitter.parts):
                 _displace(maps, room, emitter, turns, means, place + part == 0)
-                count, now = np.int64(1), 0.0
+                count, now = 1, 0.0
                 while now < emitter.time and not room.stop[0]:
                     chance = uniform_at(key, clicks)
                     count, now = until_jump(maps, generator, room, count, now, emitter.time, chance)
@@ -112,7 +110,7 @@ def _displace(
         turn = turns[k] if k < len(turns) else 1 + 0j
         if first or len(emitter.turns) > 1:
             _set_jump(maps, emitter, k, turn, means[k])
-        apply(maps, room, 2 + k, 1.0, (np.int64(BLOCK), image), maps.size)
+        apply(maps, room, 2 + k, 1.0, (BLOCK, image), maps.size)
         real = dot(x, BLOCK, image, maps.size)
         imaginary = dot(x, BLOCK, image + half, half) - dot(x, BLOCK + half, image, half)
         if (real * real + imaginary * imaginary) * emitter.time > _ASTRAY:
@@ -142,7 +140,7 @@ def _set_drift(maps: Operators, emitter: Emitter, means: Array) -> None:
         elif j:
             factor, norm = means[k].real if j % 2 else -means[k].imag, emitter.norms[1 + k]
             shift += factor * factor / 2
-        _blend(maps.values, start, length, factor, emitter.drift[j], np.int64(0), j > 0)
+        _blend(maps.values, start, length, factor, emitter.drift[j], 0, j > 0)
         maps.norms[1] += abs(factor) * norm
 
 

@@ -7,8 +7,6 @@ root of a Taylor polynomial. A dead detector clicks like a live one, but nobody 
 import math
 from typing import NamedTuple
 
-import numpy as np
-
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
 from mpsfilter.kernels.flows import BLOCK, STRIDE, Generator, Operators, Room, dot
@@ -58,7 +56,7 @@ def draw_clicks(
 
     ``x`` has room for two states and for one with each term; ``sums`` for the terms or the jumps.
     """
-    made, size, labels = np.int64(0), runs.states.shape[1], counters.labels
+    made, size, labels = 0, runs.states.shape[1], counters.labels
     while run < len(runs.keys) and made < len(waits) and not stop[0]:
         if size == 4:  # with a constant size the loops vanish
             jump, ended = _advance(counters, runs, run, x, sums, 4)
@@ -78,16 +76,16 @@ def draw_flowing(
 
     Also give up, and say so, once a wait has taken ``patience`` steps.
     """
-    x, places, made, quiet, one = room.x, maps.places, np.int64(0), 0, np.int64(1)
+    x, places, made, quiet = room.x, maps.places, 0, 0
     while run < len(runs.keys) and made < len(waits) and quiet < patience and not room.stop[0]:
         key, draw = runs.keys[run], runs.draws[run]
         left = max(duration - runs.elapsed[run] - runs.tails[run], 0.0)
         most, chosen = min(left, 0.999 * STRIDE / maps.norms[1]), -1
         for i in range(len(places)):
             x[BLOCK + places[i]] = runs.states[run, i]
-        wait = until_jump(maps, generator, room, one, 0.0, most, uniform_at(key, draw))[1]
+        wait = until_jump(maps, generator, room, 1, 0.0, most, uniform_at(key, draw))[1]
         if wait < most:
-            chosen = apply_jump(maps, generator, room, one, wait, uniform_at(key, draw + 1))
+            chosen = apply_jump(maps, generator, room, 1, wait, uniform_at(key, draw + 1))
         factor = 1 / math.sqrt(dot(x, BLOCK, BLOCK, maps.size))
         for i in range(len(places)):
             runs.states[run, i] = factor * x[BLOCK + places[i]]

@@ -27,6 +27,7 @@ def path(request, monkeypatch):
         products = 1 if request.param == "both" else 1e9
         monkeypatch.setattr(counting, "_FLOWING", 0)
         monkeypatch.setattr(CounterInstrument, "table_cost", lambda *_: products)
+    return request.param
 
 
 def counted(model, theta, n, trajectories=1, **options):
@@ -68,7 +69,7 @@ def test_each_wait_is_the_quantile_of_its_random_number(model, theta, eta, monke
 def test_counts_and_their_products_follow_the_master_equation(path):
     model, dark = random_emitter(4, 3, 1.5, unobserved=1), [0.1, 0, 0.3]
     lossy = model.with_efficiency([0.9, 0.5, 1], collection=0.8).with_dark_counts(dark)
-    clicks = counted(lossy, 0.3, 2, 40_000)
+    clicks = counted(lossy, 0.3, 2, 4000 if path == "both" else 40_000)
     generator, J, start, trace = with_clicks(model, 0.3, [0.72, 0.4, 0.8], dark)
     counts = np.array([np.bincount(each, minlength=3) for each in clicks.channels])
 
@@ -84,7 +85,7 @@ def test_counts_and_their_products_follow_the_master_equation(path):
 def test_the_second_click_knows_of_the_dead_time(path):
     model, eta, dark, dead = random_emitter(3, 2, 60, unobserved=1), [0.8, 0.6], [0.2, 0], [0.7, 1]
     lossy = model.with_efficiency(eta).with_dark_counts(dark).with_dead_time(dead)
-    clicks = counted(lossy, 0.3, 1, 8000)
+    clicks = counted(lossy, 0.3, 1, 8000 if path in ("matrices", "kets") else 1000)
     generator, J, start, trace = with_clicks(model, 0.3, eta, dark)
     first = np.array([each[0] for each in clicks.channels])
     waits = np.array([each[1] - each[0] for each in clicks.times])

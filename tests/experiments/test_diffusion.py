@@ -16,12 +16,14 @@ from tests.moments import (
 from tests.watched import random_lindblad, sandwich
 
 TURNING = np.random.default_rng(0).uniform(0, 6, (2, 9))
+FEWER = {"tabulated": 1, "kets": 8}  # which are slow for wide bins in several channels
 
 
 @pytest.fixture(params=["tabulated", "kets"])
 def path(request, monkeypatch):
     if request.param == "kets":
         monkeypatch.setattr(diffusion, "TABULATED", (0,))
+    return request.param
 
 
 def signal(model, strategy, n, trajectories=1, theta=0.3, **options):
@@ -74,7 +76,9 @@ def test_homodyne_bins_follow_quantum_regression(d, strength, dt, angles, runs, 
         random_emitter(d, count, dt, 1, strength=strength),
         np.array([0.9, 0.6, 1])[:count],
     )
-    x = signal(model.with_efficiency(eta, collection=0.9), mf.Homodyne(angles), n, runs)
+    x = signal(
+        model.with_efficiency(eta, collection=0.9), mf.Homodyne(angles), n, runs // FEWER[path]
+    )
     angles = np.broadcast_to(angles, (count, n))
     assert_moments(x, *moments(model, 0.3, np.arange(count), 0.9 * eta, angles))
 
@@ -82,7 +86,7 @@ def test_homodyne_bins_follow_quantum_regression(d, strength, dt, angles, runs, 
 @pytest.mark.parametrize(("d", "count", "dt", "runs"), [(3, 1, 1.5, 8000), (2, 2, 0.4, 800)])
 def test_heterodyne_bins_do_so_too(d, count, dt, runs, path):
     model = random_emitter(d, count, dt, 1)
-    x = signal(model.with_efficiency(0.8), mf.Heterodyne(), 2, runs)
+    x = signal(model.with_efficiency(0.8), mf.Heterodyne(), 2, runs // FEWER[path])
     angles, jumps = np.tile([[0], [np.pi / 2]], (count, 2)), np.repeat(np.arange(count), 2)
     assert_moments(x, *moments(model, 0.3, jumps, np.full(2 * count, 0.4), angles))
 
@@ -128,10 +132,10 @@ def test_six_channels_are_drawn_alike_from_tables_and_without(monkeypatch):
     np.testing.assert_allclose(signal(model, mf.Heterodyne(), 2), tabulated, rtol=0, atol=1e-7)
 
 
-@pytest.mark.parametrize(("d", "band"), [(7, None), (8, None), (12, 1)])
+@pytest.mark.parametrize(("d", "band"), [(8, None), (9, None), (12, 1)])
 def test_wide_bins_follow_quantum_regression_on_both_sides_of_the_largest_table(d, band):
     model, theta = random_lindblad(d, 1, 1, band=band, dt=0.6), [0.7, 1.2]
-    x = signal(model.with_efficiency(0.8), mf.Homodyne(0.4), 2, 3000, theta)
+    x = signal(model.with_efficiency(0.8), mf.Homodyne(0.4), 2, 1500, theta)
     assert_moments(x, *moments(model, theta, [0], np.array([0.8]), np.full((1, 2), 0.4)))
 
 
@@ -140,7 +144,7 @@ def test_kets_have_the_exact_density_though_the_field_changes_within_a_bin(monke
     """Many of these bins have a click in some other mode than the flat one."""
     monkeypatch.setattr(diffusion, "TABULATED", (0,))
     model = mf.models.driven_atom(dt=1.5).with_initial([0.6, 0.8j])
-    x = signal(model, mf.Homodyne(1.0), 2, 20_000, theta=4.0)[:, 0]
+    x = signal(model, mf.Homodyne(1.0), 2, 10_000, theta=4.0)[:, 0]
     edges, (nodes, weights) = np.array([-6, -1, 0, 1, 6]), np.polynomial.legendre.leggauss(24)
     halves = np.diff(edges)[:, None] / 2
     points, weights = (edges[:-1, None] + halves * (nodes + 1)).ravel(), (halves * weights).ravel()

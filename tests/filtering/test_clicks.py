@@ -16,7 +16,7 @@ LOWER = np.array([[0, 1], [0, 0]])
 def path(request, monkeypatch):
     """All but the first take short waits without a table. The last two have one only for kets."""
     if request.param != "tabulated":
-        monkeypatch.setattr(counters, "SMALL", 0)
+        monkeypatch.setattr(counters, "SMALL", (0, 0))
         monkeypatch.setattr(counters, "_FEWEST", 0)
     if request.param in ("strips", "dense"):
         monkeypatch.setattr(counters, "TABULATED", 0)
@@ -71,14 +71,15 @@ def test_random_models_against_matrix_exponentials(d, detector, path):
 @pytest.mark.parametrize(
     ("d", "band", "eta", "ways"),
     [
-        (10, 1, 0.7, set()),
-        (12, 1, 0.7, {"maps", "powers"}),
+        (8, 1, 0.7, set()),
+        (9, 1, 0.7, {"maps", "powers"}),
+        (16, 1, 0.7, {"maps"}),
         (11, None, 0.7, {"powers"}),
         (17, 1, 0.7, {"maps"}),
         (17, None, 0.7, {"maps"}),
-        (50, 2, 1, set()),
-        (51, 2, 1, {"maps", "powers"}),
-        (51, None, 1, {"powers"}),
+        (25, 1, 1, set()),
+        (26, 1, 1, {"maps", "powers"}),
+        (26, None, 1, {"powers"}),
     ],
 )
 def test_on_both_sides_of_each_switch(d, band, eta, ways, monkeypatch):

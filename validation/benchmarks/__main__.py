@@ -26,6 +26,7 @@ BENCHMARKS = {
         *(scale.trajectories, scale.length, scale.interrupt, scale.compiling),
         *(bracket.bracket, bracket.tnqmetro),
         *(laboratory.likelihoods, laboratory.fits, laboratory.large_records),
+        *(laboratory.large_currents, laboratory.large_clicks),
     ]
 }
 

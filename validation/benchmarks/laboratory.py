@@ -2,10 +2,15 @@
 
 from collections.abc import Iterator
 from functools import partial
+from importlib.util import find_spec
 
 import numpy as np
+from scipy.stats import norm
 
 import mpsfilter as mf
+from mpsfilter.runtime.limits import as_threads
+from validation.benchmarks.peers import require_agreement
+from validation.benchmarks.systems import DRIVE, DT, kerr_cavity, kerr_operators
 from validation.benchmarks.timing import Row, duration, in_new_process, race
 
 _PAIR = mf.models.driven_atom(("omega", "delta"), dt=0.5)
@@ -76,10 +81,100 @@ def large_records() -> Iterator[Row]:
         "",
         f"{found['MB']:.0f} MB",
     )
-    a = np.diag(np.sqrt(np.arange(1, 40)), 1)
-    cavity = mf.Model.from_lindblad(lambda t: t * (a + a.T), [a], dt=0.1).with_efficiency(0.6)
-    for strategy, n in ((mf.Counting(), 100), (mf.Homodyne(1.0), 20)):
-        like = mf.Likelihood(cavity, mf.simulate(cavity, 1.2, strategy, n, seed=1))
-        (ours,) = race(partial(like, 1.2), rounds=1)
-        job = f"`Likelihood` of a lossy 40-level cavity, `{type(strategy).__name__}`, per lifetime"
-        yield Row(job, duration(ours * 10 / n), "", "")
+
+
+def _euler_filter(d: int, eta: float, signal: np.ndarray) -> float:
+    """The log-likelihood of a signal in bins of one step, by Rouchon's map of the first order."""
+    a, H = kerr_operators(d)
+    free = np.eye(d) - DT * (1j * (H + DRIVE * (a + a.T)) + a.T @ a / 2)
+    rho, roots, log = np.zeros((d, d), complex), np.sqrt((1 - eta) * DT) * np.diag(a, 1), 0.0
+    rho[0, 0], lost = 1, np.outer(roots, roots)
+    for y in signal:
+        M, before = free + np.sqrt(eta) * DT * y * a, rho
+        rho = M @ rho @ M.conj().T
+        rho[:-1, :-1] += lost * before[1:, 1:]
+        rho, log = rho / (p := rho.trace().real), log + np.log(p)
+    return log + norm(0, DT**-0.5).logpdf(signal).sum()
+
+
+def _dynamiqs(solver: str, d: int, runs: int, steps: int) -> float:
+    """Return the time of one Euler step of one run of the cavity, at η = 0.5 if it is mixed."""
+    import dynamiqs as dq
+    import jax
+
+    dq.set_precision("double")
+    a, n = dq.destroy(d), dq.number(d)
+    H = 0.28 * n + 0.02 * n @ n + DRIVE * (a + a.dag())
+    keys = jax.random.split(jax.random.key(0), runs)
+    method = (dq.method.EulerMaruyama if solver[0] == "d" else dq.method.EulerJump)(dt=DT)
+    losses = [[0.5]] if solver == "dsmesolve" else []
+    arguments = H, [a], *losses, dq.fock(d, 0), np.array([0, steps * DT]), keys
+
+    def solve() -> object:
+        result = getattr(dq, solver)(*arguments, method=method, save_states=False)
+        return result.final_state.to_jax().block_until_ready()
+
+    return race(solve, rounds=2)[0] / (runs * steps)
+
+
+def _beside(job: str, ours: float, name: str, peer: float) -> Row:
+    if not peer:
+        return Row(job, duration(ours), f"{name} is not installed", "")
+    return Row(job, duration(ours), f"{name}: {duration(peer)}", f"{peer / ours:.2g}×")
+
+
+def large_currents() -> Iterator[Row]:
+    """The peers take Euler steps of 0.001, and so have an error of that order."""
+    for d in (32, 96):
+        kets, matrices = (
+            _dynamiqs(solver, d, *size) if find_spec("dynamiqs") else 0.0
+            for solver, size in (("dssesolve", (128, 1000)), ("dsmesolve", (8, 200)))
+        )
+        signal = mf.simulate(kerr_cavity(d), DRIVE, mf.Homodyne(), 300, seed=1).signal[0, 0]
+        exact = mf.Likelihood(kerr_cavity(d).with_efficiency(0.5), mf.Currents(signal, DT))(DRIVE)
+        require_agreement(exact, _euler_filter(d, 0.5, signal), 1e-2)
+        loop = race(partial(_euler_filter, d, 0.5, signal), rounds=2)[0] / len(signal)
+        for dt in (DT, 0.1, 0.5):
+            model, n, steps = kerr_cavity(d, dt).with_efficiency(0.5), round(3 / dt), dt / DT
+            draw = partial(mf.simulate, model, DRIVE, mf.Homodyne(), n, seed=1)
+            one, batch = (mf.Likelihood(model, draw(trajectories=runs)) for runs in (1, 2))
+            drawn = race(partial(draw, trajectories=128), rounds=2)[0] / 128 / n
+            calls = partial(one, DRIVE), partial(batch, DRIVE), partial(one.gradient, DRIVE)
+            alone, both, slope = np.array(race(*calls, rounds=1, warm=d > 32)) / n
+            case = f"`Homodyne`, d = {d}, η = 0.5, per bin of {dt}"
+            yield _beside(f"`simulate`, {case}", drawn, "dynamiqs `dssesolve`", kets * steps)
+            yield _beside(
+                "its likelihood, a batch", both / 2, "dynamiqs `dsmesolve`", matrices * steps
+            )
+            yield _beside("the same, one record", alone, "a NumPy loop", loop * steps)
+            yield Row("its gradient", duration(slope), "", f"{slope / alone:.1f} likelihoods")
+
+
+def _mcsolve(d: int, runs: int, time: float) -> float:
+    """Return QuTiP's time for a lifetime of one run of the cavity, if the cores share the runs."""
+    import qutip
+
+    a, H = (qutip.Qobj(x).to("dia") for x in kerr_operators(d))
+    arguments = H + DRIVE * (a + a.dag()), qutip.basis(d), [0, time], [a]
+    solve = partial(qutip.mcsolve, *arguments, ntraj=runs, seeds=1, options={"progress_bar": ""})
+    return race(solve, rounds=1)[0] / (runs * time * as_threads(None))
+
+
+def large_clicks() -> Iterator[Row]:
+    """A lossy detector's clicks are some of an ideal one's, so the peers draw kets for both."""
+    for d in (32, 96):
+        peers = {"QuTiP `mcsolve`": _mcsolve(d, 4, 20)} if find_spec("qutip") else {}
+        if find_spec("dynamiqs"):
+            peers["dynamiqs `jssesolve`"] = _dynamiqs("jssesolve", d, 128, 1000) / DT
+        name, peer = min(peers.items(), key=lambda item: item[1], default=("dynamiqs", 0.0))
+        for eta in (1, 0.5):
+            model = kerr_cavity(d, 1.0).with_efficiency(eta)
+            draw = partial(mf.simulate, model, DRIVE, mf.Counting(), seed=1)
+            drawn = race(partial(draw, 20, trajectories=128), rounds=2)[0] / 128 / 20
+            yield _beside(
+                f"`simulate`, `Counting`, d = {d}, η = {eta}, per lifetime", drawn, name, peer
+            )
+            like = mf.Likelihood(model, draw(n := 20 if eta < 1 else 500))
+            ours, slope = race(partial(like, DRIVE), partial(like.gradient, DRIVE), rounds=1)
+            gradient = f"its gradient: {slope / ours:.1f} likelihoods"
+            yield Row("its likelihood, one record", duration(ours / n), "", gradient)
