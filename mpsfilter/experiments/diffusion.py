@@ -14,7 +14,7 @@ from mpsfilter.dynamics.model import Model
 from mpsfilter.experiments.unravelled import Unravelled
 from mpsfilter.experiments.watching import Watcher, padded
 from mpsfilter.filtering.currents import as_events
-from mpsfilter.filtering.expansions import Hermite
+from mpsfilter.filtering.expansions import Fourier, Hermite
 from mpsfilter.filtering.quadratures import QuadratureInstrument
 from mpsfilter.filtering.series import monomials
 from mpsfilter.kernels.compile import given
@@ -159,9 +159,9 @@ def _angles_of(strategy: Homodyne | Heterodyne, jumps: int, n: int, dt: float) -
     return Currents(np.zeros((1, jumps, shaped.shape[1])), dt, angles=shaped[None]).angles
 
 
-def _degree_of(expansion: Hermite) -> int | None:
+def _degree_of(expansion: Hermite | Fourier) -> int | None:
     """The error of a sample is that of the density on average, where He_m is about √m!."""
-    return expansion.degree(1.0)
+    return expansion.degree(1.0) if isinstance(expansion, Hermite) else None
 
 
 @lru_cache(maxsize=32)

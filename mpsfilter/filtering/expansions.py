@@ -105,14 +105,16 @@ class Hermite:
     def degree(self, reach: float) -> int | None:
         """Return the degree that suffices for |x| up to ``reach``, or None if it is too high."""
         if reach not in self._degrees:
-            degree = max(likely_degree(self._spread, reach), self._degree)
+            likely = likely_degree(self._spread, reach)
+            # The guess is often too high, which is dear for several variables.
+            degree = max(2 * likely // 3 if len(self._channels) > 1 else likely, self._degree)
             while (found := self._sufficient(reach)) is None:
                 variables, degree = len(self._channels), min(degree, DEGREE)
                 if self._degree == DEGREE or count_monomials(variables, degree) > TERMS:
                     break
                 if degree > self._degree:
                     self._extend(degree)
-                degree += degree // 3 + 2
+                degree = likely if degree < likely else degree + degree // 3 + 2
             self._degrees[reach] = found
         return self._degrees[reach]
 

@@ -86,7 +86,7 @@ class QuadratureInstrument(Monitored):
         super().__init__(model, False, TABULATED[min(variables, 3) - 1] if variables < 5 else 0)
         self.faults = [*self.faults, _ANGLE, GAIN, *each_detector(OFFSET, len(jumps))]
         terms = count_monomials(variables, 14)
-        self.pace = terms * (3e-9 + 2e-10 * self.size**2 if self.tabulated else 4e-9 * self.size)
+        self.pace = terms * (3e-9 + 2e-10 * self.size**2 if self.tabulated else 2e-8 * self.size)
         self.overhead = 1e-3 + (2e-10 * terms**2 * (self.size + 4) ** 3 if self.tabulated else 5e-3)
 
     def settings(self, theta: Parameter, faults: Faults, rate: float) -> Parts:

@@ -167,7 +167,7 @@ def own_copy(maps: Operators) -> Operators:
 
 def highest_degree(variables: int, length: int, degree: int) -> int:
     """Lower a degree until a series of vectors of this length fits in memory."""
-    while degree > 2 and count_monomials(variables, degree) > min(30_000, 1e7 / length):
+    while degree > 2 and count_monomials(variables, degree) > min(30_000, 2e7 / length):
         degree -= 1
     return degree
 

@@ -72,26 +72,33 @@ def follow(
 def _resolve(
     maps: Operators, generator: Generator, room: Room, events: Events, event: int, logs: Array
 ) -> bool:
-    """Take one event. An unlikely one rests on small parts of the state, so it is done again."""
-    length, tolerance, complete = maps.jets * maps.size, events.tolerance, True
+    """Take one event, perhaps more than once.
+
+    An unlikely one rests on small parts of the state, and gets a finer tolerance. In a very wide
+    bin the mean signal may move far from where it began, and the series is centred on x instead.
+    """
+    length, tolerance, on_x = maps.jets * maps.size, events.tolerance, False
     own = events.operators[events.codes[event]]
     for s in range(len(generator.operators)):
         generator.operators[s] = own[s]
     put(room.x, slot(maps, 0, SPARE), 1.0, BLOCK, length, False)
-    for again in range(2):
-        if again:
-            put(room.x, BLOCK, 1.0, slot(maps, 0, SPARE), length, False)
+    while True:
         for j in range(maps.jets):
             logs[0, j] = 0.0
         if len(generator.ratios):
-            scale, complete = _bin(maps, generator, room, events, event, tolerance, logs)
+            scale, complete = _bin(maps, generator, room, events, event, on_x, tolerance, logs)
         else:
-            scale = _wait(maps, generator, room, events.values[event, 0], own[-1], tolerance, logs)
+            wait, complete = events.values[event, 0], True
+            scale = _wait(maps, generator, room, wait, own[-1], tolerance, logs)
         weight = _normalise(maps, room.x, logs)
         size = (weight if maps.traced else math.sqrt(weight)) / scale
-        if not (complete and size < 1e-3):
+        if complete and size < 1e-3 and tolerance == events.tolerance:
+            tolerance *= max(size, events.floor, 1e-60)
+        elif complete or on_x:
             break
-        tolerance *= max(size, 1e-60 if events.floor == 0 else events.floor)
+        else:
+            on_x = True
+        put(room.x, BLOCK, 1.0, slot(maps, 0, SPARE), length, False)
     if not (complete and size > events.floor):
         logs[0, 0] = -math.inf
     return complete
@@ -129,10 +136,10 @@ def _wait(
 
 @inlined
 def _bin(
-    maps: Operators, generator: Generator, room: Room, events: Events, event: int,
+    maps: Operators, generator: Generator, room: Room, events: Events, event: int, on_x: bool,
     tolerance: float, logs: Array,
 ) -> tuple[float, bool]:  # fmt: skip
-    """Sum the Hermite series about the state's own mean signal. Return the size of its terms."""
+    """Sum the Hermite series about the state's mean signal, or x. Return the size of its terms."""
     (operators, variables, factors, ratios, _, _), x, size = generator, room.x, maps.size
     channels, scratch, length = len(ratios), slot(maps, 0, 1), maps.jets * size
     centres = factors[len(factors) - channels :]  # with their signs changed
@@ -143,6 +150,7 @@ def _bin(
         apply(maps, room, operators[s], factors[s], (BLOCK, scratch), maps.traced)
         centres[variables[s]] -= _weigh(maps, x, scratch)
     for c in range(channels):
+        centres[c] = -events.values[event, c] if on_x else centres[c]
         y = events.values[event, c] + centres[c]
         logs[0, 0] -= (y * y + math.log(2 * math.pi)) / 2
         for p in range(ratios.shape[1]):

@@ -174,6 +174,14 @@ def test_a_cavity_of_forty_levels_gives_its_classical_field():
     assert like.gradient(1.5) == pytest.approx(0.2 * means @ (signal - 1.5 * means), rel=1e-7)
 
 
+def test_a_bin_in_which_the_signal_grows_by_many_times_its_noise():
+    a = np.diag(np.sqrt(np.arange(1, 24)), 1)
+    model = mf.Model.from_lindblad(lambda t: 1j * t * (a.T - a), [a])
+    mean = 2 * (20 - 2 * (1 - np.exp(-10))) / 20  # for a drive of 1/2
+    like = mf.Likelihood(model, mf.Currents([mean + 0.2], 20.0))
+    assert like(0.5) == pytest.approx(norm(0, 20**-0.5).logpdf(0.2), abs=1e-9)
+
+
 @pytest.mark.parametrize(
     ("strength", "settings", "limit"), [(0.6, 1, 9), (3.0, 1, 9), (0.3, 12, 9), (0.3, 12, 0)]
 )
