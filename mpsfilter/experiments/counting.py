@@ -136,7 +136,7 @@ class ClickSimulator(Watcher):
             current, made, long = draw_flowing(maps, *work, *fixed, runs, current, *room)
             yield made
             if long:
-                one = Runs._make(x[current : current + 1] for x in runs)
+                one = Runs(*(x[current : current + 1] for x in runs))
                 yield from self._from_table(one, room)
                 current += 1
 

@@ -1,6 +1,7 @@
 """The currents of a large system, drawn from kets by `kernels.unravelling`."""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -62,8 +63,7 @@ class Unravelled:
             *(on_kets(np.array([x, 1j * turning * x, one, 1j * one])) for x in L),
         ]
         drift, *each = self._lay_out(sums)
-        arrays = drift, np.hstack(each), norms, turns, eta
-        self._emitter = Emitter._make([*arrays, dt / self.parts, self.parts])
+        self._arrays, self._time = (drift, np.hstack(each), norms, turns, eta), dt / self.parts
 
     def _lay_out(self, sums: list[Array]) -> list[Array]:
         """Return the strips of each sum's terms. Numbering the entries shows where each goes."""
@@ -81,10 +81,10 @@ class Unravelled:
         maps, channels = own_copy(self._maps), out.shape[1]
         generator, room = workspace(maps, np.arange(-1, channels), self._degree)
         generator.operators[:], generator.ratios[:] = np.arange(1, channels + 2), 0
-        emitter = Emitter._make([*map(given, self._emitter[:5]), *self._emitter[5:]])
+        fields: list[Any] = [*map(given, self._arrays), self._time, self.parts]
         kets = np.ascontiguousarray(initial_kets(self._start, keys), complex).view(float)
         scratch = np.zeros(len(maps.norms) - 2, complex), np.zeros(2 * self._degree + 3)
-        draw_unravelled(maps, generator, room, emitter, keys, given(kets), out, *scratch)
+        draw_unravelled(maps, generator, room, Emitter(*fields), keys, given(kets), out, *scratch)
         raise_if_stopped()
         out *= self._scale
         out += self._shift

@@ -20,11 +20,9 @@ from mpsfilter.filtering.coordinates import on_kets, times
 from mpsfilter.filtering.faults import DARK, Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import NO_PATH, Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
-from mpsfilter.filtering.strips import workspace
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import split_waits
 from mpsfilter.kernels.flows import Operators
-from mpsfilter.kernels.following import Events
 from mpsfilter.kernels.products import Program, tabulated
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.runtime.limits import require_memory
@@ -203,11 +201,9 @@ class CounterInstrument(Monitored):
         _checked(stretch.values.max(), 8 * maps.norms[maps.jets])
         masks, clicks = np.divmod(np.arange(len(self._clicks)), self.count + 1)
         operators = np.column_stack([1 + masks, np.where(clicks, len(self._dead) + clicks, -1)])
-        nothing = np.zeros((0, 0)), np.zeros((0, 0, 0))
-        events = Events(
-            stretch.codes, operators, stretch.values[:, None], *nothing, _TOLERANCE, 0.0
-        )
-        return followed(maps, workspace(maps, np.array([-1]), 0), events, stretch, states, path)[0]
+        fields = operators, stretch.values[:, None], np.zeros((0, 0)), np.zeros((0, 0, 0))
+        limits = _TOLERANCE, 0.0
+        return followed(maps, np.array([-1]), 0, fields, limits, stretch, states, path)[0]
 
 
 def _checked(wait: float, rate: float) -> float:

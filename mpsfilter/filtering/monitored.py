@@ -22,9 +22,9 @@ from mpsfilter.filtering.faults import (
     system_faults,
 )
 from mpsfilter.filtering.instrument import Instrument, Stretch
-from mpsfilter.filtering.strips import from_matrix, from_sides, laid_out
+from mpsfilter.filtering.strips import from_matrix, from_sides, laid_out, workspace
 from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.flows import Generator, Operators, Room
+from mpsfilter.kernels.flows import Generator, Operators
 from mpsfilter.kernels.following import Events, follow
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import largest
@@ -102,14 +102,20 @@ def lindblad_sides(H: Array, L: Array, rates: Array) -> Array:
 
 
 def followed(
-    maps: Operators, work: tuple[Generator, Room], events: Events, stretch: Stretch,
-    states: Array, path: Array,
+    maps: Operators, variables: Array, degree: int, fields: Parts, limits: tuple[float, float],
+    stretch: Stretch, states: Array, path: Array,
 ) -> tuple[Array, bool]:  # fmt: skip
-    """Do what `Instrument.advance` does with no table, and say if every series had room."""
+    """Do what `Instrument.advance` does with no table, and say if every series had room.
+
+    ``fields`` and ``limits`` follow the codes in `Events`. The first three are for `workspace`.
+    """
     sums, logs = np.zeros((len(stretch.owners), maps.jets)), np.zeros((2, maps.jets))
-    codes, operators, *reals = events[:5]
-    arrays = np.asarray(codes, np.int32), operators, *reals
-    events, pieces = Events._make([*map(given, arrays), *events[5:]]), map(given, stretch[:2])
-    complete = follow(maps, *work, events, *pieces, states, path, sums, logs)
+    generator, room = workspace(maps, variables, degree)
+    cycle = given(np.array([[0], [1]])), given(np.array([[1, 0]]))
+    shared = generator.operators, generator.variables, generator.factors
+    circle = Generator(*shared, np.zeros((1, 2)), *cycle)
+    codes, pieces = np.asarray(stretch.codes, np.int32), map(given, stretch[:2])
+    arrays: list[Any] = [*map(given, (codes, *fields)), *limits, circle]
+    complete = follow(maps, generator, room, Events(*arrays), *pieces, states, path, sums, logs)
     raise_if_stopped()
     return sums, complete

@@ -20,9 +20,8 @@ from mpsfilter.filtering.faults import Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
 from mpsfilter.filtering.series import count_monomials
-from mpsfilter.filtering.strips import highest_degree, workspace
+from mpsfilter.filtering.strips import highest_degree
 from mpsfilter.kernels.flows import Operators
-from mpsfilter.kernels.following import Events
 from mpsfilter.kernels.products import NO_LOOKUPS, Program, tabulated
 from mpsfilter.numerics.jets import Parts
 
@@ -180,9 +179,9 @@ class QuadratureInstrument(Monitored):
     def untabulated(self, ready: Flowing, stretch: Stretch, states: Array, path: Array) -> Array:
         (calibration, maps), count = ready, len(self._jumps)
         degree = highest_degree(count, maps.jets * maps.size, DEGREE)
-        work = workspace(maps, np.r_[-1, self.channels, :count], degree)
-        events, lengths = self._events(ready, stretch), np.diff(stretch.offsets)
-        sums, complete = followed(maps, work, events, stretch, states, path)
+        variables, fields = np.r_[-1, self.channels, :count], self._fields(ready, stretch)
+        limits, lengths = (ACCURACY, RESOLVED), np.diff(stretch.offsets)
+        sums, complete = followed(maps, variables, degree, fields, limits, stretch, states, path)
         if not complete and degree < DEGREE:
             raise ValueError(
                 f"{count} channels are too many for bins this wide: each would take a "
@@ -193,7 +192,7 @@ class QuadratureInstrument(Monitored):
             sums -= is_gain * np.outer(lengths, rate)
         return sums
 
-    def _events(self, ready: Flowing, stretch: Stretch) -> Events:
+    def _fields(self, ready: Flowing, stretch: Stretch) -> Parts:
         (calibration, maps), count, settings = ready, len(self._jumps), len(self._phases)
         (_, factors), x = self.bins(calibration, stretch.values, np.zeros((1, len(self.channels))))
         drifts = np.zeros((len(x) * bool(calibration.changes), maps.jets, count))
@@ -203,8 +202,7 @@ class QuadratureInstrument(Monitored):
         operators = np.hstack(
             [np.ones((settings, 1), int), couplings, np.zeros((settings, count), int)]
         )
-        factors = np.zeros((0, 0)) if factors is None else factors
-        return Events(stretch.codes, operators, x, factors, drifts, ACCURACY, RESOLVED)
+        return operators, x, np.zeros((0, 0)) if factors is None else factors, drifts
 
 
 def phase_factors(angles: Array) -> Array:

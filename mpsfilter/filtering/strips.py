@@ -161,8 +161,9 @@ def _aligned(values: Array) -> Array:
 
 def own_copy(maps: Operators) -> Operators:
     """Return operators whose values and norms a kernel may change. Pickling drops flags, too."""
-    fields = Operators._make([x if isinstance(x, int) else given(x) for x in maps])
-    return fields._replace(values=_aligned(maps.values), norms=maps.norms.copy())
+    fields = {name: getattr(maps, name) for name in Operators.__annotations__}
+    fields = {name: x if isinstance(x, int) else given(x) for name, x in fields.items()}
+    return Operators(**fields | {"values": _aligned(maps.values), "norms": maps.norms.copy()})
 
 
 def highest_degree(variables: int, length: int, degree: int) -> int:

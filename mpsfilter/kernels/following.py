@@ -21,6 +21,12 @@ from mpsfilter.kernels.flows import (
 )
 from mpsfilter.kernels.quads import entry
 
+#: A series whose terms are this many times the density of pure noise has lost too many digits.
+_STRONG = 1e3
+
+#: The widest range of signals that is integrated over, in units of the noise.
+_WIDEST = 2000
+
 
 class Events(NamedTuple):
     """Waits, if the generator has no variables, or else bins with one variable for each channel.
@@ -35,6 +41,7 @@ class Events(NamedTuple):
     drifts: Array  # (events, jets, channels): the slopes of x, or no rows if all are 0
     tolerance: float
     floor: float  # a bin's density must be this many times the size of its terms
+    circle: Generator  # the same generator, for a variable whose square is negative
 
 
 @kernel
@@ -72,12 +79,8 @@ def follow(
 def _resolve(
     maps: Operators, generator: Generator, room: Room, events: Events, event: int, logs: Array
 ) -> bool:
-    """Take one event, perhaps more than once.
-
-    An unlikely one rests on small parts of the state, and gets a finer tolerance. In a very wide
-    bin the mean signal may move far from where it began, and the series is centred on x instead.
-    """
-    length, tolerance, on_x = maps.jets * maps.size, events.tolerance, False
+    """Take one event. An unlikely one rests on small parts of the state, so it is done again."""
+    length, tolerance, complete = maps.jets * maps.size, events.tolerance, True
     own = events.operators[events.codes[event]]
     for s in range(len(generator.operators)):
         generator.operators[s] = own[s]
@@ -86,18 +89,17 @@ def _resolve(
         for j in range(maps.jets):
             logs[0, j] = 0.0
         if len(generator.ratios):
-            scale, complete = _bin(maps, generator, room, events, event, on_x, tolerance, logs)
+            scale, complete = _bin(maps, generator, room, events, event, tolerance, logs)
         else:
-            wait, complete = events.values[event, 0], True
-            scale = _wait(maps, generator, room, wait, own[-1], tolerance, logs)
+            scale = _wait(maps, generator, room, events.values[event, 0], own[-1], tolerance, logs)
+        if len(generator.ratios) == 1 and not (complete and scale * math.exp(logs[0, 0]) < _STRONG):
+            scale, complete, tolerance, logs[0, 0] = 1.0, True, 0.0, 0.0
+            _integrate(maps, events.circle, room, events, event)
         weight = _normalise(maps, room.x, logs)
         size = (weight if maps.traced else math.sqrt(weight)) / scale
-        if complete and size < 1e-3 and tolerance == events.tolerance:
-            tolerance *= max(size, events.floor, 1e-60)
-        elif complete or on_x:
+        if not (complete and size < 1e-3 and tolerance == events.tolerance):
             break
-        else:
-            on_x = True
+        tolerance *= max(size, events.floor, 1e-60)
         put(room.x, BLOCK, 1.0, slot(maps, 0, SPARE), length, False)
     if not (complete and size > events.floor):
         logs[0, 0] = -math.inf
@@ -136,10 +138,10 @@ def _wait(
 
 @inlined
 def _bin(
-    maps: Operators, generator: Generator, room: Room, events: Events, event: int, on_x: bool,
+    maps: Operators, generator: Generator, room: Room, events: Events, event: int,
     tolerance: float, logs: Array,
 ) -> tuple[float, bool]:  # fmt: skip
-    """Sum the Hermite series about the state's mean signal, or x. Return the size of its terms."""
+    """Sum the Hermite series about the state's own mean signal. Return the size of its terms."""
     (operators, variables, factors, ratios, _, _), x, size = generator, room.x, maps.size
     channels, scratch, length = len(ratios), slot(maps, 0, 1), maps.jets * size
     centres = factors[len(factors) - channels :]  # with their signs changed
@@ -150,7 +152,6 @@ def _bin(
         apply(maps, room, operators[s], factors[s], (BLOCK, scratch), maps.traced)
         centres[variables[s]] -= _weigh(maps, x, scratch)
     for c in range(channels):
-        centres[c] = -events.values[event, c] if on_x else centres[c]
         y = events.values[event, c] + centres[c]
         logs[0, 0] -= (y * y + math.log(2 * math.pi)) / 2
         for p in range(ratios.shape[1]):
@@ -167,6 +168,36 @@ def _bin(
                 put(x, scratch + j * size, -weight * events.drifts[event, j, c], at, size, True)
     put(x, BLOCK, 1.0 if complete else 0.0, scratch, length, False)
     return sizes, complete
+
+
+@inlined
+def _integrate(maps: Operators, circle: Generator, room: Room, events: Events, event: int) -> None:
+    """Do as `Fourier` does, for one channel whose series has failed. The state is in the spare.
+
+    At each node j = −iq, so there are two coefficients: the real part and the imaginary part.
+    """
+    x, size, length, total = room.x, maps.size, maps.jets * maps.size, slot(maps, 1, SPARE)
+    spread, y = room.bounds[1], events.values[event, 0] + circle.factors[-1]
+    step, second = math.pi / (spread + 9), slot(maps, 1, VALUE)
+    put(x, total, 0.0, slot(maps, 0, SPARE), length, False)
+    for node in range(math.ceil(8.7 / step) if abs(y) < spread + 9 < _WIDEST else 0):
+        q, count = node * step, 1
+        circle.ratios[0, 0], circle.ratios[0, 1], normal = -q, q, math.exp(-q * q / 2)
+        put(x, BLOCK, 1.0, slot(maps, 0, SPARE), length, False)
+        put(x, second, 0.0, BLOCK, length, False)
+        pieces = math.ceil(q * spread / 3) + 1
+        tolerance = min(1e-3 * events.tolerance / normal, 1e-4)
+        for _ in range(pieces):
+            count = flow(maps, circle, room, count, 1 / pieces, tolerance)[0]
+            if room.stop[0]:
+                return
+        share = normal * step / math.pi / (1 if node else 2)
+        cosine, sine = share * math.cos(q * y), share * math.sin(q * y)
+        for at, weight, slope in ((BLOCK, cosine, -q * sine), (second, -sine, -q * cosine)):
+            put(x, total, weight, at, length, True)
+            for j in range(1, maps.jets if len(events.drifts) else 0):
+                put(x, total + j * size, slope * events.drifts[event, j, 0], at, size, True)
+    put(x, BLOCK, 1.0, total, length, False)
 
 
 @inlined

@@ -73,7 +73,7 @@ def test_random_models_against_matrix_exponentials(d, detector, path):
     [
         (8, 1, 0.7, set()),
         (9, 1, 0.7, {"maps", "powers"}),
-        (16, 1, 0.7, {"maps"}),
+        (16, 1, 0.7, {"maps", "powers"}),
         (11, None, 0.7, {"powers"}),
         (17, 1, 0.7, {"maps"}),
         (17, None, 0.7, {"maps"}),

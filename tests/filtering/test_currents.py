@@ -118,7 +118,7 @@ def test_a_glitch_that_cannot_be_resolved_is_reported(path):
 
 
 @pytest.mark.parametrize("strength", [0.3, 1.7, 2.5, 10.0])
-def test_a_strong_measurement_that_disturbs_nothing_gives_two_gaussians(strength):
+def test_a_strong_measurement_that_disturbs_nothing_gives_two_gaussians(strength, path):
     model = mf.Model.from_lindblad(0 * Z, lambda t: [t * Z], initial=[0.6, 0.8])
     signal = 2 * strength + np.random.default_rng(4).normal(size=6)
 
@@ -133,7 +133,7 @@ def test_a_strong_measurement_that_disturbs_nothing_gives_two_gaussians(strength
     assert like.gradient(strength) == pytest.approx(slope[0], rel=1e-6)
 
 
-def test_a_telegraph_signal_with_a_jump_inside_a_bin():
+def test_a_telegraph_signal_with_a_jump_inside_a_bin(path):
     bare = mf.Model.from_lindblad(
         lambda t: t[0] * X, lambda t: [4 * t[1] * Z], unobserved=[0.2 * X]
     )
@@ -183,7 +183,8 @@ def test_a_bin_in_which_the_signal_grows_by_many_times_its_noise():
 
 
 @pytest.mark.parametrize(
-    ("strength", "settings", "limit"), [(0.6, 1, 9), (3.0, 1, 9), (0.3, 12, 9), (0.3, 12, 0)]
+    ("strength", "settings", "limit"),
+    [(0.6, 1, 9), (3.0, 1, 9), (8.0, 1, 0), (0.3, 12, 9), (0.3, 12, 0)],
 )
 def test_a_signal_in_volts(strength, settings, limit, monkeypatch):
     monkeypatch.setattr(quadratures, "TABULATED", (limit,) * 3)
