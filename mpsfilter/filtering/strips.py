@@ -8,7 +8,7 @@ first. Only exact zeros are left out.
 import math
 from collections.abc import Sequence
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -161,9 +161,12 @@ def _aligned(values: Array) -> Array:
 
 def own_copy(maps: Operators) -> Operators:
     """Return operators whose values and norms a kernel may change. Pickling drops flags, too."""
-    fields = {name: getattr(maps, name) for name in Operators.__annotations__}
-    fields = {name: x if isinstance(x, int) else given(x) for name, x in fields.items()}
-    return Operators(**fields | {"values": _aligned(maps.values), "norms": maps.norms.copy()})
+    fields: dict[str, Any] = {
+        name: x if isinstance(x, int) else given(x)
+        for name, x in zip(Operators.__annotations__, maps, strict=True)
+    }
+    fields.update(values=_aligned(maps.values), norms=maps.norms.copy())
+    return Operators(**fields)
 
 
 def highest_degree(variables: int, length: int, degree: int) -> int:
