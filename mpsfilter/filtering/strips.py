@@ -162,7 +162,7 @@ def _aligned(values: Array) -> Array:
 def own_copy(maps: Operators) -> Operators:
     """Return operators whose values and norms a kernel may change. Pickling drops flags, too."""
     fields: dict[str, Any] = {
-        name: x if isinstance(x, int) else given(x)
+        name: given(x) if isinstance(x, np.ndarray) else x
         for name, x in zip(Operators.__annotations__, maps, strict=True)
     }
     fields.update(values=_aligned(maps.values), norms=maps.norms.copy())
