@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_left
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -121,7 +122,7 @@ def test_sparse_operators(pattern, eta, fixed, monkeypatch):
 def test_both_sides_of_the_switch_by_length(d, k, eta, fixed, monkeypatch):
     model = mf.models.random(d, k, 3).with_efficiency(eta)
     sizes = Costs.of(model, random_records(k, 1, 1, 0, fixed))
-    n = bisect_left(range(10**7), True, 1, key=lambda n: not sizes._replace(n=n).suits_lanes())
+    n = bisect_left(range(10**7), True, 1, key=lambda n: not replace(sizes, n=n).suits_lanes())
     assert 1 < n < 10**6
     records = [random_records(k, length, 1, 4, fixed) for length in (n - 1, n)]
     assert [Costs.of(model, each).suits_lanes() for each in records] == [True, False]
@@ -158,6 +159,15 @@ def test_a_word_of_unlikely_steps_is_not_impossible():
     assert mf.Likelihood(model, records[1]).gradient(1e-6) == pytest.approx(
         2e7 - 199_981 / (1 - 1e-6)
     )
+
+
+def test_a_sweep_within_a_domain_and_one_that_leaves_it(path):
+    model, records = mf.Model.from_kraus(coin, domain=(0, 1)), mf.Records([0, 1, 1], np.eye(2))
+    thetas = np.array([0.1, 0.5, 0.5, 0.9])
+    found = mf.log_likelihood(model, records, thetas)[0]
+    assert found == pytest.approx(np.log((1 - thetas) * thetas**2))
+    with pytest.raises(ValueError, match="domain"):
+        mf.log_likelihood(model, records, [0.5, 1.5])
 
 
 def test_an_impossible_record_spoils_no_other(path):
