@@ -17,8 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.filtering.monitored import acting, column_norm, flowed
-from mpsfilter.filtering.series import count_monomials, linear, monomials, squared
+from mpsfilter.filtering.series import count_monomials, flowed, linear, monomials, squared
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import polynomials
 
@@ -106,22 +105,29 @@ class Hermite:
     def degree(self, reach: float) -> int | None:
         """Return the degree that suffices for |x| up to ``reach``, or None if it is too high."""
         if reach not in self._degrees:
-            degree = max(likely_degree(self._spread, reach), self._degree)
+            likely = likely_degree(self._spread, reach)
+            # The guess is often too high, which is dear for several variables.
+            degree = max(2 * likely // 3 if len(self._channels) > 1 else likely, self._degree)
             while (found := self._sufficient(reach)) is None:
                 variables, degree = len(self._channels), min(degree, DEGREE)
                 if self._degree == DEGREE or count_monomials(variables, degree) > TERMS:
                     break
                 if degree > self._degree:
                     self._extend(degree)
-                degree += degree // 3 + 2
+                degree = likely if degree < likely else degree + degree // 3 + 2
             self._degrees[reach] = found
         return self._degrees[reach]
 
     def is_worthwhile(self, bins: float) -> bool:
-        """Say whether making the maps costs less than applying the series to so many states."""
-        terms = count_monomials(len(self._channels), self._likely)
-        work = 1e-10 * terms**2 * (self._couplings.shape[-1] + 4) ** 3
-        return terms <= TERMS and work < 1 + 3e-3 * bins and self.degree(REACH) is not None
+        """Say whether making and using the maps costs less than a series on each state.
+
+        The number of runs must not change any bits, so a short run is taken to be one of several.
+        """
+        terms, G = count_monomials(len(self._channels), self._likely), self._generator[0]
+        making, using = 2e-10 * terms**2 * (len(G) + 4) ** 3, 1e-10 * terms * G.size
+        flowing = 1e-10 * terms * (3 + 4 * np.linalg.norm(G, 1)) * (np.count_nonzero(G) + 700)
+        cheaper = making < max(bins, 3000) * (flowing - using)
+        return terms <= TERMS and cheaper and self.degree(REACH) is not None
 
     def _sizes(self, reach: float) -> Array:
         """Return the most that the terms of each degree can add to the density."""
@@ -144,18 +150,19 @@ class Hermite:
     def _extend(self, degree: int) -> None:
         jets, _, variables, size, _ = self._couplings.shape
         terms = monomials(variables, degree)
-        norm = column_norm(self._generator[0]) + REACH * self._spread
+        norm = np.linalg.norm(self._generator[0], 1) + REACH * self._spread
         # With several variables, a square costs as much as a few steps of Taylor's series.
         squarings, maps = int(norm / (2 if variables == 1 else 16)).bit_length(), []
         steps = math.ceil(norm / 2**squarings / 4) or 1
+        terms_of_step = math.ceil(16 + 6 * norm / 2**squarings / steps)
         for couplings in self._couplings.swapaxes(0, 1):
-            action = linear(
-                acting(self._generator), [*map(acting, couplings.swapaxes(0, 1))], terms
-            )
+            action = linear(self._generator, couplings.swapaxes(0, 1), terms)
             series = np.zeros((jets, size, len(terms.degrees), size))
             series[0, :, 0] = np.eye(size)
             for _ in range(steps):
-                series = flowed(action, series, 0.5**squarings / steps, norm, degree + 10)
+                series = flowed(
+                    action, series, 0.5**squarings / steps, max(degree + 10, terms_of_step)
+                )
             series = series.swapaxes(1, 2)
             for _ in range(squarings):
                 series = squared(series, variables, degree)

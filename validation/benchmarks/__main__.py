@@ -33,6 +33,7 @@ BENCHMARKS = {
         *(bracket.bracket, bracket.tnqmetro),
         *(mps.mps_fits, mps.mps_length),
         *(laboratory.likelihoods, laboratory.fits, laboratory.large_records),
+        *(laboratory.large_currents, laboratory.large_clicks),
     ]
 }
 
