@@ -4,12 +4,13 @@ import numpy as np
 
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.joint import apply_joint
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, detection_of
 from mpsfilter.records.records import Records, groups_of
 
 
 def check_fit(model: Model, records: Records) -> None:
     """Refuse records that this model cannot have produced."""
+    detection_of(model).require_only("a measurement of units")
     d, k = model.dims
     if records.unit_dimension != k:
         raise ValueError(

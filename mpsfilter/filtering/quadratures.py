@@ -8,14 +8,7 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.model import Model, detection_of
-from mpsfilter.filtering.expansions import (
-    ACCURACY,
-    DEGREE,
-    RESOLVED,
-    Bins,
-    Fourier,
-    Hermite,
-)
+from mpsfilter.filtering.expansions import ACCURACY, DEGREE, RESOLVED, Bins, Fourier, Hermite
 from mpsfilter.filtering.faults import Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
