@@ -104,6 +104,15 @@ class Lindbladian:
         jumps = np.concatenate(list(map(slope, self._jumps, groups)), axis=-3)
         return slope(self._hamiltonian, hamiltonian), jumps
 
+    def factors(self, theta: Parameter) -> tuple[Array, Array, Array]:
+        """Return U, U² and the D for which a step's operators are ``U D U``."""
+        hamiltonian, groups = self._groups(theta)
+        step = Step(hamiltonian, np.concatenate(groups), self.required_dt())
+        half, whole, dissipation = map(
+            _trimmed, (step.half, step.half @ step.half, step.dissipation)
+        )
+        return half, whole, self._sorted(dissipation, groups)
+
     def _changed(self, jumps: list[Term], dt: Any) -> "Lindbladian":
         equation = Lindbladian(self._hamiltonian, jumps, dt, self._domain)
         equation._dims = self._dims
@@ -200,7 +209,7 @@ def _trimmed(operators: Array) -> Array:
 
     A short step of sparse H and L is then sparse as well, and the kernels skip its zeros.
     """
-    if operators.shape[-1] >= _TRIMMED:
-        sizes = np.abs(operators)
-        operators[sizes < 2.0**-52 * sizes.max(axis=(-2, -1), keepdims=True)] = 0
-    return operators
+    if operators.shape[-1] < _TRIMMED:
+        return operators
+    sizes = np.abs(operators)
+    return np.where(sizes < 2.0**-52 * sizes.max(axis=(-2, -1), keepdims=True), 0, operators)

@@ -23,6 +23,9 @@ from mpsfilter.dynamics.start import Start
 from mpsfilter.dynamics.states import on_the_edge
 from mpsfilter.numerics.derivatives import derivative_with_error
 
+#: From this dimension on, a step may be cheaper in its factors.
+_FACTORED = 8
+
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Parts:
@@ -160,6 +163,21 @@ class Parts:
     def branches(self, theta: Reals) -> Array:
         operators = self.operators(self.true, theta)
         return self._collected(operators, self.loss(self.detection.collection, theta))
+
+    def factored(self, theta: Reals) -> tuple[tuple[Array, ...], Array]:
+        """Return the branches as ``(U, U²), D`` if ``U D U`` saves work, or else as ``(), K``.
+
+        Two halves of U meet between steps, and the D are often nearly diagonal.
+        """
+        branches = self.branches(theta)
+        if self.lindbladian is not None and branches.shape[-1] >= _FACTORED:
+            half, whole, middle = self.lindbladian.factors(self.point(theta))
+            middle = self._collected(middle, self.loss(self.detection.collection, theta))
+            if np.count_nonzero(whole) + np.count_nonzero(middle) < 0.8 * np.count_nonzero(
+                branches
+            ):
+                return (half, whole), middle
+        return (), branches
 
     def branch_derivative(self, theta: Reals) -> Array:
         share = self.detection.collection

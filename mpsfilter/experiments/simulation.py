@@ -10,7 +10,7 @@ import numpy as np
 
 from mpsfilter._inputs import as_count, as_parameter
 from mpsfilter._types import Array, Parameter, Reals, Seed
-from mpsfilter.dynamics.model import Model, as_model, detector_at
+from mpsfilter.dynamics.model import Model, as_model, detector_at, parts_of
 from mpsfilter.experiments.counting import ClickSimulator
 from mpsfilter.experiments.course import Course, Setup, Workshop
 from mpsfilter.experiments.diffusion import CurrentSimulator
@@ -158,7 +158,7 @@ class Simulator:
         self.workshop = Workshop(model)
         self.estimator = self.workshop.estimator
         with serial_blas():
-            self.branches = model.branches(self.theta)
+            self._turns, self._branches = parts_of(model).factored(self.theta)
             self.initial = model.initial_at(self.theta)
             self.detector = detector_at(model, self.theta)
             require_memory(self.n * (4.0 + 16 * model.dims[1]), f"a record of n = {self.n:,} steps")
@@ -267,8 +267,8 @@ class Simulator:
         """Return the apparatus of a design, for states whose absorber has this many levels."""
         with SHARED:
             if levels not in (made := _APPARATUS.setdefault(design, {})):
-                dynamics = design.passage.dynamics(self.branches, levels)
-                made[levels] = Apparatus(dynamics, self.detector, design.picker.rule)
+                dynamics = design.passage.dynamics(self._branches, levels)
+                made[levels] = Apparatus(dynamics, self.detector, design.picker.rule, self._turns)
             return made[levels]
 
 

@@ -18,7 +18,7 @@ from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.model import Model, detection_of, start_varies
 from mpsfilter.filtering.coordinates import on_kets, times
 from mpsfilter.filtering.faults import DARK, Faults, each_detector, strengths
-from mpsfilter.filtering.instrument import NO_PATH, Stretch
+from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import split_waits
@@ -173,15 +173,14 @@ class CounterInstrument(Monitored):
         bases = len(scales) + self.terms * codes
         return table, Program(lookups, bases, fractions[:, None], logs, _FLOOR, (self.terms, 0.0))
 
-    def advance(
-        self, ready: Powers | Counted, stretch: Stretch, states: Array, path: Array = NO_PATH
-    ) -> Array:
+    def has_table(self, ready: Powers | Counted) -> bool:
+        return isinstance(ready, Powers)
+
+    def untabulated(self, ready: Counted, stretch: Stretch, states: Array, path: Array) -> Array:
         """Take each wait by the quicker way. That depends on nothing but its own length."""
-        if isinstance(ready, Powers):
-            return super().advance(ready, stretch, states, path)
         long = stretch.values > ready.longest
         if long.all():
-            return super().advance(ready.powers, stretch, states, path)
+            return self.advance(ready.powers, stretch, states, path)
         if not long.any():
             return self._flowed(ready.maps, stretch, states, path)
         turns = np.flatnonzero(np.diff(long)) + 1

@@ -12,7 +12,7 @@ from mpsfilter._types import Array, Parameter
 from mpsfilter.filtering.faults import Faults
 from mpsfilter.kernels.products import Program, multiply
 from mpsfilter.numerics.jets import Parts
-from mpsfilter.runtime.stopping import raise_if_stopped
+from mpsfilter.runtime.parallel import interruptibly
 
 NO_PATH = np.zeros((0, 0, 0))
 
@@ -41,7 +41,7 @@ class Instrument(ABC):
     """The maps of one kind of event. States are the real vectors of `coordinates`.
 
     A small system is *tabulated*: its maps become matrices, which a kernel multiplies. A large one
-    takes each event in `step`, and forms no such matrix.
+    has a kernel of its own, which applies operators to the state and forms no such matrix.
 
     Attributes:
         size: The length of a state.
@@ -64,15 +64,15 @@ class Instrument(ABC):
 
     @abstractmethod
     def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
-        """Work out what `program` or `step` needs, from jets of descriptions at some θ."""
+        """Work out what `advance` needs, from jets of descriptions at some θ."""
 
     @abstractmethod
     def program(self, ready: Any, codes: Array, values: Array) -> tuple[Array, Program]:
         """Return the table and the program for these events."""
 
-    def step(self, ready: Any, code: int, value: Array, state: Array) -> tuple[Array, float]:
-        """Return the jet after one event, and the logarithm of a factor that it lacks."""
-        raise NotImplementedError
+    @abstractmethod
+    def untabulated(self, ready: Any, stretch: Stretch, states: Array, path: Array) -> Array:
+        """Do what `advance` does, with no table."""
 
     def encoded(self, stretch: Stretch) -> Stretch:
         """Return the same pieces in a form that `advance` takes more quickly, at any θ."""
@@ -93,31 +93,4 @@ class Instrument(ABC):
         if self.has_table(ready):
             table, program = self.program(ready, codes, values)
             return multiply(table, program, (owners, offsets), states, self.trace, path)
-        return self.untabulated(ready, stretch, states, path)
-
-    def untabulated(self, ready: Any, stretch: Stretch, states: Array, path: Array) -> Array:
-        """Do it for a large system."""
-        owners, offsets, codes, values = stretch
-        sums = np.zeros((len(owners), states.shape[1]))
-        for piece, owner in enumerate(owners):
-            if len(path):
-                path[piece] = states[owner]
-            for event in range(offsets[piece], offsets[piece + 1]):
-                raise_if_stopped()
-                after, log = self.step(ready, codes[event], values[event], states[owner])
-                if (logs := self.normalise(after))[0] + log == -math.inf:
-                    sums[piece, 0] = -math.inf
-                    break
-                states[owner], sums[piece] = after, sums[piece] + logs
-                sums[piece, 0] += log
-        return sums
-
-    def normalise(self, jet: Array) -> Array:
-        """Normalise one jet in place, and return the jet of the logarithm of its weight."""
-        weights = jet @ (jet[0] if self.pure else self.trace)
-        if not weights[0] > 0:
-            return np.full(len(jet), -math.inf)
-        shares = weights[1:] / weights[0]
-        jet[1:] -= shares[:, None] * jet[0]
-        jet /= math.sqrt(weights[0]) if self.pure else weights[0]
-        return np.append(math.log(weights[0]), shares * (1 + self.pure))
+        return interruptibly(lambda: self.untabulated(ready, stretch, states, path))

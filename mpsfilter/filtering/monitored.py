@@ -1,6 +1,5 @@
 """What the instruments of clicks and of currents share: the Lindblad equation, and its flow."""
 
-import threading
 from abc import abstractmethod
 from typing import Any
 
@@ -29,7 +28,6 @@ from mpsfilter.kernels.flows import Generator, Operators
 from mpsfilter.kernels.following import Events, follow
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import largest
-from mpsfilter.runtime.parallel import run
 from mpsfilter.runtime.stopping import raise_if_stopped
 
 
@@ -111,9 +109,6 @@ def followed(
 
     ``fields`` and ``limits`` follow the codes in `Events`. The first three are for `workspace`.
     """
-    if threading.current_thread() is threading.main_thread():  # it must stay free to hear Ctrl-C
-        arguments = maps, variables, degree, fields, limits, stretch, states, path
-        return dict(run(lambda _: followed(*arguments), [range(1)], 1))[range(1)]
     sums, logs = np.zeros((len(stretch.owners), maps.jets)), np.zeros((2, maps.jets))
     generator, room = workspace(maps, variables, degree)
     cycle = given(np.array([[0], [1]])), given(np.array([[1, 0]]))

@@ -37,6 +37,7 @@ from mpsfilter.filtering.faults import (
 from mpsfilter.filtering.instrument import Instrument, Stretch
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import projectors, spell
+from mpsfilter.kernels.lanes import aligned
 from mpsfilter.kernels.products import Program, tabulated
 from mpsfilter.kernels.sandwiches import Side, conjugate, sandwich, side_of
 from mpsfilter.kernels.step import IMPOSSIBLE, unit_first
@@ -146,7 +147,7 @@ class UnitInstrument(Instrument):
     def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
         if not self.tabulated:
             return [self._sides(*each[1:]) for each in jets]
-        return [tabulated(_words(each[1], self.word).swapaxes(0, 1)) for each in jets]
+        return [_with_words(tabulated(each[1].swapaxes(0, 1)), self.word) for each in jets]
 
     def _sides(self, *operators: Array) -> tuple[Side, Side]:
         """A ket steps as ``X ← Σ V_i X K_iᵀ``, so that no joint operator is formed."""
@@ -210,13 +211,19 @@ class UnitInstrument(Instrument):
         return as_vector(matrices.swapaxes(2, 3), True).reshape(*matrices.shape[:2], self.size)
 
 
-def _words(letters: Array, length: int) -> Array:
-    """Extend jets of matrices by products of up to so many, in the order of `spell`."""
-    jets, count, size, _ = letters.shape
-    words, stacked = [letters], letters.reshape(jets, 1, count * size, size)
-    for _ in range(1, length):
-        words.append(times(stacked, words[-1]).reshape(jets, -1, size, size))
-    return np.concatenate(words, axis=1)
+def _with_words(table: Array, length: int) -> Array:
+    """Extend a table by the products of up to so many of its matrices, in the order of `spell`."""
+    if length == 1:
+        return table
+    count, jets, size, _ = table.shape
+    whole = aligned((sum(count**j for j in range(1, length + 1)), jets, size, size))
+    words = letters = table.swapaxes(0, 1)
+    whole[:count], end = table, count
+    for _ in range(1, length):  # the matrices are transposed, so a later one stands on the right
+        words = times(words.reshape(jets, 1, -1, size), letters).reshape(jets, -1, size, size)
+        start, end = end, end + words.shape[1]
+        whole[start:end] = words.swapaxes(0, 1)
+    return whole
 
 
 def _first_order(hamiltonian: Array, jumps: Array, rates: Array) -> tuple[Array, Array]:

@@ -1,6 +1,5 @@
 """Walk along records, event by event, with an instrument."""
 
-import math
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -20,9 +19,6 @@ _PIECE = 4096
 
 #: The states that are carried at once have at most about this many entries in all.
 _ENTRIES = 4_000_000
-
-#: Slow events come in pieces of about this many seconds, so that Ctrl-C is answered between them.
-_PATIENCE = 0.1
 
 
 class Events(NamedTuple):
@@ -254,7 +250,6 @@ class Walk(Source):
     def _stretches(self, legs: Array, length: int) -> Iterator[tuple[Any, Stretch]]:
         """Yield the events of these legs, in pieces of at most ``length``, and their places."""
         codes, values, offsets, _ = self.events
-        length = min(length, math.ceil(_PATIENCE / self.instrument.pace))
         counts = -((offsets[legs] - offsets[legs + 1]) // length)
         owners = np.repeat(np.arange(len(legs)), counts)
         turns = np.arange(len(owners)) - np.repeat(counts.cumsum() - counts, counts)

@@ -99,12 +99,13 @@ def projectors(vectors: Array, out: Array) -> None:
 def spell(codes: Array, offsets: Array, letters: int, length: int, words: Array) -> None:
     """Number the words of so many codes that each piece is made of. Its last may be shorter.
 
-    All the words of one letter come first, then those of two, and so on.
+    All the words of one letter come first, then those of two, and so on. The last letter is the
+    leading digit.
     """
     count = 0
     for piece in range(len(offsets) - 1):
         for start in range(offsets[piece], offsets[piece + 1], length):
             word = 0
-            for e in range(start, min(start + length, offsets[piece + 1])):
+            for e in range(min(start + length, offsets[piece + 1]) - 1, start - 1, -1):
                 word = word * letters + entry(codes, e) + 1
             words[count], count = word - 1, count + 1

@@ -40,8 +40,10 @@ class Trajectories(NamedTuple):
 
 
 class _Path(NamedTuple):
-    """The operators between the state and the measurement, in order. The last two may be empty."""
+    """The operators between the state and the measurement, in order. Most may be empty."""
 
+    half: Any  # a unitary that comes before the first step and after the last
+    whole: Any  # its square, which comes between steps
     kraus: Any
     absorber: Any
     detector: Any
@@ -49,6 +51,7 @@ class _Path(NamedTuple):
 
 class _Scratch(NamedTuple):
     state: Array
+    turned: Array  # the state after those unitaries, or the same array if there are none
     joint: Array  # the state with its next unit, and scratch for `emit`
     options: Array  # what that may become, for each way that nobody observes
     weights: Array
@@ -65,15 +68,23 @@ class Apparatus:
         dynamics: What `emit` takes. The Kraus operators have an unobserved first index.
         detector: The detector's loss channel, ``(B, k, k)``.
         rule: What picks the bases.
+        turns: U and U², if the true Kraus operators have a further U on each side.
     """
 
-    def __init__(self, dynamics: tuple[Product, Product], detector: Array, rule: Rule) -> None:
+    def __init__(
+        self,
+        dynamics: tuple[Product, Product],
+        detector: Array,
+        rule: Rule,
+        turns: tuple[Array, ...] = (),
+    ) -> None:
         (rows, columns), k = dynamics[0].matrix.shape, detector.shape[1]
         self._shape = k, columns * len(dynamics[0].shifts)
         self._products = rows * self._shape[1]
         self._ways = rows // (k * columns), len(detector)
         loss = on_first(detector, self._shape[1]) if len(detector) > 1 else NOTHING
-        self._parts = _Path(*dynamics, loss), rule
+        half, whole = [on_first(U, self._shape[1] // len(U)) for U in turns] or [NOTHING] * 2
+        self._parts, self._turns = (_Path(half, whole, *dynamics, loss), rule), bool(turns)
         self._ready: dict[int, list[Any]] = {}
 
     def sample(
@@ -96,7 +107,8 @@ class Apparatus:
     def _scratch(self, allocate: Callable[..., Memory], width: int) -> _Scratch:
         (k, size), ways, zeros = self._shape, max(self._ways), partial(packs, width=width)
         return _Scratch(
-            state=zeros(size),
+            state=(state := zeros(size)),
+            turned=zeros(size) if self._turns else state,
             joint=zeros(self._ways[0], k, size),
             options=zeros(ways, k, size),
             weights=zeros(max(ways, k)),
@@ -130,9 +142,10 @@ def _sample(
     for first in range(0, len(rows), width):
         group = rows[first : first + width]
         _load(trajectories, group, scratch)
-        for step in range(count):
-            if stop[0]:
-                return
+        for step in range(count + 1):
+            apply(path.whole if 0 < step < count else path.half, state, scratch.turned)
+            if stop[0] or step == count:
+                break
             draw = DRAWS * (start + step)
             _reach_detector(path, ways, scratch, draw)
             rule.choose(memory, step == 0)
@@ -158,7 +171,7 @@ def _reach_detector(path: _Path, ways: tuple[int, int], scratch: _Scratch, draw:
     """
     joint, options = scratch.joint, scratch.options
     between, out = (joint, options[: ways[0]]) if ways[0] > 1 else (options, joint)
-    emit(path.kraus, path.absorber, scratch.state, between, out)
+    emit(path.kraus, path.absorber, scratch.turned, between, out)
     for kind in range(2):  # first the hidden branch, and then the detector's loss
         if ways[kind] > 1:
             if kind:
@@ -219,5 +232,5 @@ def _load(trajectories: Trajectories, group: Array, scratch: _Scratch) -> None:
 @inlined
 def _unload(scratch: _Scratch, group: Array, trajectories: Trajectories) -> None:
     for lane in range(len(group)):
-        get_all(scratch.state, lane, trajectories.states[group[lane]])
+        get_all(scratch.turned, lane, trajectories.states[group[lane]])
         get_all(scratch.memory.state, lane, trajectories.memories[group[lane]])

@@ -14,7 +14,7 @@ from mpsfilter.runtime.executors import Job, as_executor, count_workers
 from mpsfilter.runtime.limits import WIDTH
 from mpsfilter.runtime.stopping import Stop, raise_if_stopped, stop_flag
 
-__all__ = ["SHARED", "raise_if_stopped", "run", "split", "stop_flag"]
+__all__ = ["SHARED", "interruptibly", "raise_if_stopped", "run", "split", "stop_flag"]
 
 Result = TypeVar("Result")
 
@@ -86,3 +86,10 @@ def run(
                 pool.shutdown(wait=False)
             if stragglers := stop.cancel(running):
                 wait(stragglers, 0.2)
+
+
+def interruptibly(function: Callable[[], Result]) -> Result:
+    """Call a function that stays long in a kernel, where the main thread would not hear Ctrl-C."""
+    if threading.current_thread() is not threading.main_thread():
+        return function()
+    return dict(run(lambda _: function(), [range(1)], 1))[range(1)]

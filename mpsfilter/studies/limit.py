@@ -125,7 +125,7 @@ def _counting_preparations(simulator: Simulator) -> float:
     added up. Stages that follow an estimate are taken at the true θ, and to each side of it.
     """
     model, theta, n = simulator.model, float(simulator.theta), simulator.n
-    K, dK = np.concatenate(simulator.branches), np.concatenate(model.branch_derivative(theta))
+    K, dK = np.concatenate(model.branches(theta)), np.concatenate(model.branch_derivative(theta))
 
     @cache
     def information(plan: Plan | None, steps: int) -> float:

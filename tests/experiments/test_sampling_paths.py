@@ -4,8 +4,9 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
+from mpsfilter.dynamics import parts
 from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.model import lindblad_of
+from mpsfilter.dynamics.model import lindblad_of, parts_of
 from mpsfilter.kernels import sampling
 from mpsfilter.kernels.random import keys_of, uniforms
 from mpsfilter.measurement import lookahead
@@ -18,6 +19,13 @@ pytestmark = pytest.mark.filterwarnings("ignore::mpsfilter.StepWarning")
 def cavity(d, dt=0.01):
     a, n = np.diag(np.sqrt(np.arange(1, d)), 1), np.arange(d)
     return mf.Model.from_lindblad(lambda x: np.diag(0.1 * n * n) + x * (1j * a - 1j * a.T), [a], dt)
+
+
+def busy_cavity(d=9):
+    """Return a cavity with a dense Hamiltonian, two observed jumps and a hidden one."""
+    a, U = np.diag(np.sqrt(np.arange(1, d)), 1), random_unitary(d, 0)
+    H = U + U.conj().T
+    return mf.Model.from_lindblad(lambda x: x * H, [a, 0.5j * a.T], 0.2, unobserved=[0.2 * a.T @ a])
 
 
 def scattered():
@@ -39,6 +47,8 @@ MODELS = {
     "one level": mf.models.random(1, 3, 0),
     "banded": cavity(21).with_initial(random_state(21, 0)),
     "scattered": scattered(),
+    "factored": busy_cavity().with_efficiency(0.9, [0.8, 0.6]),
+    "factored, ideal": busy_cavity().ideal.along(0.1, 2.0),
     "lossy": leaky(5, 3, 2).with_efficiency([0.8, 0.5]),
 }
 
@@ -73,7 +83,8 @@ def replayed(model, theta, basis, absorber, n, key):
 
 
 @pytest.mark.parametrize(
-    ("name", "at"), [*((name, None) for name in MODELS), ("dense", 0.2), ("lossy", 0.2)]
+    ("name", "at"),
+    [*((name, None) for name in MODELS), ("dense", 0.2), ("lossy", 0.2), ("factored", 0.2)],
 )
 def test_lanes_and_single_runs_give_the_outcomes_of_dense_operators(name, at, widths):
     model = MODELS[name]
@@ -105,6 +116,23 @@ def test_a_single_run_has_the_bits_that_it_has_in_a_batch(model, strategy, width
     assert widths == [1, 16]
     assert few.vectors.tobytes() == many.vectors[:3].tobytes()
     assert few.outcomes.tobytes() == many.outcomes[:3].tobytes()
+
+
+@pytest.mark.parametrize("d", [7, 8])
+def test_a_step_in_its_factors_leaves_the_same_state(d, monkeypatch):
+    """Later stages and the final measurement see whether the last half of U was applied."""
+    model = busy_cavity(d).ideal
+    assert len(parts_of(model).factored(0.5)[0]) == 2 * (d == 8)
+    strategies = [
+        mf.Adaptive(0.5, absorber=False, restart=2, measure_system=True),
+        mf.TwoStage(mf.Adaptive(0.5), 0.5, (0.1, 1), then=lambda t: mf.Fixed(np.eye(3))),
+    ]
+    found = [mf.simulate(model, 0.5, x, 6, trajectories=40, seed=1) for x in strategies]
+    monkeypatch.setattr(parts, "_FACTORED", 99)
+    for records, strategy in zip(found, strategies, strict=True):
+        plain = mf.simulate(model, 0.5, strategy, 6, trajectories=40, seed=1)
+        np.testing.assert_array_equal(records.outcomes, plain.outcomes)
+        np.testing.assert_array_equal(records.final_outcomes, plain.final_outcomes)
 
 
 def test_only_long_runs_go_one_at_a_time(widths, monkeypatch):
