@@ -224,11 +224,13 @@ def test_a_selection_keeps_only_a_seed_that_repeats_it():
         return 9 * [np.reshape([1, np.exp(1j * theta)], (1, 2, 1))]
 
     records = simulate(3, 7)
-    shots = mf.MPSExperiment(qubits, 0.0).simulate(0.1, trajectories=3, seed=7)
+    experiment = mf.MPSExperiment(qubits, 0.0)
+    shots = experiment.simulate(0.1, trajectories=3, seed=7)
     for rows in (0, slice(2), [0, 1, 2], [True, True, False]):
         part = records[rows]
         assert_array_equal(simulate(len(part), part.seed).outcomes, part.outcomes)
-        assert shots[rows].seed == (7 if len(part) == 3 else None)
+        again = experiment.simulate(0.1, trajectories=len(part), seed=shots[rows].seed)
+        assert_array_equal(again.outcomes, shots[rows].outcomes)
     for rows in (1, slice(None, None, -1), [0, 2], [0, 0], []):
         assert records[rows].seed is shots[rows].seed is None
     for rows in (True, np.False_, None, 1.0, [[0, 1]]):
