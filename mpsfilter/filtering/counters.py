@@ -36,8 +36,6 @@ SMALL = 64, 50
 #: The shortest wait without a table takes about so many products.
 _FEWEST = 60
 
-#: Terms are dropped below this, relative to the part of the state that a click picks out.
-_TOLERANCE = 1e-17
 
 _FLOOR = np.array([1e-200])
 
@@ -74,7 +72,7 @@ class Counted:
         if (products := self._instrument.table_cost(waiting)) < _FEWEST:
             return -math.inf
         # The table must also be made, and turning to it and back costs some hundreds of products.
-        return (2 * products + 500) / (4 * np.linalg.norm(waiting, 1) + 1e-300)
+        return (2 * products + 500) / (6 * np.linalg.norm(waiting, 1) + 1e-300)
 
 
 class CounterInstrument(Monitored):
@@ -201,8 +199,7 @@ class CounterInstrument(Monitored):
         masks, clicks = np.divmod(np.arange(len(self._clicks)), self.count + 1)
         operators = np.column_stack([1 + masks, np.where(clicks, len(self._dead) + clicks, -1)])
         fields = operators, stretch.values[:, None], np.zeros((0, 0)), np.zeros((0, 0, 0))
-        limits = _TOLERANCE, 0.0
-        return followed(maps, np.array([-1]), 0, fields, limits, stretch, states, path)[0]
+        return followed(maps, np.array([-1]), 0, fields, (0.0, 0.0), stretch, states, path)[0]
 
 
 def _checked(wait: float, rate: float) -> float:

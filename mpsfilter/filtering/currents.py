@@ -74,7 +74,8 @@ class CurrentSource(Walk):
         if len(lost) and self.inside(self.describe, theta) is not None:
             warn(
                 f"a bin of run {lost[0]} is so unlikely at θ = {show(theta)} that rounding hides "
-                "its density, which is taken as 0. If that θ is plausible, look for a glitch"
+                "its density, which is taken as 0. If that θ is plausible, look for a glitch, or "
+                "use narrower bins if the signal of several channels is far above their noise"
             )
         return values
 

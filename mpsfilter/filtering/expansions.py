@@ -121,12 +121,14 @@ class Hermite:
     def is_worthwhile(self, bins: float) -> bool:
         """Say whether making and using the maps costs less than a series on each state.
 
-        The number of runs must not change any bits, so a short run is taken to be one of several.
+        The number of runs must not change any bits, so a short run is taken to be one of several,
+        if that risks under a second.
         """
         terms, G = count_monomials(len(self._channels), self._likely), self._generator[0]
         making, using = 2e-10 * terms**2 * (len(G) + 4) ** 3, 1e-10 * terms * G.size
         flowing = 1e-10 * terms * (3 + 4 * np.linalg.norm(G, 1)) * (np.count_nonzero(G) + 700)
-        cheaper = making < max(bins, 3000) * (flowing - using)
+        saving = flowing - using
+        cheaper = making < max(bins * saving, min(3000 * saving, 0.5))
         return terms <= TERMS and cheaper and self.degree(REACH) is not None
 
     def _sizes(self, reach: float) -> Array:

@@ -113,7 +113,8 @@ def flow(
 ) -> tuple[int, bool]:
     """Move on the first ``count`` coefficients, which are all that there are so far.
 
-    Return their new number, and whether all was kept that exceeds the tolerance.
+    Return their new number, and whether all was kept that exceeds the tolerance. A tolerance of 0
+    sums the series as far as the operator needs, so that the least part of the state is right too.
     """
     bounds, complete = room.bounds, True
     for v in range(len(bounds)):
@@ -129,7 +130,10 @@ def flow(
             order += 1
             step = time / steps / order
             growth *= step * bounds[0]  # of the fastest mode, which must not be left to swell
-            tasks, count, fits = _plan(maps, generator, room, count, order, step, tolerance, growth)
+            limits = tolerance, growth > 0.4
+            if tolerance == 0:
+                limits = math.inf, growth > 1e-16 or order <= 14
+            tasks, count, fits = _plan(maps, generator, room, count, order, step, limits)
             complete &= fits
             if not _perform(maps, room, count, order, tasks) or room.stop[0]:
                 return count, False
@@ -156,9 +160,13 @@ def _begin(maps: Operators, generator: Generator, room: Room, count: int, time: 
 @inlined
 def _plan(
     maps: Operators, generator: Generator, room: Room, count: int, order: int, step: float,
-    tolerance: float, growth: float,
+    limits: tuple[float, bool],
 ) -> tuple[int, int, bool]:  # fmt: skip
-    """List the products that make the next terms. A term that none makes has the size −1."""
+    """List the products that make the next terms. A term that none makes has the size −1.
+
+    ``limits`` are the tolerance, and whether the series must go on even below it.
+    """
+    tolerance, regardless = limits
     (operators, variables, factors, ratios, powers, _), sizes = generator, room.sizes
     old, new = unsigned(~order & 1), unsigned(order & 1)
     jets, tasks, fits, known = maps.jets, 0, True, count
@@ -169,12 +177,12 @@ def _plan(
         reach = step * entry(room.bounds, 1 + v) + (jets > 1) * _SLOPES / order
         for m in range(known if factor != 0 else 0):
             size, ratio, target = sizes[old, unsigned(m)], 1.0, m
-            if size <= 0:
+            if size < 0:
                 continue
             if v >= 0:
                 ratio = entry(ratios, v * ratios.shape[1] + entry(powers, m * len(ratios) + v))
                 target = higher(generator, m, v)
-            if size * (ratio * reach) ** 2 <= tolerance**2 and (growth < 0.4 or target >= known):
+            if size * (ratio * reach) ** 2 <= tolerance**2 and (not regardless or target >= known):
                 continue
             if target == len(powers):
                 fits = False

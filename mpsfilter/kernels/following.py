@@ -39,7 +39,7 @@ class Events(NamedTuple):
     values: Array  # (events, 1 or channels): the wait, or x
     factors: Array  # (events, parts of the C), or no rows if all are 1
     drifts: Array  # (events, jets, channels): the slopes of x, or no rows if all are 0
-    tolerance: float
+    tolerance: float  # of a bin
     floor: float  # a bin's density must be this many times the size of its terms
     circle: Generator  # the same generator, for a variable whose square is negative
 
@@ -79,28 +79,36 @@ def follow(
 def _resolve(
     maps: Operators, generator: Generator, room: Room, events: Events, event: int, logs: Array
 ) -> bool:
-    """Take one event. An unlikely one rests on small parts of the state, so it is done again."""
-    length, tolerance, complete = maps.jets * maps.size, events.tolerance, True
+    """Take one event, and say if its series had room."""
     own = events.operators[events.codes[event]]
     for s in range(len(generator.operators)):
         generator.operators[s] = own[s]
+    if len(generator.ratios):
+        return _resolve_bin(maps, generator, room, events, event, logs)
+    _wait(maps, generator, room, events.values[event, 0], own[-1], logs)
+    return True
+
+
+@inlined
+def _resolve_bin(
+    maps: Operators, generator: Generator, room: Room, events: Events, event: int, logs: Array
+) -> bool:
+    """An unlikely bin rests on small parts of the state, so it is done again more finely."""
+    length, tolerance, last = maps.jets * maps.size, events.tolerance, False
     put(room.x, slot(maps, 0, SPARE), 1.0, BLOCK, length, False)
     while True:
+        put(room.x, BLOCK, 1.0, slot(maps, 0, SPARE), length, False)
         for j in range(maps.jets):
             logs[0, j] = 0.0
-        if len(generator.ratios):
-            scale, complete = _bin(maps, generator, room, events, event, tolerance, logs)
-        else:
-            scale = _wait(maps, generator, room, events.values[event, 0], own[-1], tolerance, logs)
-        if len(generator.ratios) == 1 and not (complete and scale * math.exp(logs[0, 0]) < _STRONG):
-            scale, complete, tolerance, logs[0, 0] = 1.0, True, 0.0, 0.0
+        scale, complete = _bin(maps, generator, room, events, event, tolerance, logs)
+        weak = scale * math.exp(logs[0, 0]) < _STRONG
+        if len(generator.ratios) == 1 and not (complete and weak):
+            scale, complete, last, logs[0, 0] = 1.0, True, True, 0.0
             _integrate(maps, events.circle, room, events, event)
-        weight = _normalise(maps, room.x, logs)
-        size = (weight if maps.traced else math.sqrt(weight)) / scale
-        if not (complete and size < 1e-3 and tolerance == events.tolerance):
+        size = _normalise(maps, room.x, logs) / scale
+        if last or not (complete and size < 1e-3):
             break
-        tolerance *= max(size, events.floor, 1e-60)
-        put(room.x, BLOCK, 1.0, slot(maps, 0, SPARE), length, False)
+        tolerance, last = tolerance * max(size, events.floor), True
     if not (complete and size > events.floor):
         logs[0, 0] = -math.inf
     return complete
@@ -108,32 +116,42 @@ def _resolve(
 
 @inlined
 def _wait(
-    maps: Operators, generator: Generator, room: Room, wait: float, click: int, tolerance: float,
-    logs: Array,
-) -> float:  # fmt: skip
+    maps: Operators, generator: Generator, room: Room, wait: float, click: int, logs: Array
+) -> None:
     """Wait, and click. Once the state has settled, the rest of the wait only adds to the logs."""
-    x, size, length, before = room.x, maps.size, maps.jets * maps.size, slot(maps, 1, VALUE)
+    x, length, before = room.x, maps.jets * maps.size, slot(maps, 1, VALUE)
     steps = math.ceil(wait * maps.norms[generator.operators[0] * maps.jets] / STRIDE * (1 + 1e-12))
     steps = max(steps, wait > 0)
+    for j in range(maps.jets):
+        logs[0, j] = 0.0
     for done in range(1, steps + 1):
         put(x, before, 1.0, BLOCK, length, False)
-        flow(maps, generator, room, 1, wait / steps, tolerance)
-        settled = not _normalise(maps, x, logs) > 0 or room.stop[0] > 0 or done == steps
-        if not settled:
-            settled = True
-            put(x, before, -1.0, BLOCK, length, True)
-            for at in range(0, length, size):
-                change = dot(x, before + at, before + at, size)
-                settled &= change <= 4e-16**2 * dot(x, BLOCK + at, BLOCK + at, size)
-        if settled:
-            for j in range(maps.jets if done < steps else 0):
+        flow(maps, generator, room, 1, wait / steps, 0.0)
+        if not _normalise(maps, x, logs) > 0 or room.stop[0] or done == steps:
+            break
+        if _has_settled(maps, x, before):
+            for j in range(maps.jets):
                 logs[0, j] += (steps - done) * logs[1, j]
             break
-    if click < 0:
-        return 1.0
-    put(x, before, 1.0, BLOCK, length, False)
-    apply(maps, room, click, 1.0, (before, BLOCK), size)
-    return maps.norms[click * maps.jets]
+    if click >= 0:
+        put(x, before, 1.0, BLOCK, length, False)
+        apply(maps, room, click, 1.0, (before, BLOCK), maps.size)
+    _normalise(maps, x, logs)
+
+
+@inlined
+def _has_settled(maps: Operators, x: Array, before: int) -> bool:
+    """Say whether a step has changed nothing. A later click may rest on the least entry."""
+    for i in range(maps.size):
+        now = entry(x, BLOCK + i)
+        if abs(now - entry(x, before + i)) > 1e-13 * abs(now) + 1e-290:
+            return False
+    put(x, before, -1.0, BLOCK, maps.jets * maps.size, True)
+    for at in range(0, maps.jets * maps.size, maps.size):
+        change = dot(x, before + at, before + at, maps.size)
+        if change > 4e-16**2 * dot(x, BLOCK + at, BLOCK + at, maps.size):
+            return False
+    return True
 
 
 @inlined
@@ -154,8 +172,8 @@ def _bin(
     for c in range(channels):
         y = events.values[event, c] + centres[c]
         logs[0, 0] -= (y * y + math.log(2 * math.pi)) / 2
-        for p in range(ratios.shape[1]):
-            ratios[c, p] = math.sqrt(min(y * y, 1e50) + p + 1)  # their product bounds |He(y)|
+        for p in range(ratios.shape[1]):  # their product bounds |He(y)|, which turns at p = y²/4
+            ratios[c, p] = math.sqrt(min(y * y, 1e50) * (4 * p <= y * y) + p + 1)
     count, complete = flow(maps, generator, room, 1, 1.0, tolerance)
     sizes = 0.0
     for m in range(count):

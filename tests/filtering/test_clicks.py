@@ -279,3 +279,29 @@ def test_clicks_in_other_units_get_a_warning(factor, word):
     like = mf.Likelihood(ATOM, mf.Clicks(factor * np.array([1.3, 2.9, 7.0, 8.1])))
     with pytest.warns(UserWarning, match=f"too {word}.* same units"):
         like(2.0)
+
+
+@pytest.mark.parametrize("wait", [10, 50, 120])
+@pytest.mark.parametrize("d", [5, 13, 18])
+def test_late_clicks_rest_on_the_least_parts_of_the_state(d, wait, path):
+    """Three photons leave independently, long after the cavity has all but surely emptied."""
+    a, times = np.diag(np.sqrt(np.arange(1, d)), 1), wait + np.arange(3.0)
+    model = mf.Model.from_lindblad(lambda t: t * a.T @ a, [a], initial=np.eye(d)[3])
+    like = mf.Likelihood(model.with_efficiency(0.5), mf.Clicks(times, duration=wait + 5))
+    assert like(0.3) == pytest.approx(np.log(6 / 8) - times.sum(), abs=1e-9)
+
+
+def test_a_burst_of_more_clicks_than_levels(path):
+    """The last of them need the cavity to be filled again within the burst."""
+    a, times = np.diag(np.sqrt(np.arange(1, 13)), 1), 1 + 1e-4 * np.arange(16)
+    model = mf.Model.from_lindblad(lambda t: t * (a + a.T), [a]).with_efficiency(0.5)
+    A, rho, total = -1j * (a + a.T) - a.T @ a / 2, np.diag(np.eye(13)[0]) + 0j, 0.0
+    for wait in [1e-2] * 100 + [*np.diff(times)]:
+        term = rho
+        for order in range(1, 30):  # a series keeps the digits of small entries, unlike expm
+            term = (A @ term + term @ A.conj().T + a @ term @ a.T / 2) * wait / order
+            rho = rho + term
+        if (total := total + wait) > 0.999:
+            rho = a @ rho @ a.T / 2
+    expected = np.log(rho.trace().real)
+    assert mf.Likelihood(model, mf.Clicks(times))(1.0) == pytest.approx(expected, abs=1e-9)

@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+from scipy.sparse import csr_array
+from scipy.sparse.linalg import expm_multiply
 from scipy.stats import norm
 
 import mpsfilter as mf
 from mpsfilter.filtering import expansions, quadratures, strips
-from tests.watched import after_bins, differences, random_lindblad
+from tests.watched import after_bins, differences, liouvillian, random_lindblad, sandwich
 
 ATOM, THETA = mf.models.driven_atom(dt=None), np.array([0.7, 1.2])
 Z, X = np.diag([1.0, -1]), np.array([[0, 1.0], [1, 0]])
@@ -222,3 +224,30 @@ def test_channels_must_fit_the_jumps():
         mf.Likelihood(ATOM, mf.Currents(signal[:, :2], 0.1))
     with pytest.raises(ValueError, match="dark counts cannot be used for currents"):
         mf.Likelihood(ATOM.with_dark_counts(1), mf.Currents([1, 2], 0.1))
+
+
+@pytest.mark.parametrize("outlier", [11, 15, -15])
+def test_an_outlier_of_a_cavity_against_an_integral_through_the_saddle(outlier):
+    d, signal = 13, np.array([0.3, outlier, -1])
+    a, n = np.diag(np.sqrt(np.arange(1, d)), 1), np.arange(d)
+    model = mf.Model.from_lindblad(lambda t: a + a.T + np.diag(t * n + 0.02 * n * n), [a])
+    L, one = a * np.exp(-1j), np.eye(d)
+    G, C = csr_array(liouvillian(model, 0.3)), csr_array(sandwich(L, one) + sandwich(one, L))
+    rho, weights = np.eye(d * d)[0] + 0j, np.append(0.5, np.ones(29)) * 0.3 / np.pi
+    for y in signal:
+        nodes = y + 1.5 + 0.3j * np.arange(30)
+        images = [np.exp(j * j / 2 - j * y) * expm_multiply(G + j * C, rho) for j in nodes]
+        half = (weights @ images).reshape(d, d) / 2
+        rho = (half + half.conj().T).ravel()
+    found = mf.Likelihood(model, mf.Currents(signal, 1.0, angles=1.0))(0.3)
+    assert found == pytest.approx(np.log(rho[:: d + 1].sum().real), abs=1e-6)
+
+
+def test_a_dear_table_is_not_made_for_a_few_bins():
+    model, ways = random_lindblad(5, 1, 0, strength=0.5).with_efficiency(0.7), []
+    for bins in (3, 10**6):
+        angles, jumps = np.array([[0, np.pi / 2]]), np.zeros(2, int)
+        instrument = quadratures.QuadratureInstrument(model, 1.5, jumps, angles, bins)
+        jets = tuple(part[None] for part in instrument.describe(THETA, {}))
+        ways.append(instrument.has_table(instrument.prepare([jets])[0]))
+    assert ways == [False, True]
