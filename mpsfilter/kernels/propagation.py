@@ -31,6 +31,7 @@ from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: A state is multiplied by this when its weight falls below the inverse square. That is exact.
 _LIFT = 2.0**160
+_WEIGHT_LIFT = _LIFT**2
 
 #: The lanes of a group, and of the only one of a few long records. Both give the same bits.
 _WIDE, _NARROW = 16, 4
@@ -89,13 +90,12 @@ def advance(measured: Measured, pairs: Pairs, doubled: bool) -> None:
 @cache
 def _advancer(mixed: bool) -> Callable[..., None]:
     """Return the kernel for density matrices or for kets, so that only one need be compiled."""
-    step = _step_mixed if mixed else _step_pure
 
     def through(
         measured: Measured, pairs: Pairs, half: int, stop: Array, scratch: _Scratch
     ) -> None:
         state, width = scratch.states[0], len(scratch.totals[0].re)
-        size, lift = half if half else state.shape[1], _LIFT**2 if mixed else _LIFT
+        size, lift = half if half else state.shape[1], _WEIGHT_LIFT if mixed else _LIFT
         for first in range(0, len(pairs.rows), width):
             rows = pairs.rows[first : first + width]
             one_record = _load(measured, pairs, first, width, scratch)
@@ -107,16 +107,19 @@ def _advancer(mixed: bool) -> Callable[..., None]:
                 if stop[0]:
                     return
                 _gather(measured.vectors, rows, one_record, place, scratch.vectors[0])
-                step(measured.detector, scratch)
+                if mixed:
+                    _step_mixed(measured.detector, scratch)
+                else:
+                    _step_pure(scratch)
                 before, weight = weight, _overlap(state, mixed, size, 0)
                 possible = where(weight > IMPOSSIBLE * before, possible, 0.0)
                 if half:
                     before, score = score, 2.0 * _overlap(state, mixed, size, half) / weight
                     information += (score - before) * (score - before)
-                small = where(possible > 0.5, weight, 1.0) < _LIFT**-2
+                small = where(possible > 0.5, weight, 1.0) < 1 / _WEIGHT_LIFT
                 if anywhere(small):
                     scale(flat(state), where(small, lift, 1.0))
-                    weight *= where(small, _LIFT**2, 1.0)
+                    weight *= where(small, _WEIGHT_LIFT, 1.0)
                     lifts += where(small, 1.0, 0.0)
 
             scratch.totals[0] = where(possible > 0.5, join(weight, lifts), 0j)
@@ -150,7 +153,7 @@ def _overlap(state: Array, mixed: bool, size: int, shift: int) -> Any:
 
 
 @inlined
-def _step_pure(detector: Array, scratch: _Scratch) -> None:
+def _step_pure(scratch: _Scratch) -> None:
     """``ψ ← Σ (K_i ⊗ R_i) ψ``. No joint operator is formed, so this costs O(d³) when r = d."""
     psi, K, R, emitted = (
         scratch.states[0, 0],
@@ -256,7 +259,7 @@ def _unload(scratch: _Scratch, mixed: bool, pairs: Pairs, first: int, count: int
         if weight == 0:
             pairs.log_likelihood[pair] = -math.inf
             continue
-        pairs.log_likelihood[pair] += math.log(weight) - lifts * math.log(_LIFT**2)
+        pairs.log_likelihood[pair] += math.log(weight) - lifts * math.log(_WEIGHT_LIFT)
         pairs.information[pair] += get(scratch.totals[1], lane).real
         pairs.score[pair] += get(scratch.totals[1], lane).imag
         factor = 1 / weight if mixed else 1 / math.sqrt(weight)

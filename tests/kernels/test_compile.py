@@ -53,6 +53,23 @@ def test_kernels_are_cached_until_any_of_their_files_changes(install):
     assert run(install) == ["3", "0"]
 
 
+JOBS = """
+import mpsfilter as mf
+from mpsfilter.runtime.progress import announcing
+with announcing(lambda: print("compiling")):
+    for model in (mf.models.random(2, 3), mf.models.random(2, 3).with_efficiency(0.5)):
+        mf.mle(model, mf.simulate(model, 0.2, mf.Adaptive(0.2), 20, seed=1), (0, 1))
+    mf.MeasurementFilter(model, 0.2).update(0)
+print("done")
+"""
+
+
+def test_kernels_that_are_made_at_run_time_are_cached_too():
+    """numba keys a closure on its contents, which must be the same in every process."""
+    runs = [subprocess.check_output([sys.executable, "-c", JOBS], text=True) for _ in range(2)]
+    assert runs[1].split() == ["done"]
+
+
 def test_an_install_with_nowhere_to_write_works(install):
     (install / "mpsfilter/kernels/__pycache__").touch()
     assert [run(install), run(install)] == [["3", "0"], ["3", "0"]]
