@@ -69,7 +69,7 @@ class StepSource(Walk):
             first = offsets[rows]
             for stage, outcomes in by_stage(group.outcomes, group.stages):
                 absorbers = self._shelved(stage.absorber, len(rows))[:, None]
-                codes = outcomes if shared else np.zeros(outcomes.shape, OUTCOME)
+                codes = outcomes if shared else np.broadcast_to(OUTCOME(0), outcomes.shape)
                 if absorbers.any():
                     codes = codes + absorbers * (k if shared else 1)
                 vectors = (

@@ -244,8 +244,8 @@ class Walk(Source):
 
     def _together(self, length: int) -> int:
         """Return how many events to hand over at once. Quick ones have small programs."""
-        pace = self.instrument.pace
-        return length * (2 if length < _PIECE or pace > 1e-7 else 8 if pace > 1e-8 else 256)
+        quick = length == _PIECE and self.instrument.pace < 1e-7
+        return length * (8 * self.instrument.word**2 if quick else 2)
 
     def _stretches(self, legs: Array, length: int) -> Iterator[tuple[Any, Stretch]]:
         """Yield the events of these legs, in pieces of at most ``length``, and their places."""

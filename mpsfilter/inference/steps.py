@@ -96,7 +96,7 @@ class StepLikelihoods(Likelihoods):
     def _landscape(self, stand_in: StandIn) -> Landscape:
         @lru_cache(4)
         def source(row: int) -> StepSource:
-            return StepSource(self._model, self._records[row], branches=stand_in.branches)
+            return StepSource(self._model, self._records[row : row + 1], branches=stand_in.branches)
 
         def function(rows: Array, thetas: Array) -> Array:
             if self._in_lanes:

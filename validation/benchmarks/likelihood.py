@@ -163,10 +163,4 @@ def record_length() -> Iterator[Row]:
     def fit(n: int) -> Callable[[], object]:
         return partial(mf.mle, QUBIT, mf.simulate(QUBIT, 0.2, HOMODYNE, n, seed=1), (0, 0.5))
 
-    def value(n: int) -> Callable[[], object]:
-        model = kerr_cavity(32).with_efficiency(ETA)
-        records = mf.simulate(model, DRIVE, HOMODYNE, n, seed=1)
-        return partial(mf.log_likelihood, model, records, DRIVE)
-
-    yield tenfold("`mle`, one qubit record of {} steps", fit, 10**6)
-    yield tenfold("`log_likelihood`, lossy cavity, d = 32, {} steps", value, 10**4)
+    yield tenfold("`mle`, one record of {} steps, `Fixed`", fit, 10**6)

@@ -51,7 +51,7 @@ def length() -> Iterator[Row]:
     yield tenfold("`study`, 128 × {} steps", partial(_study, count=128), 1000)
     yield tenfold("`simulate`, 128 × {} steps", _simulation, 10_000)
     for function, at in [(mf.log_likelihood, 0.2), (mf.mle, (0.1, 0.3))]:
-        job = f"`{function.__name__}`, one record of {{}} steps"
+        job = f"`{function.__name__}`, one record of {{}} steps, with an absorber"
         yield tenfold(job, partial(_one_record, function, at), 100_000)
     yield tenfold("`log_likelihood`, lossy cavity, d = 32, {} steps", _cavity_record, 1000)
 

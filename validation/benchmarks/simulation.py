@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 import mpsfilter as mf
+from mpsfilter.dynamics.model import parts_of
 from mpsfilter.kernels.random import keys_of, uniforms
 from validation.benchmarks.machine import peak_bandwidth, peak_flops
 from validation.benchmarks.systems import DRIVE, DT, kerr_cavity, kerr_operators
@@ -118,7 +119,9 @@ def cavity() -> Iterator[Row]:
         call = partial(mf.simulate, model, DRIVE, HOMODYNE, n, trajectories=count, seed=1)
         job = f"`simulate`, Kerr cavity, d = {d}, 128 × 10,000, per step"
         peers = {"dynamiqs": partial(_cavity_peer, d, count, n)}
-        yield from _rows(job, call, count * n, peers, partial(_of_peak, model.kraus(DRIVE)))
+        (_, whole), middle = parts_of(model).factored(DRIVE)
+        entries = np.append(whole, middle)
+        yield from _rows(job, call, count * n, peers, partial(_of_peak, entries))
         start = time.perf_counter()
         mf.simulate(model, 1.01 * DRIVE, HOMODYNE, 1)
         yield Row("its check of dt, once for each θ", duration(time.perf_counter() - start), "", "")
