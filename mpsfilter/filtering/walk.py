@@ -243,8 +243,8 @@ class Walk(Source):
         return planned[1]
 
     def _together(self, length: int) -> int:
-        """Return how many events to hand over at once: two pieces, or 2 ms of work."""
-        return max(2 * length, int(2e-3 / self.instrument.pace) if length == _PIECE else 0)
+        """Return how many events to hand over at once: two pieces, or 1 ms of work."""
+        return max(2 * length, int(1e-3 / self.instrument.pace) if length == _PIECE else 0)
 
     def _stretches(self, legs: Array, length: int) -> Iterator[tuple[Any, Stretch]]:
         """Yield the events of these legs, in pieces of at most ``length``, and their places."""
