@@ -26,7 +26,7 @@ class Costs:
     k: int
     levels: int  # of the absorber, or 1
     pure: bool  # whether states are kets
-    letters: int  # the number of different steps if all units share a basis, or else 0
+    letters: int  # the number of different steps in a fixed basis, or else 0
     n: int
 
     @classmethod
@@ -34,8 +34,7 @@ class Costs:
         """Return those of one record of a group whose stages are alike."""
         stages, (d, k) = records.stages, model.dims
         levels = max((s.prepared.values.shape[2] for s in stages if s.prepared), default=1)
-        shared = len({None if s.basis is None else s.basis.tobytes() for s in stages}) == 1
-        letters = k * (shared and stages[0].basis is not None)
+        letters = k * (len(stages) == 1 and stages[0].basis is not None)
         return cls(d, k, levels, keeps_kets(model), letters, records.n)
 
     @property
@@ -56,7 +55,7 @@ class Costs:
         return max(int(math.log(max(count, 1), self.letters)), 1) if self.letters > 1 else 1
 
     def in_lanes(self) -> float:
-        """A step, as one of 32 side by side."""
+        """A step, as one of many side by side."""
         d, k, r, n = self.d, self.k, self.levels, self.d * self.levels
         products = k * n * (d + r) + (k * r) ** 2 if self.pure else 2 * k * n**2 + 3 * n**3
         return products * (2e-10 if n < 8 else 4e-10)

@@ -33,7 +33,10 @@ class _Shelf:
 
 
 class StepSource(Walk):
-    """The stages of all the runs as one list of events, with room for the largest absorber."""
+    """The stages of all the runs as one list of events, with room for the largest absorber.
+
+    ``branches`` stands in for the model's own, in work whose results belong to single runs.
+    """
 
     def __init__(
         self,
@@ -48,7 +51,9 @@ class StepSource(Walk):
         (d, self._k), stages = model.dims, [s for _, group in groups for s in group.stages]
         self._levels = max((s.prepared.values.shape[2] for s in stages if s.prepared), default=1)
         bases = {None if stage.basis is None else stage.basis.tobytes() for stage in stages}
-        self._basis = stages[0].basis if len(bases) == 1 else None
+        # Whether a later stage has one basis can depend on the other runs. A run's bits must not.
+        shared = len(bases) == 1 and (branches is None or len(stages) == 1)
+        self._basis = stages[0].basis if shared else None
         sizes = np.zeros(len(records), int)
         for rows, group in groups:
             sizes[rows] = group.n

@@ -6,7 +6,7 @@ import os
 from mpsfilter._inputs import as_count
 from mpsfilter.runtime import cgroups
 
-#: The number of trajectories that a kernel runs side by side. LLVM would pad any but a power of 2.
+#: Work comes in multiples of this many trajectories, which fill the lanes of any kernel.
 WIDTH = 32
 
 

@@ -205,6 +205,20 @@ def test_the_same_bits_in_any_company(name, path, monkeypatch):
     assert (study.estimates == estimates).all()
 
 
+def test_a_run_that_keeps_its_basis_has_the_same_bits_beside_one_that_does_not(path):
+    model, (first, other) = MODELS["detector"], (mf.Fixed(random_unitary(3, j)) for j in (1, 2))
+    strategy = mf.TwoStage(first, 0.5, (0, 0.8), lambda theta: first if theta > 0.3 else other)
+    kinds = set()
+    for seed in range(6):
+        one, many = (
+            mf.simulate(model, 0.3, strategy, 60, trajectories=x, seed=seed) for x in (1, 6)
+        )
+        kinds.add((np.array_equal(*(x.basis for x in one.stages)), many.stages[1].basis is None))
+        alone, together = (mf.log_likelihood(model, x, np.linspace(0, 1, 9)) for x in (one, many))
+        assert (alone[0] == together[0]).all()
+    assert (True, True) in kinds
+
+
 @pytest.mark.parametrize("name", ["ideal", "everything"])
 def test_estimates_and_information_agree(name, monkeypatch):
     model, strategy, results = MODELS[name], mf.Adaptive(0.3, restart=50), []
