@@ -16,6 +16,7 @@ from mpsfilter._types import Array
 from mpsfilter.filtering.series import count_monomials, monomials
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.flows import BLOCK, SLOTS, Generator, Operators, Room
+from mpsfilter.kernels.lanes import aligned
 from mpsfilter.runtime.stopping import stop_flag
 
 #: A dense product of two matrices takes as long as this times d³ entries of strips.
@@ -103,7 +104,7 @@ def laid_out(jets: Sequence[Sequence[Map]], length: int, pure: bool) -> Operator
     return Operators(
         given(starts),
         given(np.concatenate(sources)),
-        _aligned(np.concatenate(values)),
+        _aligned_copy(np.concatenate(values)),
         given(np.cumsum([0, *(len(x.dense) for x in maps)])),
         given(_panels(np.array(dense, complex).reshape(len(dense), 2, d, d))),
         given(np.array([not _is_identity(right) for _, right in dense], bool)),
@@ -147,14 +148,8 @@ def _panels(operators: Array) -> Array:
     return real.reshape(count, 2, real.shape[2] // 8, 8, real.shape[2]).swapaxes(3, 4)
 
 
-def _zeros(count: int) -> Array:
-    """Return zeros that begin at a cache line."""
-    raw = np.zeros(count + 8)
-    return raw[-raw.ctypes.data % 64 // 8 :][:count]
-
-
-def _aligned(values: Array) -> Array:
-    copy = _zeros(values.size).reshape(values.shape)
+def _aligned_copy(values: Array) -> Array:
+    copy = aligned(values.shape)
     copy[:] = values
     return copy
 
@@ -165,7 +160,7 @@ def own_copy(maps: Operators) -> Operators:
         name: given(x) if isinstance(x, np.ndarray) else x
         for name, x in zip(Operators.__annotations__, maps, strict=True)
     }
-    fields.update(values=_aligned(maps.values), norms=maps.norms.copy())
+    fields.update(values=_aligned_copy(maps.values), norms=maps.norms.copy())
     return Operators(**fields)
 
 
@@ -190,13 +185,13 @@ def workspace(maps: Operators, variables: Array, degree: int) -> tuple[Generator
     )
     tasks, width = 2 * maps.jets * len(variables) * terms, maps.traced + -maps.traced % 4
     room = Room(
-        _zeros(2 * BLOCK + terms * SLOTS * maps.jets * maps.size),
+        aligned((2 * BLOCK + terms * SLOTS * maps.jets * maps.size,)),
         np.zeros((2, terms)),
         np.zeros((tasks, 4), int),
         np.zeros(tasks),
         np.zeros(1 + count),
         np.zeros(maps.jets),
-        _zeros(6 * width**2).reshape(3, 2, width, width),
+        aligned((3, 2, width, width)),
         stop_flag(),
     )
     return generator, room
