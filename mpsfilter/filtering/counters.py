@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model, detection_of, start_varies
+from mpsfilter.dynamics.model import Model, detection_of
 from mpsfilter.filtering.coordinates import on_kets, times
+from mpsfilter.filtering.costs import keeps_kets
 from mpsfilter.filtering.faults import DARK, Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
@@ -94,7 +95,7 @@ class CounterInstrument(Monitored):
     def __init__(self, model: Model, dead: Array, longest: float, checking: bool = False) -> None:
         detection_of(model).require_only("clicks", "dark counts", "dead time")
         d, self._dead, self._longest = model.dims[0], dead, longest
-        pure = model.is_ideal and not start_varies(model) and model.initial.ndim == 1
+        pure = keeps_kets(model)
         super().__init__(model, pure and d > 1 and not (checking and d * d <= TABULATED), TABULATED)
         self.tabulated |= self.pure
         self._small = self.tabulated and self.size <= SMALL[self.pure]

@@ -52,9 +52,6 @@ class Separately(Likelihoods):
     def __len__(self) -> int:
         return len(self._source)
 
-    def at(self, thetas: Array, threads: int) -> Array:
-        return Share(self._source, np.arange(len(self)), threads).values(thetas.tolist()).T
-
     def chunks(self, threads: int) -> Iterable[range]:
         return cut(self._source.sizes + 1, threads) if len(self) else []
 

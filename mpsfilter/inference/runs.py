@@ -12,7 +12,6 @@ from mpsfilter.dynamics.model import Model, as_model, only_operators_vary
 from mpsfilter.filtering.compatibility import warn_if_foreign
 from mpsfilter.inference.estimates import estimates_of
 from mpsfilter.inference.estimator import Estimator
-from mpsfilter.inference.likelihood import sweep_over
 from mpsfilter.inference.pool import Share
 from mpsfilter.inference.results import Estimate, estimate_of
 from mpsfilter.inference.source import source_of, try_at
@@ -52,7 +51,7 @@ def log_likelihood(
     count, thetas = as_threads(threads), as_reals(unlabelled(theta), "theta")
     if not _by_operators(records, model, not (vector := _is_vector(as_model(model), thetas))):
         return _through_source(model, records, thetas, vector, count)
-    values = by_group(lambda x, _: sweep_over(StepLikelihoods(model, x), theta, count), records)
+    values = by_group(lambda x, _: StepLikelihoods(model, x).at(theta, count), records)
     if model.dt is not None and values.size:
         best = as_sweep(theta, "theta").flat[values.sum(axis=0).argmax()]
         check_step_seldom(model, float(best), int(records.lengths.max()))

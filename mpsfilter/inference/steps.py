@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._types import Array
+from mpsfilter._inputs import as_sweep
+from mpsfilter._types import Array, Reals
 from mpsfilter.dynamics.model import Model, as_model
 from mpsfilter.filtering.compatibility import check_fit
 from mpsfilter.filtering.costs import Costs
@@ -21,6 +22,7 @@ from mpsfilter.inference.stand_in import StandIn
 from mpsfilter.numerics.search import Landscape
 from mpsfilter.records.records import Records, as_records
 from mpsfilter.runtime.blas import serial_blas
+from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.parallel import run, split
 
 
@@ -54,18 +56,22 @@ class StepLikelihoods(Likelihoods):
     def _in_lanes(self) -> bool:
         return Costs.of(self._model, self._records).suits_lanes()
 
-    def at(self, thetas: Array, threads: int) -> Array:
-        values = np.empty((len(self), len(thetas)))
+    def at(self, theta: Reals, threads: int) -> Array:
+        """Return the exact value for each record, at one θ or at each of an array."""
+        thetas, count = as_sweep(theta, "theta"), len(self)
+        request = f"the likelihood of {count:,} records at {thetas.size:,} values of theta"
+        require_memory(8.0 * count * thetas.size, request)
+        values, flat = np.empty((count, thetas.size)), thetas.ravel()
         with serial_blas():
-            for columns, table in _tables(self._model, thetas):
+            for columns, table in _tables(self._model, flat):
                 check_fit(self._model, self._records)
                 if self._in_lanes:
                     parts = self._side_by_side(table, threads)
                 else:
-                    parts = self._one_by_one(thetas[columns].tolist(), table, threads)
+                    parts = self._one_by_one(flat[columns].tolist(), table, threads)
                 for rows, part in parts:
                     values[rows, columns] = part
-        return values
+        return values.reshape(count, *thetas.shape)
 
     def _side_by_side(self, table: Array, threads: int) -> Iterator[tuple[Any, Array]]:
         def task(chunk: range) -> Array:

@@ -46,6 +46,9 @@ def pack(width: int) -> np.dtype[np.void]:
 
 PACK = pack(WIDTH)
 
+#: The lanes of a full group. With AVX2, a complex sum then takes half of the registers.
+LANES = 16
+
 
 def aligned(shape: tuple[int, ...], dtype: DTypeLike = float) -> Array:
     """Return zeros that begin on a cache line."""

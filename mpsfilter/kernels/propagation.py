@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
 from mpsfilter.kernels.lanes import (
+    LANES,
     anywhere,
     conj,
     flat,
@@ -33,8 +34,8 @@ from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 _LIFT = 2.0**160
 _WEIGHT_LIFT = _LIFT**2
 
-#: The lanes of a group, and of the only one of a few long records. Both give the same bits.
-_WIDE, _NARROW = 16, 4
+#: The lanes of the only group of a few long records. They give the same bits as a full group.
+_NARROW = 4
 
 
 class Measured(NamedTuple):
@@ -72,7 +73,7 @@ def advance(measured: Measured, pairs: Pairs, doubled: bool) -> None:
     """Take every pair through the stage."""
     (m, k, d, _), (columns, size) = pairs.table.shape[1:], pairs.states.shape[1:]
     few = len(pairs.rows) <= _NARROW and measured.vectors.shape[1] * columns * size > 4000
-    zeros = partial(packs, width=_NARROW if few else _WIDE)
+    zeros = partial(packs, width=_NARROW if few else LANES)
     scratch = _Scratch(
         branches=zeros(m, k, d, d),
         absorber=zeros(*measured.absorbers.shape[1:]),

@@ -10,7 +10,18 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
 from mpsfilter.kernels.filters import Memory, Rule, readied
-from mpsfilter.kernels.lanes import abs2, anywhere, flat, get, get_all, packs, put_all, real, where
+from mpsfilter.kernels.lanes import (
+    LANES,
+    abs2,
+    anywhere,
+    flat,
+    get,
+    get_all,
+    packs,
+    put_all,
+    real,
+    where,
+)
 from mpsfilter.kernels.random import fill_uniform
 from mpsfilter.kernels.sparse import NOTHING, Product, apply, on_first
 from mpsfilter.kernels.step import amplitude, emit, norm2, project, scale, take
@@ -18,9 +29,6 @@ from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: Each step owns this many random draws: the hidden branch, the detector's loss and the outcome.
 DRAWS = 3
-
-#: The lanes of a full group. With AVX2, the sum of a row then takes half of the registers.
-_WIDE = 16
 
 #: A group of up to this many is quicker one at a time.
 _FEW = 3
@@ -92,10 +100,10 @@ class Apparatus:
     ) -> None:
         """Take these steps of some rows. ``allocate(zeros)`` gives the rule's memory."""
         assert trajectories.states.shape[1] == self._shape[1]  # kernels check no bounds
-        spare, products = len(rows) % _WIDE, len(steps) * self._products
-        alone = spare <= _FEW and len(rows) < 4 * _WIDE and products >= _WORTHWHILE
+        spare, products = len(rows) % LANES, len(steps) * self._products
+        alone = spare <= _FEW and len(rows) < 4 * LANES and products >= _WORTHWHILE
         cut = len(rows) - spare * alone
-        for width, part in (_WIDE, rows[:cut]), (1, rows[cut:]):
+        for width, part in (LANES, rows[:cut]), (1, rows[cut:]):
             if len(part):
                 if width not in self._ready:
                     self._ready[width] = [readied(each, width) for each in self._parts]
@@ -122,7 +130,7 @@ class Apparatus:
 def shares(count: int, threads: int) -> Iterator[range]:
     """Cut trajectories into equal pieces for the threads, which waste few lanes."""
     size = math.ceil(count / (threads * math.ceil(count / (threads * 2048))))
-    size += -size % _WIDE if size > _FEW else 0
+    size += -size % LANES if size > _FEW else 0
     return (range(count)[start : start + size] for start in range(0, count, size))
 
 

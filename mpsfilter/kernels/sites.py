@@ -8,12 +8,20 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
 from mpsfilter.kernels.conditions import balance
-from mpsfilter.kernels.lanes import abs2, anywhere, conj, fused, get, put_all, real, sqrt, where
+from mpsfilter.kernels.lanes import (
+    LANES,
+    abs2,
+    anywhere,
+    conj,
+    fused,
+    get,
+    put_all,
+    real,
+    sqrt,
+    where,
+)
 from mpsfilter.kernels.random import fill_uniform
 from mpsfilter.kernels.step import inner, norm2, project, scale, take
-
-#: Records run side by side in this many lanes, so that a complex sum stays in the registers.
-LANES = 16
 
 
 class Packed(NamedTuple):

@@ -6,8 +6,8 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.lanes import packs
-from mpsfilter.kernels.sites import LANES, Packed, Scratch, orthonormalise
+from mpsfilter.kernels.lanes import LANES, packs
+from mpsfilter.kernels.sites import Packed, Scratch, orthonormalise
 from mpsfilter.mps.chain import Chain
 from mpsfilter.mps.frame import normalised
 

@@ -11,7 +11,7 @@ import numpy as np
 import mpsfilter as mf
 from mpsfilter.dynamics.model import parts_of
 from mpsfilter.kernels.random import keys_of, uniforms
-from validation.benchmarks.machine import peak_bandwidth, peak_flops
+from validation.benchmarks.machine import peak_bandwidth, share_of_peak
 from validation.benchmarks.systems import DRIVE, DT, kerr_cavity, kerr_operators
 from validation.benchmarks.timing import Row, duration, exponent, race
 
@@ -90,7 +90,7 @@ def _rows(
 
 
 def _of_peak(operators: np.ndarray, seconds: float) -> str:
-    return f"; {8 * np.count_nonzero(operators) / seconds / peak_flops():.0%} of peak flops"
+    return f"; {share_of_peak(8 * np.count_nonzero(operators) / seconds)}"
 
 
 def _of_bandwidth(size: int, seconds: float) -> str:
