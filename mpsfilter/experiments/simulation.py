@@ -142,10 +142,10 @@ class Room:
         return self._outcomes[chunk.start - self._rows.start :][: len(chunk)]
 
     def vectors(self, chunk: range, steps: range) -> Array:
-        fresh = np.empty((len(self._rows), len(steps), self._k), complex)  # free until it is used
-        return self._vectors.setdefault(steps, fresh)[chunk.start - self._rows.start :][
-            : len(chunk)
-        ]
+        with SHARED:
+            if steps not in self._vectors:
+                self._vectors[steps] = np.empty((len(self._rows), len(steps), self._k), complex)
+        return self._vectors[steps][chunk.start - self._rows.start :][: len(chunk)]
 
 
 class Simulator:
@@ -262,6 +262,9 @@ class Simulator:
             rows = np.flatnonzero(setup.which == number)
             apparatus = self._apparatus(design, trajectories.states.shape[1] // d)
             apparatus.sample(allocate, trajectories, rows, steps)
+            if design.picker.basis is not None and len(trajectories.vectors):
+                outcomes = trajectories.outcomes[rows, steps.start : steps.stop]
+                trajectories.vectors[rows] = design.picker.basis.T[outcomes].reshape(len(rows), -1)
 
     def _apparatus(self, design: Design, levels: int) -> Apparatus:
         """Return the apparatus of a design, for states whose absorber has this many levels."""

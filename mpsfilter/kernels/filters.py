@@ -40,8 +40,8 @@ class Rule(Protocol):
 
     def __iter__(self) -> Iterator[Any]: ...
 
-    def choose(self, memory: Memory, first: bool) -> None:
-        """Set ``memory.basis``, which holds the last basis unless this is the ``first``."""
+    def choose(self, memory: Memory) -> None:
+        """Set ``memory.basis``."""
 
     def observe(self, memory: Memory, vector: Array) -> None:
         """Take in the measured vector."""
@@ -53,22 +53,22 @@ def readied(part: Any, width: int) -> Any:
         return compressed(part, width)
     if isinstance(part, tuple):
         return type(part)(*(readied(each, width) for each in part))
-    return given(part)
+    return None if part is None else given(part)
 
 
 # Let compiled code call those methods.
 _method = partial(overload_method, types.BaseNamedTuple, strict=False, jit_options=INLINE)
-_method("choose")(lambda self, memory, first: self.instance_class.choose)
+_method("choose")(lambda self, memory: self.instance_class.choose)
 _method("observe")(lambda self, memory, vector: self.instance_class.observe)
 
 
 class ConstantRule(NamedTuple):
-    """One basis for every unit."""
+    """One basis for every unit. A simulation folds it into the operators instead."""
 
     vectors: Array  # (k, k), in rows
 
-    def choose(self, memory: Memory, first: bool) -> None:
-        for e in range(len(self.vectors) if first else 0):
+    def choose(self, memory: Memory) -> None:
+        for e in range(len(self.vectors)):
             for i in range(len(self.vectors)):
                 memory.basis[e, i] = self.vectors[e, i]
 
@@ -83,7 +83,7 @@ class AbsorbedRule(NamedTuple):
     absorber: Operator
     source: Array  # (k, d r): h_i ψ
 
-    def choose(self, memory: Memory, first: bool) -> None:
+    def choose(self, memory: Memory) -> None:
         """Compute u and the next basis."""
         psi, v = memory.state[0], memory.state[1]
         u, b = memory.images[1], memory.pair[0, 0]
@@ -110,7 +110,7 @@ class BareRule(NamedTuple):
 
     images: Operator  # from (ψ, v) to (a, u)
 
-    def choose(self, memory: Memory, first: bool) -> None:
+    def choose(self, memory: Memory) -> None:
         """Compute a, u and the next basis."""
         state, images = memory.state, memory.images
         apply(self.images, flat(state), flat(images))
@@ -167,7 +167,7 @@ def stepper(kind: Any) -> Callable[..., None]:
             for i in range(len(basis) if outcome >= 0 else 0):
                 vectors[step, i] = basis[outcome, i]
             rule.observe(memory, vectors[step])
-        rule.choose(memory, step < 0)
+        rule.choose(memory)
 
     advance.__qualname__ = f"advance_{kind.__name__}"
     return kernel(advance)

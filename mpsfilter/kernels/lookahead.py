@@ -47,7 +47,7 @@ class QubitRule(NamedTuple):
     frame: Array  # (2, 2): vectors in rows
     trials: Array  # rotations z to try, from 0 outwards
 
-    def choose(self, memory: Memory, first: bool) -> None:
+    def choose(self, memory: Memory) -> None:
         find_images(self.maps, memory.state, memory.images)
         _start(self.frame, memory.basis)
         _turn(memory.images[0], memory, 0, 1, self.weights, self.trials)
@@ -72,7 +72,7 @@ class FreeRule(NamedTuple):
     frame: Array  # (k, k)
     trials: Array  # (k, k, count), for each pair
 
-    def choose(self, memory: Memory, first: bool) -> None:
+    def choose(self, memory: Memory) -> None:
         basis, images, k = memory.basis, memory.images, len(self.frame)
         find_images(self.maps, memory.state, memory.images)
         _start(self.frame, basis)
@@ -94,7 +94,7 @@ class AmongRule(NamedTuple):
     weights: Array
     bases: Array  # (count, k, k), vectors in rows
 
-    def choose(self, memory: Memory, first: bool) -> None:
+    def choose(self, memory: Memory) -> None:
         find_images(self.maps, memory.state, memory.images)
         image, best, chosen = memory.images[1, 0, 0], -1.0, 0.0
         for number in range(len(self.bases)):
@@ -106,8 +106,7 @@ class AmongRule(NamedTuple):
                     total += merit(_trace(image), squares, cross, self.weights)
             better = total > best * (1 + 1e-12)  # rounding must not break a tie
             best, chosen = where(better, total, best), where(better, float(number), chosen)
-        for e in range(len(memory.basis)):
-            take(self.bases[:, e], chosen, memory.basis[e])
+        take(self.bases, chosen, flat(memory.basis))
 
     def observe(self, memory: Memory, vector: Array) -> None:
         _condition(memory, vector)

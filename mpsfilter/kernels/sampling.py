@@ -9,7 +9,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.filters import Memory, Rule, readied
+from mpsfilter.kernels.filters import ConstantRule, Memory, Rule, readied
 from mpsfilter.kernels.lanes import (
     LANES,
     abs2,
@@ -44,7 +44,7 @@ class Trajectories(NamedTuple):
     states: Array  # (T, d r): the true state, of any norm
     memories: Array  # (T, …): the state of the rule
     outcomes: Array  # (T, n)
-    vectors: Array  # (T, steps k), or empty if they need not be kept
+    vectors: Array  # (T, steps k), or empty if they need not be kept. A constant rule writes none
 
 
 class _Path(NamedTuple):
@@ -56,6 +56,14 @@ class _Path(NamedTuple):
     absorber: Any
     detector: Any
 
+    def ending_in(self, vectors: Array) -> "_Path":
+        """Turn the unit at last, so that to measure its level is to measure these vectors."""
+        name = next(x for x in ("detector", "absorber", "kraus") if getattr(self, x) is not NOTHING)
+        last, k = getattr(self, name), len(vectors)
+        rest = last.matrix.shape[1] // (1 if name == "kraus" else k)  # rows go by (…, unit, rest)
+        turned = vectors.conj() @ last.matrix.reshape(-1, k, rest * last.matrix.shape[1])
+        return self._replace(**{name: last._replace(matrix=turned.reshape(last.matrix.shape))})
+
 
 class _Scratch(NamedTuple):
     state: Array
@@ -64,7 +72,7 @@ class _Scratch(NamedTuple):
     options: Array  # what that may become, for each way that nobody observes
     weights: Array
     vector: Array
-    number: Array
+    drawn: Array
     keys: Array
     memory: Memory
 
@@ -92,7 +100,9 @@ class Apparatus:
         self._ways = rows // (k * columns), len(detector)
         loss = on_first(detector, self._shape[1]) if len(detector) > 1 else NOTHING
         half, whole = [on_first(U, self._shape[1] // len(U)) for U in turns] or [NOTHING] * 2
-        self._parts, self._turns = (_Path(half, whole, *dynamics, loss), rule), bool(turns)
+        path, self._turns = _Path(half, whole, *dynamics, loss), bool(turns)
+        constant = isinstance(rule, ConstantRule)
+        self._parts = (path.ending_in(*rule), None) if constant else (path, rule)
         self._ready: dict[int, list[Any]] = {}
 
     def sample(
@@ -121,7 +131,7 @@ class Apparatus:
             options=zeros(ways, k, size),
             weights=zeros(max(ways, k)),
             vector=zeros(k),
-            number=zeros(1),
+            drawn=zeros(1),
             keys=np.zeros(width, np.uint64),
             memory=allocate(zeros),
         )
@@ -129,7 +139,7 @@ class Apparatus:
 
 def shares(count: int, threads: int) -> Iterator[range]:
     """Cut trajectories into equal pieces for the threads, which waste few lanes."""
-    size = math.ceil(count / (threads * math.ceil(count / (threads * 2048))))
+    size = math.ceil(count / (threads * math.ceil(count / (threads * 8192))))
     size += -size % LANES if size > _FEW else 0
     return (range(count)[start : start + size] for start in range(0, count, size))
 
@@ -138,15 +148,14 @@ def shares(count: int, threads: int) -> Iterator[range]:
 def _sample(
     path: _Path,
     ways: tuple[int, int],
-    rule: Rule,
+    rule: Rule | None,
     trajectories: Trajectories,
     rows: Array,
     steps: tuple[int, int],
     stop: Array,
     scratch: _Scratch,
 ) -> None:
-    (start, count), state, memory = steps, scratch.state, scratch.memory
-    joint, width = scratch.joint[0], len(scratch.keys)
+    (start, count), state, width = steps, scratch.state, len(scratch.keys)
     for first in range(0, len(rows), width):
         group = rows[first : first + width]
         _load(trajectories, group, scratch)
@@ -156,18 +165,16 @@ def _sample(
                 break
             draw = DRAWS * (start + step)
             _reach_detector(path, ways, scratch, draw)
-            rule.choose(memory, step == 0)
-
-            total, vector = _weigh(memory.basis, joint, scratch.weights), scratch.vector
-            outcome = _draw(scratch, len(vector), total, draw + 2)
-            take(memory.basis, outcome, vector)
-            project(vector, joint, state)
+            if rule is None:
+                total = _collapse(scratch.joint[0], state, scratch, draw + 2)
+            else:
+                rule.choose(scratch.memory)
+                total = _measure(scratch, draw + 2)
+                rule.observe(scratch.memory, scratch.vector)
+                _record_vector(scratch.vector, group, trajectories.vectors, step)
             if anywhere(total < 1e-100):  # only ratios count, so the norm may drift until here
                 scale(state, where(total < 1e-100, 2.0**160, 1.0))
-
-            rule.observe(memory, vector)
-            scratch.number[0] = outcome
-            _record(scratch, group, trajectories, start, step)
+            _record_outcome(scratch.drawn[0].re, group, trajectories.outcomes, start + step)
         _unload(scratch, group, trajectories)
 
 
@@ -184,46 +191,56 @@ def _reach_detector(path: _Path, ways: tuple[int, int], scratch: _Scratch, draw:
         if ways[kind] > 1:
             if kind:
                 apply(path.detector, flat(joint), flat(options))
-            total = 0.0
-            for way in range(ways[kind]):
-                total += norm2(flat(options[way]))
-                scratch.weights[way] = total
-            way = _draw(scratch, ways[kind], total, draw + kind)
-            for i in range(joint.shape[1]):
-                take(options[: ways[kind], i], way, joint[0, i])
+            _collapse(options[: ways[kind]], flat(joint[0]), scratch, draw + kind)
 
 
 @inlined
-def _weigh(basis: Array, joint: Array, weights: Array) -> Any:
-    """Set ``weights`` to the running sums of Born's rule, all but the last, and return that."""
+def _collapse(options: Array, out: Array, scratch: _Scratch, draw: int) -> Any:
+    """Set ``out`` to one of the options, drawn by their squared norms. Return the sum of those."""
     total = 0.0
-    for e in range(len(basis) - 1):
+    for way in range(len(options)):
+        total += norm2(flat(options[way]))
+        scratch.weights[way] = total
+    take(options, _draw(scratch, len(options), total, draw), out)
+    return total
+
+
+@inlined
+def _measure(scratch: _Scratch, draw: int) -> Any:
+    """Find the unit in a vector of the rule's basis, by Born's rule. Return the weight before."""
+    basis, joint, total = scratch.memory.basis, scratch.joint[0], 0.0
+    for e in range(len(basis) - 1):  # the last outcome takes what is left
         for p in range(joint.shape[1]):
             total += abs2(amplitude(basis[e], joint, p))
-        weights[e] = total
-    return norm2(flat(joint))
+        scratch.weights[e] = total
+    total = norm2(flat(joint))
+    take(basis, _draw(scratch, len(basis), total, draw), scratch.vector)
+    project(scratch.vector, joint, scratch.state)
+    return total
 
 
 @inlined
 def _draw(scratch: _Scratch, ways: int, total: Any, draw: int) -> Any:
-    """Return the number of a way, drawn by the running sums in ``scratch.weights``."""
-    fill_uniform(scratch.keys, draw, scratch.number[0].re)
-    threshold, chosen = real(scratch.number[0]) * total, 0.0
+    """Return the number of a way, drawn by the running sums in ``scratch.weights``, and keep it."""
+    fill_uniform(scratch.keys, draw, scratch.drawn[0].re)
+    threshold, chosen = real(scratch.drawn[0]) * total, 0.0
     for way in range(ways - 1):
         chosen += where(real(scratch.weights[way]) < threshold, 1.0, 0.0)
+    scratch.drawn[0] = chosen
     return chosen
 
 
 @inlined
-def _record(
-    scratch: _Scratch, group: Array, trajectories: Trajectories, start: int, step: int
-) -> None:
-    """Write the outcome and its vector. Unsigned indices spare a test for negative ones."""
-    outcome, k, vectors = scratch.number[0], len(scratch.vector), trajectories.vectors
+def _record_outcome(outcome: Array, group: Array, outcomes: Array, step: int) -> None:
+    """Unsigned indices spare a test for negative ones."""
     for lane in range(len(group)):
-        trajectories.outcomes[np.uint64(group[lane]), np.uint64(start + step)] = outcome.re[lane]
-    for i in range(k if len(vectors) else 0):
-        entry, place = scratch.vector[i], np.uint64(step * k + i)
+        outcomes[np.uint64(group[lane]), np.uint64(step)] = outcome[lane]
+
+
+@inlined
+def _record_vector(vector: Array, group: Array, vectors: Array, step: int) -> None:
+    for i in range(len(vector) if len(vectors) else 0):
+        entry, place = vector[i], np.uint64(step * len(vector) + i)
         for lane in range(len(group)):
             vectors[np.uint64(group[lane]), place] = get(entry, lane)
 

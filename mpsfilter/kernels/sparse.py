@@ -58,6 +58,8 @@ def _term(height: int) -> np.dtype[np.void]:
 def compressed(product: Product, width: int) -> Operator:
     """Return the operator for states with this many lanes. Ordinary numbers count as one."""
     height, (count, size) = _HEIGHT if width == 1 else 1, product.matrix.shape
+    if not count:
+        return given(np.zeros(1, _term(height)))
     matrix = np.zeros((count + -count % height, size), complex)
     targets = np.full(len(matrix), -1)
     order = np.argsort((product.matrix != 0).argmax(axis=1), kind="stable")  # like rows together

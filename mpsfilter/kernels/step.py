@@ -86,9 +86,9 @@ def scale(state: Array, factor: Any) -> None:
 
 @inlined
 def take(options: Array, chosen: Any, out: Array) -> None:
-    """``out = options[chosen]``, lane by lane."""
+    """``out = options[chosen]``, flattened, lane by lane."""
     for p in range(len(out)):
-        value = +options[0, p]
+        value = +flat(options[0])[p]
         for way in range(1, len(options)):
-            value = where(chosen > way - 0.5, options[way, p], value)
+            value = where(chosen > way - 0.5, flat(options[way])[p], value)
         out[p] = value
