@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from mpsfilter.dynamics.model import Model, start_varies
+from mpsfilter.kernels.propagation import is_unrolled
 from mpsfilter.records.records import Records
 
 #: States up to this length may be tabulated.
@@ -28,6 +29,7 @@ class Costs:
     pure: bool  # whether states are kets
     letters: int  # the number of different steps in a fixed basis, or else 0
     n: int
+    stages: int = 1
 
     @classmethod
     def of(cls, model: Model, records: Records) -> Self:
@@ -35,7 +37,7 @@ class Costs:
         stages, (d, k) = records.stages, model.dims
         levels = max((s.prepared.values.shape[2] for s in stages if s.prepared), default=1)
         letters = k * (len(stages) == 1 and stages[0].basis is not None)
-        return cls(d, k, levels, keeps_kets(model), letters, records.n)
+        return cls(d, k, levels, keeps_kets(model), letters, records.n, len(stages))
 
     @property
     def size(self) -> int:
@@ -74,9 +76,16 @@ class Costs:
         return 8e-8 + 1.7e-10 * (products if self.pure else 3 * n**3)
 
     def suits_lanes(self) -> bool:
-        """Say whether lanes are the way for a search. Long records come too few to fill them."""
+        """Say whether lanes are the way for a search. Long records come too few to fill many."""
+        if self.suits_narrow_lanes():
+            return True
         alone = 2e-4 + 2e-8 * self.d**2 + self.n * min(self.by_table(), self.in_tiles())
         return self.n * self.in_lanes() * max(2.5, self.n / 2**16) < alone
+
+    def suits_narrow_lanes(self) -> bool:
+        """Say whether a few θ side by side take no longer than one θ does by any other way."""
+        unrolled = is_unrolled(self.n // max(self.stages, 1), self.k, self.d * self.levels)
+        return unrolled and self.pure and not self.letters
 
     def is_large(self) -> bool:
         """Say whether tiles beat even full lanes."""

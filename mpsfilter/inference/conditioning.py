@@ -1,5 +1,6 @@
 """Carry the system's conditional state through records, stage by stage."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ from mpsfilter.dynamics.transfer import with_derivative
 from mpsfilter.filtering.coordinates import qfi_of
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.lanes import PACK
-from mpsfilter.kernels.propagation import Measured, Pairs, advance
+from mpsfilter.kernels.propagation import NARROW, Measured, Pairs, advance
 from mpsfilter.kernels.step import IMPOSSIBLE, unit_first
 from mpsfilter.numerics.linear import dagger, outer, reduced
 from mpsfilter.records.records import Records
@@ -127,13 +128,14 @@ def _measure_system(vectors: Array, states: Array, doubled: bool) -> tuple[Array
     return p, change / np.maximum(p, IMPOSSIBLE) - 2 * x.trace(axis1=1, axis2=2).real
 
 
-def batches(model: Model, records: Records, count: int) -> Iterator[slice]:
-    """Cut ``count`` pairs into slices whose states and operators take little memory."""
+def batches(model: Model, records: Records, count: int, threads: int = 1) -> Iterator[range]:
+    """Cut ``count`` pairs into ranges that take little memory, and that threads can share."""
     d, k = model.dims
     size = max((s.prepared.values[0].size for s in records.stages if s.prepared), default=d)
     mixed = not model.is_ideal or model.initial.ndim == 2
     request = f"a likelihood in dimension {size:,}" + (" with density matrices" if mixed else "")
     require_memory(4.0 * PACK.itemsize * size * (size if mixed else k), request)
     entries = k * d * d + size * (size if mixed or records.final_vectors is not None else 1)
-    length = max(500_000 // entries // WIDTH, 1) * WIDTH
-    return (slice(start, start + length) for start in range(0, count, length))
+    share = NARROW * math.ceil(count / (NARROW * threads))
+    length = min(max(500_000 // entries // WIDTH, 1) * WIDTH, max(share, 1))
+    return (range(count)[start : start + length] for start in range(0, count, length))

@@ -51,7 +51,7 @@ def log_likelihood(
     count, thetas = as_threads(threads), as_reals(unlabelled(theta), "theta")
     if not _by_operators(records, model, not (vector := _is_vector(as_model(model), thetas))):
         return _through_source(model, records, thetas, vector, count)
-    values = by_group(lambda x, _: StepLikelihoods(model, x).at(theta, count), records)
+    values = by_group(lambda x, _: StepLikelihoods(model, x, count).at(theta), records)
     if model.dt is not None and values.size:
         best = as_sweep(theta, "theta").flat[values.sum(axis=0).argmax()]
         check_step_seldom(model, float(best), int(records.lengths.max()))

@@ -1,6 +1,7 @@
 """The likelihoods of records of steps, for a single parameter.
 
-Short records of a small system go side by side, in lanes. Any other is walked by itself.
+For a small system, pairs of a record and a θ go side by side in lanes. Where that is slower, each
+record is walked by itself.
 """
 
 from collections.abc import Callable, Iterable, Iterator
@@ -29,7 +30,7 @@ from mpsfilter.runtime.parallel import run, split
 class StepLikelihoods(Likelihoods):
     """Records of units under a model. ``stand_in`` may supply a `StandIn` for given bounds.
 
-    A search may use so many ``threads`` for one record, if there are too few to share out.
+    The ``threads`` share out the records or, if those are few and long, the values of θ.
     """
 
     def __init__(
@@ -41,22 +42,34 @@ class StepLikelihoods(Likelihoods):
     ) -> None:
         self._model, self._records = as_model(model), as_records(records)
         self._stand_in = stand_in or partial(StandIn, model)
-        self._threads = threads if len(records) < 4 * threads else 1
+        self._threads = threads
 
     def __len__(self) -> int:
         return len(self._records)
 
     def chunks(self, threads: int) -> Iterable[range]:
         rows = range(len(self))
+        if self._sharing > 1:
+            return [rows]
         if self._in_lanes:
             return split(rows, self._records.n, self._records.unit_dimension, threads)
-        return [rows] if self._threads > 1 else (rows[j : j + 1] for j in rows)
+        return (rows[j : j + 1] for j in rows)
 
     @cached_property
     def _in_lanes(self) -> bool:
         return Costs.of(self._model, self._records).suits_lanes()
 
-    def at(self, theta: Reals, threads: int) -> Array:
+    @cached_property
+    def _in_narrow_lanes(self) -> bool:
+        return Costs.of(self._model, self._records).suits_narrow_lanes()
+
+    @cached_property
+    def _sharing(self) -> int:
+        """The threads that work on one record."""
+        long = self._in_narrow_lanes or not self._in_lanes
+        return self._threads if long and len(self) < 4 * self._threads else 1
+
+    def at(self, theta: Reals) -> Array:
         """Return the exact value for each record, at one θ or at each of an array."""
         thetas, count = as_sweep(theta, "theta"), len(self)
         request = f"the likelihood of {count:,} records at {thetas.size:,} values of theta"
@@ -66,24 +79,22 @@ class StepLikelihoods(Likelihoods):
             for columns, table in _tables(self._model, flat):
                 check_fit(self._model, self._records)
                 if self._in_lanes:
-                    parts = self._side_by_side(table, threads)
+                    parts = self._side_by_side(table)
                 else:
-                    parts = self._one_by_one(flat[columns].tolist(), table, threads)
+                    parts = self._one_by_one(flat[columns].tolist(), table)
                 for rows, part in parts:
                     values[rows, columns] = part
         return values.reshape(count, *thetas.shape)
 
-    def _side_by_side(self, table: Array, threads: int) -> Iterator[tuple[Any, Array]]:
+    def _side_by_side(self, table: Array) -> Iterator[tuple[Any, Array]]:
         def task(chunk: range) -> Array:
             rows, which = np.divmod(np.arange(len(chunk) * len(table)), len(table))
             values = self._values(chunk.start + rows, lambda pairs: (table, which[pairs]))
             return values.reshape(len(chunk), -1)
 
-        return run(task, self.chunks(threads), threads)
+        return run(task, self.chunks(self._threads), self._threads)
 
-    def _one_by_one(
-        self, thetas: list[float], table: Array, threads: int
-    ) -> Iterator[tuple[Any, Array]]:
+    def _one_by_one(self, thetas: list[float], table: Array) -> Iterator[tuple[Any, Array]]:
         """Records that met the same absorbers share what is worked out for each θ."""
         met = [stage.absorber.index for stage in self._records.stages if stage.absorber]
         kinds = np.unique(met, axis=1, return_inverse=True)[1] if met else np.zeros(len(self), int)
@@ -92,7 +103,7 @@ class StepLikelihoods(Likelihoods):
             rows = np.flatnonzero(kinds == kind)
             records = self._records[rows] if len(rows) < len(self) else self._records
             source = StepSource(self._model, records, branches=branches.__getitem__)
-            yield rows, _walked(source, thetas, threads)
+            yield rows, _walked(source, thetas, self._threads)
 
     def within(self, bounds: tuple[float, float]) -> Landscape:
         stand_in = self._stand_in(bounds)
@@ -109,7 +120,7 @@ class StepLikelihoods(Likelihoods):
                 return self._values(rows, lambda pairs: stand_in.table(thetas[pairs]))
             distinct, firsts = np.unique(rows, return_index=True)
             asked = zip(distinct.tolist(), np.split(thetas, firsts[1:]), strict=True)
-            return np.hstack([_walked(source(j), x.tolist(), self._threads)[0] for j, x in asked])
+            return np.hstack([_walked(source(j), x.tolist(), self._sharing)[0] for j, x in asked])
 
         def doubts(peaks: Array) -> Iterator[tuple[Array, Landscape]]:
             return ((places, self._landscape(better)) for places, better in stand_in.doubts(peaks))
@@ -118,16 +129,23 @@ class StepLikelihoods(Likelihoods):
         for stage in self._records.stages:
             runs += [0] if stage.prepared and runs[-1] else []
             runs[-1] += stage.steps
-        return Landscape(function, stand_in.ruler(runs), doubts, 4 if self._in_lanes else 2)
+        parts = 3 if self._in_narrow_lanes else 4 if self._in_lanes else 2  # a round fills lanes
+        return Landscape(function, stand_in.ruler(runs), doubts, parts)
 
     def _values(self, rows: Array, operators: Callable[[slice], tuple[Array, Array]]) -> Array:
         """Return the values for increasing ``rows``, given a table and its index for each batch."""
         model, records = self._model, self._records[rows[0] : rows[-1] + 1]
-        parts = (
-            propagate(model, records, *operators(pairs), rows[pairs] - rows[0]).log_likelihood
-            for pairs in batches(model, records, len(rows))
-        )
-        return np.concatenate(list(parts))
+        values, threads = np.empty(len(rows)), self._sharing
+
+        def task(some: range) -> None:
+            pairs = slice(some.start, some.stop)
+            found = propagate(model, records, *operators(pairs), rows[pairs] - rows[0])
+            values[pairs] = found.log_likelihood
+
+        parts = list(batches(model, records, len(rows), threads))
+        for _ in run(task, parts, threads) if threads > 1 < len(parts) else map(task, parts):
+            pass
+        return values
 
 
 def _walked(source: StepSource, thetas: list[float], threads: int) -> Array:

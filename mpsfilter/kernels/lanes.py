@@ -12,6 +12,7 @@ here also accept ordinary numbers, so that one piece of code serves both.
 
 import math
 import operator
+from ast import literal_eval
 from collections.abc import Callable, Sequence
 from functools import cache
 from itertools import product
@@ -77,6 +78,44 @@ def flat(typing: Any, array: Any) -> Any:
         return row._getvalue()
 
     return kind(array), lower
+
+
+@intrinsic
+def on_stack(typing: Any, arrays: Any, shapes: Any) -> Any:
+    """Return zeroed lanes in place of a tuple of arrays, if the constant ``shapes`` is not empty.
+
+    It lists theirs as text. The compiler then unrolls the loops, and keeps values in registers.
+    """
+    if not isinstance(shapes, types.StringLiteral):
+        return None
+
+    def zeros(context: Any, builder: Any, kind: Any, shape: tuple[int, ...]) -> Any:
+        array, item = context.make_array(kind)(context, builder), kind.dtype.size
+        room = ir.ArrayType(_pair(_width(kind.dtype)), math.prod(shape))
+        data = builder.bitcast(cgutils.alloca_once(builder, room), array.data.type)
+        strides = [item * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
+        axes = ([context.get_constant(types.intp, x) for x in each] for each in (shape, strides))
+        return populate_array(array, data, *axes, item, meminfo=None)._getvalue()
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        if not shapes.literal_value:
+            return values[0]
+        pairs = zip(arrays, literal_eval(shapes.literal_value), strict=True)
+        return context.make_tuple(builder, arrays, [zeros(context, builder, *x) for x in pairs])
+
+    return arrays(arrays, shapes), lower
+
+
+@intrinsic
+def is_set(typing: Any, flag: Any) -> Any:
+    """Read ``flag[0]`` anew. A loop that writes only to the stack would read it just once."""
+
+    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        data = context.make_array(flag)(context, builder, values[0]).data
+        value = builder.load_atomic(data, "monotonic", flag.dtype.bitwidth // 8)
+        return cgutils.is_not_null(builder, value)
+
+    return types.boolean(flag), lower
 
 
 @inlined

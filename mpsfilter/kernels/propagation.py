@@ -7,6 +7,7 @@ The top half of a ket is then the conditional state and the bottom half its deri
 """
 
 import math
+import zlib
 from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -20,7 +21,9 @@ from mpsfilter.kernels.lanes import (
     flat,
     fused,
     get,
+    is_set,
     join,
+    on_stack,
     packs,
     put,
     put_all,
@@ -34,8 +37,13 @@ from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 _LIFT = 2.0**160
 _WEIGHT_LIFT = _LIFT**2
 
-#: The lanes of the only group of a few long records. They give the same bits as a full group.
-_NARROW = 4
+#: The lanes of a group of long records. They give the same bits as a full group.
+NARROW = 4
+
+
+def is_unrolled(steps: int, k: int, size: int) -> bool:
+    """Say whether a stage on kets is so long, and so small, that it gets a kernel for its sizes."""
+    return steps >= 2**15 and k * size <= 32
 
 
 class Measured(NamedTuple):
@@ -72,8 +80,10 @@ class _Scratch(NamedTuple):
 def advance(measured: Measured, pairs: Pairs, doubled: bool) -> None:
     """Take every pair through the stage."""
     (m, k, d, _), (columns, size) = pairs.table.shape[1:], pairs.states.shape[1:]
-    few = len(pairs.rows) <= _NARROW and measured.vectors.shape[1] * columns * size > 4000
-    zeros = partial(packs, width=_NARROW if few else LANES)
+    steps, mixed = measured.vectors.shape[1], columns > 1 or m > 1 or len(measured.detector) > 1
+    unrolled = not (mixed or doubled) and is_unrolled(steps, k, size)
+    few = len(pairs.rows) <= NARROW and steps * columns * size > 4000
+    zeros = partial(packs, width=NARROW if few or unrolled else LANES)
     scratch = _Scratch(
         branches=zeros(m, k, d, d),
         absorber=zeros(*measured.absorbers.shape[1:]),
@@ -83,19 +93,25 @@ def advance(measured: Measured, pairs: Pairs, doubled: bool) -> None:
         emitted=zeros(k, size),
         totals=zeros(2),
     )
-    mixed = columns > 1 or m > 1 or len(measured.detector) > 1
-    _advancer(mixed)(measured, pairs, size // 2 * doubled, stop_flag(), scratch)
+    shapes = str([each.shape for each in scratch]) if unrolled else ""
+    _advancer(mixed, shapes)(measured, pairs, doubled, stop_flag(), scratch)
     raise_if_stopped()
 
 
 @cache
-def _advancer(mixed: bool) -> Callable[..., None]:
-    """Return the kernel for density matrices or for kets, so that only one need be compiled."""
+def _advancer(mixed: bool, shapes: str) -> Callable[..., None]:
+    """Return the kernel for density matrices or for kets, so that only one need be compiled.
+
+    With the ``shapes`` of its scratch it is unrolled for those, and does not take doubled systems.
+    """
+    general = not shapes
 
     def through(
-        measured: Measured, pairs: Pairs, half: int, stop: Array, scratch: _Scratch
+        measured: Measured, pairs: Pairs, doubled: bool, stop: Array, scratch: _Scratch
     ) -> None:
+        scratch = on_stack(scratch, shapes)
         state, width = scratch.states[0], len(scratch.totals[0].re)
+        half = state.shape[1] // 2 if general and doubled else 0
         size, lift = half if half else state.shape[1], _WEIGHT_LIFT if mixed else _LIFT
         for first in range(0, len(pairs.rows), width):
             rows = pairs.rows[first : first + width]
@@ -105,7 +121,7 @@ def _advancer(mixed: bool) -> Callable[..., None]:
             possible, lifts, information, first_score = 1.0, 0.0, 0.0, score
 
             for place in range(measured.vectors.shape[1]):
-                if stop[0]:
+                if is_set(stop):
                     return
                 _gather(measured.vectors, rows, one_record, place, scratch.vectors[0])
                 if mixed:
@@ -127,7 +143,7 @@ def _advancer(mixed: bool) -> Callable[..., None]:
             scratch.totals[1] = join(information, score - first_score)
             _unload(scratch, mixed, pairs, first, len(rows))
 
-    through.__qualname__ = "through_mixed" if mixed else "through_pure"
+    through.__qualname__ = f"through_{'mixed' if mixed else 'pure'}_{zlib.crc32(shapes.encode()):x}"
     return kernel(through)
 
 

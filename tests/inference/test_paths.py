@@ -120,6 +120,7 @@ def test_sparse_operators(pattern, eta, fixed, monkeypatch):
 @pytest.mark.parametrize("eta", [1, 0.6])
 @pytest.mark.parametrize(("d", "k"), [(2, 2), (6, 3), (12, 3)])
 def test_both_sides_of_the_switch_by_length(d, k, eta, fixed, monkeypatch):
+    monkeypatch.setattr(Costs, "suits_narrow_lanes", lambda self: False)  # a switch further on
     model = mf.models.random(d, k, 3).with_efficiency(eta)
     sizes = Costs.of(model, random_records(k, 1, 1, 0, fixed))
     n = bisect_left(range(10**7), True, 1, key=lambda n: not replace(sizes, n=n).suits_lanes())

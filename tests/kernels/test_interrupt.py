@@ -1,14 +1,16 @@
-"""Ctrl-C ends a kernel that is in the middle of a large system's record."""
+"""Ctrl-C ends a kernel that is in the middle of a record."""
 
 import _thread
 import queue
+import threading
 
 import numpy as np
 import pytest
 
 import mpsfilter as mf
 from mpsfilter.filtering import monitored
-from mpsfilter.kernels import sandwiches
+from mpsfilter.inference.conditioning import propagate
+from mpsfilter.kernels import propagation, sandwiches
 from mpsfilter.runtime.stopping import stop_flag
 from tests.watched import random_lindblad
 
@@ -38,3 +40,15 @@ def test_a_long_likelihood_is_stopped_from_within(kind, monkeypatch):
     with pytest.raises(KeyboardInterrupt):
         mf.Likelihood(model, make(8000))(theta)
     assert told.get(timeout=600)
+
+
+def test_an_unrolled_kernel_hears_a_flag_that_is_set_while_it_runs(monkeypatch):
+    """It has so many pairs that it would take minutes. They stay at 0 until they are done."""
+    model, count = mf.models.decay_qubit(), 50_000
+    records = mf.simulate(model, 0.2, mf.Adaptive(0.2), 200_000, seed=1)
+    mf.log_likelihood(model, records, 0.2)  # which compiles
+    flag, rows = np.zeros(1, np.uint8), np.zeros(count, int)
+    monkeypatch.setattr(propagation, "stop_flag", lambda: flag)
+    threading.Timer(0.2, flag.fill, [1]).start()
+    found = propagate(model, records, model.branches(0.2)[None], rows, rows)
+    assert found.log_likelihood[-1] == 0
