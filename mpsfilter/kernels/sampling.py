@@ -56,14 +56,6 @@ class _Path(NamedTuple):
     absorber: Any
     detector: Any
 
-    def ending_in(self, vectors: Array) -> "_Path":
-        """Turn the unit at last, so that to measure its level is to measure these vectors."""
-        name = next(x for x in ("detector", "absorber", "kraus") if getattr(self, x) is not NOTHING)
-        last, k = getattr(self, name), len(vectors)
-        rest = last.matrix.shape[1] // (1 if name == "kraus" else k)  # rows go by (…, unit, rest)
-        turned = vectors.conj() @ last.matrix.reshape(-1, k, rest * last.matrix.shape[1])
-        return self._replace(**{name: last._replace(matrix=turned.reshape(last.matrix.shape))})
-
 
 class _Scratch(NamedTuple):
     state: Array
@@ -102,7 +94,7 @@ class Apparatus:
         half, whole = [on_first(U, self._shape[1] // len(U)) for U in turns] or [NOTHING] * 2
         path, self._turns = _Path(half, whole, *dynamics, loss), bool(turns)
         constant = isinstance(rule, ConstantRule)
-        self._parts = (path.ending_in(*rule), None) if constant else (path, rule)
+        self._parts = (_ending_in(path, *rule), None) if constant else (path, rule)
         self._ready: dict[int, list[Any]] = {}
 
     def sample(
@@ -135,6 +127,17 @@ class Apparatus:
             keys=np.zeros(width, np.uint64),
             memory=allocate(zeros),
         )
+
+
+def _ending_in(path: _Path, vectors: Array) -> _Path:
+    """Let the last operator turn the unit, so that to measure its level is to measure these."""
+    last, k = max(j for j, each in enumerate(path) if each is not NOTHING), len(vectors)
+    (matrix, *places), parts = path[last], list(path)
+    columns = matrix.shape[1]
+    rest = columns if path[last] is path.kraus else columns // k  # rows go by (…, unit, rest)
+    turned = vectors.conj() @ matrix.reshape(-1, k, rest * columns)
+    parts[last] = Product(turned.reshape(matrix.shape), *places)
+    return _Path(*parts)
 
 
 def shares(count: int, threads: int) -> Iterator[range]:
