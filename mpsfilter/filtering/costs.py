@@ -11,6 +11,7 @@ from typing import Self
 from mpsfilter.dynamics.model import Model, start_varies
 from mpsfilter.kernels.propagation import is_unrolled
 from mpsfilter.records.records import Records
+from mpsfilter.records.stage import absorber_levels
 
 #: States up to this length may be tabulated.
 TABULATED = 100
@@ -35,9 +36,10 @@ class Costs:
     def of(cls, model: Model, records: Records) -> Self:
         """Return those of one record of a group whose stages are alike."""
         stages, (d, k) = records.stages, model.dims
-        levels = max((s.prepared.values.shape[2] for s in stages if s.prepared), default=1)
         letters = k * (len(stages) == 1 and stages[0].basis is not None)
-        return cls(d, k, levels, keeps_kets(model), letters, records.n, len(stages))
+        return cls(
+            d, k, absorber_levels(stages), keeps_kets(model), letters, records.n, len(stages)
+        )
 
     @property
     def size(self) -> int:

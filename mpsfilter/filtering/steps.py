@@ -16,7 +16,7 @@ from mpsfilter.information.step import check_step_seldom
 from mpsfilter.kernels.step import IMPOSSIBLE
 from mpsfilter.numerics.linear import outer
 from mpsfilter.records.records import Records, groups_of
-from mpsfilter.records.stage import OUTCOME, Settings, by_stage
+from mpsfilter.records.stage import OUTCOME, Settings, absorber_levels, by_stage
 
 
 class _Shelf:
@@ -49,7 +49,7 @@ class StepSource(Walk):
         for _, group in groups:
             check_fit(model, group)
         (d, self._k), stages = model.dims, [s for _, group in groups for s in group.stages]
-        self._levels = max((s.prepared.values.shape[2] for s in stages if s.prepared), default=1)
+        self._levels = absorber_levels(stages)
         bases = {None if stage.basis is None else stage.basis.tobytes() for stage in stages}
         # Whether a later stage has one basis can depend on the other runs. A run's bits must not.
         shared = len(bases) == 1 and (branches is None or len(stages) == 1)

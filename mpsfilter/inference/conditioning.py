@@ -16,7 +16,7 @@ from mpsfilter.kernels.propagation import NARROW, Measured, Pairs, advance
 from mpsfilter.kernels.step import IMPOSSIBLE, unit_first
 from mpsfilter.numerics.linear import dagger, outer, reduced
 from mpsfilter.records.records import Records
-from mpsfilter.records.stage import by_stage
+from mpsfilter.records.stage import absorber_levels, by_stage
 from mpsfilter.runtime.limits import WIDTH, require_memory
 
 
@@ -131,7 +131,7 @@ def _measure_system(vectors: Array, states: Array, doubled: bool) -> tuple[Array
 def batches(model: Model, records: Records, count: int, threads: int = 1) -> Iterator[range]:
     """Cut ``count`` pairs into ranges that take little memory, and that threads can share."""
     d, k = model.dims
-    size = max((s.prepared.values[0].size for s in records.stages if s.prepared), default=d)
+    size = d * absorber_levels(records.stages)
     mixed = not model.is_ideal or model.initial.ndim == 2
     request = f"a likelihood in dimension {size:,}" + (" with density matrices" if mixed else "")
     require_memory(4.0 * PACK.itemsize * size * (size if mixed else k), request)

@@ -1,6 +1,6 @@
 """A run of steps over which the apparatus stays as it is."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, NamedTuple
@@ -91,6 +91,11 @@ def by_stage(outcomes: Array, stages: Sequence[Stage]) -> Iterator[tuple[Stage, 
     for stage in stages:
         yield stage, outcomes[:, start : start + stage.steps]
         start += stage.steps
+
+
+def absorber_levels(stages: Iterable[Stage]) -> int:
+    """Return the most levels that an absorber has in any of the stages, or 1 if there is none."""
+    return max((stage.prepared.values.shape[2] for stage in stages if stage.prepared), default=1)
 
 
 def settings_of(index: Array, *tables: Array | None) -> list[Settings | None]:

@@ -9,9 +9,10 @@ from scipy.stats import norm
 
 import mpsfilter as mf
 from mpsfilter.runtime.limits import as_threads
+from validation.benchmarks.euler import cavity_solver
 from validation.benchmarks.peers import require_agreement
 from validation.benchmarks.systems import DRIVE, DT, kerr_cavity, kerr_operators
-from validation.benchmarks.timing import Row, duration, in_new_process, race
+from validation.benchmarks.timing import Row, beside, duration, in_new_process, race
 
 _PAIR = mf.models.driven_atom(("omega", "delta"), dt=0.5)
 
@@ -38,8 +39,8 @@ def likelihoods() -> Iterator[Row]:
     ours, peer, slope = race(
         partial(like, theta), partial(_in_numpy, *theta, 0.7, waits), partial(like.gradient, theta)
     )
-    job, beside = "`Likelihood` of a lossy atom on one core, per click", "NumPy, by eigenvectors"
-    yield Row(job, duration(ours / 1e6), f"{beside}: {duration(peer / 1e6)}", f"{peer / ours:.1f}×")
+    job = "`Likelihood` of a lossy atom on one core, per click"
+    yield beside(job, ours / 1e6, "NumPy, by eigenvectors", peer / 1e6)
     yield Row(
         "its gradient, for two parameters",
         duration(slope / 1e6),
@@ -98,29 +99,8 @@ def _euler_filter(d: int, eta: float, signal: np.ndarray) -> float:
 
 
 def _dynamiqs(solver: str, d: int, runs: int, steps: int) -> float:
-    """Return the time of one Euler step of one run of the cavity, at η = 0.5 if it is mixed."""
-    import dynamiqs as dq
-    import jax
-
-    dq.set_precision("double")
-    a, n = dq.destroy(d), dq.number(d)
-    H = 0.28 * n + 0.02 * n @ n + DRIVE * (a + a.dag())
-    keys = jax.random.split(jax.random.key(0), runs)
-    method = (dq.method.EulerMaruyama if solver[0] == "d" else dq.method.EulerJump)(dt=DT)
-    losses = [[0.5]] if solver == "dsmesolve" else []
-    arguments = H, [a], *losses, dq.fock(d, 0), np.array([0, steps * DT]), keys
-
-    def solve() -> object:
-        result = getattr(dq, solver)(*arguments, method=method, save_states=False)
-        return result.final_state.to_jax().block_until_ready()
-
-    return race(solve, rounds=2)[0] / (runs * steps)
-
-
-def _beside(job: str, ours: float, name: str, peer: float) -> Row:
-    if not peer:
-        return Row(job, duration(ours), f"{name} is not installed", "")
-    return Row(job, duration(ours), f"{name}: {duration(peer)}", f"{peer / ours:.2g}×")
+    """Return the time of one Euler step of one run of the cavity."""
+    return race(cavity_solver(solver, d, runs, steps), rounds=2)[0] / (runs * steps)
 
 
 def large_currents() -> Iterator[Row]:
@@ -142,11 +122,11 @@ def large_currents() -> Iterator[Row]:
             calls = partial(one, DRIVE), partial(batch, DRIVE), partial(one.gradient, DRIVE)
             alone, both, slope = np.array(race(*calls, rounds=1, warm=d > 32)) / n
             case = f"`Homodyne`, d = {d}, η = 0.5, per bin of {dt}"
-            yield _beside(f"`simulate`, {case}", drawn, "dynamiqs `dssesolve`", kets * steps)
-            yield _beside(
+            yield beside(f"`simulate`, {case}", drawn, "dynamiqs `dssesolve`", kets * steps)
+            yield beside(
                 "its likelihood, a batch", both / 2, "dynamiqs `dsmesolve`", matrices * steps
             )
-            yield _beside("the same, one record", alone, "a NumPy loop", loop * steps)
+            yield beside("the same, one record", alone, "a NumPy loop", loop * steps)
             yield Row("its gradient", duration(slope), "", f"{slope / alone:.1f} likelihoods")
 
 
@@ -171,7 +151,7 @@ def large_clicks() -> Iterator[Row]:
             model = kerr_cavity(d, 1.0).with_efficiency(eta)
             draw = partial(mf.simulate, model, DRIVE, mf.Counting(), seed=1)
             drawn = race(partial(draw, 20, trajectories=128), rounds=2)[0] / 128 / 20
-            yield _beside(
+            yield beside(
                 f"`simulate`, `Counting`, d = {d}, η = {eta}, per lifetime", drawn, name, peer
             )
             like = mf.Likelihood(model, draw(n := 20 if eta < 1 else 500))

@@ -10,29 +10,12 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 import mpsfilter as mf
+from validation.benchmarks.euler import cavity_solver
 from validation.benchmarks.machine import share_of_peak
-from validation.benchmarks.systems import DRIVE, DT, collective_spin, kerr_cavity, kerr_operators
-from validation.benchmarks.timing import Row, duration, race, tenfold
+from validation.benchmarks.systems import DRIVE, ETA, collective_spin, kerr_cavity
+from validation.benchmarks.timing import Row, beside, duration, race, tenfold
 
-QUBIT, HOMODYNE, ETA = mf.models.decay_qubit(), mf.Fixed(mf.bases.homodyne()), 0.5
-
-
-def _beside(job: str, ours: float, name: str, theirs: float, more: str = "") -> Row:
-    return Row(job, duration(ours), f"{name}: {duration(theirs)}", f"{theirs / ours:.1f}×{more}")
-
-
-def _dsmesolve(d: int, count: int, n: int) -> Callable[[], object]:
-    """Return n Euler steps of the same conditional states, with banded operators."""
-    import dynamiqs as dq
-    import jax
-
-    dq.set_precision("double")
-    a, H = kerr_operators(d)
-    H, a = (dq.asqarray(x + 0j, layout=dq.dia) for x in (H + DRIVE * (a + a.T), a))
-    arguments = H, [a], [ETA], dq.fock_dm(d, 0), np.array([0, n * DT])
-    keys, method = jax.random.split(jax.random.key(0), count), dq.method.EulerMaruyama(dt=DT)
-    solve = partial(dq.dsmesolve, *arguments, keys, method=method, save_states=False)
-    return lambda: solve().measurements.block_until_ready()
+QUBIT, HOMODYNE = mf.models.decay_qubit(), mf.Fixed(mf.bases.homodyne())
 
 
 def _numpy_matrices(model: mf.Model, outcomes: np.ndarray) -> float:
@@ -59,18 +42,20 @@ def lossy_cavity() -> Iterator[Row]:
         flops = 8 * d * np.count_nonzero(model.kraus(DRIVE))
         job = f"`log_likelihood`, lossy Kerr cavity, d = {d}, {{}}, per step"
         if find_spec("dynamiqs"):
-            ours, theirs = np.divide(race(batch, _dsmesolve(d, 16, n), rounds=3), 16 * n)
-            share = f"; {share_of_peak(flops / ours)}"
-            yield _beside(job.format(f"16 × {n:,}"), ours, "dynamiqs", theirs, share)
+            ours, theirs = np.divide(
+                race(batch, cavity_solver("dsmesolve", d, 16, n), rounds=3), 16 * n
+            )
+            share = share_of_peak(flops / ours)
+            yield beside(job.format(f"16 × {n:,}"), ours, "dynamiqs", theirs, share)
         ours, theirs = np.divide(race(one, loop, rounds=3), n)
-        yield _beside(job.format("one record"), ours, "NumPy loop", theirs)
+        yield beside(job.format("one record"), ours, "NumPy loop", theirs)
 
     model = mf.models.random(96, 2).with_efficiency(ETA)
     records = mf.simulate(model, DRIVE, HOMODYNE, 300, seed=1)
     one = partial(mf.log_likelihood, model, records, DRIVE)
     ours, theirs = np.divide(race(one, partial(_numpy_matrices, model, records.outcomes[0])), 300)
-    share = f"; {share_of_peak(8 * 3 * 96**3 / ours, cores=1)} of one core"
-    yield _beside("the same, with dense operators", ours, "NumPy loop", theirs, share)
+    share = f"{share_of_peak(8 * 3 * 96**3 / ours, cores=1)} of one core"
+    yield beside("the same, with dense operators", ours, "NumPy loop", theirs, share)
 
 
 @numba.njit(fastmath=True)
@@ -109,8 +94,8 @@ def long_record() -> Iterator[Row]:
         np.testing.assert_allclose(_brent(loop, bounds), fit().theta, atol=2e-5)
         times = race(value, partial(loop, 0.2), fit, partial(_brent, loop, bounds))
         job = f"`log_likelihood`, one qubit record of 10⁶, {name}"
-        yield _beside(job, times[0], "a loop in numba", times[1])
-        yield _beside("its `mle`", times[2], "that loop, for one local peak", times[3])
+        yield beside(job, times[0], "a loop in numba", times[1])
+        yield beside("its `mle`", times[2], "that loop, for one local peak", times[3])
 
     atom = mf.models.driven_atom(dt=0.01).with_efficiency(ETA)
     others = {
@@ -152,11 +137,11 @@ def spin() -> Iterator[Row]:
     np.testing.assert_allclose(loop(0.5), value(), rtol=1e-11)
     times = race(value, partial(loop, 0.5), rounds=3)
     job = "`log_likelihood`, collective spin with an absorber, d = 11, 40,000 steps"
-    yield _beside(job, times[0], "NumPy loop", times[1])
+    yield beside(job, times[0], "NumPy loop", times[1])
     times = race(
         partial(mf.mle, model, records, bounds), partial(_brent, loop, bounds), rounds=2, warm=True
     )
-    yield _beside("its `mle`", times[0], "that loop, for one local peak", times[1])
+    yield beside("its `mle`", times[0], "that loop, for one local peak", times[1])
 
 
 def record_length() -> Iterator[Row]:

@@ -4,48 +4,18 @@ import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from importlib.util import find_spec
-from typing import Any
 
 import numpy as np
 
 import mpsfilter as mf
 from mpsfilter.dynamics.model import parts_of
 from mpsfilter.kernels.random import keys_of, uniforms
+from validation.benchmarks.euler import cavity_solver, solver
 from validation.benchmarks.machine import peak_bandwidth, share_of_peak
-from validation.benchmarks.systems import DRIVE, DT, kerr_cavity, kerr_operators
-from validation.benchmarks.timing import Row, duration, exponent, race
+from validation.benchmarks.systems import DRIVE, kerr_cavity, kerr_operators
+from validation.benchmarks.timing import Row, beside, duration, exponent, race
 
 QUBIT, HOMODYNE = mf.models.decay_qubit(), mf.Fixed(mf.bases.homodyne())
-
-
-def _dssesolve(
-    H: np.ndarray, L: np.ndarray, dt: float, count: int, n: int, records: bool = False
-) -> Callable[[], object]:
-    """Return a call of dynamiqs: n Euler steps of homodyne detection, in double precision.
-
-    Its dense layout is the quicker for a few levels, and the banded one for more.
-    """
-    import dynamiqs as dq
-    import jax
-
-    dq.set_precision("double")
-    hamiltonian, jump = (
-        dq.asqarray(x + 0j, layout=dq.dia if len(H) > 4 else dq.dense) for x in (H, L)
-    )
-    times = np.linspace(0, n * dt, n + 1 if records else 2)
-    start, keys = dq.fock(len(H), 0), jax.random.split(jax.random.key(0), count)
-    options: dict[str, Any] = {"method": dq.method.EulerMaruyama(dt=dt), "save_states": False}
-
-    def solve() -> object:
-        result = dq.dssesolve(hamiltonian, [jump], start, times, keys, **options)
-        return result.measurements.block_until_ready()
-
-    return solve
-
-
-def _cavity_peer(d: int, count: int, n: int) -> Callable[[], object]:
-    a, H = kerr_operators(d)
-    return _dssesolve(H + DRIVE * (a + a.T), a, DT, count, n)
 
 
 def _numpy_loop(model: mf.Model, n: int) -> Callable[[], list[bool]]:
@@ -81,20 +51,19 @@ def _rows(
     peers = {name: x for name, x in peers.items() if find_spec("dynamiqs") or "NumPy" in name}
     ours, *theirs = np.divide(race(call, *(make() for make in peers.values())), steps)
     if not peers:
-        yield Row(job, duration(ours), "dynamiqs is not installed", limit(ours).lstrip("; "))
+        yield beside(job, ours, "dynamiqs", 0, limit(ours))
     for number, (name, seconds) in enumerate(zip(peers, theirs, strict=True)):
-        result = f"{seconds / ours:,.1f}×{'' if number else limit(ours)}"
-        yield Row(
-            "the same" if number else job, duration(ours), f"{name}: {duration(seconds)}", result
+        yield beside(
+            "the same" if number else job, ours, name, seconds, "" if number else limit(ours)
         )
 
 
 def _of_peak(operators: np.ndarray, seconds: float) -> str:
-    return f"; {share_of_peak(8 * np.count_nonzero(operators) / seconds)}"
+    return share_of_peak(8 * np.count_nonzero(operators) / seconds)
 
 
 def _of_bandwidth(size: int, seconds: float) -> str:
-    return f"; {size / seconds / peak_bandwidth():.0%} of peak traffic"
+    return f"{size / seconds / peak_bandwidth():.0%} of peak traffic"
 
 
 def simulate() -> Iterator[Row]:
@@ -102,7 +71,7 @@ def simulate() -> Iterator[Row]:
     for size, theta in [(2, 0.0), (4, 0.2)]:  # the stationary state is pure at θ = 0
         call = partial(mf.simulate, QUBIT, theta, mf.Adaptive(theta), n, trajectories=count, seed=1)
         a, _ = kerr_operators(size)
-        peer = partial(_dssesolve, a + a.T, a, 0.01, count, n)
+        peer = partial(solver, "dssesolve", a + a.T, a, 0.01, count, n)
         peers = {
             "dynamiqs, keeping no records": peer,
             "dynamiqs, with records": partial(peer, True),
@@ -118,7 +87,7 @@ def cavity() -> Iterator[Row]:
         model = kerr_cavity(d)
         call = partial(mf.simulate, model, DRIVE, HOMODYNE, n, trajectories=count, seed=1)
         job = f"`simulate`, Kerr cavity, d = {d}, 128 × 10,000, per step"
-        peers = {"dynamiqs": partial(_cavity_peer, d, count, n)}
+        peers = {"dynamiqs": partial(cavity_solver, "dssesolve", d, count, n)}
         (_, whole), middle = parts_of(model).factored(DRIVE)
         entries = np.append(whole, middle)
         yield from _rows(job, call, count * n, peers, partial(_of_peak, entries))
@@ -130,19 +99,19 @@ def cavity() -> Iterator[Row]:
     call = partial(mf.simulate, dense, 0.2, HOMODYNE, 1000, trajectories=count, seed=1)
     step = race(call)[0] / (count * 1000)
     job = "`simulate`, dense operators, d = 96, 128 × 1,000, per step"
-    yield Row(job, duration(step), "", _of_peak(dense.kraus(0.2), step).lstrip("; "))
+    yield Row(job, duration(step), "", _of_peak(dense.kraus(0.2), step))
 
 
 def one_trajectory() -> Iterator[Row]:
     n, a = 10**6, kerr_operators(2)[0]
     for name, strategy in [("`Fixed`", HOMODYNE), ("`Adaptive`", mf.Adaptive(0.2))]:
         call = partial(mf.simulate, QUBIT, 0.2, strategy, n, seed=1)
-        peers = {"dynamiqs": partial(_dssesolve, a + a.T, a, 0.01, 1, n)}
+        peers = {"dynamiqs": partial(solver, "dssesolve", a + a.T, a, 0.01, 1, n)}
         yield from _rows(f"`simulate`, one qubit record of 10⁶, {name}, per step", call, n, peers)
 
     n, model = 200_000, kerr_cavity(96)
     peers = {
-        "dynamiqs": partial(_cavity_peer, 96, 1, n),
+        "dynamiqs": partial(cavity_solver, "dssesolve", 96, 1, n),
         "NumPy loop": partial(_numpy_loop, model, n),
     }
     call = partial(mf.simulate, model, DRIVE, HOMODYNE, n, seed=1)

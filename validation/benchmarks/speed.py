@@ -12,15 +12,9 @@ from mpsfilter.runtime.limits import as_threads
 from validation.benchmarks import peers
 from validation.benchmarks.machine import share_of_peak
 from validation.benchmarks.peers import require_agreement
-from validation.benchmarks.timing import Row, duration, exponent, in_new_process, race
+from validation.benchmarks.timing import Row, beside, duration, exponent, in_new_process, race
 
 MODEL = mf.models.decay_qubit()
-
-
-def _against(job: str, ours: float, name: str, theirs: float, remark: str = "") -> Row:
-    ratio, peer = theirs / ours, f"{name}: {duration(theirs)}"
-    result = f"{ratio:,.1f}×" if ratio >= 0.95 else f"{ratio:.2g}×"
-    return Row(job, duration(ours), peer, f"{result}; {remark}" if remark else result)
 
 
 def study() -> Iterator[Row]:
@@ -31,8 +25,8 @@ def study() -> Iterator[Row]:
     _check_study(ours(), theirs())
     with threadpool_limits(1):
         every, one, plain = race(ours, partial(ours, threads=1), theirs, rounds=3)
-    yield _against("`study`, `Adaptive`, 4,096 × 200, on one core", one, "NumPy", plain)
-    yield _against(f"the same on {as_threads(None)} threads", every, "`threads=1`", one)
+    yield beside("`study`, `Adaptive`, 4,096 × 200, on one core", one, "NumPy", plain)
+    yield beside(f"the same on {as_threads(None)} threads", every, "`threads=1`", one)
 
     strategy = mf.TwoStage(mf.Fixed(mf.bases.homodyne()), 0.25, (0.1, 0.3))
     (staged,) = race(partial(call, strategy, 400, bounds=(0.1, 0.3), trajectories=1000), rounds=3)
@@ -73,7 +67,7 @@ def online() -> Iterator[Row]:
             ours, theirs = _step_times(filters, 4000 // d**2 + 20)
         job = f"online `basis` + `update` with an absorber, d = {d}, on one core"
         share = share_of_peak(8 * (2 + 4) * d**3 / ours, cores=1) if d == 64 else ""
-        yield _against(job, ours, "NumPy", theirs, share)
+        yield beside(job, ours, "NumPy", theirs, share)
 
 
 def information() -> Iterator[Row]:
@@ -85,8 +79,8 @@ def information() -> Iterator[Row]:
     require_agreement(call(), plain(), 1e-7)
     n, a = 10**9, np.sqrt(0.2)
     ours, theirs, least, long = race(call, plain, bare, partial(mf.qfi, MODEL, 0.0, n))
-    yield _against("`qfi`, d = 2, n = 1,000", ours, "NumPy, on the model's operators", theirs)
-    yield _against("the same", ours, "NumPy, on arrays that are at hand", least)
+    yield beside("`qfi`, d = 2, n = 1,000", ours, "NumPy, on the model's operators", theirs)
+    yield beside("the same", ours, "NumPy, on arrays that are at hand", least)
 
     error = abs(mf.qfi(MODEL, 0.0, n) / (8 * n / (1 - a) - 8 * a / (1 - a) ** 2) - 1)
     yield Row("`qfi`, n = 10⁹", duration(long), "closed form", f"relative error {error:.1g}")
@@ -147,7 +141,7 @@ def mps() -> Iterator[Row]:
         found = race(*(partial(job, each) for each in pairs), *rivals.values(), rounds=4)
         times, (theirs, rival) = found[:3], min(zip(found[3:], rivals, strict=True))
         share = share_of_peak(overlaps * overlap / times[1])
-        yield _against(f"{name}, bond 64, 200 sites", times[1], rival, theirs, share)
+        yield beside(f"{name}, bond 64, 200 sites", times[1], rival, theirs, share)
         power, text = exponent(bonds, times), ", ".join(map(duration, times))
         yield Row("the same, bond 32, 64, 128", text, "", f"bond^{power:.1f}")
 

@@ -7,6 +7,9 @@ import mpsfilter as mf
 #: The cavity's time step, in lifetimes, and its drive. Euler steps need them this short.
 DT, DRIVE = 1e-3, 2.0
 
+#: The efficiency of a detector that is lossy.
+ETA = 0.5
+
 
 def kerr_operators(d: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the lowering operator of a Kerr cavity, and its Hamiltonian without the drive."""

@@ -22,6 +22,15 @@ class Row(NamedTuple):
     result: str
 
 
+def beside(job: str, ours: float, name: str, theirs: float, remark: str = "") -> Row:
+    """Return the row that sets our time beside a peer's, which is 0 if that is not installed."""
+    if not theirs:
+        return Row(job, duration(ours), f"{name} is not installed", remark)
+    ratio = f"{theirs / ours:,.1f}×" if theirs >= 0.95 * ours else f"{theirs / ours:.2g}×"
+    result = f"{ratio}; {remark}" if remark else ratio
+    return Row(job, duration(ours), f"{name}: {duration(theirs)}", result)
+
+
 def race(*functions: Callable[[], object], rounds: int = 5, warm: bool = False) -> list[float]:
     """Return the shortest wall time of each function, leaving out a first call that may compile.
 
