@@ -1,5 +1,7 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
+import io
+
 import numpy as np
 import pytest
 
@@ -12,3 +14,17 @@ collect_ignore_glob = ["tests/releases/program_*.py"]
 @pytest.fixture(autouse=True)
 def _names_in_docstrings(doctest_namespace):
     doctest_namespace.update(mf=mf, np=np)
+
+
+@pytest.fixture
+def rendered():
+    """Draw every figure that a test has made, and close it."""
+    import matplotlib.pyplot as plt
+
+    plt.switch_backend("agg")
+    yield
+    try:
+        for number in plt.get_fignums():
+            plt.figure(number).savefig(io.BytesIO(), format="raw", dpi=20)
+    finally:
+        plt.close("all")

@@ -1,10 +1,8 @@
 """What the pictures draw, read back from their artists."""
 
-import io
 import subprocess
 import sys
 
-import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -18,15 +16,7 @@ LOSSY = MODEL.with_efficiency(0.9)
 FIXED = mf.Fixed(mf.bases.homodyne())
 
 
-@pytest.fixture(autouse=True)
-def _render_and_close():
-    matplotlib.use("agg")
-    yield
-    try:
-        for number in plt.get_fignums():
-            plt.figure(number).savefig(io.BytesIO(), format="raw", dpi=20)
-    finally:
-        plt.close("all")
+pytestmark = pytest.mark.usefixtures("rendered")
 
 
 def study(n, model=MODEL, strategy=FIXED, trajectories=200):

@@ -1,8 +1,5 @@
 """What the pictures of records, posteriors and residuals draw, read back from their artists."""
 
-import io
-
-import matplotlib
 import matplotlib.pyplot as plt
 import numpy as np
 import pytest
@@ -23,15 +20,7 @@ TICKS = mf.Clicks(np.arange(1, 21) / 2, duration=10)
 TWO = mf.Clicks(np.arange(1, 61) / 6, channels=np.arange(60) % 3 // 2, duration=10)
 
 
-@pytest.fixture(autouse=True)
-def _render_and_close():
-    matplotlib.use("agg")
-    yield
-    try:
-        for number in plt.get_fignums():
-            plt.figure(number).savefig(io.BytesIO(), format="raw", dpi=20)
-    finally:
-        plt.close("all")
+pytestmark = pytest.mark.usefixtures("rendered")
 
 
 @pytest.fixture(scope="module")
