@@ -16,10 +16,10 @@ from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_a
 from mpsfilter.experiments.starts import initial_kets
 from mpsfilter.experiments.watching import Watcher, padded
 from mpsfilter.filtering.counters import CounterInstrument
-from mpsfilter.filtering.strips import own_copy, workspace
+from mpsfilter.filtering.strips import workspace
 from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.flows import Operators
 from mpsfilter.kernels.random import keys_of
+from mpsfilter.kernels.vectors import Operators
 from mpsfilter.kernels.waiting import Counters, Runs, draw_clicks, draw_flowing
 from mpsfilter.measurement.continuous import Counting
 from mpsfilter.records.clicks import Clicks, clicks_from, waits_of
@@ -128,12 +128,10 @@ class ClickSimulator(Watcher):
     def _flowing(self, runs: Runs, room: tuple[Array, Array]) -> Iterator[int]:
         """The same without the table, which only finishes those runs that meet a long wait."""
         assert self._maps is not None
-        maps, current = own_copy(self._maps), 0
-        work = workspace(maps, np.array([-1]), 0)
-        work[0].operators[0] = 1
+        work, current = workspace(self._maps, np.array([-1]), 0), 0
         fixed = given(self._labels), given(self._dead), self._duration, self._patience
         while current < len(runs.keys):
-            current, made, long = draw_flowing(maps, *work, *fixed, runs, current, *room)
+            current, made, long = draw_flowing(*work, *fixed, runs, current, *room)
             yield made
             if long:
                 one = Runs(*(x[current : current + 1] for x in runs))

@@ -11,9 +11,9 @@ from mpsfilter.experiments.starts import initial_kets
 from mpsfilter.filtering.coordinates import on_kets
 from mpsfilter.filtering.monitored import lindblad_sides
 from mpsfilter.filtering.quadratures import phase_factors
-from mpsfilter.filtering.strips import from_matrix, highest_degree, laid_out, own_copy, workspace
+from mpsfilter.filtering.strips import as_laid_out, from_matrix, highest_degree, laid_out, workspace
 from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.flows import BLOCK, STRIDE
+from mpsfilter.kernels.flows import STRIDE
 from mpsfilter.kernels.unravelling import ACCURACY, Emitter, draw_unravelled
 from mpsfilter.runtime.stopping import raise_if_stopped
 
@@ -57,34 +57,47 @@ class Unravelled:
         norms = np.linalg.norm([A, *L], 2, axis=(1, 2))
         self._degree = highest_degree(count, 2 * len(H), _PHOTONS)
         self.parts = math.ceil(dt * _rate(norms, count, self._degree)) or 1
-        turning = len(turns) > 1
-        sums = [
-            on_kets(np.array([A, *(z * x for x in L for z in (1, 1j)), one])),
-            *(on_kets(np.array([x, 1j * turning * x, one, 1j * one])) for x in L),
-        ]
-        drift, *each = self._lay_out(sums)
-        self._arrays, self._time = (drift, np.hstack(each), norms, turns, eta), dt / self.parts
+        self._arrays = *self._lay_out(A, L, len(turns) > 1), norms, turns, eta
+        self._time = dt / self.parts
 
-    def _lay_out(self, sums: list[Array]) -> list[Array]:
-        """Return the strips of each sum's terms. Numbering the entries shows where each goes."""
-        numbers = np.arange(1.0, sums[0][0].size + 1).reshape(sums[0][0].shape)
-        patterns = [[from_matrix(numbers * terms.any(axis=0))] for terms in sums]
+    def _lay_out(self, A: Array, L: Array, turning: bool) -> tuple[Array, Array, Array]:
+        """Return the strips that an `Emitter` begins with. Numbers show where each entry goes."""
+        one = np.eye(len(A))
+        sums = [[A, one, *L], *([x, one] for x in L)]
+        parts = [on_kets(np.array([(x, 1j * x) for x in terms])) for terms in sums]
+        parts[0][:2, 1] = 0  # nothing multiplies these by i
+        for part in parts[1:]:
+            part[0, 1] *= turning
+        numbers = np.arange(1.0, 4 * A.size + 1).reshape(2 * len(A), -1)
+        patterns = [[from_matrix(numbers * part.any(axis=(0, 1)))] for part in parts]
         self._maps = maps = laid_out(patterns, len(numbers), True)
-        places = maps.values.ravel().astype(int)
-        return [
-            np.pad(terms.reshape(len(terms), -1), [(0, 0), (1, 0)])[:, places[a:b]]
-            for terms, (a, b) in zip(sums, BLOCK * maps.starts[1:, [0, -1]], strict=True)
+        places = np.split(maps.values.astype(int), maps.starts[1:, 0, 0])
+        strips = [
+            np.pad(part.reshape(len(part), 2, -1), [(0, 0), (0, 0), (1, 0)])[:, :, own]
+            for part, own in zip(parts, places, strict=True)
         ]
+        bare, ones = np.concatenate([each[:2] for each in strips], axis=2)
+        return bare, ones, strips[0][2:]
 
     def fill(self, keys: Array, out: Array) -> None:
         """Write the signals of these trajectories over zeros ``(runs, channels, bins)``."""
-        maps, channels = own_copy(self._maps), out.shape[1]
-        generator, room = workspace(maps, np.arange(-1, channels), self._degree)
-        generator.operators[:], generator.ratios[:] = np.arange(1, channels + 2), 0
-        fields: list[Any] = [*map(given, self._arrays), self._time, self.parts]
+        channels = out.shape[1]
+        maps, generator, room = workspace(self._maps, np.arange(-1, channels), self._degree)
+        generator.ratios[:] = 0
+        roots = np.sqrt(np.arange(1, self._degree + 3))
+        fields: list[Any] = [*map(given, (*self._arrays, roots)), self._time, self.parts]
         kets = np.ascontiguousarray(initial_kets(self._start, keys), complex).view(float)
-        scratch = np.zeros(len(maps.norms) - 2, complex), np.zeros(2 * self._degree + 3)
-        draw_unravelled(maps, generator, room, Emitter(*fields), keys, given(kets), out, *scratch)
+        scratch = np.zeros(len(maps.norms) - 1, complex), np.zeros(2 * self._degree + 3)
+        draw_unravelled(
+            maps,
+            generator,
+            room,
+            Emitter(*fields),
+            keys,
+            given(as_laid_out(maps, kets)),
+            out,
+            *scratch,
+        )
         raise_if_stopped()
         out *= self._scale
         out += self._shift

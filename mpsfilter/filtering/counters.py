@@ -23,8 +23,8 @@ from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import split_waits
-from mpsfilter.kernels.flows import Operators
 from mpsfilter.kernels.products import Program, tabulated
+from mpsfilter.kernels.vectors import Operators
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.runtime.limits import require_memory
 
@@ -196,9 +196,9 @@ class CounterInstrument(Monitored):
         return np.add.reduceat(logs, firsts)
 
     def _flowed(self, maps: Operators, stretch: Stretch, states: Array, path: Array) -> Array:
-        _checked(stretch.values.max(), 8 * maps.norms[maps.jets])
+        _checked(stretch.values.max(), 8 * maps.norms[0, 0])
         masks, clicks = np.divmod(np.arange(len(self._clicks)), self.count + 1)
-        operators = np.column_stack([1 + masks, np.where(clicks, len(self._dead) + clicks, -1)])
+        operators = np.column_stack([masks, np.where(clicks, len(self._dead) + clicks - 1, -1)])
         fields = operators, stretch.values[:, None], np.zeros((0, 0)), np.zeros((0, 0, 0))
         return followed(maps, np.array([-1]), 0, fields, (0.0, 0.0), stretch, states, path)[0]
 

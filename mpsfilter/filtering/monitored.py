@@ -22,10 +22,11 @@ from mpsfilter.filtering.faults import (
     system_faults,
 )
 from mpsfilter.filtering.instrument import Instrument, Stretch
-from mpsfilter.filtering.strips import from_matrix, from_sides, laid_out, workspace
+from mpsfilter.filtering.strips import as_laid_out, from_matrix, from_sides, laid_out, workspace
 from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.flows import Generator, Operators
+from mpsfilter.kernels.flows import Generator
 from mpsfilter.kernels.following import Events, follow
+from mpsfilter.kernels.vectors import Operators
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import largest
 from mpsfilter.runtime.stopping import raise_if_stopped
@@ -87,7 +88,7 @@ class Monitored(Instrument):
         return (sandwiches(lefts, rights),) if self.tabulated else (lefts, rights)
 
     def operators(self, jets: Parts) -> Operators:
-        """Lay out the jets of such a description. The first map gets the number 1."""
+        """Lay out the jets of such a description."""
         if self.tabulated:
             maps = [[*map(from_matrix, jet)] for jet in jets[0].swapaxes(0, 1)]
         else:
@@ -109,13 +110,19 @@ def followed(
 
     ``fields`` and ``limits`` follow the codes in `Events`. The first three are for `workspace`.
     """
-    sums, logs = np.zeros((len(stretch.owners), maps.jets)), np.zeros((2, maps.jets))
-    generator, room = workspace(maps, variables, degree)
-    cycle = given(np.array([[0], [1]])), given(np.array([[1, 0]]))
-    shared = generator.operators, generator.variables, generator.factors
-    circle = Generator(*shared, np.zeros((1, 2)), *cycle)
-    codes, pieces = np.asarray(stretch.codes, np.int32), map(given, stretch[:2])
-    arrays: list[Any] = [*map(given, (codes, *fields)), *limits, circle]
-    complete = follow(maps, generator, room, Events(*arrays), *pieces, states, path, sums, logs)
+    maps, generator, room = workspace(maps, variables, degree)
+    channels = len(generator.ratios)
+    cycle = np.tile([[0], [1]], channels), np.tile([1, 0], (channels, 1))
+    circle = Generator(*generator[:4], np.zeros((channels, 2)), *map(given, cycle))
+    scratch = np.zeros(channels), np.zeros(generator.ratios.shape)
+    codes = np.asarray(stretch.codes, np.int32)
+    arrays: list[Any] = [*map(given, (codes, *fields)), *limits, circle, *scratch]
+    used, owners = np.unique(stretch.owners, return_inverse=True)
+    vectors, pieces = as_laid_out(maps, states[used]), map(given, (owners, stretch.offsets))
+    sums, kept = np.zeros((len(owners), states.shape[1])), np.empty((len(path), *vectors.shape[1:]))
+    complete = follow(maps, generator, room, Events(*arrays), *pieces, vectors, kept, sums)
     raise_if_stopped()
+    states[used] = vectors[..., maps.places]
+    if len(path):
+        path[:] = kept[..., maps.places]
     return sums, complete

@@ -13,9 +13,9 @@ from mpsfilter.filtering.faults import Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
 from mpsfilter.filtering.series import count_monomials
-from mpsfilter.filtering.strips import highest_degree
-from mpsfilter.kernels.flows import Operators
+from mpsfilter.filtering.strips import highest_degree, length_of
 from mpsfilter.kernels.products import NO_LOOKUPS, Program, tabulated
+from mpsfilter.kernels.vectors import Operators
 from mpsfilter.numerics.jets import Parts
 
 #: States up to this length are tabulated, for one variable, two, and more.
@@ -171,8 +171,8 @@ class QuadratureInstrument(Monitored):
 
     def untabulated(self, ready: Flowing, stretch: Stretch, states: Array, path: Array) -> Array:
         (calibration, maps), count = ready, len(self._jumps)
-        degree = highest_degree(count, maps.jets * maps.size, DEGREE)
-        variables, fields = np.r_[-1, self.channels, :count], self._fields(ready, stretch)
+        degree = highest_degree(count, states.shape[1] * length_of(maps), DEGREE)
+        variables, fields = np.r_[-1, self.channels], self._fields(ready, stretch)
         limits, lengths = (ACCURACY, RESOLVED), np.diff(stretch.offsets)
         sums, complete = followed(maps, variables, degree, fields, limits, stretch, states, path)
         if not complete and degree < DEGREE:
@@ -188,13 +188,11 @@ class QuadratureInstrument(Monitored):
     def _fields(self, ready: Flowing, stretch: Stretch) -> Parts:
         (calibration, maps), count, settings = ready, len(self._jumps), len(self._phases)
         (_, factors), x = self.bins(calibration, stretch.values, np.zeros((1, len(self.channels))))
-        drifts = np.zeros((len(x) * bool(calibration.changes), maps.jets, count))
+        drifts = np.zeros((len(x) * bool(calibration.changes), maps.norms.shape[1], count))
         for c, is_gain, rate in calibration.changes:
             drifts[:, :, c] -= np.outer(x[:, c], rate) if is_gain else rate
-        couplings = 2 + np.arange(self._phases.size).reshape(settings, -1)
-        operators = np.hstack(
-            [np.ones((settings, 1), int), couplings, np.zeros((settings, count), int)]
-        )
+        couplings = 1 + np.arange(self._phases.size).reshape(settings, -1)
+        operators = np.pad(couplings, [(0, 0), (1, 0)])
         return operators, x, np.zeros((0, 0)) if factors is None else factors, drifts
 
 

@@ -15,8 +15,11 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.filtering.series import count_monomials, monomials
 from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.flows import BLOCK, SLOTS, Generator, Operators, Room
+from mpsfilter.kernels.flows import Generator, Room
 from mpsfilter.kernels.lanes import aligned
+from mpsfilter.kernels.quads import BLOCK
+from mpsfilter.kernels.vectors import PRODUCT, Operators
+from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.stopping import stop_flag
 
 #: A dense product of two matrices takes as long as this times d³ entries of strips.
@@ -93,27 +96,37 @@ def _layout(length: int, pure: bool) -> tuple[Array, int]:
 
 
 def laid_out(jets: Sequence[Sequence[Map]], length: int, pure: bool) -> Operators:
-    """Return these operators, and before them the identity, for states of this length."""
+    """Return these jets of operators, for states of this length."""
     (places, size), count = _layout(length, pure), len(jets[0])
-    identity = Map(np.arange(length), np.arange(length), np.ones(length))
-    maps = [identity, *[Map(*_NO_ENTRIES)] * (count - 1), *(part for jet in jets for part in jet)]
+    maps = [part for jet in jets for part in jet]
     counts, sources, values, norms = zip(*(_strips(x, places, size) for x in maps), strict=True)
     ends = np.cumsum(counts).reshape(len(maps), -1)
     starts = np.column_stack([np.append(0, ends[:-1, -1]), ends])
     d, dense = 0 if pure else math.isqrt(length), [pair for x in maps for pair in x.dense]
+    sides = np.array([(left, dagger(right)) for left, right in dense], complex)
     return Operators(
-        given(starts),
-        given(np.concatenate(sources)),
-        _aligned_copy(np.concatenate(values)),
-        given(np.cumsum([0, *(len(x.dense) for x in maps)])),
-        given(_panels(np.array(dense, complex).reshape(len(dense), 2, d, d))),
-        given(np.array([not _is_identity(right) for _, right in dense], bool)),
-        np.array(norms),
-        places,
-        d,
-        count,
-        size,
+        starts=given(starts.reshape(-1, count, starts.shape[1])),
+        sources=given(np.concatenate(sources)),
+        values=np.concatenate(values),
+        pairs=given(np.cumsum([0, *(len(x.dense) for x in maps)])),
+        sides=given(sides.reshape(len(dense), 2, d, d)),
+        sandwiched=given(np.array([not _is_identity(right) for _, right in dense], bool)),
+        norms=np.reshape(norms, (-1, count)),
+        places=places,
+        diagonal=given(places[:: d + 1][:d]),
     )
+
+
+def as_laid_out(maps: Operators, states: Array) -> Array:
+    """Return the vectors of states. Indexing them by ``maps.places`` undoes that."""
+    vectors = np.zeros((*states.shape[:-1], length_of(maps)))
+    vectors[..., maps.places] = states
+    return vectors
+
+
+def length_of(maps: Operators) -> int:
+    """Return the length of a vector."""
+    return BLOCK * (maps.starts.shape[2] - 1)
 
 
 def _strips(map_: Map, places: Array, size: int) -> tuple[Array, Array, Array, float]:
@@ -140,30 +153,6 @@ def _strips(map_: Map, places: Array, size: int) -> tuple[Array, Array, Array, f
     return counts, sources, values.reshape(-1, BLOCK), float(norm)
 
 
-def _panels(operators: Array) -> Array:
-    """Return what acts on the real parts of a matrix, stacked on its imaginary parts."""
-    count, _, d, _ = operators.shape
-    padded = np.pad(operators, [(0, 0), (0, 0), (0, -d % 4), (0, -d % 4)])
-    real = np.block([[padded.real, -padded.imag], [padded.imag, padded.real]])
-    return real.reshape(count, 2, real.shape[2] // 8, 8, real.shape[2]).swapaxes(3, 4)
-
-
-def _aligned_copy(values: Array) -> Array:
-    copy = aligned(values.shape)
-    copy[:] = values
-    return copy
-
-
-def own_copy(maps: Operators) -> Operators:
-    """Return operators whose values and norms a kernel may change. Pickling drops flags, too."""
-    fields: dict[str, Any] = {
-        name: given(x) if isinstance(x, np.ndarray) else x
-        for name, x in zip(Operators.__annotations__, maps, strict=True)
-    }
-    fields.update(values=_aligned_copy(maps.values), norms=maps.norms.copy())
-    return Operators(**fields)
-
-
 def highest_degree(variables: int, length: int, degree: int) -> int:
     """Lower a degree until a series of vectors of this length fits in memory."""
     while degree > 2 and count_monomials(variables, degree) > min(30_000, 2e7 / length):
@@ -171,27 +160,38 @@ def highest_degree(variables: int, length: int, degree: int) -> int:
     return degree
 
 
-def workspace(maps: Operators, variables: Array, degree: int) -> tuple[Generator, Room]:
-    """Return a generator to fill in, whose summands have these variables, and room for its flow.
+def workspace(maps: Operators, variables: Array, degree: int) -> tuple[Operators, Generator, Room]:
+    """Return what a flow takes: a copy of the operators, a generator of the first, and room.
 
-    Pages of memory that the series does not reach are never touched.
+    The summands have these variables. Memory that the series does not reach is never touched.
     """
-    count = int(variables.max()) + 1
-    powers, _, raised = monomials(count, degree) if count else (np.zeros((2, 0), int),) * 3
-    terms, ratios = len(powers), np.ones((count, degree + 1))
-    operators, factors = np.zeros(len(variables), int), np.ones(len(variables))
+    count, (_, jets) = int(variables.max()) + 1, maps.norms.shape
+    powers, _, raised = monomials(count, degree) if count else (np.zeros((1, 0), int),) * 3
+    terms, summands = len(powers), len(variables)
+    raised = np.pad(raised, [(0, 0), (0, terms - raised.shape[1])], constant_values=terms)
     generator = Generator(
-        operators, given(variables), factors, ratios, *map(given, (powers, raised))
+        np.arange(summands),
+        given(variables),
+        np.ones(summands),
+        np.zeros(summands),
+        np.ones((count, degree + 2)),
+        given(powers),
+        given(raised),
     )
-    tasks, width = 2 * maps.jets * len(variables) * terms, maps.traced + -maps.traced % 4
+    shape = 4, terms, jets, length_of(maps)
+    vectors = aligned((math.prod(shape) + 2 * BLOCK,))[BLOCK:-BLOCK].reshape(shape)
     room = Room(
-        aligned((2 * BLOCK + terms * SLOTS * maps.jets * maps.size,)),
-        np.zeros((2, terms)),
-        np.zeros((tasks, 4), int),
-        np.zeros(tasks),
-        np.zeros(1 + count),
-        np.zeros(maps.jets),
-        aligned((3, 2, width, width)),
-        stop_flag(),
+        x=vectors[0],
+        spare=vectors[1],
+        terms=vectors[2:],
+        sizes=np.zeros((2, terms)),
+        bounds=np.zeros(1 + count),
+        scales=np.ones(jets),
+        gain=np.zeros(jets),
+        stop=stop_flag(),
     )
-    return generator, room
+    values, d = aligned(maps.values.shape), len(maps.diagonal)
+    values[:] = maps.values
+    scratch = np.zeros(2 * jets * summands * terms, PRODUCT), np.zeros((3, d, d), complex)
+    fixed: list[Any] = [*map(given, maps[:-4])]  # pickling drops the arrays' flags
+    return Operators(*[*fixed, values, maps.norms.copy(), *scratch]), generator, room

@@ -39,7 +39,7 @@ from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import projectors, spell
 from mpsfilter.kernels.lanes import aligned
 from mpsfilter.kernels.products import Program, tabulated
-from mpsfilter.kernels.sandwiches import Side, conjugate, sandwich, side_of
+from mpsfilter.kernels.sandwiches import Side, sandwich, side_of
 from mpsfilter.kernels.step import IMPOSSIBLE, unit_first
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import dagger, outer
@@ -153,9 +153,9 @@ class UnitInstrument(Instrument):
         """A ket steps as ``X ← Σ V_i X K_iᵀ``, so that no joint operator is formed."""
         if self.pure:
             V = unit_first(self._absorbers, self._k).transpose(0, 3, 1, 2, 4)
-            return side_of(self._by_code(V[None])), side_of(operators[0][:, None, :, None])
+            return side_of(self._by_code(V[None])), side_of(operators[0][:, None, :, None].conj())
         sides = [side_of(self._by_code(each)) for each in operators]
-        return sides[0], conjugate(sides[-1])
+        return sides[0], sides[-1]
 
     def _by_code(self, operators: Array) -> Array:
         """Project ``(jets, absorbers, terms, k, n, n)`` on the outcomes, if they share a basis."""

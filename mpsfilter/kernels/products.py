@@ -11,8 +11,8 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import given, inlined, kernel
-from mpsfilter.kernels.lanes import aligned
-from mpsfilter.kernels.quads import entry, fused, load, repeated, spread, store, total
+from mpsfilter.kernels.lanes import aligned, fused
+from mpsfilter.kernels.quads import entry, load, repeated, spread, store, total
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 _NONE, NO_LOOKUPS = np.zeros(0), np.zeros((0, 0), np.int32)

@@ -1,76 +1,73 @@
-"""Four neighbouring entries of a real array, as one SIMD number.
+"""Neighbouring entries of an array, as one number with `lanes`: a *quad* of 4, or a *block* of 16.
 
-`lanes` runs many problems side by side. These run along the vectors of one problem, which suits a
-single long record.
+Elsewhere lanes hold many problems side by side. These run along the vectors of one problem, which
+suits a single long record. They have the same arithmetic.
 """
 
 from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic, models, register_model
+from numba.extending import intrinsic
+
+from mpsfilter.kernels.lanes import REAL, Lanes
+
+BLOCK = 16
+
+_QUAD, _BLOCK = Lanes(REAL, 4), Lanes(REAL, BLOCK)
 
 
-class Quad(types.Type):
-    pass
-
-
-QUAD, _VECTOR = Quad("quad"), ir.VectorType(ir.DoubleType(), 4)
-
-
-@register_model(Quad)
-class _Layout(models.PrimitiveModel):
-    def __init__(self, manager: Any, kind: Quad) -> None:
-        super().__init__(manager, kind, _VECTOR)
-
-
-def _address(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+def _address(context: Any, builder: Any, signature: Any, values: Any, item: Any = None) -> Any:
     array = context.make_array(signature.args[0])(context, builder, values[0])
-    index = context.cast(builder, values[1], signature.args[1], types.intp)
-    return builder.gep(array.data, [index])
+    address = builder.gep(
+        array.data, [context.cast(builder, values[1], signature.args[1], types.intp)]
+    )
+    return address if item is None else builder.bitcast(address, item.as_pointer())
 
 
-@intrinsic
-def entry(typing: Any, array: Any, index: Any) -> Any:
-    """Return ``array.flat[index]``, for a C-ordered array and an index that is not negative."""
-    return array.dtype(array, index), lambda c, builder, *call: builder.load(
-        _address(c, builder, *call)
+def _read(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    item = context.get_value_type(signature.return_type)
+    return builder.load(_address(context, builder, signature, values, item), align=4)
+
+
+def _picked(builder: Any, first: Any, second: Any, places: Any) -> Any:
+    return builder.shuffle_vector(
+        first, second, ir.VectorType(ir.IntType(32), len(places))([*places])
     )
 
 
 @intrinsic
-def load(typing: Any, array: Any, index: Any) -> Any:
-    """Return that entry and the next three."""
-
-    def lower(context: Any, builder: Any, *call: Any) -> Any:
-        pointer = builder.bitcast(_address(context, builder, *call), _VECTOR.as_pointer())
-        return builder.load(pointer, align=8)
-
-    return QUAD(array, index), lower
+def entry(typing: Any, array: Any, index: Any) -> Any:
+    """Return ``array.flat[index]``, for a C-ordered array. The index must not be negative."""
+    return array.dtype(array, index), _read
 
 
 @intrinsic
-def store(typing: Any, array: Any, index: Any, quad: Any) -> Any:
-    """Set them."""
+def load(typing: Any, array: Any, index: Any) -> Any:
+    """Return the quad that begins at that entry."""
+    return _QUAD(array, index), _read
+
+
+@intrinsic
+def block(typing: Any, array: Any, index: Any) -> Any:
+    """Return the block that begins there."""
+    return _BLOCK(array, index), _read
+
+
+@intrinsic
+def store(typing: Any, array: Any, index: Any, lanes: Any) -> Any:
+    """Set either."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer = _address(context, builder, signature, values)
-        builder.store(values[2], builder.bitcast(pointer, _VECTOR.as_pointer()), align=8)
+        builder.store(values[2], _address(context, builder, signature, values, values[2].type), 8)
 
-    return types.none(array, index, quad), lower
+    return types.none(array, index, lanes), lower
 
 
 @intrinsic
 def spread(typing: Any, number: Any) -> Any:
-    """Return four copies of a number."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        value = context.cast(builder, values[0], number, types.float64)
-        first = builder.insert_element(_VECTOR(ir.Undefined), value, ir.IntType(32)(0))
-        return builder.shuffle_vector(first, first, ir.VectorType(ir.IntType(32), 4)(None))
-
-    return QUAD(number), lower
+    """Return a quad of four copies of a number."""
+    return _QUAD(number), lambda context, builder, _, x: context.cast(builder, x[0], number, _QUAD)
 
 
 @intrinsic
@@ -78,47 +75,30 @@ def repeated(typing: Any, quad: Any, index: Any) -> Any:
     """Return four copies of one of the four. The index must be written out."""
     if not isinstance(index, types.IntegerLiteral):
         return None
-    mask = ir.VectorType(ir.IntType(32), 4)([index.literal_value] * 4)
-    return QUAD(quad, index), lambda c, builder, _, x: builder.shuffle_vector(x[0], x[0], mask)
-
-
-def _call(builder: Any, name: str, *quads: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(quads))
-    function = cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v4f64")
-    return builder.call(function, quads)
+    places = [index.literal_value] * 4
+    return _QUAD(quad, index), lambda c, builder, _, x: _picked(builder, x[0], x[0], places)
 
 
 @intrinsic
-def fused(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return ``a b + c``."""
-    return QUAD(a, b, c), lambda c, builder, _, x: _call(builder, "fmuladd", *x)
+def joined(typing: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """Return the block of four quads."""
+
+    def lower(context: Any, builder: Any, signature: Any, quads: Any) -> Any:
+        a, b, c, d = quads
+        first, second = _picked(builder, a, b, range(8)), _picked(builder, c, d, range(8))
+        return _picked(builder, first, second, range(BLOCK))
+
+    return _BLOCK(a, b, c, d), lower
 
 
 @intrinsic
-def fused_minus(typing: Any, a: Any, b: Any, c: Any) -> Any:
-    """Return ``c − a b``."""
-    return QUAD(a, b, c), lambda c, builder, _, x: _call(
-        builder, "fmuladd", builder.fneg(x[0]), *x[1:]
-    )
-
-
-@intrinsic
-def flushed(typing: Any, quad: Any) -> Any:
-    """Set to zero what is about to underflow. Some processors are very slow at that."""
+def total(typing: Any, lanes: Any) -> Any:
+    """Return the sum of the entries."""
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        tiny = builder.fcmp_ordered("<", _call(builder, "fabs", *values), _VECTOR([1e-280] * 4))
-        return builder.select(tiny, _VECTOR(None), values[0])
+        (x,) = values
+        while half := x.type.count // 2:
+            x = builder.fadd(*(_picked(builder, x, x, range(i, i + half)) for i in (0, half)))
+        return builder.extract_element(x, ir.IntType(32)(0))
 
-    return QUAD(quad), lower
-
-
-@intrinsic
-def total(typing: Any, quad: Any) -> Any:
-    """Return the sum of the four."""
-
-    def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        a, b, c, d = (builder.extract_element(values[0], ir.IntType(32)(i)) for i in range(4))
-        return builder.fadd(builder.fadd(a, c), builder.fadd(b, d))
-
-    return types.float64(quad), lower
+    return types.float64(lanes), lower

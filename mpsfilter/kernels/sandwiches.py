@@ -4,29 +4,41 @@ X is a density matrix, or a ket with a row for each level of the absorber. It is
 and R: a value followed by its derivatives. Products go by tiles of 4 × 4 and skip exact zeros, so
 one loop serves dense, banded and other sparse operators.
 
-Complex numbers are stored in *fours*: four real parts, and then their imaginary parts.
+Four neighbours in a row of X, or in a column of an operator, are one number with `lanes`: a *four*.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from mpsfilter._types import Array
+from mpsfilter.kernels import lanes
 from mpsfilter.kernels.compile import given, inlined, kernel
-from mpsfilter.kernels.lanes import aligned
-from mpsfilter.kernels.quads import entry, flushed, fused, fused_minus, load, spread, store, total
+from mpsfilter.kernels.lanes import conj, fused, get, packs
 from mpsfilter.kernels.step import IMPOSSIBLE
+from mpsfilter.kernels.vectors import normalise, put
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 
 class Side(NamedTuple):
     """The operators on one side of X. For each block of four rows, the columns that are not 0."""
 
-    fours: Array  # (codes, k, 8 · count): with k > 1, the measured vector combines them
+    fours: Array  # (codes, k, count): with k > 1, the measured vector combines them
     columns: Array  # (count,)
     starts: Array  # (jets, terms, blocks, 2): where each block's begin and end
     band: int  # no block has a column further than this many blocks from its own
+
+
+class _Room(NamedTuple):
+    before: Array  # X, as (jets, blocks of columns, rows)
+    panel: Array  # four rows of L X, as (jets, columns)
+    after: Array
+    vectors: tuple[Array, Array]  # X before and after, as real vectors
+    diagonal: Array  # where that lies in them; empty for a ket
+    left: Array  # the fours of L
+    right: Array
+    stop: Array
 
 
 def side_of(operators: Array) -> Side:
@@ -39,14 +51,7 @@ def side_of(operators: Array) -> Side:
     ends = (counts := present.sum(axis=3)).cumsum().reshape(counts.shape)
     band = int(np.abs(block - column // 4).max(initial=0))
     starts = np.stack([ends - counts, ends], axis=3)
-    return Side(fours.reshape(codes, k, -1), given(column), given(starts), band)
-
-
-def conjugate(side: Side) -> Side:
-    """Return the side as it must be to stand on the right."""
-    fours, signs = aligned(side.fours.shape), np.repeat([1.0, -1.0], 4)
-    np.multiply(side.fours.reshape(-1, 8), signs, out=fours.reshape(-1, 8))
-    return Side(fours, *side[1:])
+    return Side(fours, given(column.astype(np.uint32)), given(starts.astype(np.uint32)), band)
 
 
 def sandwich(
@@ -60,7 +65,7 @@ def sandwich(
     """Run each piece of the events on the state that owns it.
 
     Args:
-        sides: L, and the `conjugate` of R. That of a ket has a single code.
+        sides: L and R. The R of a ket has a single code.
         events: The code and the measured vector of each.
         pieces: The owner of each, and where they begin and end among the events.
         states: ``(owners, jets, rows, columns)``, normalised.
@@ -70,210 +75,141 @@ def sandwich(
     Returns:
         For each piece the jet of the logarithm of the weight, the last states, and those kept.
     """
-    tiles = _tiled(states)
-    jets, blocks = tiles.shape[1:3]
-    sums, path = np.zeros((len(pieces[0]), jets)), np.empty((len(pieces[0]) * keep, tiles[0].size))
-    sizes = tiles[0].size, jets * blocks * 32, jets, *(side.fours.shape[2] for side in sides)
-    scratch = _Scratch(*(aligned((size,)) for size in sizes))
-    codes, vectors = given(np.asarray(events[0], np.int32)), given(np.asarray(events[1], complex))
-    work = codes, vectors, *map(given, pieces)
-    _sandwich(*sides, work, tiles, states.shape[2] > 1, mixed, sums, path, scratch, stop_flag())
+    padded, count = _padded(_padded(states, -1), -2), len(pieces[0])
+    tiles = _in_fours(padded.reshape(*padded.shape[:-1], -1, 4).swapaxes(-2, -3))
+    _, jets, blocks, height = tiles.shape
+    path, both = (packs(n, jets, blocks, height, width=4) for n in (count * keep, 2))
+    rows, sums = np.arange(height * mixed), np.zeros((count, jets))
+    room = _Room(
+        both[0],
+        packs(jets, 4 * blocks, width=4),
+        both[1],
+        (_as_vectors(both)[0], _as_vectors(both)[1]),
+        given(8 * (rows // 4 * height + rows) + rows % 4),
+        packs(len(sides[0].columns), width=4),
+        packs(len(sides[1].columns), width=4),
+        stop_flag(),
+    )
+    work = np.asarray(events[0], np.int32), np.asarray(events[1], complex), *pieces
+    tall = states.shape[2] > 1
+    _sandwich(*sides, *map(given, work), _as_vectors(tiles), _as_vectors(path), sums, tall, room)
     raise_if_stopped()
-    results = tiles, path.reshape(-1, *tiles.shape[1:])
-    return sums, *(_untiled(each, states.shape[2:], mixed) for each in results)  # type: ignore[return-value]
+    return sums, _untiled(tiles, states.shape[2:], mixed), _untiled(path, states.shape[2:], mixed)
 
 
 def _padded(array: Array, axis: int) -> Array:
-    if not array.shape[axis] % 4:
-        return array
     shape = list(array.shape)
     shape[axis] = -shape[axis] % 4
-    return np.concatenate([array, np.zeros(shape)], axis)
+    return np.concatenate([array, np.zeros(shape)], axis) if shape[axis] else array
 
 
 def _in_fours(numbers: Array) -> Array:
-    fours = aligned((*numbers.shape[:-1], 8))
-    fours[..., :4], fours[..., 4:] = numbers.real, numbers.imag
+    fours = packs(*numbers.shape[:-1], width=4)
+    fours["re"], fours["im"] = numbers.real, numbers.imag
     return fours
 
 
-def _tiled(states: Array) -> Array:
-    """Return ``(…, blocks of columns, rows, 8)``."""
-    padded = _padded(_padded(states, -1), -2)
-    return _in_fours(padded.reshape(*padded.shape[:-1], -1, 4).swapaxes(-2, -3))
+def _as_vectors(tiles: Array) -> Array:
+    return tiles.view(float).reshape(*tiles.shape[:2], 8 * math.prod(tiles.shape[2:]))
 
 
 def _untiled(tiles: Array, shape: tuple[int, ...], mixed: bool) -> Array:
-    *stack, blocks, height, _ = tiles.shape
-    states = (tiles[..., :4] + 1j * tiles[..., 4:]).swapaxes(-2, -3)
-    states = states.reshape(*stack, height, 4 * blocks)[..., : shape[0], : shape[1]]
-    return (
-        np.where(np.tri(shape[0], dtype=bool), states, states.conj().swapaxes(-1, -2))
-        if mixed
-        else states
-    )
-
-
-class _Scratch(NamedTuple):
-    after: Array  # the next state, as it adds up
-    panel: Array  # four rows of L X
-    weights: Array
-    left: Array
-    right: Array
+    *stack, blocks, height = tiles.shape
+    X = (tiles["re"] + 1j * tiles["im"]).swapaxes(-2, -3)
+    X = X.reshape(*stack, height, 4 * blocks)[..., : shape[0], : shape[1]]
+    return np.where(np.tri(shape[0], dtype=bool), X, X.conj().swapaxes(-1, -2)) if mixed else X
 
 
 @kernel
 def _sandwich(
-    left: Side, right: Side, work: tuple[Array, Array, Array, Array], states: Array, tall: bool,
-    mixed: bool, sums: Array, path: Array, scratch: _Scratch, stop: Array,
+    left: Side, right: Side, codes: Array, measured: Array, owners: Array, offsets: Array,
+    states: Array, path: Array, sums: Array, tall: bool, room: _Room,
 ) -> None:  # fmt: skip
-    codes, vectors, owners, offsets = work
+    (before, after), mixed = room.vectors, len(room.diagonal) > 0
     for piece in range(len(owners)):
-        x, weights = states[owners[piece]], scratch.weights
-        for i in range(0, path.shape[1] if len(path) else 0, 4):
-            store(path[piece], i, load(x, i))
+        put(before, 1.0, states[owners[piece]])
+        if len(path):
+            put(path[piece], 1.0, before)
         for event in range(offsets[piece], offsets[piece + 1]):
-            if stop[0]:
-                return
             lefts, rights = left.fours[codes[event]], right.fours[codes[event] * mixed]
-            L = scratch.left if _combine(lefts, vectors[event], -1.0, scratch.left) else lefts[0]
-            R = scratch.right if _combine(rights, vectors[event], 1.0, scratch.right) else rights[0]
-            _step(left, L, right, R, x, tall, mixed, scratch)
-            _weigh(scratch.after, x.shape, mixed, weights)
-            if not weights[0] > IMPOSSIBLE:
-                sums[piece, 0] = -math.inf
-                for i in range(len(scratch.after)):
-                    scratch.after[i] = 0.0
+            L = room.left if _project(lefts, measured[event], room.left) else lefts[0]
+            R = room.right if _project(rights, measured[event], room.right) else rights[0]
+            _step(left, L, right, R, tall, mixed, room)
+            normalise(before, after, room.diagonal, IMPOSSIBLE, sums[piece])
+            if sums[piece, 0] == -math.inf or room.stop[0]:
                 break
-            sums[piece, 0] += math.log(weights[0])
-            for j in range(1, len(x)):
-                sums[piece, j] += weights[j] / weights[0] * (1 if mixed else 2)
-            _normalise(scratch.after, weights, mixed, x)
             if mixed:
-                _mirror(x, left.band + right.band)
+                _mirror(room.before, left.band + right.band)
+        put(states[owners[piece]], 1.0, before)
+        if room.stop[0]:
+            return
 
 
 @inlined
-def _combine(fours: Array, vector: Array, sign: float, out: Array) -> bool:
-    """If there are several, set ``out = Σ v_i fours[i]``, with v conjugated if ``sign`` < 0."""
-    for at in range(0, len(out) if len(fours) > 1 else 0, 8):
-        four = spread(0), spread(0)
+def _project(fours: Array, vector: Array, out: Array) -> bool:
+    """Say whether there are several operators, and if so set ``out = Σ v̄_i fours[i]``."""
+    for n in range(len(out) if len(fours) > 1 else 0):
+        four = 0j
         for i in range(len(fours)):
-            v = vector[i]
-            four = _plus(four, _four(fours, i * len(out) + at), v.real, sign * v.imag)
-        _put(out, at, four)
+            four = fused(fours[i, n], conj(vector[i]), four)
+        out[n] = four
     return len(fours) > 1
 
 
 @inlined
 def _step(
-    left: Side, L: Array, right: Side, R: Array, x: Array, tall: bool, mixed: bool,
-    scratch: _Scratch,
-) -> None:  # fmt: skip
-    """Add ``Σ L X R†`` to ``scratch.after``, four rows at a time."""
-    jets, blocks, height, _ = x.shape
-    after, panel, whole, strip = scratch.after, scratch.panel, blocks * height * 8, blocks * 32
+    left: Side, L: Array, right: Side, R: Array, tall: bool, mixed: bool, room: _Room
+) -> None:
+    """Make ``Σ (L X) R†``, four rows at a time."""
+    X, panel, after = room.before, room.panel, room.after
+    jets, blocks, height = X.shape
     for row in range(height // 4):
         wanted = row + 1 if mixed else blocks
         for term in range(left.starts.shape[1]):
             for j in range(jets):
                 for block in range(min(wanted + right.band, blocks)):
-                    source, place = (x, block * height * 8, whole), j * strip + 32 * block
-                    _tile(left, L, (j, term, row), source, panel, place, False, True)
+                    source, out = (X[j, block], X[0, block]), (panel[j], 4 * block, False)
+                    _tile(left, L, (j, term, row), source, out, False, True)
                 for block in range(wanted):
-                    rows, place = (j, term, block), j * whole + (block * height + 4 * row) * 8
+                    source, out = (panel[j], panel[0]), (after[j, block], 4 * row, term > 0)
                     if tall:
-                        _tile(right, R, rows, (panel, 0, strip), after, place, True, True)
+                        _tile(right, R, (j, term, block), source, out, True, True)
                     else:
-                        _tile(right, R, rows, (panel, 0, strip), after, place, True, False)
+                        _tile(right, R, (j, term, block), source, out, True, False)
 
 
 @inlined
 def _tile(
-    side: Side, fours: Array, rows: tuple[int, int, int], source: tuple[Array, int, int],
-    out: Array, place: int, adding: bool, tall: bool,
+    side: Side, fours: Array, rows: tuple[int, int, int], source: tuple[Array, Array],
+    target: tuple[Array, int, bool], conjugate: bool, tall: bool,
 ) -> None:  # fmt: skip
     """Multiply a block of rows by four columns, or by one, and transpose the result.
 
-    Entry j of the jet of a product is ``A x_j + A_j x``. Two such products make a sandwich.
+    Entry j of the jet of a product is ``A x_j + A_j x``, and ``source`` has those two x.
     """
-    (j, term, block), (x, at, stride), (jets, terms, blocks, _) = rows, source, side.starts.shape
-    a = b = c = d = spread(0), spread(0)
+    (j, term, block), (out, at, adding) = rows, target
+    a = b = c = d = 0j
     if adding:
-        a, b = _four(out, place), _four(out, place + 8)
-        c, d = _four(out, place + 16), _four(out, place + 24)
-    for part in range(2 if 0 < j < jets else 1):
-        own, start = 2 * ((part * j * terms + term) * blocks + block), at + (1 - part) * j * stride
-        for n in range(entry(side.starts, own), entry(side.starts, own + 1)):
-            four, i = _four(fours, 8 * n), start + 8 * entry(side.columns, n)
-            a = _plus(a, four, entry(x, i), entry(x, i + 4))
+        a, b, c, d = +out[at], +out[at + 1], +out[at + 2], +out[at + 3]
+    for part in range(2 if 0 < j < len(side.starts) else 1):
+        x, ends = source[part], side.starts[part * j, term, block]
+        for n in range(ends[0], ends[1]):
+            four, row = conj(fours[n]) if conjugate else +fours[n], x[side.columns[n]]
+            a = fused(four, get(row, 0), a)
             if tall:
-                b = _plus(b, four, entry(x, i + 1), entry(x, i + 5))
-                c = _plus(c, four, entry(x, i + 2), entry(x, i + 6))
-                d = _plus(d, four, entry(x, i + 3), entry(x, i + 7))
-    _put(out, place, a)
+                b = fused(four, get(row, 1), b)
+                c = fused(four, get(row, 2), c)
+                d = fused(four, get(row, 3), d)
+    out[at] = a
     if tall:
-        _put(out, place + 8, b)
-        _put(out, place + 16, c)
-        _put(out, place + 24, d)
+        out[at + 1], out[at + 2], out[at + 3] = b, c, d
 
 
 @inlined
-def _weigh(y: Array, shape: tuple[int, int, int, int], mixed: bool, out: Array) -> None:
-    """Set ``out[j]`` to the trace of ``y_j``, or for a ket to ``Re ⟨y|y_j⟩``."""
-    jets, blocks, height, _ = shape
-    whole = blocks * height * 8
-    for j in range(jets):
-        trace, sums = 0.0, spread(0)
-        for p in range(height if mixed else 0):
-            trace += entry(y, j * whole + (p >> 2) * height * 8 + 8 * p + (p & 3))
-        for i in range(0, 0 if mixed else whole, 4):
-            sums = fused(load(y, i), load(y, j * whole + i), sums)
-        out[j] = trace + total(sums)
-
-
-@inlined
-def _normalise(y: Array, weights: Array, mixed: bool, x: Array) -> None:
-    """Move the jet y to x, with the weight 1 at every θ, and leave zeros."""
-    jets, blocks, height, _ = x.shape
-    factor, zero = spread(1 / (weights[0] if mixed else math.sqrt(weights[0]))), spread(0)
-    for j in range(jets - 1, -1, -1):
-        share, shift = spread(weights[j] / weights[0] if j else 0.0), j * blocks * height * 8
-        for block in range(blocks):
-            for i in range((block * height + 4 * block * mixed) * 8, (block + 1) * height * 8, 4):
-                centred = fused_minus(share, load(y, i), load(y, shift + i))
-                store(x, shift + i, flushed(fused(factor, centred, zero)))
-                store(y, shift + i, zero)
-
-
-@inlined
-def _mirror(x: Array, band: int) -> None:
+def _mirror(X: Array, band: int) -> None:
     """Fill in the upper half of Hermitian matrices, as far as the next step reads it."""
-    for j in range(len(x)):
-        for block in range(x.shape[1]):
-            for s in range(4):
-                for p in range(max(4 * (block - band), 0), 4 * block + s):
-                    x[j, block, p, s] = x[j, p >> 2, 4 * block + s, p & 3]
-                    x[j, block, p, 4 + s] = -x[j, p >> 2, 4 * block + s, 4 + (p & 3)]
-                x[j, block, 4 * block + s, 4 + s] = 0.0
-
-
-@inlined
-def _four(array: Array, at: int) -> Any:
-    return load(array, at), load(array, at + 4)
-
-
-@inlined
-def _put(array: Array, at: int, four: Any) -> None:
-    store(array, at, four[0])
-    store(array, at + 4, four[1])
-
-
-@inlined
-def _plus(sums: Any, four: Any, re: float, im: float) -> Any:
-    """Return ``sums + (re + i im) four``."""
-    x, y = spread(re), spread(im)
-    return (
-        fused_minus(y, four[1], fused(x, four[0], sums[0])),
-        fused(y, four[0], fused(x, four[1], sums[1])),
-    )
+    for j in range(len(X)):
+        for q in range(X.shape[2]):
+            for p in range(max(q - q % 4 - 4 * band, 0), q):
+                lanes.put(X[j, q >> 2, p], q & 3, conj(get(X[j, p >> 2, q], p & 3)))
+            X[j, q >> 2, q].im[q & 3] = 0.0

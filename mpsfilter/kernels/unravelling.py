@@ -16,22 +16,10 @@ from typing import NamedTuple
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel, outlined
 from mpsfilter.kernels.diffusion import quantile
-from mpsfilter.kernels.flows import (
-    BLOCK,
-    SPARE,
-    VALUE,
-    Generator,
-    Operators,
-    Room,
-    apply,
-    dot,
-    flow,
-    higher,
-    put,
-    slot,
-)
-from mpsfilter.kernels.quads import fused, load, spread, store
+from mpsfilter.kernels.flows import Generator, Room, flow, hermite
+from mpsfilter.kernels.lanes import abs2
 from mpsfilter.kernels.random import uniform_at
+from mpsfilter.kernels.vectors import Operators, add, apply, dot, imaginary_dot, put
 
 #: What a dropped term may add to an amplitude, and the error in the chance of a click.
 ACCURACY = 1e-12
@@ -44,16 +32,18 @@ _CLICKS, _NOISE = 1 << 61, 1 << 62
 
 
 class Emitter(NamedTuple):
-    """A system. Operator 1 is the displaced A, and the rest the displaced jumps, the watched first.
+    """A system. Operator 0 is the displaced A, and the rest the displaced jumps, the watched first.
 
-    Their strips are sums of those here.
+    Their strips are sums of those here, where each operator is followed by i times itself.
     """
 
-    drift: Array  # (2 + 2 jumps, ·): A, L and iL for each jump, and 1
-    jumps: Array  # (4, ·): L, iL, 1 and i, for one jump after another
+    bare: Array  # (2, strips, BLOCK): A and each L, in their places
+    ones: Array  # the identity, in each of those places
+    pulls: Array  # (jumps, 2, ·, BLOCK): each L, in the place of A
     norms: Array  # of A, and of each L
     turns: Array  # (bins or 1, channels): what multiplies each watched L
     efficiencies: Array  # (channels,)
+    roots: Array  # √1, √2, …
     time: float  # that of one part of a bin
     parts: int
 
@@ -67,11 +57,10 @@ def draw_unravelled(
 
     ``means`` is scratch for each jump, and ``polynomial`` for twice the degree.
     """
-    x, channels, share = room.x, out.shape[1], emitter.parts**-0.5
+    ket, channels, share = room.x[0], out.shape[1], emitter.parts**-0.5
     for run in range(len(keys)):
         key, draw, clicks = keys[run], 0, _CLICKS
-        for i in range(kets.shape[1]):
-            x[BLOCK + maps.places[i]] = kets[run, i]
+        put(ket, 1.0, kets[run])
         for k in range(len(means)):
             means[k] = 0
         for place in range(out.shape[2]):
@@ -88,11 +77,14 @@ def draw_unravelled(
                 if room.stop[0]:
                     return
                 for v in range(channels):
-                    y = _measured(maps, generator, x, count, v, polynomial, uniform_at(key, draw))
+                    degree = _density(generator, room.x, count, v, emitter.roots, polynomial)
+                    y = quantile(polynomial[: degree + 1], uniform_at(key, draw + v))
+                    hermite(y, emitter.roots, polynomial[: degree // 2 + 1])
+                    _project(generator, room.x, count, v, polynomial)
                     y += 2 * (turns[v] * means[v]).real * math.sqrt(emitter.time)
                     out[run, v, place] += share * math.sqrt(emitter.efficiencies[v]) * y
-                    draw += 1
-                put(x, BLOCK, dot(x, BLOCK, BLOCK, maps.size) ** -0.5, BLOCK, maps.size, False)
+                put(ket, 1 / math.sqrt(dot(ket, ket)), ket)
+                draw += channels
             for v in range(channels):  # losing a share of the light only adds noise
                 if emitter.efficiencies[v] < 1:
                     polynomial[0], polynomial[1], polynomial[2] = 1.0, 0.0, 0.0
@@ -105,52 +97,38 @@ def _displace(
     maps: Operators, room: Room, emitter: Emitter, turns: Array, means: Array, first: bool
 ) -> None:
     """Make the jumps ``turn (L − α)``, and A into ``A + ᾱL − |α|²/2``, where α is the mean of L."""
-    x, half, image, moved = room.x, maps.size // 2, slot(maps, 0, SPARE), first
+    ket, image, moved, shift = room.x[0], room.spare[0], first, 0.0
     for k in range(len(means)):
         turn = turns[k] if k < len(turns) else 1 + 0j
         if first or len(emitter.turns) > 1:
-            _set_jump(maps, emitter, k, turn, means[k])
-        apply(maps, room, 2 + k, 1.0, (BLOCK, image), maps.size)
-        real = dot(x, BLOCK, image, maps.size)
-        imaginary = dot(x, BLOCK, image + half, half) - dot(x, BLOCK + half, image, half)
+            _set_operator(maps, emitter, 1 + k, turn, -turn * means[k])
+        apply(maps, 1 + k, ket, image)
+        real, imaginary = dot(ket, image), imaginary_dot(ket, image)
         if (real * real + imaginary * imaginary) * emitter.time > _ASTRAY:
             means[k], moved = means[k] + complex(real, imaginary) * turn.conjugate(), True
-            _set_jump(maps, emitter, k, turn, means[k])
+            _set_operator(maps, emitter, 1 + k, turn, -turn * means[k])
+        shift += abs2(means[k]) / 2
     if moved:
-        _set_drift(maps, emitter, means)
+        _set_operator(maps, emitter, 0, 1 + 0j, complex(-shift))
+        strips = maps.values[: maps.starts[0, 0, -1]]
+        for k in range(len(means)):
+            add(strips, means[k].real, emitter.pulls[k, 0])
+            add(strips, -means[k].imag, emitter.pulls[k, 1])
+            maps.norms[0, 0] += math.sqrt(abs2(means[k])) * emitter.norms[1 + k]
 
 
 @inlined
-def _set_jump(maps: Operators, emitter: Emitter, k: int, turn: complex, mean: complex) -> None:
-    start, end = BLOCK * maps.starts[2 + k, 0], BLOCK * maps.starts[2 + k, -1]
-    at, centre = start - BLOCK * maps.starts[2, 0], -turn * mean
-    for j, factor in enumerate((turn.real, turn.imag, centre.real, centre.imag)):
-        _blend(maps.values, start, end - start, factor, emitter.jumps[j], at, j > 0)
-    maps.norms[2 + k] = emitter.norms[1 + k] + abs(mean)
-
-
-@inlined
-def _set_drift(maps: Operators, emitter: Emitter, means: Array) -> None:
-    start, length, maps.norms[1] = BLOCK * maps.starts[1, 0], emitter.drift.shape[1], 0.0
-    shift = 0.0
-    for j in range(len(emitter.drift)):
-        k, factor, norm = (j - 1) // 2, 1.0, emitter.norms[0]
-        if j == len(emitter.drift) - 1:
-            factor, norm = -shift, 1.0
-        elif j:
-            factor, norm = means[k].real if j % 2 else -means[k].imag, emitter.norms[1 + k]
-            shift += factor * factor / 2
-        _blend(maps.values, start, length, factor, emitter.drift[j], 0, j > 0)
-        maps.norms[1] += abs(factor) * norm
-
-
-@inlined
-def _blend(
-    values: Array, start: int, length: int, factor: float, part: Array, at: int, adding: bool
-) -> None:
-    for i in range(0, length if factor != 0 or not adding else 0, 4):
-        before = load(values, start + i) if adding else spread(0)
-        store(values, start + i, fused(spread(factor), load(part, at + i), before))
+def _set_operator(maps: Operators, emitter: Emitter, k: int, turn: complex, shift: complex) -> None:
+    """Make operator k the bare one times a phase, plus a number."""
+    start, end = maps.starts[k, 0, 0], maps.starts[k, 0, -1]
+    strips = maps.values[start:end]
+    put(strips, turn.real, emitter.bare[0, start:])
+    add(strips, shift.real, emitter.ones[0, start:])
+    if turn.imag:
+        add(strips, turn.imag, emitter.bare[1, start:])
+    if shift.imag:
+        add(strips, shift.imag, emitter.ones[1, start:])
+    maps.norms[k, 0] = emitter.norms[k] + math.sqrt(abs2(shift))
 
 
 @outlined
@@ -158,37 +136,25 @@ def until_jump(
     maps: Operators, generator: Generator, room: Room, count: int, now: float, end: float,
     chance: float,
 ) -> tuple[int, float]:  # fmt: skip
-    """Go on until the weight has fallen to ``chance``, or to the end. Return the terms, and when.
+    """Go on until the weight has fallen to ``chance``, or to the end. Return the count, and when.
 
     The root is found by false position (the Illinois rule), always flowing forward from below.
     """
-    x, size, level = room.x, maps.size, math.log(chance)
+    x, level = room.x, math.log(chance)
     low, high, above, below, last = now, end, -level, 0.0, 0
-    time, kept, saving = end, count, True
+    time, kept = end, count
     for _ in range(200):
-        for m in range(kept):
-            value, spare = slot(maps, m, VALUE), slot(maps, m, SPARE)
-            if saving:
-                put(x, spare, 1.0, value, size, False)
-            if not saving or m:  # the flat mode grows longer
-                degree = 0
-                for v in range(len(generator.ratios)):
-                    degree += generator.powers[m, v]
-                put(x, value, (low / time) ** (degree / 2), spare, size, False)
-        if len(generator.ratios) and generator.ratios[0, 0] != math.sqrt(1 / time):
-            for v in range(len(generator.ratios)):
-                for p in range(generator.ratios.shape[1]):
-                    generator.ratios[v, p] = math.sqrt((p + 1) / time)
-        count, weight = flow(maps, generator, room, kept, time - low, ACCURACY)[0], 0.0
-        for m in range(count):
-            weight += dot(x, slot(maps, m, VALUE), slot(maps, m, VALUE), size)
+        if last >= 0:
+            put(room.spare[:kept], 1.0, x)
+        _lengthen(generator, room, kept, low, time)
+        count = flow(maps, generator, room, kept, time - low, ACCURACY)[0]
+        weight = dot(x[:count], x)
         if (weight > chance and time == end) or room.stop[0]:
             break
         excess = math.log(weight) - level
         if abs(excess) < ACCURACY or high - low < 1e-15 * high:
             break
-        saving = excess > 0
-        if saving:
+        if excess > 0:
             low, above, kept, below, last = time, excess, count, below / (1 + (last > 0)), 1
         else:
             high, below, above, last = time, excess, above / (1 + (last < 0)), -1
@@ -196,77 +162,85 @@ def until_jump(
     return count, time
 
 
+@inlined
+def _lengthen(generator: Generator, room: Room, count: int, then: float, time: float) -> None:
+    """Take the state from the spare, and weight it for flat modes that last until ``time``."""
+    ratios = generator.ratios
+    for m in range(count):
+        photons = _photons(generator, m, len(ratios))
+        put(room.x[m], (then / time) ** (photons / 2) if photons else 1.0, room.spare[m])
+    for v in range(len(ratios) if len(ratios) and ratios[0, 0] != math.sqrt(1 / time) else 0):
+        for p in range(ratios.shape[1]):
+            ratios[v, p] = math.sqrt((p + 1) / time)
+
+
 @outlined
 def apply_jump(
     maps: Operators, generator: Generator, room: Room, count: int, now: float, uniform: float
 ) -> int:
     """Draw a jump, apply it and normalise. Return its number, or −1 if none is possible."""
-    x, size, chosen, total, best = room.x, maps.size, -1, 0.0, 0.0
-    for k in range(len(maps.norms) - 2):
-        weight = 0.0
+    x, image, kept, chosen, total = room.x, room.terms[0, :count], room.spare[:count], -1, 0.0
+    for k in range(len(maps.norms) - 1):
         for m in range(count):
-            image = slot(maps, m, 1)
-            apply(maps, room, 2 + k, 1.0, (slot(maps, m, VALUE), image), size)
-            above = higher(generator, m, k) if k < len(generator.ratios) else count
-            if above < count:
+            apply(maps, 1 + k, x[m], image[m])
+            if k < len(generator.ratios) and generator.raised[k, m] < count:
                 lowering = math.sqrt((generator.powers[m, k] + 1) / now)
-                put(x, image, -lowering, slot(maps, above, VALUE), size, True)
-            weight += dot(x, image, image, size)
+                add(image[m], -lowering, x[generator.raised[k, m]])
+        weight = dot(image, image)
         total += weight
         if uniform * total < weight:  # it replaces the choice so far, and the number is stretched
-            chosen, best, uniform = k, weight, uniform * total / weight
-            for m in range(count):
-                put(x, slot(maps, m, 2), 1.0, slot(maps, m, 1), size, False)
+            chosen, uniform = k, uniform * total / weight
+            put(kept, 1 / math.sqrt(weight), image)
         elif total > weight:
             uniform = (uniform * total - weight) / (total - weight)
-    for m in range(count if chosen >= 0 else 0):
-        put(x, slot(maps, m, VALUE), best**-0.5, slot(maps, m, 2), size, False)
+    if chosen >= 0:
+        put(x[:count], 1.0, kept)
     return chosen
 
 
 @inlined
-def _measured(
-    maps: Operators, generator: Generator, x: Array, count: int, v: int, polynomial: Array,
-    uniform: float,
-) -> float:  # fmt: skip
-    """Draw the quadrature of flat mode v, and leave what remains in the terms that lack it.
+def _density(generator: Generator, x: Array, count: int, v: int, roots: Array, c: Array) -> int:
+    """Write the density of the quadrature of mode v as ``φ Σ c_n He_n``, and return the degree.
 
-    The wave function of m photons is ``√φ He_m / √m!``, and the density is in Hermite polynomials
-    too, since ``He_a He_b = Σ_r r! C(a, r) C(b, r) He_{a+b−2r}``.
+    The wave function of a photons is ``√φ He_a / √a!``, and
+    ``He_a He_b = Σ_r r! C(a, r) C(b, r) He_{a+b−2r}``.
     """
-    degree = 2
-    for order in range(3):
-        polynomial[order] = 0.0
-    for base in range(count):
-        first, a, root_a = base if _is_base(generator, base, v) else count, 0, 1.0
-        while first < count:
-            second, b, root_b = first, a, root_a
-            while second < count:
-                while degree < a + b:
-                    degree += 1
-                    polynomial[degree] = 0.0
-                share = dot(x, slot(maps, first, VALUE), slot(maps, second, VALUE), maps.size)
-                share *= (1 + (a < b)) / (root_a * root_b)
-                for r in range(a + 1):
-                    polynomial[a + b - 2 * r] += share
-                    share *= (a - r) * (b - r) / (r + 1)
-                second, b, root_b = higher(generator, second, v), b + 1, root_b * math.sqrt(b + 1)
-            first, a, root_a = higher(generator, first, v), a + 1, root_a * math.sqrt(a + 1)
-    y = quantile(polynomial[: degree + 1], uniform)
-    for base in range(count):
-        term = higher(generator, base, v) if _is_base(generator, base, v) else count
-        before, value, a = 1.0, y, 1
-        while term < count:
-            put(x, slot(maps, base, VALUE), value, slot(maps, term, VALUE), maps.size, True)
-            before, value = value, (y * value - math.sqrt(a) * before) / math.sqrt(a + 1)
-            term, a = higher(generator, term, v), a + 1
-    return y
+    raised, degree = (
+        generator.raised[v],
+        max(2 * _photons(generator, count - 1, len(generator.ratios)), 2),
+    )
+    for n in range(degree + 1):
+        c[n] = 0.0
+    for first in range(count):
+        if _photons(generator, first, v):  # the earlier modes have been measured, and are empty
+            continue
+        a = b = generator.powers[first, v]
+        second, norm = first, 1.0
+        for p in range(a):
+            norm *= p + 1
+        while second < count:
+            share = (1 + (a < b)) * dot(x[first], x[second]) / norm
+            for r in range(a + 1):
+                c[a + b - 2 * r] += share
+                share *= (a - r) * (b - r) / (r + 1)
+            second, b, norm = raised[second], b + 1, norm * roots[b]
+    return degree
 
 
 @inlined
-def _is_base(generator: Generator, term: int, v: int) -> bool:
-    """Say whether a term has no photon in this mode, nor in those that were measured before."""
+def _project(generator: Generator, x: Array, count: int, v: int, wave: Array) -> None:
+    """Sum over the photons of mode v, with these values of their wave functions, and empty it."""
+    for base in range(count):
+        m = count if _photons(generator, base, v + 1) else generator.raised[v, base]
+        while m < count:
+            add(x[base], wave[generator.powers[m, v]], x[m])
+            m = generator.raised[v, m]
+
+
+@inlined
+def _photons(generator: Generator, m: int, modes: int) -> int:
+    """Return how many photons a coefficient has in so many first modes."""
     photons = 0
-    for w in range(v + 1):
-        photons += generator.powers[term, w]
-    return photons == 0
+    for v in range(modes):
+        photons += generator.powers[m, v]
+    return photons

@@ -9,11 +9,13 @@ from typing import NamedTuple
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.flows import BLOCK, STRIDE, Generator, Operators, Room, dot
+from mpsfilter.kernels.flows import STRIDE, Generator, Room
+from mpsfilter.kernels.lanes import fused
 from mpsfilter.kernels.products import apply, weigh
-from mpsfilter.kernels.quads import fused, load, spread, store
+from mpsfilter.kernels.quads import load, spread, store
 from mpsfilter.kernels.random import uniform_at
 from mpsfilter.kernels.unravelling import apply_jump, until_jump
+from mpsfilter.kernels.vectors import Operators, dot
 
 #: The search starts at 2 to this power of ticks, which is about the model's shortest time scale.
 _FIRST_BIT = 6
@@ -72,23 +74,23 @@ def draw_flowing(
     maps: Operators, generator: Generator, room: Room, labels: Array, dead_times: Array,
     duration: float, patience: int, runs: Runs, run: int, waits: Array, channels: Array,
 ) -> tuple[int, int, bool]:  # fmt: skip
-    """The same for kets with no table, in steps. Operator 1 is A, and the rest are the jumps.
+    """The same for kets with no table, in steps. Operator 0 is A, and the rest are the jumps.
 
     Also give up, and say so, once a wait has taken ``patience`` steps.
     """
-    x, places, made, quiet = room.x, maps.places, 0, 0
+    ket, places, made, quiet = room.x[0, 0], maps.places, 0, 0
     while run < len(runs.keys) and made < len(waits) and quiet < patience and not room.stop[0]:
         key, draw = runs.keys[run], runs.draws[run]
         left = max(duration - runs.elapsed[run] - runs.tails[run], 0.0)
-        most, chosen = min(left, 0.999 * STRIDE / maps.norms[1]), -1
+        most, chosen = min(left, 0.999 * STRIDE / maps.norms[0, 0]), -1
         for i in range(len(places)):
-            x[BLOCK + places[i]] = runs.states[run, i]
+            ket[places[i]] = runs.states[run, i]
         wait = until_jump(maps, generator, room, 1, 0.0, most, uniform_at(key, draw))[1]
         if wait < most:
             chosen = apply_jump(maps, generator, room, 1, wait, uniform_at(key, draw + 1))
-        factor = 1 / math.sqrt(dot(x, BLOCK, BLOCK, maps.size))
+        factor = 1 / math.sqrt(dot(ket, ket))
         for i in range(len(places)):
-            runs.states[run, i] = factor * x[BLOCK + places[i]]
+            runs.states[run, i] = factor * ket[places[i]]
         _pass(runs, run, wait)
         made = _recorded(labels, dead_times, runs, run, chosen, waits, channels, made)
         quiet = 0 if chosen >= 0 or wait == left else quiet + 1
