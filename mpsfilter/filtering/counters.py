@@ -200,7 +200,9 @@ class CounterInstrument(Monitored):
         masks, clicks = np.divmod(np.arange(len(self._clicks)), self.count + 1)
         operators = np.column_stack([masks, np.where(clicks, len(self._dead) + clicks - 1, -1)])
         fields = operators, stretch.values[:, None], np.zeros((0, 0)), np.zeros((0, 0, 0))
-        return followed(maps, np.array([-1]), 0, fields, (0.0, 0.0), stretch, states, path)[0]
+        return followed(
+            maps, np.array([-1]), 0, (*fields, np.zeros(0, bool)), (0.0, 0.0), stretch, states, path
+        )[0]
 
 
 def _checked(wait: float, rate: float) -> float:

@@ -1,5 +1,8 @@
 """`Currents`, as a source."""
 
+from copy import copy
+from functools import cached_property
+
 import numpy as np
 
 from mpsfilter._display import show
@@ -13,13 +16,16 @@ from mpsfilter.dynamics.model import (
     setting_at,
 )
 from mpsfilter.filtering.faults import each_detector
-from mpsfilter.filtering.quadratures import OFFSET, QuadratureInstrument
+from mpsfilter.filtering.quadratures import GLITCH, OFFSET, QuadratureInstrument
 from mpsfilter.filtering.source import Evidence
 from mpsfilter.filtering.walk import Events, Walk
 from mpsfilter.records.currents import Currents, currents_from
 
 #: Up to this many settings of the angles get a table each.
 _SETTINGS = 8
+
+#: An error in the log-likelihood of a run above this is reported.
+_ERROR = 1e-6
 
 
 class CurrentSource(Walk):
@@ -37,8 +43,8 @@ class CurrentSource(Walk):
         self._currents, jumps, self._blind = _sighted(model, currents, jumps)
         codes, values, angles = as_events(_demodulated(model, self._currents, jumps))
         events = Events(codes, values, bins * np.arange(runs + 1), np.arange(runs))
-        instrument = QuadratureInstrument(model, currents.dt, jumps, angles, bins)
-        super().__init__(instrument, events, np.full(runs, bins))
+        self._quadratures = QuadratureInstrument(model, currents.dt, jumps, angles, bins)
+        super().__init__(self._quadratures, events, np.full(runs, bins))
 
     def finish(self, states: Array, legs: Array) -> Array:
         logs = super().finish(states, legs)
@@ -77,7 +83,40 @@ class CurrentSource(Walk):
                 "its density, which is taken as 0. If that θ is plausible, look for a glitch, or "
                 "use narrower bins if the signal of several channels is far above their noise"
             )
+        if (doubted := self._has_outliers(theta, rows, values)).any():
+            errors = np.abs(self._rougher.values([theta], rows[doubted])[0] - values[doubted])
+            if (errors > _ERROR + 1e-12 * np.abs(values[doubted])).any():
+                warn(
+                    f"a bin of run {rows[doubted][errors.argmax()]} is so unlikely at θ = "
+                    f"{show(theta)} that rounding leaves its log-likelihood uncertain by about "
+                    f"{errors.max():.1g}. If that θ is plausible, look for a glitch"
+                )
         return values
+
+    def _has_outliers(self, theta: Parameter, rows: Array, values: Array) -> Array:
+        """Say which runs have a sudden step, or are six times the noise off in most bins."""
+        (_, channels, bins), finite = self._currents.signal.shape, np.isfinite(values)
+        if not finite.any():
+            return finite
+        gain = setting_at(self._model, detection_of(self._model).gain, theta, channels)
+        noise = np.abs(gain) / np.sqrt(self._currents.dt)
+        usual = self._blind[rows] - bins * np.log(np.sqrt(2 * np.pi * np.e) * noise).sum()
+        sudden = (self._steps[rows] > GLITCH * noise).any(axis=1)
+        return finite & (sudden | (values < usual - 18 * bins))
+
+    @cached_property
+    def _steps(self) -> Array:
+        """The largest change from one bin to the next, ``(runs, channels)``."""
+        return np.abs(np.diff(self._currents.signal)).max(axis=2, initial=0)
+
+    @cached_property
+    def _rougher(self) -> "CurrentSource":
+        """The same source, with shorter series, and with every product rounded differently."""
+        other, instrument = copy(self), copy(self._quadratures)
+        instrument.dt *= 1 + 2.0**-48
+        instrument.accuracy *= 100
+        other.instrument = instrument
+        return other
 
     def evidence(self, theta: Parameter) -> Evidence:
         """The residual of a bin is the score of an offset in that bin alone: its innovation."""

@@ -92,14 +92,17 @@ class Hermite:
         couplings: Centred jets of C, ``(jets, settings, variables, D, D)``.
         channels: The channel of each variable.
         spread: A bound on the norm of C, over all its variables together.
+        accuracy: As `ACCURACY`.
 
     Attributes:
         maps: The A_m so far, ``(jets, settings, terms, D, D)``. Adding terms changes none of them.
     """
 
-    def __init__(self, generator: Array, couplings: Array, channels: Array, spread: float) -> None:
+    def __init__(
+        self, generator: Array, couplings: Array, channels: Array, spread: float, accuracy: float
+    ) -> None:
         self._generator, self._couplings, self._channels = generator, couplings, channels
-        self._likely = likely_degree(spread, REACH)
+        self._likely, self._accuracy = likely_degree(spread, REACH), accuracy
         self._spread, self._degree, self._degrees = spread, -1, dict[float, int | None]()
 
     def degree(self, reach: float) -> int | None:
@@ -145,7 +148,7 @@ class Hermite:
         if self._degree < 0:
             return None
         sizes = self._sizes(reach)
-        small = sizes < np.maximum(ACCURACY, 1e-16 * np.maximum.accumulate(sizes))
+        small = sizes < np.maximum(self._accuracy, 1e-16 * np.maximum.accumulate(sizes))
         ends = np.flatnonzero(small[2:-1] & small[3:])
         return int(ends[0]) + 2 if len(ends) else None
 

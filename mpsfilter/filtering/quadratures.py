@@ -24,6 +24,9 @@ TABULATED = 100, 49, 16
 #: For one channel and for two: the spread of the signal, in units of the noise, that is strong.
 _STRONG = 3.5, 2.5
 
+#: A step from one bin to the next, in units of the noise, that may be a glitch.
+GLITCH = 10.0
+
 GAIN, OFFSET, _ANGLE = "gain", "offset", "angle"
 
 
@@ -64,6 +67,8 @@ class QuadratureInstrument(Monitored):
         angles: ``(settings, channels)``.
         length: The number of bins in a run.
     """
+
+    accuracy = ACCURACY
 
     def __init__(
         self, model: Model, dt: float, jumps: Array, angles: Array, length: int = 0
@@ -124,7 +129,9 @@ class QuadratureInstrument(Monitored):
         couplings[0] -= centres[:, :, None, None] * np.eye(self.size)
         spreads = np.linalg.svd(couplings[0], compute_uv=False).max(axis=(0, 2))
         spread, count = float(np.linalg.norm(spreads)), len(spreads)
-        expansion: Hermite | Fourier = Hermite(generator[:, 0], couplings, self.channels, spread)
+        expansion: Hermite | Fourier = Hermite(
+            generator[:, 0], couplings, self.channels, spread, self.accuracy
+        )
         if not self._turning.any() and count <= len(_STRONG) and spread > _STRONG[count - 1]:
             if (spreads + 9).prod() > 2000:
                 raise ValueError(
@@ -173,7 +180,7 @@ class QuadratureInstrument(Monitored):
         (calibration, maps), count = ready, len(self._jumps)
         degree = highest_degree(count, states.shape[1] * length_of(maps), DEGREE)
         variables, fields = np.r_[-1, self.channels], self._fields(ready, stretch)
-        limits, lengths = (ACCURACY, RESOLVED), np.diff(stretch.offsets)
+        limits, lengths = (self.accuracy, RESOLVED), np.diff(stretch.offsets)
         sums, complete = followed(maps, variables, degree, fields, limits, stretch, states, path)
         if not complete and degree < DEGREE:
             raise ValueError(
@@ -193,7 +200,22 @@ class QuadratureInstrument(Monitored):
             drifts[:, :, c] -= np.outer(x[:, c], rate) if is_gain else rate
         couplings = 1 + np.arange(self._phases.size).reshape(settings, -1)
         operators = np.pad(couplings, [(0, 0), (1, 0)])
-        return operators, x, np.zeros((0, 0)) if factors is None else factors, drifts
+        fine = _before_glitches(x, stretch.offsets)
+        return (
+            operators,
+            x,
+            np.zeros((0, 0)) if factors is None else factors,
+            drifts,
+            fine,
+        )
+
+
+def _before_glitches(x: Array, offsets: Array) -> Array:
+    """Say which bins have a glitch later in their piece."""
+    steps = np.abs(np.diff(x, axis=0, append=x[-1:])).max(axis=1) > GLITCH
+    steps[offsets[1:] - 1] = False
+    passed = np.append(0, steps.cumsum())
+    return passed[:-1] < np.repeat(passed[offsets[1:]], np.diff(offsets))
 
 
 def phase_factors(angles: Array) -> Array:

@@ -82,7 +82,7 @@ class Source(ABC):
         """Return what `goodness` needs."""
 
     def careful(self, theta: Parameter, rows: Array, values: Array) -> Array:
-        """Look again at any of these values that is −inf, before a user sees it."""
+        """Look again at any of these values that is −inf or in doubt, before a user sees it."""
         return values
 
     def obstacle(self, theta: Parameter) -> str:

@@ -150,6 +150,7 @@ class Likelihood(Summarised):
         return pool
 
     def _check(self, theta: Parameter) -> None:
+        self(theta)  # which warns of a value that is in doubt
         for part in self._parts:
             part.check_once(theta, again=True)
 

@@ -133,7 +133,7 @@ def _through_source(model: Model, records: Any, thetas: Array, vector: bool, thr
     values = Share(source, rows, threads).values(points)
     if source.failure is not None:
         raise source.failure
-    for j in np.flatnonzero(np.isneginf(values).any(axis=1)):
+    for j in range(len(points)):
         values[j] = source.careful(points[j], rows, values[j])
     if values.size:
         source.check(points[values.sum(axis=1).argmax()])

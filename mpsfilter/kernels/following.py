@@ -36,6 +36,7 @@ class Events(NamedTuple):
     values: Array  # (events, 1 or channels): the wait, or the signal
     factors: Array  # (events, parts of the C), or no rows if all are 1
     drifts: Array  # (events, jets, channels): the slopes of the signal, or no rows if all are 0
+    fine: Array  # (bins,): whether a glitch follows, which will rest on tiny parts of the state
     tolerance: float  # of a bin
     floor: float  # a bin's density must be this many times the size of its terms
     circle: Generator  # the same generator for j = −iq, on a real and an imaginary part
@@ -114,9 +115,10 @@ def _bin(
 
     An unlikely one rests on small parts of the state, so it is done again more finely.
     """
-    before, after, tolerance = room.spare[0], room.spare[1], events.tolerance
+    before, after = room.spare[0], room.spare[1]
     put(before, 1.0, room.x[0])
     log = _centre(maps, generator, room, events, event)
+    tolerance = events.tolerance * (1e-8 if events.fine[event] and log > -20 else 1)
     for _ in range(2):
         put(room.x[0], 1.0, before)
         count, complete = flow(maps, generator, room, 1, 1.0, tolerance)
