@@ -62,22 +62,20 @@ class Unravelled:
 
     def _lay_out(self, A: Array, L: Array, turning: bool) -> tuple[Array, Array, Array]:
         """Return the strips that an `Emitter` begins with. Numbers show where each entry goes."""
-        one = np.eye(len(A))
-        sums = [[A, one, *L], *([x, one] for x in L)]
-        parts = [on_kets(np.array([(x, 1j * x) for x in terms])) for terms in sums]
-        parts[0][:2, 1] = 0  # nothing multiplies these by i
-        for part in parts[1:]:
-            part[0, 1] *= turning
+        i, none = 1j * np.eye(len(A)), 0 * A
+        sums = [[A, none, none, *(z * x for x in L for z in (1, 1j))]]
+        sums += [[x, 1j * turning * x, i] for x in L]
+        parts = [on_kets(np.array(terms)) for terms in sums]
         numbers = np.arange(1.0, 4 * A.size + 1).reshape(2 * len(A), -1)
-        patterns = [[from_matrix(numbers * part.any(axis=(0, 1)))] for part in parts]
+        patterns = [[from_matrix(numbers * part.any(axis=0))] for part in parts]
         self._maps = maps = laid_out(patterns, len(numbers), True)
         places = np.split(maps.values.astype(int), maps.starts[1:, 0, 0])
         strips = [
-            np.pad(part.reshape(len(part), 2, -1), [(0, 0), (0, 0), (1, 0)])[:, :, own]
+            np.pad(part.reshape(len(part), -1), [(0, 0), (1, 0)])[:, own]
             for part, own in zip(parts, places, strict=True)
         ]
-        bare, ones = np.concatenate([each[:2] for each in strips], axis=2)
-        return bare, ones, strips[0][2:]
+        whole = np.concatenate([each[:3] for each in strips], axis=1)
+        return whole[:2], whole[2], strips[0][3:].reshape(len(L), 2, -1)
 
     def fill(self, keys: Array, out: Array) -> None:
         """Write the signals of these trajectories over zeros ``(runs, channels, bins)``."""

@@ -199,10 +199,8 @@ class CounterInstrument(Monitored):
         _checked(stretch.values.max(), 8 * maps.norms[0, 0])
         masks, clicks = np.divmod(np.arange(len(self._clicks)), self.count + 1)
         operators = np.column_stack([masks, np.where(clicks, len(self._dead) + clicks - 1, -1)])
-        fields = operators, stretch.values[:, None], np.zeros((0, 0)), np.zeros((0, 0, 0))
-        return followed(
-            maps, np.array([-1]), 0, (*fields, np.zeros(0, bool)), (0.0, 0.0), stretch, states, path
-        )[0]
+        fields = {"operators": operators, "values": stretch.values[:, None]}
+        return followed(maps, np.array([-1]), 0, fields, stretch, states, path)[0]
 
 
 def _checked(wait: float, rate: float) -> float:

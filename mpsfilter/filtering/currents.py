@@ -81,7 +81,7 @@ class CurrentSource(Walk):
             warn(
                 f"a bin of run {lost[0]} is so unlikely at θ = {show(theta)} that rounding hides "
                 "its density, which is taken as 0. If that θ is plausible, look for a glitch, or "
-                "use narrower bins if the signal of several channels is far above their noise"
+                "use narrower bins if the signal can be far above the noise"
             )
         if (doubted := self._has_outliers(theta, rows, values)).any():
             errors = np.abs(self._rougher.values([theta], rows[doubted])[0] - values[doubted])

@@ -11,7 +11,7 @@ by the same centre first. A channel whose angle turns has two variables, j cos �
 """
 
 import math
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +20,7 @@ from mpsfilter._types import Array
 from mpsfilter.filtering.series import count_monomials, flowed, linear, monomials, squared
 from mpsfilter.kernels.compile import given
 from mpsfilter.kernels.encoding import polynomials
+from mpsfilter.kernels.following import TAIL
 
 #: The series is made for |x| up to this, and again for 1.5, 1.5², … times as much if need be.
 REACH = 6.0
@@ -210,6 +211,18 @@ class Hermite:
         return Weights(values, logs, RESOLVED * (np.abs(values) @ self._norms[: values.shape[1]]))
 
 
+@lru_cache(maxsize=8)
+def fourier_nodes(halves: tuple[float, ...]) -> tuple[Array, Array]:
+    """Return the trapezoid rule for ``∫ dq/2π exp(−q²/2) Re …``, for signals within ±``halves``."""
+    axes = (step * np.arange(-(8.7 // step), 8.7 // step + 1) for step in np.pi / np.array(halves))
+    grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(halves))
+    grid = grid[len(grid) // 2 :]  # the other half is the complex conjugate
+    nodes = grid[(grid**2).sum(axis=1) < 8.7**2]
+    shares = 2 * np.exp(-0.5 * (nodes**2).sum(axis=1)) / math.prod(2 * half for half in halves)
+    shares[0] /= 2
+    return nodes, shares
+
+
 class Fourier:
     """``K(x) = ∫ dq/2π exp(iq·x − q²/2) exp(G − iq·C)``, by the trapezoid rule, for fixed angles.
 
@@ -217,14 +230,8 @@ class Fourier:
     """
 
     def __init__(self, generator: Array, couplings: Array, spreads: Array) -> None:
-        self._generator, self._couplings, self._halves = generator, couplings, spreads + 9
-        steps = np.pi / self._halves
-        axes = (step * np.arange(-(8.7 // step), 8.7 // step + 1) for step in steps)
-        grid = np.stack(np.meshgrid(*axes, indexing="ij"), axis=-1).reshape(-1, len(steps))
-        grid = grid[len(grid) // 2 :]  # the other half is the complex conjugate
-        self._nodes = grid[(grid**2).sum(axis=1) < 8.7**2]
-        self._shares = 2 * np.exp(-0.5 * (self._nodes**2).sum(axis=1)) / (2 * self._halves).prod()
-        self._shares[0] /= 2
+        self._generator, self._couplings, self._halves = generator, couplings, spreads + TAIL
+        self._nodes, self._shares = fourier_nodes(tuple(self._halves))
 
     @cached_property
     def maps(self) -> Array:
@@ -249,7 +256,7 @@ class Fourier:
 
     def weights(self, bins: Bins, lowered: int | None = None, brief: bool = False) -> Weights:
         """Return cos q·x and sin q·x, or minus their derivatives along one channel."""
-        waves = np.exp(1j * (bins.x[:, None] * self._nodes).sum(axis=2))
+        waves = np.exp(1j * (bins.x[:, None] * self._nodes).sum(axis=2), order="C")
         waves[(np.abs(bins.x) > self._halves).any(axis=1)] = 0
         if lowered is not None:
             waves *= -1j * self._nodes[:, lowered]

@@ -103,24 +103,24 @@ def lindblad_sides(H: Array, L: Array, rates: Array) -> Array:
 
 
 def followed(
-    maps: Operators, variables: Array, degree: int, fields: Parts, limits: tuple[float, float],
-    stretch: Stretch, states: Array, path: Array,
+    maps: Operators, variables: Array, degree: int, fields: dict[str, Any], stretch: Stretch,
+    states: Array, path: Array,
 ) -> tuple[Array, bool]:  # fmt: skip
     """Do what `Instrument.advance` does with no table, and say if every series had room.
 
-    ``fields`` and ``limits`` follow the codes in `Events`. The first three are for `workspace`.
+    The first three arguments are for `workspace`, and the ``fields`` for `Events`.
     """
     maps, generator, room = workspace(maps, variables, degree)
     channels = len(generator.ratios)
     cycle = np.tile([[0], [1]], channels), np.tile([1, 0], (channels, 1))
-    circle = Generator(*generator[:4], np.zeros((channels, 2)), *map(given, cycle))
-    scratch = np.zeros(channels), np.zeros(generator.ratios.shape)
-    codes = np.asarray(stretch.codes, np.int32)
-    arrays: list[Any] = [*map(given, (codes, *fields)), *limits, circle, *scratch]
+    circle = Generator(*generator[:3], np.zeros((channels, 2)), *map(given, cycle))
+    fields = {name: x if np.isscalar(x) else given(x) for name, x in fields.items()}
+    codes, hermites = given(np.asarray(stretch.codes, np.int32)), np.zeros(generator.ratios.shape)
+    events = Events(circle, np.zeros(channels), hermites, codes, **fields)
     used, owners = np.unique(stretch.owners, return_inverse=True)
     vectors, pieces = as_laid_out(maps, states[used]), map(given, (owners, stretch.offsets))
     sums, kept = np.zeros((len(owners), states.shape[1])), np.empty((len(path), *vectors.shape[1:]))
-    complete = follow(maps, generator, room, Events(*arrays), *pieces, vectors, kept, sums)
+    complete = follow(maps, generator, room, events, *pieces, vectors, kept, sums)
     raise_if_stopped()
     states[used] = vectors[..., maps.places]
     if len(path):

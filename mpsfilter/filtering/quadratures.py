@@ -8,12 +8,21 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.model import Model, detection_of
-from mpsfilter.filtering.expansions import ACCURACY, DEGREE, RESOLVED, Bins, Fourier, Hermite
+from mpsfilter.filtering.expansions import (
+    ACCURACY,
+    DEGREE,
+    RESOLVED,
+    Bins,
+    Fourier,
+    Hermite,
+    fourier_nodes,
+)
 from mpsfilter.filtering.faults import Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
 from mpsfilter.filtering.series import count_monomials
 from mpsfilter.filtering.strips import highest_degree, length_of
+from mpsfilter.kernels.following import TAIL
 from mpsfilter.kernels.products import NO_LOOKUPS, Program, tabulated
 from mpsfilter.kernels.vectors import Operators
 from mpsfilter.numerics.jets import Parts
@@ -23,6 +32,9 @@ TABULATED = 100, 49, 16
 
 #: For one channel and for two: the spread of the signal, in units of the noise, that is strong.
 _STRONG = 3.5, 2.5
+
+#: The product of the channels' ranges that a Fourier integral may span.
+_WIDEST = 2000
 
 #: A step from one bin to the next, in units of the noise, that may be a glitch.
 GLITCH = 10.0
@@ -133,7 +145,7 @@ class QuadratureInstrument(Monitored):
             generator[:, 0], couplings, self.channels, spread, self.accuracy
         )
         if not self._turning.any() and count <= len(_STRONG) and spread > _STRONG[count - 1]:
-            if (spreads + 9).prod() > 2000:
+            if (spreads + TAIL).prod() > _WIDEST:
                 raise ValueError(
                     f"the model's signal is {spread:.3g} times the noise of a bin, which is too "
                     "strong to follow. Are dt and the model's rates in the same units?"
@@ -180,8 +192,8 @@ class QuadratureInstrument(Monitored):
         (calibration, maps), count = ready, len(self._jumps)
         degree = highest_degree(count, states.shape[1] * length_of(maps), DEGREE)
         variables, fields = np.r_[-1, self.channels], self._fields(ready, stretch)
-        limits, lengths = (self.accuracy, RESOLVED), np.diff(stretch.offsets)
-        sums, complete = followed(maps, variables, degree, fields, limits, stretch, states, path)
+        lengths = np.diff(stretch.offsets)
+        sums, complete = followed(maps, variables, degree, fields, stretch, states, path)
         if not complete and degree < DEGREE:
             raise ValueError(
                 f"{count} channels are too many for bins this wide: each would take a "
@@ -192,22 +204,26 @@ class QuadratureInstrument(Monitored):
             sums -= is_gain * np.outer(lengths, rate)
         return sums
 
-    def _fields(self, ready: Flowing, stretch: Stretch) -> Parts:
+    def _fields(self, ready: Flowing, stretch: Stretch) -> dict[str, Any]:
         (calibration, maps), count, settings = ready, len(self._jumps), len(self._phases)
         (_, factors), x = self.bins(calibration, stretch.values, np.zeros((1, len(self.channels))))
         drifts = np.zeros((len(x) * bool(calibration.changes), maps.norms.shape[1], count))
         for c, is_gain, rate in calibration.changes:
             drifts[:, :, c] -= np.outer(x[:, c], rate) if is_gain else rate
         couplings = 1 + np.arange(self._phases.size).reshape(settings, -1)
-        operators = np.pad(couplings, [(0, 0), (1, 0)])
-        fine = _before_glitches(x, stretch.offsets)
-        return (
-            operators,
-            x,
-            np.zeros((0, 0)) if factors is None else factors,
-            drifts,
-            fine,
-        )
+        norms = maps.norms[couplings, 0].max(axis=0)
+        spreads = np.ceil(np.bincount(self.channels, norms))
+        fields = {
+            "operators": np.pad(couplings, [(0, 0), (1, 0)]),
+            "values": x,
+            "factors": np.ones(x.shape) if factors is None else factors,
+            "drifts": drifts,
+            "fine": _before_glitches(x, stretch.offsets),
+            "spreads": spreads,
+        }
+        if count <= len(_STRONG) and (spreads + TAIL).prod() <= _WIDEST:
+            fields["nodes"], fields["shares"] = fourier_nodes(tuple(spreads + TAIL))
+        return fields | {"tolerance": self.accuracy, "floor": RESOLVED}
 
 
 def _before_glitches(x: Array, offsets: Array) -> Array:

@@ -173,7 +173,6 @@ def workspace(maps: Operators, variables: Array, degree: int) -> tuple[Operators
         np.arange(summands),
         given(variables),
         np.ones(summands),
-        np.zeros(summands),
         np.ones((count, degree + 2)),
         given(powers),
         given(raised),
@@ -192,6 +191,7 @@ def workspace(maps: Operators, variables: Array, degree: int) -> tuple[Operators
     )
     values, d = aligned(maps.values.shape), len(maps.diagonal)
     values[:] = maps.values
+    shifts = np.zeros(maps.norms.shape)
     scratch = np.zeros(2 * jets * summands * terms, PRODUCT), np.zeros((3, d, d), complex)
-    fixed: list[Any] = [*map(given, maps[:-4])]  # pickling drops the arrays' flags
-    return Operators(*[*fixed, values, maps.norms.copy(), *scratch]), generator, room
+    fixed: list[Any] = [*map(given, maps[:-5])]  # pickling drops the arrays' flags
+    return Operators(*[*fixed, values, maps.norms.copy(), shifts, *scratch]), generator, room

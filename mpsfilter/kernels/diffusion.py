@@ -11,6 +11,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel
+from mpsfilter.kernels.encoding import weight_by
 from mpsfilter.kernels.products import apply, mix, weigh
 from mpsfilter.kernels.random import uniform_at
 
@@ -87,7 +88,7 @@ def _draw_bin(
     for m in range(len(weights)):
         weights[m] = 1.0
     for v in range(len(powers)):
-        _weight_by(factors[place, v], 0.0, powers[v], polynomial, weights)
+        weight_by(factors[place, v], 0.0, powers[v], polynomial, weights)
     for channel in range(len(x)):
         for order in range(degree + 1):
             polynomial[order] = 0.0
@@ -95,18 +96,7 @@ def _draw_bin(
             if lasts[m] <= channel:
                 polynomial[orders[channel, m]] += weights[m] * traces[m]
         x[channel] = quantile(polynomial, uniform_at(key, draw + channel))
-        _weight_by(x[channel], 1.0, orders[channel], polynomial, weights)
-
-
-@inlined
-def _weight_by(x: float, hermite: float, orders: Array, values: Array, weights: Array) -> None:
-    """Multiply each weight by a power of x or, if ``hermite`` is 1, by a Hermite polynomial."""
-    before, value, order = 0.0, 1.0, 0.0
-    for m in range(len(values)):
-        values[m] = value
-        before, value, order = value, x * value - order * before, order + hermite
-    for m in range(len(weights)):
-        weights[m] *= values[orders[m]]
+        weight_by(x[channel], 1.0, orders[channel], polynomial, weights)
 
 
 @inlined

@@ -3,7 +3,7 @@
 import math
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import kernel
+from mpsfilter.kernels.compile import inlined, kernel
 from mpsfilter.kernels.quads import entry
 
 
@@ -34,16 +34,22 @@ def polynomials(x: Array, hermite: int, orders: Array, values: Array, out: Array
 
     It is Hermite's for the first ``hermite`` factors, and a plain power for the rest.
     """
-    terms = out.shape[1]
     for e in range(len(x)):
+        for t in range(out.shape[1]):
+            out[e, t] = 1.0
         for f in range(len(orders)):
-            before, value = 0.0, 1.0
-            for m in range(len(values)):
-                values[m] = value
-                before, value = value, x[e, f] * value - (m if f < hermite else 0) * before
-            for t in range(terms):
-                factor = entry(values, entry(orders, f * terms + t))
-                out[e, t] = out[e, t] * factor if f else factor
+            weight_by(x[e, f], 1.0 * (f < hermite), orders[f], values, out[e])
+
+
+@inlined
+def weight_by(x: float, hermite: float, orders: Array, values: Array, weights: Array) -> None:
+    """Multiply each weight by a power of x or, if ``hermite`` is 1, by a Hermite polynomial."""
+    before, value, order = 0.0, 1.0, 0.0
+    for m in range(len(values)):
+        values[m] = value
+        before, value, order = value, x * value - order * before, order + hermite
+    for m in range(len(weights)):
+        weights[m] *= entry(values, entry(orders, m))
 
 
 @kernel

@@ -17,7 +17,7 @@ from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, outlined
 from mpsfilter.kernels.lanes import fused
 from mpsfilter.kernels.quads import BLOCK, block, store, total
-from mpsfilter.kernels.vectors import Operators, Product, clear, dot, enlist, multiply, put
+from mpsfilter.kernels.vectors import Operators, Product, clear, dot, enlist, multiply, norm, put
 
 #: The most that a step may be, times the norm of G. Beyond that, the series would lose digits.
 STRIDE = 6.0
@@ -30,12 +30,11 @@ _SLOPES = 1e-2
 
 
 class Generator(NamedTuple):
-    """``G + Σ j_v C_v``, as a sum of ``factor (operator + shift)``."""
+    """``G + Σ j_v C_v``, as a sum of operators times factors."""
 
     operators: Array
     variables: Array  # for each of those, v, or −1 for a part of G
     factors: Array
-    shifts: Array
     ratios: Array  # (variables, degree): the weight of the next power of j_v, over that of this one
     powers: Array  # (coefficients, variables): m
     raised: Array  # (variables, coefficients): the number of m + v, or one past the last
@@ -67,8 +66,8 @@ def flow(
     for v in range(len(bounds)):
         bounds[v] = 0.0
     for s in range(len(generator.factors)):
-        norm = maps.norms[generator.operators[s], 0] + abs(generator.shifts[s])
-        bounds[1 + generator.variables[s]] += abs(generator.factors[s]) * norm
+        size = abs(generator.factors[s]) * norm(maps, generator.operators[s], 0)
+        bounds[1 + generator.variables[s]] += size
     steps = max(math.ceil(time * bounds[0] / STRIDE), 1)
     for _ in range(steps):
         _begin(maps, generator, room, count, time / steps)
@@ -77,9 +76,8 @@ def flow(
             n += 1
             step = time / steps / n
             growth *= step * bounds[0]  # of the fastest mode, which must not be left to swell
-            limits = (
-                (tolerance, growth > 0.4) if tolerance else (math.inf, growth > 1e-16 or n < 15)
-            )
+            regardless = growth > 0.4 if tolerance else growth > 1e-16 or n < 15
+            limits = tolerance if tolerance else math.inf, regardless
             count, products, fits = _plan(maps, generator, room, count, n, step, limits)
             complete &= fits
             if not products:
@@ -96,7 +94,7 @@ def _begin(maps: Operators, generator: Generator, room: Room, count: int, time: 
     for j in range(1, len(scales)):
         most = math.sqrt(dot(x[0, j], x[0, j]))
         for s in range(len(generator.factors)):
-            most += time * abs(generator.factors[s]) * maps.norms[generator.operators[s], j]
+            most += time * abs(generator.factors[s]) * norm(maps, generator.operators[s], j)
         scales[j] = (_SLOPES / most) * (_SLOPES / most) if most > 1e-140 else 0.0
     for m in range(count):
         put(room.terms[0, m], 1.0, x[m])
@@ -126,9 +124,8 @@ def _plan(
                 continue
             ratio = generator.ratios[v, generator.powers[m, v]] if v >= 0 else 1.0
             target, gain = generator.raised[v, m] if v >= 0 else m, ratio * reach
-            if old[m] * gain * gain <= tolerance * tolerance and not (
-                regardless and target < known
-            ):
+            matters = old[m] * gain * gain > tolerance * tolerance
+            if not (matters or (regardless and target < known)):
                 continue
             if target == len(new):
                 fits = False
@@ -136,8 +133,8 @@ def _plan(
             while count <= target:
                 clear(room.x[count])
                 new[count], count = -1.0, count + 1
-            places, adding = (m * jets * size, target * jets * size), new[target] == 0
-            whole = Product(operator, *places, step * ratio * factor, generator.shifts[s], adding)
+            places = m * jets * size, target * jets * size
+            whole = Product(operator, *places, step * ratio * factor, new[target] == 0)
             products, new[target] = enlist(maps, products, whole, (jets, size)), 0.0
     return count, products, fits
 
@@ -169,3 +166,12 @@ def hermite(y: float, ratios: Array, out: Array) -> None:
     for p in range(len(out)):
         out[p], shrink = value, 1 / ratios[p]
         before, value = shrink * value, shrink * (y * value - p * before)
+
+
+@inlined
+def degree(generator: Generator, m: int, variables: int) -> int:
+    """Return the degree of a coefficient in so many first variables."""
+    powers = 0
+    for v in range(variables):
+        powers += generator.powers[m, v]
+    return powers

@@ -7,22 +7,25 @@ of the two formulas there, with the signal and each C centred on the state's own
 import math
 from typing import NamedTuple
 
+import numpy as np
+
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.flows import STRIDE, Generator, Room, flow, hermite
+from mpsfilter.kernels.compile import given, inlined, kernel
+from mpsfilter.kernels.flows import STRIDE, Generator, Room, degree, flow, hermite
 from mpsfilter.kernels.vectors import Operators, add, apply, clear, dot, normalise, put, weigh
 
 #: For each channel, the terms of a series may be this many times the density of pure noise.
 _STRONG = 1e3
 
-#: In units of the noise: the tails of the signal end here, and so do those of its transform.
-_TAIL = 8.7
-
-#: The widest range of signals that is integrated over, for one channel.
-_WIDEST = 2000
+#: In units of the noise, a signal's tails end so far beyond its mean.
+TAIL = 9
 
 #: A weight below this is about to underflow.
 _LEAST = 1e-290
+
+
+def _none(axes: int, kind: type = float) -> Array:
+    return given(np.zeros((0,) * axes, kind))
 
 
 class Events(NamedTuple):
@@ -31,17 +34,20 @@ class Events(NamedTuple):
     The generator of a bin is G, and then the parts of the C.
     """
 
-    codes: Array
-    operators: Array  # for each code, those of the generator, and then that of a click or −1
-    values: Array  # (events, 1 or channels): the wait, or the signal
-    factors: Array  # (events, parts of the C), or no rows if all are 1
-    drifts: Array  # (events, jets, channels): the slopes of the signal, or no rows if all are 0
-    fine: Array  # (bins,): whether a glitch follows, which will rest on tiny parts of the state
-    tolerance: float  # of a bin
-    floor: float  # a bin's density must be this many times the size of its terms
     circle: Generator  # the same generator for j = −iq, on a real and an imaginary part
     y: Array  # scratch for the centred signal
     hermites: Array  # and for its polynomials, in the shape of the generator's ratios
+    codes: Array
+    operators: Array  # for each code, those of the generator, and then that of a click or −1
+    values: Array  # (events, 1 or channels): the wait, or the signal
+    factors: Array = _none(2)  # (bins, parts of the C)
+    drifts: Array = _none(3)  # (bins, jets, channels): the slopes of the signal, if it has any
+    fine: Array = _none(1, bool)  # (bins,): whether a glitch follows, which rests on tiny parts
+    nodes: Array = _none(2)  # (·, channels): the q of the Fourier integral, unless too many
+    shares: Array = _none(1)  # their weights
+    spreads: Array = _none(1)  # (channels,): bounds on the C
+    tolerance: float = 0.0
+    floor: float = 0.0  # a bin's density must be this many times the size of its terms
 
 
 @kernel
@@ -122,9 +128,10 @@ def _bin(
     for _ in range(2):
         put(room.x[0], 1.0, before)
         count, complete = flow(maps, generator, room, 1, 1.0, tolerance)
-        scale = _hermite_sum(generator, room.x, count, events, event, after)
+        scale = _hermite_sum(generator, room.x, count, events, after)
         weak = complete and scale * math.exp(log) < _STRONG ** min(len(events.y), 2)
-        if not weak and _fourier_sum(maps, room, events, event, before, after):
+        if not weak and len(events.nodes):
+            _fourier_sum(maps, room, events, events.values[event], before, after)
             scale, complete, log = 1.0, True, 0.0
             break
         size = weigh(after[0], after[0], maps.diagonal) / scale
@@ -138,17 +145,22 @@ def _bin(
 
 @inlined
 def _centre(maps: Operators, generator: Generator, room: Room, events: Events, event: int) -> float:
-    """Take the mean ``Tr C_v ρ`` from each C_v, and from the signal to leave y. Return log φ(y)."""
-    (operators, variables, factors, shifts, ratios, _, _), image = generator, room.spare[1, :1]
-    log = 0.0
+    """Take the mean ``Tr C_v ρ`` from each C_v, and from the signal to leave y. Return log φ(y).
+
+    A slope of the signal is taken from C_v too. The squares of its factors add up to 1.
+    """
+    (operators, variables, factors, ratios, _, _), image, log = generator, room.spare[1, :1], 0.0
     for v in range(len(events.y)):
         y = events.values[event, v]
         for s in range(len(operators)):
             if variables[s] == v:
+                shift = maps.shifts[operators[s]]
+                shift[0], factors[s] = 0.0, events.factors[event, s - 1]
                 apply(maps, operators[s], room.x[0], image)
-                factors[s] = events.factors[event, s - 1] if len(events.factors) else 1.0
-                shifts[s] = -weigh(image, image, maps.diagonal)
-                y += factors[s] * shifts[s]
+                shift[0] = -weigh(image, image, maps.diagonal)
+                y += factors[s] * shift[0]
+                for j in range(1, len(shift) if len(events.drifts) else 0):
+                    shift[j] = -factors[s] * events.drifts[event, j, v]
         events.y[v], log = y, log - (y * y + math.log(2 * math.pi)) / 2
         for p in range(ratios.shape[1]):  # their product bounds |He(y)|, which turns at p = y²/4
             ratios[v, p] = math.sqrt(min(y * y, 1e50) * (4 * p <= y * y) + p + 1)
@@ -156,89 +168,42 @@ def _centre(maps: Operators, generator: Generator, room: Room, events: Events, e
 
 
 @inlined
-def _hermite_sum(
-    generator: Generator, x: Array, count: int, events: Events, event: int, out: Array
-) -> float:
-    """Set ``out = Σ_m He_m(y) x_m``, and return the size of its terms.
-
-    Where the signal has a slope, ``−∂(φ He_m) = φ He_{m+1}`` gives a further part of the jet.
-    """
-    ratios, powers, channels, scale, top = generator.ratios, generator.powers, len(events.y), 0.0, 2
-    for v in range(channels):
-        top += powers[count - 1, v]
-    for v in range(channels):
-        hermite(events.y[v], ratios[v], events.hermites[v, :top])
+def _hermite_sum(generator: Generator, x: Array, count: int, events: Events, out: Array) -> float:
+    """Set ``out = Σ_m He_m(y) x_m``, and return the size of its terms."""
+    top, scale = degree(generator, count - 1, len(events.y)), 0.0
+    for v in range(len(events.y)):
+        hermite(events.y[v], generator.ratios[v], events.hermites[v, : top + 1])
     clear(out)
     for m in range(count):
-        for moved in range(-1, channels if len(events.drifts) else 0):
-            weight = 1.0
-            for v in range(channels):
-                p, he = powers[m, v], events.hermites[v]
-                weight *= ratios[v, p] * he[p + 1] if v == moved else he[p]
-            if moved < 0:
-                add(out, weight, x[m])
-                scale += abs(weight) * math.sqrt(dot(x[m, 0], x[m, 0]))
-            for j in range(1, len(out) if moved >= 0 else 0):
-                add(out[j], -weight * events.drifts[event, j, moved], x[m, 0])
+        weight = 1.0
+        for v in range(len(events.y)):
+            weight *= events.hermites[v, generator.powers[m, v]]
+        add(out, weight, x[m])
+        scale += abs(weight) * math.sqrt(dot(x[m, 0], x[m, 0]))
     return scale
 
 
 @inlined
 def _fourier_sum(
-    maps: Operators, room: Room, events: Events, event: int, state: Array, out: Array
-) -> bool:
-    """Set ``out = ∫ dq/2π exp(iq·y − q²/2) exp(G − iq·C) ρ``, unless the nodes are too many.
-
-    The trapezoid rule adds copies of the density, a period apart. Each must end before it reaches
-    y. Half of the nodes are the conjugates of the others.
-    """
-    y, q, real, imaginary = events.y, events.circle.ratios, room.x[0], room.x[1]
-    nodes, volume, cell, inside = 1, 1.0, 1.0, True
-    for v in range(len(y)):
-        volume, inside = (
-            volume * (room.bounds[1 + v] + _TAIL),
-            inside and abs(y[v]) < room.bounds[1 + v] + _TAIL,
-        )
-    if not volume < _WIDEST * len(y) * len(y):
-        return False
-    for v in range(len(y) if inside else 0):
-        step, count = _axis(y[v], room.bounds[1 + v])
-        nodes, cell = nodes * count, cell * step / (2 * math.pi)
+    maps: Operators, room: Room, events: Events, signal: Array, state: Array, out: Array
+) -> None:
+    """Set ``out = Re Σ_q share exp(iq·signal) exp(G − iq·C) ρ``. Here nothing is centred."""
+    circle, real, imaginary = events.circle, room.x[0], room.x[1]
     clear(out)
-    for node in range(nodes // 2, nodes if inside else 0):
-        rest, square, phase, turn = node, 0.0, 0.0, 0.0
-        for v in range(len(y)):
-            step, count = _axis(y[v], room.bounds[1 + v])
-            rest, q_v = rest // count, step * (rest % count - count // 2)
-            square, phase = square + q_v * q_v, phase + q_v * y[v]
-            q[v, 0], q[v, 1], turn = -q_v, q_v, turn + abs(q_v) * room.bounds[1 + v]
-        if square > _TAIL * _TAIL or room.stop[0]:
-            continue
+    for operator in circle.operators:
+        maps.shifts[operator, 0] = 0.0
+    for node in range(len(events.nodes)):
+        share, phase, turn = events.shares[node], 0.0, 0.0
+        for v, q in enumerate(events.nodes[node]):
+            if abs(signal[v]) > events.spreads[v] + TAIL or room.stop[0]:
+                return
+            circle.ratios[v, 0], circle.ratios[v, 1] = -q, q
+            phase, turn = phase + q * signal[v], turn + abs(q) * events.spreads[v]
         put(real, 1.0, state)
         clear(imaginary)
-        normal, pieces = math.exp(-square / 2), math.ceil(turn / 3) + 1
+        pieces = math.ceil(turn / 3) + 1
+        tolerance = min(1e-3 * events.tolerance * events.shares[0] / share, 1e-4)
         for _ in range(pieces):
-            flow(
-                maps,
-                events.circle,
-                room,
-                2,
-                1 / pieces,
-                min(1e-3 * events.tolerance / normal, 1e-4),
-            )
-        share = normal * cell * (2 if square else 1)
-        cosine, sine = share * math.cos(phase), share * math.sin(phase)
-        add(out, cosine, real)
-        add(out, -sine, imaginary)
-        for j in range(1, len(out) if len(events.drifts) else 0):
-            for v in range(len(y)):
-                add(out[j], -sine * q[v, 1] * events.drifts[event, j, v], real[0])
-                add(out[j], -cosine * q[v, 1] * events.drifts[event, j, v], imaginary[0])
-    return True
-
-
-@inlined
-def _axis(y: float, spread: float) -> tuple[float, int]:
-    """Return the step in q and the number of nodes, for a mean signal within ±``spread``."""
-    step = 2 * math.pi / (abs(y) + spread + _TAIL)
-    return step, 2 * int(_TAIL / step) + 1
+            flow(maps, circle, room, 2, 1 / pieces, tolerance)
+        add(out, share * math.cos(phase), real)
+        add(out, -share * math.sin(phase), imaginary)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 from mpsfilter._types import Array
 from mpsfilter.kernels.compile import inlined, kernel, outlined
 from mpsfilter.kernels.diffusion import quantile
-from mpsfilter.kernels.flows import Generator, Room, flow, hermite
+from mpsfilter.kernels.flows import Generator, Room, degree, flow, hermite
 from mpsfilter.kernels.lanes import abs2
 from mpsfilter.kernels.random import uniform_at
 from mpsfilter.kernels.vectors import Operators, add, apply, dot, imaginary_dot, put
@@ -34,12 +34,12 @@ _CLICKS, _NOISE = 1 << 61, 1 << 62
 class Emitter(NamedTuple):
     """A system. Operator 0 is the displaced A, and the rest the displaced jumps, the watched first.
 
-    Their strips are sums of those here, where each operator is followed by i times itself.
+    Their strips are sums of those here. An axis of 2 has an operator, and then i times it.
     """
 
     bare: Array  # (2, strips, BLOCK): A and each L, in their places
-    ones: Array  # the identity, in each of those places
-    pulls: Array  # (jumps, 2, ·, BLOCK): each L, in the place of A
+    i: Array  # (strips, BLOCK): the number i, in the place of each L
+    pulls: Array  # (jumps, 2, ·): each L, in the place of A
     norms: Array  # of A, and of each L
     turns: Array  # (bins or 1, channels): what multiplies each watched L
     efficiencies: Array  # (channels,)
@@ -77,9 +77,9 @@ def draw_unravelled(
                 if room.stop[0]:
                     return
                 for v in range(channels):
-                    degree = _density(generator, room.x, count, v, emitter.roots, polynomial)
-                    y = quantile(polynomial[: degree + 1], uniform_at(key, draw + v))
-                    hermite(y, emitter.roots, polynomial[: degree // 2 + 1])
+                    top = _density(generator, room.x, count, v, emitter.roots, polynomial)
+                    y = quantile(polynomial[: top + 1], uniform_at(key, draw + v))
+                    hermite(y, emitter.roots, polynomial[: top // 2 + 1])
                     _project(generator, room.x, count, v, polynomial)
                     y += 2 * (turns[v] * means[v]).real * math.sqrt(emitter.time)
                     out[run, v, place] += share * math.sqrt(emitter.efficiencies[v]) * y
@@ -121,14 +121,13 @@ def _displace(
 def _set_operator(maps: Operators, emitter: Emitter, k: int, turn: complex, shift: complex) -> None:
     """Make operator k the bare one times a phase, plus a number."""
     start, end = maps.starts[k, 0, 0], maps.starts[k, 0, -1]
-    strips = maps.values[start:end]
+    strips, maps.shifts[k, 0] = maps.values[start:end], shift.real
     put(strips, turn.real, emitter.bare[0, start:])
-    add(strips, shift.real, emitter.ones[0, start:])
     if turn.imag:
         add(strips, turn.imag, emitter.bare[1, start:])
     if shift.imag:
-        add(strips, shift.imag, emitter.ones[1, start:])
-    maps.norms[k, 0] = emitter.norms[k] + math.sqrt(abs2(shift))
+        add(strips, shift.imag, emitter.i[start:])
+    maps.norms[k, 0] = emitter.norms[k] + math.sqrt(abs2(shift)) - abs(shift.real)
 
 
 @outlined
@@ -167,7 +166,7 @@ def _lengthen(generator: Generator, room: Room, count: int, then: float, time: f
     """Take the state from the spare, and weight it for flat modes that last until ``time``."""
     ratios = generator.ratios
     for m in range(count):
-        photons = _photons(generator, m, len(ratios))
+        photons = degree(generator, m, len(ratios))
         put(room.x[m], (then / time) ** (photons / 2) if photons else 1.0, room.spare[m])
     for v in range(len(ratios) if len(ratios) and ratios[0, 0] != math.sqrt(1 / time) else 0):
         for p in range(ratios.shape[1]):
@@ -205,14 +204,11 @@ def _density(generator: Generator, x: Array, count: int, v: int, roots: Array, c
     The wave function of a photons is ``√φ He_a / √a!``, and
     ``He_a He_b = Σ_r r! C(a, r) C(b, r) He_{a+b−2r}``.
     """
-    raised, degree = (
-        generator.raised[v],
-        max(2 * _photons(generator, count - 1, len(generator.ratios)), 2),
-    )
-    for n in range(degree + 1):
+    top = max(2 * degree(generator, count - 1, len(generator.ratios)), 2)
+    for n in range(top + 1):
         c[n] = 0.0
     for first in range(count):
-        if _photons(generator, first, v):  # the earlier modes have been measured, and are empty
+        if degree(generator, first, v):  # the earlier modes have been measured, and are empty
             continue
         a = b = generator.powers[first, v]
         second, norm = first, 1.0
@@ -223,24 +219,15 @@ def _density(generator: Generator, x: Array, count: int, v: int, roots: Array, c
             for r in range(a + 1):
                 c[a + b - 2 * r] += share
                 share *= (a - r) * (b - r) / (r + 1)
-            second, b, norm = raised[second], b + 1, norm * roots[b]
-    return degree
+            second, b, norm = generator.raised[v, second], b + 1, norm * roots[b]
+    return top
 
 
 @inlined
 def _project(generator: Generator, x: Array, count: int, v: int, wave: Array) -> None:
     """Sum over the photons of mode v, with these values of their wave functions, and empty it."""
     for base in range(count):
-        m = count if _photons(generator, base, v + 1) else generator.raised[v, base]
+        m = count if degree(generator, base, v + 1) else generator.raised[v, base]
         while m < count:
             add(x[base], wave[generator.powers[m, v]], x[m])
             m = generator.raised[v, m]
-
-
-@inlined
-def _photons(generator: Generator, m: int, modes: int) -> int:
-    """Return how many photons a coefficient has in so many first modes."""
-    photons = 0
-    for v in range(modes):
-        photons += generator.powers[m, v]
-    return photons

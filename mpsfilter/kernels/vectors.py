@@ -15,30 +15,20 @@ from mpsfilter.kernels.compile import inlined, outlined
 from mpsfilter.kernels.lanes import flat, fused, where
 from mpsfilter.kernels.quads import BLOCK, block, entry, joined, load, spread, store, total
 
-#: SciPy's BLAS, as `np.dot` calls it. That itself would need reference counts.
-_POINTER_AND_STEP = types.voidptr, types.intp
-_gemm = types.ExternalFunction(
-    "numba_xxgemm",
-    types.intc(
-        *[types.char] * 3,
-        *[types.intp] * 3,
-        types.voidptr,
-        *_POINTER_AND_STEP * 2,
-        types.voidptr,
-        *_POINTER_AND_STEP,
-    ),
-)
+# SciPy's BLAS, as `np.dot` calls it. That itself would need reference counts.
+_C, _N, _P = types.char, types.intp, types.voidptr
+_GEMM = types.intc(_C, _C, _C, _N, _N, _N, _P, _P, _N, _P, _N, _P, _P, _N)
+_gemm = types.ExternalFunction("numba_xxgemm", _GEMM)
 _COMPLEX, _PLAIN, _ONE, _ZERO = *b"zn", np.ones(1, complex), np.zeros(1, complex)
 
 
 class Product(NamedTuple):
-    """``y[target:] = factor (map + shift) x[source:]``, perhaps added to what is there."""
+    """``y[target:] = factor · map x[source:]``, perhaps added to what is there."""
 
     map: int  # the operator times the number of jets, plus the row of its jet
     source: int
     target: int
     factor: float
-    shift: float
     adding: bool
 
 
@@ -48,9 +38,9 @@ PRODUCT = np.dtype([*Product.__annotations__.items()], align=True)
 class Operators(NamedTuple):
     """Jets of real linear maps, as `filtering.strips` lays them out.
 
-    Each is a sum of *strips*, and for a density matrix perhaps of dense ``left ρ right + h.c.``
-    A strip adds to each quad of a block four neighbouring entries of the vector, times its values.
-    It may read up to a quad beyond either end of the vector, with the factor 0.
+    Each is a sum of a number, of *strips*, and perhaps of dense ``left ρ right + h.c.`` A strip
+    adds to each quad of a block four neighbouring entries of the vector, times its values. It may
+    read up to a quad beyond either end of the vector, with the factor 0.
     """
 
     starts: Array  # (operators, jets, blocks + 1): where the strips of each block begin
@@ -61,7 +51,8 @@ class Operators(NamedTuple):
     places: Array  # where each coordinate of a state lies in a vector
     diagonal: Array  # where that of a density matrix does; empty for a ket
     values: Array  # (strips, BLOCK)
-    norms: Array  # (operators, jets): bounds
+    norms: Array  # (operators, jets): bounds, for all but the numbers
+    shifts: Array = np.zeros(0)  # the numbers, in the same shape
     products: Array = np.zeros(0, PRODUCT)  # scratch for `enlist`
     matrices: Array = np.zeros(0)  # and for three dense matrices
 
@@ -133,24 +124,30 @@ def normalise(x: Array, y: Array, diagonal: Array, floor: float, logs: Array) ->
             store(x[j], i, where(z < 1e-280, where(z > -1e-280, 0.0, z), z))  # underflow is slow
 
 
+@inlined
+def norm(maps: Operators, operator: int, j: int) -> float:
+    """Return a bound on the norm of one row of an operator's jet."""
+    return maps.norms[operator, j] + abs(maps.shifts[operator, j])
+
+
 @outlined
 def apply(maps: Operators, operator: int, x: Array, y: Array) -> None:
     """``y = M x``, for as many rows of the jet as y has."""
-    count = enlist(maps, 0, Product(operator, 0, 0, 1.0, 0.0, False), y.shape)
+    count = enlist(maps, 0, Product(operator, 0, 0, 1.0, False), y.shape)
     multiply(maps, count, x, y, 0, y.shape[1])
 
 
 @inlined
 def enlist(maps: Operators, count: int, whole: Product, shape: tuple[int, int]) -> int:
     """List a product of jets, ``y_j = M_0 x_j + M_j x_0``, after so many. Return the count."""
-    (operator, source, target, factor, shift, adding), (jets, size) = whole, shape
+    (operator, source, target, factor, adding), (jets, size) = whole, shape
     for driven in range(2):
         for j in range(driven, jets):
-            if not driven or maps.norms[operator, j]:
+            if not driven or norm(maps, operator, j):
                 p, count = maps.products[count], count + 1
                 p.map, p.factor = operator * maps.norms.shape[1] + driven * j, factor
-                p.source, p.shift = (source, 0.0) if driven else (source + j * size, shift)
-                p.target, p.adding = target + j * size, adding or driven > 0
+                p.source, p.target = source + (1 - driven) * j * size, target + j * size
+                p.adding = adding or driven > 0
     return count
 
 
@@ -160,7 +157,10 @@ def multiply(maps: Operators, count: int, x: Array, y: Array, start: int, end: i
     n = 0
     while n < count:
         paired = n + 1 < count and maps.products[n].map == maps.products[n + 1].map
-        _by_strips(maps, _listed(maps, n), _listed(maps, n + paired), paired, x, y, start, end)
+        if paired:
+            _by_strips(maps, (_listed(maps, n), _listed(maps, n + 1)), x, y, start, end)
+        else:
+            _by_strips(maps, (_listed(maps, n),), x, y, start, end)
         for each in range(n, n + 1 + paired if len(maps.sides) else n):
             _add_dense(maps, _listed(maps, each), x, y)
         n += 1 + paired
@@ -169,29 +169,26 @@ def multiply(maps: Operators, count: int, x: Array, y: Array, start: int, end: i
 @inlined
 def _listed(maps: Operators, n: int) -> Product:
     p = maps.products[n]
-    return Product(p.map, p.source, p.target, p.factor, p.shift, p.adding)
+    return Product(p.map, p.source, p.target, p.factor, p.adding)
 
 
 @inlined
-def _by_strips(
-    maps: Operators, first: Product, second: Product, paired: bool, x: Array, y: Array, start: int,
-    end: int,
-) -> None:  # fmt: skip
-    row, sources = first.map * maps.starts.shape[2], maps.sources
+def _by_strips(maps: Operators, products: Any, x: Array, y: Array, start: int, end: int) -> None:
+    first, second, sources = products[0], products[-1], maps.sources
+    row, shift = first.map * maps.starts.shape[2], entry(maps.shifts, first.map)
     k = 4 * entry(maps.starts, row + (start >> 4))
     for i in range(start, end, BLOCK):
-        one, two, last = 0.0, 0.0, 4 * entry(maps.starts, row + (i >> 4) + 1)
-        while paired and k < last:
+        one = two = 0.0
+        if shift:
+            one, two = shift * block(x, first.source + i), shift * block(x, second.source + i)
+        while k < 4 * entry(maps.starts, row + (i >> 4) + 1):
             values = block(maps.values, 4 * k)
             one = fused(values, _gathered(x, first.source, sources, k), one)
             two = fused(values, _gathered(x, second.source, sources, k), two)
             k += sources.shape[1]  # which is 4. Knowing that, LLVM would unroll too short a loop
-        while k < last:
-            one = fused(block(maps.values, 4 * k), _gathered(x, first.source, sources, k), one)
-            k += sources.shape[1]
-        _finish(first, one, x, y, i)
-        if paired:
-            _finish(second, two, x, y, i)
+        _write(first, one, y, i)
+        if len(products) > 1:
+            _write(second, two, y, i)
 
 
 @inlined
@@ -201,9 +198,7 @@ def _gathered(x: Array, at: int, places: Array, k: int) -> Any:
 
 
 @inlined
-def _finish(p: Product, image: Any, x: Array, y: Array, i: int) -> None:
-    if p.shift:
-        image = fused(p.shift, block(x, p.source + i), image)
+def _write(p: Product, image: Any, y: Array, i: int) -> None:
     store(y, p.target + i, fused(p.factor, image, block(y, p.target + i) if p.adding else 0.0))
 
 
@@ -219,9 +214,9 @@ def _add_dense(maps: Operators, p: Product, x: Array, y: Array) -> None:
             z = complex(here + there, here - there)  # from twice ρ
             rho[a, b], rho[b, a] = z, z.conjugate()
     for pair in range(first, end):
-        _multiply(maps.sides[pair, 0], rho, half)
+        _matmul(maps.sides[pair, 0], rho, half)
         if maps.sandwiched[pair]:
-            _multiply(half, maps.sides[pair, 1], whole)
+            _matmul(half, maps.sides[pair, 1], whole)
         image = whole if maps.sandwiched[pair] else half
         for a in range(d):
             for b in range(d):
@@ -231,7 +226,7 @@ def _add_dense(maps: Operators, p: Product, x: Array, y: Array) -> None:
 
 
 @inlined
-def _multiply(a: Array, b: Array, out: Array) -> None:
+def _matmul(a: Array, b: Array, out: Array) -> None:
     """``out = a @ b``, for complex square matrices. BLAS sees their transposes."""
     d, one, zero = len(a), _ONE.ctypes, _ZERO.ctypes
     _gemm(_COMPLEX, _PLAIN, _PLAIN, d, d, d, one, b.ctypes, d, a.ctypes, d, zero, out.ctypes, d)

@@ -103,7 +103,7 @@ def test_three_channels_of_independent_systems_factorise():
     assert whole(2.0) == pytest.approx(parts, abs=1e-10)
 
 
-@pytest.mark.filterwarnings("ignore:.*rounding hides")  # the far tails of the widest bins
+@pytest.mark.filterwarnings("ignore:.*so unlikely")  # the far tails of the widest bins
 @pytest.mark.parametrize("dt", [0.01, 0.5, 8.0, 60.0])
 def test_a_bin_has_a_density_that_integrates_to_one(dt):
     y = np.linspace(-1, 1, 801) * (7 / np.sqrt(dt) + 1.5)
