@@ -8,14 +8,23 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.model import Model, detection_of
-from mpsfilter.filtering.expansions import ACCURACY, DEGREE, RESOLVED, Bins, Fourier, Hermite
+from mpsfilter.filtering.expansions import (
+    ACCURACY,
+    DEGREE,
+    RESOLVED,
+    Bins,
+    Fourier,
+    Hermite,
+    fourier_nodes,
+)
 from mpsfilter.filtering.faults import Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
 from mpsfilter.filtering.series import count_monomials
-from mpsfilter.filtering.strips import highest_degree
-from mpsfilter.kernels.flows import Operators
+from mpsfilter.filtering.strips import highest_degree, length_of
+from mpsfilter.kernels.following import TAIL
 from mpsfilter.kernels.products import NO_LOOKUPS, Program, tabulated
+from mpsfilter.kernels.vectors import Operators
 from mpsfilter.numerics.jets import Parts
 
 #: States up to this length are tabulated, for one variable, two, and more.
@@ -23,6 +32,12 @@ TABULATED = 100, 49, 16
 
 #: For one channel and for two: the spread of the signal, in units of the noise, that is strong.
 _STRONG = 3.5, 2.5
+
+#: The product of the channels' ranges that a Fourier integral may span.
+_WIDEST = 2000
+
+#: A step from one bin to the next, in units of the noise, that may be a glitch.
+GLITCH = 10.0
 
 GAIN, OFFSET, _ANGLE = "gain", "offset", "angle"
 
@@ -64,6 +79,8 @@ class QuadratureInstrument(Monitored):
         angles: ``(settings, channels)``.
         length: The number of bins in a run.
     """
+
+    accuracy = ACCURACY
 
     def __init__(
         self, model: Model, dt: float, jumps: Array, angles: Array, length: int = 0
@@ -124,9 +141,11 @@ class QuadratureInstrument(Monitored):
         couplings[0] -= centres[:, :, None, None] * np.eye(self.size)
         spreads = np.linalg.svd(couplings[0], compute_uv=False).max(axis=(0, 2))
         spread, count = float(np.linalg.norm(spreads)), len(spreads)
-        expansion: Hermite | Fourier = Hermite(generator[:, 0], couplings, self.channels, spread)
+        expansion: Hermite | Fourier = Hermite(
+            generator[:, 0], couplings, self.channels, spread, self.accuracy
+        )
         if not self._turning.any() and count <= len(_STRONG) and spread > _STRONG[count - 1]:
-            if (spreads + 9).prod() > 2000:
+            if (spreads + TAIL).prod() > _WIDEST:
                 raise ValueError(
                     f"the model's signal is {spread:.3g} times the noise of a bin, which is too "
                     "strong to follow. Are dt and the model's rates in the same units?"
@@ -171,10 +190,10 @@ class QuadratureInstrument(Monitored):
 
     def untabulated(self, ready: Flowing, stretch: Stretch, states: Array, path: Array) -> Array:
         (calibration, maps), count = ready, len(self._jumps)
-        degree = highest_degree(count, maps.jets * maps.size, DEGREE)
-        variables, fields = np.r_[-1, self.channels, :count], self._fields(ready, stretch)
-        limits, lengths = (ACCURACY, RESOLVED), np.diff(stretch.offsets)
-        sums, complete = followed(maps, variables, degree, fields, limits, stretch, states, path)
+        degree = highest_degree(count, states.shape[1] * length_of(maps), DEGREE)
+        variables, fields = np.r_[-1, self.channels], self._fields(ready, stretch)
+        lengths = np.diff(stretch.offsets)
+        sums, complete = followed(maps, variables, degree, fields, stretch, states, path)
         if not complete and degree < DEGREE:
             raise ValueError(
                 f"{count} channels are too many for bins this wide: each would take a "
@@ -185,17 +204,34 @@ class QuadratureInstrument(Monitored):
             sums -= is_gain * np.outer(lengths, rate)
         return sums
 
-    def _fields(self, ready: Flowing, stretch: Stretch) -> Parts:
+    def _fields(self, ready: Flowing, stretch: Stretch) -> dict[str, Any]:
         (calibration, maps), count, settings = ready, len(self._jumps), len(self._phases)
         (_, factors), x = self.bins(calibration, stretch.values, np.zeros((1, len(self.channels))))
-        drifts = np.zeros((len(x) * bool(calibration.changes), maps.jets, count))
+        drifts = np.zeros((len(x) * bool(calibration.changes), maps.norms.shape[1], count))
         for c, is_gain, rate in calibration.changes:
             drifts[:, :, c] -= np.outer(x[:, c], rate) if is_gain else rate
-        couplings = 2 + np.arange(self._phases.size).reshape(settings, -1)
-        operators = np.hstack(
-            [np.ones((settings, 1), int), couplings, np.zeros((settings, count), int)]
-        )
-        return operators, x, np.zeros((0, 0)) if factors is None else factors, drifts
+        couplings = 1 + np.arange(self._phases.size).reshape(settings, -1)
+        norms = maps.norms[couplings, 0].max(axis=0)
+        spreads = np.ceil(np.bincount(self.channels, norms))
+        fields = {
+            "operators": np.pad(couplings, [(0, 0), (1, 0)]),
+            "values": x,
+            "factors": np.ones(x.shape) if factors is None else factors,
+            "drifts": drifts,
+            "fine": _before_glitches(x, stretch.offsets),
+            "spreads": spreads,
+        }
+        if count <= len(_STRONG) and (spreads + TAIL).prod() <= _WIDEST:
+            fields["nodes"], fields["shares"] = fourier_nodes(tuple(spreads + TAIL))
+        return fields | {"tolerance": self.accuracy, "floor": RESOLVED}
+
+
+def _before_glitches(x: Array, offsets: Array) -> Array:
+    """Say which bins have a glitch later in their piece."""
+    steps = np.abs(np.diff(x, axis=0, append=x[-1:])).max(axis=1) > GLITCH
+    steps[offsets[1:] - 1] = False
+    passed = np.append(0, steps.cumsum())
+    return passed[:-1] < np.repeat(passed[offsets[1:]], np.diff(offsets))
 
 
 def phase_factors(angles: Array) -> Array:

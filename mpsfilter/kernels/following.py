@@ -1,116 +1,79 @@
-"""Follow the waits or the bins of a record, by `flows`."""
+"""Follow the waits or the bins of a record, by `flows`. The state is ``room.x[0]``.
+
+A wait t takes it to ``exp(t G) ρ``. A bin applies the map K of `filtering.expansions`, by either
+of the two formulas there, with the signal and each C centred on the state's own mean signal.
+"""
 
 import math
 from typing import NamedTuple
 
-from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.flows import (
-    BLOCK,
-    SPARE,
-    STRIDE,
-    VALUE,
-    Generator,
-    Operators,
-    Room,
-    apply,
-    dot,
-    flow,
-    put,
-    slot,
-)
-from mpsfilter.kernels.quads import entry
+import numpy as np
 
-#: A series whose terms are this many times the density of pure noise has lost too many digits.
+from mpsfilter._types import Array
+from mpsfilter.kernels.compile import given, inlined, kernel
+from mpsfilter.kernels.flows import STRIDE, Generator, Room, degree, flow, hermite
+from mpsfilter.kernels.vectors import Operators, add, apply, clear, dot, normalise, put, weigh
+
+#: For each channel, the terms of a series may be this many times the density of pure noise.
 _STRONG = 1e3
 
-#: The widest range of signals that is integrated over, in units of the noise.
-_WIDEST = 2000
+#: In units of the noise, a signal's tails end so far beyond its mean.
+TAIL = 9
+
+#: A weight below this is about to underflow.
+_LEAST = 1e-290
+
+
+def _none(axes: int, kind: type = float) -> Array:
+    return given(np.zeros((0,) * axes, kind))
 
 
 class Events(NamedTuple):
     """Waits, if the generator has no variables, or else bins with one variable for each channel.
 
-    The generator of a bin is G, then the parts of the C, and then the identity for each channel.
+    The generator of a bin is G, and then the parts of the C.
     """
 
+    circle: Generator  # the same generator for j = −iq, on a real and an imaginary part
+    y: Array  # scratch for the centred signal
+    hermites: Array  # and for its polynomials, in the shape of the generator's ratios
     codes: Array
     operators: Array  # for each code, those of the generator, and then that of a click or −1
-    values: Array  # (events, 1 or channels): the wait, or x
-    factors: Array  # (events, parts of the C), or no rows if all are 1
-    drifts: Array  # (events, jets, channels): the slopes of x, or no rows if all are 0
-    tolerance: float  # of a bin
-    floor: float  # a bin's density must be this many times the size of its terms
-    circle: Generator  # the same generator, for a variable whose square is negative
+    values: Array  # (events, 1 or channels): the wait, or the signal
+    factors: Array = _none(2)  # (bins, parts of the C)
+    drifts: Array = _none(3)  # (bins, jets, channels): the slopes of the signal, if it has any
+    fine: Array = _none(1, bool)  # (bins,): whether a glitch follows, which rests on tiny parts
+    nodes: Array = _none(2)  # (·, channels): the q of the Fourier integral, unless too many
+    shares: Array = _none(1)  # their weights
+    spreads: Array = _none(1)  # (channels,): bounds on the C
+    tolerance: float = 0.0
+    floor: float = 0.0  # a bin's density must be this many times the size of its terms
 
 
 @kernel
 def follow(
     maps: Operators, generator: Generator, room: Room, events: Events, owners: Array,
-    offsets: Array, states: Array, path: Array, sums: Array, logs: Array,
+    offsets: Array, states: Array, path: Array, sums: Array,
 ) -> bool:  # fmt: skip
-    """Do as `products.multiply` does. Return whether every series had room for its terms.
-
-    ``logs`` is scratch for two jets.
-    """
-    x, places, complete = room.x, maps.places, True
+    """Do as `products.multiply` does. Return whether every series had room for its terms."""
+    state, complete = room.x[0], True
     for piece in range(len(owners)):
-        state = states[owners[piece]]
-        for j in range(maps.jets):
-            for i in range(len(places)):
-                x[BLOCK + j * maps.size + places[i]] = state[j, i]
-                if len(path):
-                    path[piece, j, i] = state[j, i]
+        logs = sums[piece]
+        put(state, 1.0, states[owners[piece]])
+        if len(path):
+            put(path[piece], 1.0, state)
         for event in range(offsets[piece], offsets[piece + 1]):
-            complete &= _resolve(maps, generator, room, events, event, logs)
-            if room.stop[0]:
-                return True
-            for j in range(maps.jets):
-                sums[piece, j] += logs[0, j]
-            if logs[0, 0] == -math.inf:
+            own = events.operators[events.codes[event]]
+            for s in range(len(generator.operators)):
+                generator.operators[s] = own[s]
+            if len(events.y):
+                complete &= _bin(maps, generator, room, events, event, logs)
+            else:
+                _wait(maps, generator, room, events.values[event, 0], own[-1], logs)
+            if logs[0] == -math.inf or room.stop[0]:
                 break
-        for j in range(maps.jets if sums[piece, 0] > -math.inf else 0):
-            for i in range(len(places)):
-                state[j, i] = x[BLOCK + j * maps.size + places[i]]
-    return complete
-
-
-@inlined
-def _resolve(
-    maps: Operators, generator: Generator, room: Room, events: Events, event: int, logs: Array
-) -> bool:
-    """Take one event, and say if its series had room."""
-    own = events.operators[events.codes[event]]
-    for s in range(len(generator.operators)):
-        generator.operators[s] = own[s]
-    if len(generator.ratios):
-        return _resolve_bin(maps, generator, room, events, event, logs)
-    _wait(maps, generator, room, events.values[event, 0], own[-1], logs)
-    return True
-
-
-@inlined
-def _resolve_bin(
-    maps: Operators, generator: Generator, room: Room, events: Events, event: int, logs: Array
-) -> bool:
-    """An unlikely bin rests on small parts of the state, so it is done again more finely."""
-    length, tolerance, last = maps.jets * maps.size, events.tolerance, False
-    put(room.x, slot(maps, 0, SPARE), 1.0, BLOCK, length, False)
-    while True:
-        put(room.x, BLOCK, 1.0, slot(maps, 0, SPARE), length, False)
-        for j in range(maps.jets):
-            logs[0, j] = 0.0
-        scale, complete = _bin(maps, generator, room, events, event, tolerance, logs)
-        weak = scale * math.exp(logs[0, 0]) < _STRONG
-        if len(generator.ratios) == 1 and not (complete and weak):
-            scale, complete, last, logs[0, 0] = 1.0, True, True, 0.0
-            _integrate(maps, events.circle, room, events, event)
-        size = _normalise(maps, room.x, logs) / scale
-        if last or not (complete and size < 1e-3):
-            break
-        tolerance, last = tolerance * max(size, events.floor), True
-    if not (complete and size > events.floor):
-        logs[0, 0] = -math.inf
+        if logs[0] > -math.inf:
+            put(states[owners[piece]], 1.0, state)
     return complete
 
 
@@ -118,143 +81,129 @@ def _resolve_bin(
 def _wait(
     maps: Operators, generator: Generator, room: Room, wait: float, click: int, logs: Array
 ) -> None:
-    """Wait, and click. Once the state has settled, the rest of the wait only adds to the logs."""
-    x, length, before = room.x, maps.jets * maps.size, slot(maps, 1, VALUE)
-    steps = math.ceil(wait * maps.norms[generator.operators[0] * maps.jets] / STRIDE * (1 + 1e-12))
-    steps = max(steps, wait > 0)
-    for j in range(maps.jets):
-        logs[0, j] = 0.0
-    for done in range(1, steps + 1):
-        put(x, before, 1.0, BLOCK, length, False)
+    """Wait, and click. Once the state has settled, each further step only adds to the logs."""
+    state, other, gain = room.x[0], room.spare[0], room.gain
+    steps = math.ceil(wait * maps.norms[generator.operators[0], 0] / STRIDE * (1 + 1e-12))
+    steps = left = max(steps, wait > 0)
+    while left and logs[0] > -math.inf and not room.stop[0]:
+        put(other, 1.0, state)
         flow(maps, generator, room, 1, wait / steps, 0.0)
-        if not _normalise(maps, x, logs) > 0 or room.stop[0] or done == steps:
-            break
-        if _has_settled(maps, x, before):
-            for j in range(maps.jets):
-                logs[0, j] += (steps - done) * logs[1, j]
-            break
+        for j in range(len(gain)):
+            gain[j] = 0.0
+        normalise(state, state, maps.diagonal, _LEAST, gain)
+        taken = left if left > 1 and _has_settled(state, other) else 1
+        for j in range(len(gain)):
+            logs[j] += taken * gain[j]
+        left -= taken
     if click >= 0:
-        put(x, before, 1.0, BLOCK, length, False)
-        apply(maps, room, click, 1.0, (before, BLOCK), maps.size)
-    _normalise(maps, x, logs)
+        apply(maps, click, state, other)
+    normalise(state, other if click >= 0 else state, maps.diagonal, _LEAST, logs)
 
 
 @inlined
-def _has_settled(maps: Operators, x: Array, before: int) -> bool:
+def _has_settled(now: Array, before: Array) -> bool:
     """Say whether a step has changed nothing. A later click may rest on the least entry."""
-    for i in range(maps.size):
-        now = entry(x, BLOCK + i)
-        if abs(now - entry(x, before + i)) > 1e-13 * abs(now) + 1e-290:
+    for i in range(now.shape[1]):
+        if abs(now[0, i] - before[0, i]) > 1e-13 * abs(now[0, i]) + _LEAST:
             return False
-    put(x, before, -1.0, BLOCK, maps.jets * maps.size, True)
-    for at in range(0, maps.jets * maps.size, maps.size):
-        change = dot(x, before + at, before + at, maps.size)
-        if change > 4e-16**2 * dot(x, BLOCK + at, BLOCK + at, maps.size):
+    add(before, -1.0, now)
+    for j in range(len(now)):
+        if dot(before[j], before[j]) > 4e-16**2 * dot(now[j], now[j]):
             return False
     return True
 
 
 @inlined
 def _bin(
-    maps: Operators, generator: Generator, room: Room, events: Events, event: int,
-    tolerance: float, logs: Array,
-) -> tuple[float, bool]:  # fmt: skip
-    """Sum the Hermite series about the state's own mean signal. Return the size of its terms."""
-    (operators, variables, factors, ratios, _, _), x, size = generator, room.x, maps.size
-    channels, scratch, length = len(ratios), slot(maps, 0, 1), maps.jets * size
-    centres = factors[len(factors) - channels :]  # with their signs changed
-    for c in range(channels):
-        centres[c] = 0.0
-    for s in range(1, len(factors) - channels):
-        factors[s] = events.factors[event, s - 1] if len(events.factors) else 1.0
-        apply(maps, room, operators[s], factors[s], (BLOCK, scratch), maps.traced)
-        centres[variables[s]] -= _weigh(maps, x, scratch)
-    for c in range(channels):
-        y = events.values[event, c] + centres[c]
-        logs[0, 0] -= (y * y + math.log(2 * math.pi)) / 2
-        for p in range(ratios.shape[1]):  # their product bounds |He(y)|, which turns at p = y²/4
-            ratios[c, p] = math.sqrt(min(y * y, 1e50) * (4 * p <= y * y) + p + 1)
-    count, complete = flow(maps, generator, room, 1, 1.0, tolerance)
-    sizes = 0.0
-    for m in range(count):
-        at, weight = slot(maps, m, VALUE), _hermite(generator, events, event, m, -1)
-        sizes += abs(weight) * math.sqrt(dot(x, at, at, size))
-        put(x, scratch, weight, at, length, m > 0)
-        for c in range(channels if len(events.drifts) else 0):
-            weight = _hermite(generator, events, event, m, c)
-            for j in range(1, maps.jets):
-                put(x, scratch + j * size, -weight * events.drifts[event, j, c], at, size, True)
-    put(x, BLOCK, 1.0 if complete else 0.0, scratch, length, False)
-    return sizes, complete
+    maps: Operators, generator: Generator, room: Room, events: Events, event: int, logs: Array
+) -> bool:
+    """Take a bin, and say if its series had room.
 
-
-@inlined
-def _integrate(maps: Operators, circle: Generator, room: Room, events: Events, event: int) -> None:
-    """Do as `Fourier` does, for one channel whose series has failed. The state is in the spare.
-
-    At each node j = −iq, so there are two coefficients: the real part and the imaginary part.
+    An unlikely one rests on small parts of the state, so it is done again more finely.
     """
-    x, size, length, total = room.x, maps.size, maps.jets * maps.size, slot(maps, 1, SPARE)
-    spread, y = room.bounds[1], events.values[event, 0] + circle.factors[-1]
-    step, second = math.pi / (spread + 9), slot(maps, 1, VALUE)
-    put(x, total, 0.0, slot(maps, 0, SPARE), length, False)
-    for node in range(math.ceil(8.7 / step) if abs(y) < spread + 9 < _WIDEST else 0):
-        q, count = node * step, 1
-        circle.ratios[0, 0], circle.ratios[0, 1], normal = -q, q, math.exp(-q * q / 2)
-        put(x, BLOCK, 1.0, slot(maps, 0, SPARE), length, False)
-        put(x, second, 0.0, BLOCK, length, False)
-        pieces = math.ceil(q * spread / 3) + 1
-        tolerance = min(1e-3 * events.tolerance / normal, 1e-4)
-        for _ in range(pieces):
-            count = flow(maps, circle, room, count, 1 / pieces, tolerance)[0]
-            if room.stop[0]:
+    before, after = room.spare[0], room.spare[1]
+    put(before, 1.0, room.x[0])
+    log = _centre(maps, generator, room, events, event)
+    tolerance = events.tolerance * (1e-8 if events.fine[event] and log > -20 else 1)
+    for _ in range(2):
+        put(room.x[0], 1.0, before)
+        count, complete = flow(maps, generator, room, 1, 1.0, tolerance)
+        scale = _hermite_sum(generator, room.x, count, events, after)
+        weak = complete and scale * math.exp(log) < _STRONG ** min(len(events.y), 2)
+        if not weak and len(events.nodes):
+            _fourier_sum(maps, room, events, events.values[event], before, after)
+            scale, complete, log = 1.0, True, 0.0
+            break
+        size = weigh(after[0], after[0], maps.diagonal) / scale
+        if not (complete and size < 1e-3):
+            break
+        tolerance *= max(size, events.floor)
+    logs[0] += log
+    normalise(room.x[0], after, maps.diagonal, events.floor * scale if complete else math.inf, logs)
+    return complete
+
+
+@inlined
+def _centre(maps: Operators, generator: Generator, room: Room, events: Events, event: int) -> float:
+    """Take the mean ``Tr C_v ρ`` from each C_v, and from the signal to leave y. Return log φ(y).
+
+    A slope of the signal is taken from C_v too. The squares of its factors add up to 1.
+    """
+    (operators, variables, factors, ratios, _, _), image, log = generator, room.spare[1, :1], 0.0
+    for v in range(len(events.y)):
+        y = events.values[event, v]
+        for s in range(len(operators)):
+            if variables[s] == v:
+                shift = maps.shifts[operators[s]]
+                shift[0], factors[s] = 0.0, events.factors[event, s - 1]
+                apply(maps, operators[s], room.x[0], image)
+                shift[0] = -weigh(image, image, maps.diagonal)
+                y += factors[s] * shift[0]
+                for j in range(1, len(shift) if len(events.drifts) else 0):
+                    shift[j] = -factors[s] * events.drifts[event, j, v]
+        events.y[v], log = y, log - (y * y + math.log(2 * math.pi)) / 2
+        for p in range(ratios.shape[1]):  # their product bounds |He(y)|, which turns at p = y²/4
+            ratios[v, p] = math.sqrt(min(y * y, 1e50) * (4 * p <= y * y) + p + 1)
+    return log
+
+
+@inlined
+def _hermite_sum(generator: Generator, x: Array, count: int, events: Events, out: Array) -> float:
+    """Set ``out = Σ_m He_m(y) x_m``, and return the size of its terms."""
+    top, scale = degree(generator, count - 1, len(events.y)), 0.0
+    for v in range(len(events.y)):
+        hermite(events.y[v], generator.ratios[v], events.hermites[v, : top + 1])
+    clear(out)
+    for m in range(count):
+        weight = 1.0
+        for v in range(len(events.y)):
+            weight *= events.hermites[v, generator.powers[m, v]]
+        add(out, weight, x[m])
+        scale += abs(weight) * math.sqrt(dot(x[m, 0], x[m, 0]))
+    return scale
+
+
+@inlined
+def _fourier_sum(
+    maps: Operators, room: Room, events: Events, signal: Array, state: Array, out: Array
+) -> None:
+    """Set ``out = Re Σ_q share exp(iq·signal) exp(G − iq·C) ρ``. Here nothing is centred."""
+    circle, real, imaginary = events.circle, room.x[0], room.x[1]
+    clear(out)
+    for operator in circle.operators:
+        maps.shifts[operator, 0] = 0.0
+    for node in range(len(events.nodes)):
+        share, phase, turn = events.shares[node], 0.0, 0.0
+        for v, q in enumerate(events.nodes[node]):
+            if abs(signal[v]) > events.spreads[v] + TAIL or room.stop[0]:
                 return
-        share = normal * step / math.pi / (1 if node else 2)
-        cosine, sine = share * math.cos(q * y), share * math.sin(q * y)
-        for at, weight, slope in ((BLOCK, cosine, -q * sine), (second, -sine, -q * cosine)):
-            put(x, total, weight, at, length, True)
-            for j in range(1, maps.jets if len(events.drifts) else 0):
-                put(x, total + j * size, slope * events.drifts[event, j, 0], at, size, True)
-    put(x, BLOCK, 1.0, total, length, False)
-
-
-@inlined
-def _hermite(generator: Generator, events: Events, event: int, term: int, lowered: int) -> float:
-    """Return what `hermite_weights` does, over the weight that the term is held with."""
-    channels, product = len(generator.ratios), 1.0
-    for c in range(channels):
-        y = events.values[event, c] + generator.factors[len(generator.factors) - channels + c]
-        before, value, power = 0.0, 1.0, generator.powers[term, c]
-        for p in range(power + (c == lowered)):
-            shrink = 1 / generator.ratios[c, p] if p < power else 1.0
-            before, value = shrink * value, shrink * (y * value - p * before)
-        product *= value
-    return product
-
-
-@inlined
-def _weigh(maps: Operators, x: Array, at: int) -> float:
-    """Return the trace of a vector or, for kets, its product with the state."""
-    trace = 0.0
-    for i in range(at, at + maps.traced):
-        trace += entry(x, i)
-    return trace if maps.traced else dot(x, BLOCK, at, maps.size)
-
-
-@inlined
-def _normalise(maps: Operators, x: Array, logs: Array) -> float:
-    """Return the state's weight. Set ``logs[1]`` to the jet of its log, and add to ``logs[0]``."""
-    weight = _weigh(maps, x, BLOCK)
-    if not weight > 1e-290:
-        logs[0, 0] = logs[1, 0] = -math.inf
-        return 0.0
-    logs[1, 0] = math.log(weight)
-    for j in range(1, maps.jets):
-        share = _weigh(maps, x, BLOCK + j * maps.size) / weight
-        logs[1, j] = share * (1 if maps.traced else 2)
-        put(x, BLOCK + j * maps.size, -share, BLOCK, maps.size, True)
-    for j in range(maps.jets):
-        logs[0, j] += logs[1, j]
-    factor = 1 / (weight if maps.traced else math.sqrt(weight))
-    put(x, BLOCK, factor, BLOCK, maps.jets * maps.size, False)
-    return weight
+            circle.ratios[v, 0], circle.ratios[v, 1] = -q, q
+            phase, turn = phase + q * signal[v], turn + abs(q) * events.spreads[v]
+        put(real, 1.0, state)
+        clear(imaginary)
+        pieces = math.ceil(turn / 3) + 1
+        tolerance = min(1e-3 * events.tolerance * events.shares[0] / share, 1e-4)
+        for _ in range(pieces):
+            flow(maps, circle, room, 2, 1 / pieces, tolerance)
+        add(out, share * math.cos(phase), real)
+        add(out, -share * math.sin(phase), imaginary)
