@@ -30,6 +30,11 @@ class Environment(NamedTuple):
     gram: Array
     source: Array
 
+    def mixed(self, G: Array) -> "Environment":
+        """Return that of the operators ``Σ_a O_a G_ab``, for a real G."""
+        gram = np.einsum("abxy,ac,bd->cdxy", self.gram, G, G, optimize=True)
+        return Environment(np.ascontiguousarray(gram), np.tensordot(G, self.source, (0, 0)))
+
 
 #: The environment beyond the end of the chain.
 EDGE = Environment(np.ones((1, 1, 1, 1), complex), np.ones((1, 1, 1), complex))

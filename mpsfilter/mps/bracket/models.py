@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -17,7 +18,7 @@ from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
 from mpsfilter.information.step import check_step
 from mpsfilter.information.tangent import first_moments, first_pair
 from mpsfilter.mps.bracket.budget import MAX_BOND, SECONDS, Budget, Goal, as_goal, spending
-from mpsfilter.mps.bracket.purification import Purification, hidden, kept, purify
+from mpsfilter.mps.bracket.purification import Purification, divided, hidden, kept, purify, support
 from mpsfilter.mps.bracket.result import (
     QFIBracket,
     exact_operator,
@@ -26,12 +27,15 @@ from mpsfilter.mps.bracket.result import (
     warn_if_open,
 )
 from mpsfilter.mps.bracket.search import excess, shares
-from mpsfilter.mps.chain import Chain, product_rule
-from mpsfilter.numerics.linear import largest
+from mpsfilter.mps.chain import Chain, product_rule, times
+from mpsfilter.numerics.linear import dagger, largest
 from mpsfilter.runtime.limits import require_memory
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator
+
+#: A run is grown from one of at least this many steps, if its dimension is at most that.
+_SHORTEST, _LARGEST = 64, 24
 
 
 def qfi_bracket(
@@ -139,24 +143,52 @@ class _Run:
         """Return the QFI with nothing lost, which is `qfi_bound`."""
         return float(total_qfi(self.K, self.dK, self.start, np.array(self.n)))
 
-    def purification(self) -> Purification:
-        d, (root, slope) = self.K.shape[-1], self.start
-        rho, mean = first_moments(self.start)[0], np.zeros((d, d), complex)
+    @cached_property
+    def _centred(self) -> Array:
+        """K', less its mean drift over the n steps."""
+        rho, mean = first_moments(self.start)[0], np.zeros(self.K.shape[1:], complex)
         for _ in range(self.n):
             rho, mean = transfer(self.K, rho), mean + rho / self.n
-        centred = remove_drift(self.K, self.dK, mean)
-        shrinkage = largest(self.dK) / max(largest(centred), largest(slope), 1e-300)
+        return remove_drift(self.K, self.dK, mean)
+
+    def _sites(self, n: int) -> tuple[Chain, Chain, list[Array]]:
+        """Return Ψ and Ψ' after so many steps, and the split of each site."""
+        d, (root, slope) = self.K.shape[-1], self.start
         # K[i, after, before] becomes A[before, i, after].
-        A, dA = self.K.transpose(2, 0, 1), centred.transpose(2, 0, 1)
+        A, dA = self.K.transpose(2, 0, 1), self._centred.transpose(2, 0, 1)
         first, last = root.T[None], np.eye(d)[:, :, None]
-        psi = [first, *[A] * self.n, last]
-        dpsi = product_rule(psi, [slope.T[None], *[dA] * self.n, 0 * last])
-        system = hidden(d) if self.output_only else kept(d)
-        splits = [hidden(root.shape[1]), *[self.split] * self.n, system]
-        return purify(Chain(psi), dpsi, splits, max(1.0, float(shrinkage)))
+        psi = [first, *[A] * n, last]
+        dpsi = product_rule(psi, [slope.T[None], *[dA] * n, 0 * last])
+        occupied = support(divided([A], [self.split])[0], 2)
+        unit, system = (
+            times(dagger(occupied), self.split),
+            hidden(d) if self.output_only else kept(d),
+        )
+        return Chain(psi), dpsi, [hidden(root.shape[1]), *[unit] * n, system]
+
+    def purification(self) -> Purification:
+        shrinkage = largest(self.dK) / max(largest(self._centred), largest(self.start[1]), 1e-300)
+        return purify(*self._sites(self.n), max(1.0, float(shrinkage)))
+
+    def _short(self) -> Purification | None:
+        """Return a shorter run with one tensor for all its steps, if that is long enough to settle.
+
+        A chain that never forgets its start, or its place in a cycle, has none.
+        """
+        if self.n < _SHORTEST or self.K.shape[-1] > _LARGEST:
+            return None
+        period, steps = _settling(self.K)
+        if period > 1 or self.n + 2 < 3 * (max(steps, _SHORTEST) + 2):
+            return None
+        psi, dpsi, splits = self._sites(max(steps, _SHORTEST))
+        short = Purification(divided(psi.tensors, splits), divided(dpsi.tensors, splits), 0.0)
+        if not (weight := short.weight()) > 0:
+            return None
+        return short._replace(target=[short.target[0] / math.sqrt(weight), *short.target[1:]])
 
     def bracket(self, goal: Goal, budget: Budget) -> QFIBracket:
-        return from_shares(shares(self.purification(), goal, budget), self.total(), self.kept, goal)
+        found = shares(self.purification(), goal, budget, self._short())
+        return from_shares(found, self.total(), self.kept, goal)
 
     def exact_operator(self) -> "MatrixProductOperator":
         """Return the operator of an ideal model."""
@@ -172,7 +204,7 @@ def _rate(model: Model, theta: float, goal: Goal) -> QFIBracket:
     run = _Run.of(model.with_initial(None), theta, 0, output_only=True)
     d = run.K.shape[-1]
     goal.require_affordable(0, d**6 / 20, f"the relaxation time in dimension {d}")
-    ceiling, length = qfi_bound(model, theta), _settling_steps(run.K)
+    ceiling, length = qfi_bound(model, theta), _settling(run.K)[1]
     short = replace(run, start=first_pair(fixed_point(run.K)), n=length)
     long = replace(short, n=4 * length)
     long.require_affordable(goal, ", which is 16 relaxation times,")
@@ -189,9 +221,9 @@ def _rate(model: Model, theta: float, goal: Goal) -> QFIBracket:
     return QFIBracket(lower, upper, bond, converged, advice, rigorous=False, per_step=True)
 
 
-def _settling_steps(K: Array) -> int:
-    """Return four relaxation times, or eight periods if that is more, in whole periods."""
+def _settling(K: Array) -> tuple[int, int]:
+    """Return the period, and in whole periods four relaxation times, or eight if that is more."""
     sizes = np.abs(np.linalg.eigvals(transfer_matrix(K)))
     lasting = sizes > 1 - 1e-12
     period, relaxation = int(lasting.sum()), -1 / math.log(sizes[~lasting].max(initial=0.1))
-    return period * max(8, math.ceil(4 * relaxation / period))
+    return period, period * max(8, math.ceil(4 * relaxation / period))

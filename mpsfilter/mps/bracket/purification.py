@@ -8,6 +8,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.dynamics.stationary import NEGLIGIBLE
+from mpsfilter.mps.bracket.environments import overlaps_beyond
 from mpsfilter.mps.chain import Chain, times
 from mpsfilter.mps.frame import common_frame, normalised
 
@@ -38,6 +39,19 @@ class Purification(NamedTuple):
         """Return the same problem, read from the right."""
         return Purification(mirrored(self.state), mirrored(self.target), self.noise)
 
+    def weight(self) -> float:
+        """Return ``‖T‖²``."""
+        return float(overlaps_beyond(self.target)[0].real.item())
+
+    def stretched(self, extra: int) -> "Purification":
+        """Return a uniform chain with so many more copies of its middle site."""
+        middle = len(self.state) // 2
+        state, target = (
+            [*tensors[:middle], *[tensors[middle]] * extra, *tensors[middle:]]
+            for tensors in (self.state, self.target)
+        )
+        return Purification(state, target, self.noise)
+
 
 def mirrored(tensors: Sequence[Array]) -> list[Array]:
     """Return the tensors of an MPS or an MPO, read from the right."""
@@ -66,19 +80,21 @@ def purify(psi: Chain, dpsi: Chain, splits: Sequence[Array], shrinkage: float = 
     frame = common_frame([psi, dpsi])
     across = frame.coordinates[1] * (np.arange(frame.coordinates.shape[1]) > 0)
     size, n = max(float(np.linalg.norm(across)), 1e-100), len(splits)
-    state, target = (
-        [_split(tensor, kraus) for tensor, kraus in zip(chain.tensors, splits, strict=True)]
-        for chain in (normalised(psi, "psi"), frame.chain(across / size))
-    )
+    chains = normalised(psi, "psi"), frame.chain(across / size)
+    state, target = (divided(chain.tensors, splits) for chain in chains)
     noise = n * NEGLIGIBLE + 10 * np.finfo(float).eps * math.sqrt(n) * shrinkage / size
-    return _on_hidden_support(Purification(state, target, float(noise)))
+    return Purification(state, target, float(noise))
 
 
-def _split(tensor: Array, kraus: Array) -> Array:
-    return (kraus.swapaxes(0, 1) @ tensor[:, None]).astype(complex, copy=False)
+def divided(tensors: Sequence[Array], splits: Sequence[Array]) -> list[Array]:
+    """Split the site of each tensor (left, site, right) into a kept and a hidden part."""
+    return [
+        (kraus.swapaxes(0, 1) @ tensor[:, None]).astype(complex, copy=False)
+        for tensor, kraus in zip(tensors, splits, strict=True)
+    ]
 
 
-def _on_hidden_support(problem: Purification) -> Purification:
+def on_hidden_support(problem: Purification) -> Purification:
     """Drop the hidden levels that Ψ does not occupy.
 
     Neither ρ nor ρ' depends on them. The solver has less to do without them, and no h could have

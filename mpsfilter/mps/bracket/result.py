@@ -11,7 +11,7 @@ from mpsfilter._display import Summarised
 from mpsfilter._types import Array
 from mpsfilter.mps.bracket.budget import Goal
 from mpsfilter.mps.bracket.exact import absorbed, as_dense
-from mpsfilter.mps.bracket.purification import Purification
+from mpsfilter.mps.bracket.purification import Purification, on_hidden_support
 from mpsfilter.mps.bracket.search import Shares, excess
 from mpsfilter.runtime.limits import TooLargeError
 
@@ -113,7 +113,7 @@ def exact_operator(
     problem: Purification, total: float, kept: Sequence[bool]
 ) -> "MatrixProductOperator":
     """Return the operator of a problem whose kept states span few dimensions, at any length."""
-    dense = as_dense(problem, 1e12)
+    dense = as_dense(on_hidden_support(problem), 1e12)
     if dense is None:
         raise TooLargeError("the operator is too large: it would take hours to find")
     return _as_mpo(dense.operator, math.sqrt(total), kept)
