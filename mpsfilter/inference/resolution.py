@@ -33,7 +33,7 @@ def measured_ruler(branches: Interpolant, runs: Counter[int]) -> Ruler:
     coarse = place(np.linspace(-1, 1, 14), edges[0], edges[-1])
     knots = np.union1d(coarse, place(0.0, edges[:-1], edges[1:])[narrow])
     F, most = sample(knots), len(knots) + 300
-    while len(cells := _unresolved(knots, F, 1e-9 * width)[: most - len(knots)]):
+    while len(cells := unresolved(knots, F, 1e-9 * width)[: most - len(knots)]):
         middles = place(0.0, knots[cells], knots[cells + 1])
         knots, F = np.insert(knots, cells + 1, middles), np.insert(F, cells + 1, sample(middles))
     return Ruler(
@@ -41,7 +41,7 @@ def measured_ruler(branches: Interpolant, runs: Counter[int]) -> Ruler:
     )
 
 
-def _unresolved(knots: Array, F: Array, narrowest: float) -> Array:
+def unresolved(knots: Array, F: Array, narrowest: float) -> Array:
     """Return the cells beside a sharp maximum of the samples, and long ones on a steep slope."""
     before, after = np.append(F[1], F[:-1]), np.append(F[1:], F[-2])
     sharp = (np.maximum(before, after) <= F) & (_RATIO * np.minimum(before, after) < F)

@@ -1,6 +1,6 @@
 """States in the form that the kernels read."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -19,6 +19,12 @@ def packed(tensors: Sequence[Array]) -> Packed:
     """Copy tensors ``(left, site, right)`` end to end."""
     shapes = np.array([tensor.shape for tensor in tensors], np.int64)
     return _laid_out(np.concatenate(tensors, axis=None, dtype=complex), shapes)
+
+
+def unpacked(state: Packed) -> Iterator[Array]:
+    """Yield views of the tensors."""
+    for start, left, k, right in state.layout.tolist():
+        yield state.entries[start : start + left * k * right].reshape(left, k, right)
 
 
 def _laid_out(entries: Array, shapes: Array) -> Packed:

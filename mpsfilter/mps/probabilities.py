@@ -121,7 +121,7 @@ class StateLikelihoods:
     """The log-likelihoods of records whose vectors lie `side_by_side`. Threads share out the θ."""
 
     def __init__(self, states: Callable[[float], Packed], vectors: Array, threads: int) -> None:
-        self._states, self._vectors, self.threads = states, vectors, threads
+        self.states, self._vectors, self.threads = states, vectors, threads
 
     def __len__(self) -> int:
         return len(self._vectors)
@@ -134,7 +134,7 @@ class StateLikelihoods:
         values = np.empty((len(rows), len(thetas)))
 
         def task(some: range) -> Array:
-            return log_probabilities(map(self._states, thetas[some].tolist()), self._vectors, rows)
+            return log_probabilities(map(self.states, thetas[some].tolist()), self._vectors, rows)
 
         size, columns = min(len(thetas) // self.threads + 1, _STATES), range(len(thetas))
         for some, part in run(task, (columns[j : j + size] for j in columns[::size]), self.threads):
@@ -146,7 +146,7 @@ class StateLikelihoods:
         distinct, values = np.unique(thetas).tolist(), np.empty(len(rows))
 
         def task(one: range) -> None:
-            own, state = thetas == distinct[one.start], self._states(distinct[one.start])
+            own, state = thetas == distinct[one.start], self.states(distinct[one.start])
             values[own] = log_probabilities([state], self._vectors, rows[own])[:, 0]
 
         for _ in run(task, (range(j, j + 1) for j in range(len(distinct))), self.threads):

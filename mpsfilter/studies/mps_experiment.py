@@ -11,7 +11,7 @@ from mpsfilter._types import Array, Bounds, FilePath, Reals, Seed, Workers
 from mpsfilter.inference.results import Estimate, Value, estimate_of, mean_of
 from mpsfilter.inference.source import sources
 from mpsfilter.mps.chain import require_same_sites
-from mpsfilter.mps.estimates import resolve, state_peaks
+from mpsfilter.mps.estimates import StateEstimator
 from mpsfilter.mps.probabilities import StateLikelihoods, States, side_by_side
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.sampling import StateSampler
@@ -103,9 +103,10 @@ class MPSExperiment(Summarised):
         The family is called at Chebyshev nodes that all records share: 17, 33, 65, … of them,
         until the likelihoods are interpolated to 1e-9 of their peaks, or down to their noise.
         Each is then checked against the family, at θ₀ and between the nodes beside its estimate.
+        Wide bounds are first narrowed to the places where a record may have a peak.
         """
-        series, resolution = resolve(self._likelihoods(records, threads), as_bounds(bounds))
-        estimate = estimate_of(state_peaks(series, resolution.noise, self.theta0))
+        likelihoods = self._likelihoods(records, threads)
+        estimate = estimate_of(StateEstimator(as_bounds(bounds), self.theta0)(likelihoods))
         self._check_step(float(np.median(estimate.theta)))
         return estimate
 

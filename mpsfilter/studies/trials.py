@@ -8,7 +8,7 @@ import numpy as np
 
 from mpsfilter._types import Array, Intervals, Parameter
 from mpsfilter.experiments.simulation import Sampler
-from mpsfilter.mps.estimates import PILOT, Resolution, Series, resolve, state_peaks
+from mpsfilter.mps.estimates import PILOT, StateEstimator
 from mpsfilter.mps.probabilities import StateLikelihoods, States, side_by_side
 from mpsfilter.mps.sampling import StateSampler
 from mpsfilter.mps.tangent import TangentMPS, sweep_of
@@ -86,7 +86,10 @@ class StateTrials(Trials):
         self._states, (self._theta0, design) = states, tuned
         self.theta, self.n, self.bounds, self.seed = theta, len(design), bounds, seed
         self._sampler, self._qfi = StateSampler(states(theta), sweep_of(design)), design.qfi()
-        self._pilot, self._resolution = range(min(count, PILOT)), Resolution(0, 0.0)
+        self._pilot, self._estimator = (
+            range(min(count, PILOT)),
+            StateEstimator(bounds, self._theta0),
+        )
 
     def strategy(self) -> dict[str, Any]:
         return {"kind": "ZZJ", "theta0": self._theta0}
@@ -107,10 +110,8 @@ class StateTrials(Trials):
 
     def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
         if ranges := list(ranges):
-            self._resolution = resolve(self._likelihoods(self._pilot), self.bounds)[1]
-        return self._sampler.chunks(ranges, workers, self._resolution.degree)
+            self._estimator(self._likelihoods(self._pilot))
+        return self._sampler.chunks(ranges, workers, self._estimator.nodes)
 
     def __call__(self, chunk: range) -> Array:
-        degree, noise = self._resolution
-        series = Series.of(self._likelihoods(chunk), self.bounds, degree)
-        return state_peaks(series, noise, self._theta0, chunk.start)
+        return self._estimator(self._likelihoods(chunk), chunk.start)

@@ -1,0 +1,64 @@
+"""How sharp the likelihood of a family of states can be: a ruler made from their overlaps."""
+
+import math
+from collections.abc import Callable
+from functools import cache, lru_cache
+from itertools import pairwise
+
+import numpy as np
+
+from mpsfilter.inference.resolution import unresolved
+from mpsfilter.kernels.sites import Packed
+from mpsfilter.mps.packed import unpacked
+from mpsfilter.numerics.chebyshev import place
+from mpsfilter.numerics.search import Ruler
+from mpsfilter.runtime.blas import serial_blas
+from mpsfilter.runtime.stopping import raise_if_stopped
+
+#: The QFI is sampled at this many points, and then at up to that many where it changes fast.
+_KNOTS, _MORE = 12, 100
+
+
+@serial_blas()
+def state_ruler(states: Callable[[float], Packed], bounds: tuple[float, float], at: float) -> Ruler:
+    """Return the ruler of a family, with a knot ``at`` one θ of interest.
+
+    The states at neighbouring knots are compared too. If they are farther apart than the QFI at
+    either allows, something lies between them, and the cell is halved.
+    """
+    (low, high), near = bounds, lru_cache(2 * _KNOTS)(states)
+    chord = cache(lambda a, b: _distance2(near(a), near(b)) / (b - a) ** 2)
+
+    @cache
+    def qfi(theta: float) -> float:
+        step = math.copysign(1e-3 * (high - low), (low + high) / 2 - theta)
+        for shorter in (step / 16**j for j in range(4)):
+            if (square := _distance2(near(theta), states(theta + shorter))) < 0.25:
+                break
+        return max(square / shorter**2, (high - low) ** -2)
+
+    knots = np.union1d(place(np.linspace(-1, 1, _KNOTS), low, high), at)
+    while True:
+        F, widths = np.array([*map(qfi, knots.tolist())]), np.diff(knots)
+        ends = np.maximum(F[:-1], F[1:])
+        across = np.array([chord(*cell) for cell in pairwise(knots.tolist())])
+        hiding = ((across - 2 * ends) * widths**2 > 1) & (widths > 1e-4 * (high - low))
+        cells = np.union1d(unresolved(knots, F, 1e-4 * (high - low)), np.flatnonzero(hiding))
+        if not len(cells) or len(knots) > _KNOTS + _MORE:
+            return Ruler(knots, np.append(0, np.cumsum(widths * np.sqrt(np.maximum(ends, across)))))
+        knots = np.union1d(knots, place(0.0, knots[cells], knots[cells + 1]))
+
+
+def _distance2(bra: Packed, ket: Packed) -> float:
+    """Return ``−8 log |⟨bra|ket⟩|``, which is ``F δ²`` for states that lie a small δ apart."""
+    raise_if_stopped()
+    overlap, logarithm = np.ones((1, 1)), 0.0
+    for site, (A, B) in enumerate(zip(unpacked(bra), unpacked(ket), strict=True)):
+        half = (overlap @ B.reshape(len(B), -1)).reshape(-1, B.shape[2])
+        overlap = A.reshape(len(half), -1).conj().T @ half
+        if site % 8 == 0:
+            size = max(float(np.abs(overlap).max()), 1e-150)
+            overlap, logarithm = overlap / size, logarithm + math.log(size)
+            if size == 1e-150:  # they are orthogonal
+                return -8 * logarithm
+    return -8 * (logarithm + math.log(max(abs(overlap.item()), 1e-150)))
