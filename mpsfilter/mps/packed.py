@@ -1,6 +1,6 @@
 """States in the form that the kernels read."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -21,14 +21,8 @@ def packed(tensors: Sequence[Array]) -> Packed:
     return _laid_out(np.concatenate(tensors, axis=None, dtype=complex), shapes)
 
 
-def unpacked(state: Packed) -> Iterator[Array]:
-    """Yield views of the tensors."""
-    for start, left, k, right in state.layout.tolist():
-        yield state.entries[start : start + left * k * right].reshape(left, k, right)
-
-
 def _laid_out(entries: Array, shapes: Array) -> Packed:
-    sizes = shapes.prod(axis=1)
+    sizes = shapes[:, 0] * shapes[:, 1] * shapes[:, 2]  # far quicker than prod
     return Packed(entries, np.column_stack([sizes.cumsum() - sizes, shapes]))
 
 
@@ -56,6 +50,6 @@ def read_only(state: Packed) -> Packed:
 
 def scratch_for(*states: Packed, record: int = 0) -> Scratch:
     """Return room for a walk along these states, and for a record of so many entries."""
-    k, bond = np.max([state.layout[:, 2:].max(axis=0) for state in states], axis=0).tolist()
+    k, bond = (max(int(state.layout[:, axis].max()) for state in states) for axis in (2, 3))
     shapes = (3, bond), (3, k, bond), (k, bond), (3, 2 * k * k), (2,), (record,)
     return Scratch(*(packs(*shape, width=LANES) for shape in shapes))

@@ -9,7 +9,6 @@ import numpy as np
 
 from mpsfilter.inference.resolution import unresolved
 from mpsfilter.kernels.sites import Packed
-from mpsfilter.mps.packed import unpacked
 from mpsfilter.numerics.chebyshev import place
 from mpsfilter.numerics.search import Ruler
 from mpsfilter.runtime.blas import serial_blas
@@ -52,11 +51,11 @@ def state_ruler(states: Callable[[float], Packed], bounds: tuple[float, float], 
 def _distance2(bra: Packed, ket: Packed) -> float:
     """Return ``−8 log |⟨bra|ket⟩|``, which is ``F δ²`` for states that lie a small δ apart."""
     raise_if_stopped()
-    overlap, logarithm = np.ones((1, 1)), 0.0
-    for site, (A, B) in enumerate(zip(unpacked(bra), unpacked(ket), strict=True)):
-        half = (overlap @ B.reshape(len(B), -1)).reshape(-1, B.shape[2])
-        overlap = A.reshape(len(half), -1).conj().T @ half
-        if site % 8 == 0:
+    overlap, logarithm, bras = np.ones((1, 1), complex), 0.0, bra.entries.conj()
+    for site, (i, a, k, b, j, x, _, y) in enumerate(np.hstack([bra.layout, ket.layout]).tolist()):
+        half = overlap.dot(ket.entries[j : j + x * k * y].reshape(x, k * y)).reshape(a * k, y)
+        overlap = bras[i : i + a * k * b].reshape(a * k, b).T.dot(half)
+        if site % 16 == 0:
             size = max(float(np.abs(overlap).max()), 1e-150)
             overlap, logarithm = overlap / size, logarithm + math.log(size)
             if size == 1e-150:  # they are orthogonal
