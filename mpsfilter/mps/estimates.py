@@ -16,7 +16,7 @@ from mpsfilter._types import Array
 from mpsfilter.mps.probabilities import StateLikelihoods
 from mpsfilter.mps.ruler import state_ruler
 from mpsfilter.mps.series import EXACT, MIN_DEGREE, Series, series_peaks, stalled, warn_of
-from mpsfilter.mps.windows import Stretches, Windows, contenders
+from mpsfilter.mps.windows import Windows, contenders
 from mpsfilter.numerics.search import PEAK, RIVAL, Ruler
 
 Interval = tuple[float, float]
@@ -48,7 +48,7 @@ class StateEstimator:
         self._resolutions: dict[Interval, _Resolution] = {}
         self._ruler: Ruler | None = None  # for wide bounds, as are the windows
         self._windows: Windows | None = None
-        self._tuned = False
+        self._tuned = False  # whether the pilot has met all its windows
 
     @property
     def nodes(self) -> int:
@@ -62,23 +62,26 @@ class StateEstimator:
     def __call__(self, exact: StateLikelihoods, first: int = 0) -> Array:
         """Return the `PEAK` of each record. Errors number them from ``first``."""
         whole, noise = self._series(exact, self._bounds, np.arange(len(exact)))
-        if self._ruler is None:
-            peaks = series_peaks(whole, noise, self._theta0, first)
-        else:
-            peaks = self._in_windows(whole, self._ruler, first)
+        if (ruler := self._ruler) is None:
+            return series_peaks(whole, noise, self._theta0, first)
+        peaks = self._in_windows(whole, ruler, np.ones(len(exact)), first)
         self._tuned = True
+        # The QFI is a mean over records, so a rare one may be sharper.
+        sharpness = peaks["observed_information"] / ruler.information(peaks["theta"])
+        if (again := sharpness > 4).any():
+            peaks[again] = self._in_windows(whole, ruler, sharpness * again, first)
         return peaks
 
     def _series(
         self, exact: StateLikelihoods, bounds: Interval, rows: Array
     ) -> tuple[Series, float]:
         """Expand some records as far as the pilot needs. Also return the noise."""
-        degree, noise = self._resolutions.get(bounds, (MIN_DEGREE, self._noise))
-        series = Series.of(exact, bounds, rows, degree)
-        if not self._tuned and bounds not in self._resolutions and rows[0] < PILOT:
-            series, noise = self._resolved(series)
-            warn_of(noise, self._noise, bounds)
-            self._resolutions[bounds] = _Resolution(series.degree, noise)
+        if self._tuned or bounds in self._resolutions or rows[0] >= PILOT:
+            degree, noise = self._resolutions.get(bounds, (self.nodes, self._noise))
+            return Series.of(exact, bounds, rows, degree), noise
+        series, noise = self._resolved(Series.of(exact, bounds, rows, MIN_DEGREE))
+        warn_of(noise, self._noise, bounds)
+        self._resolutions[bounds] = _Resolution(series.degree, noise)
         return series, noise
 
     def _resolved(self, series: Series) -> tuple[Series, float]:
@@ -91,28 +94,18 @@ class StateEstimator:
             series, before = series.doubled(), error
         return series, float(error) if error >= EXACT else 0.0
 
-    def _in_windows(self, whole: Series, ruler: Ruler, first: int) -> Array:
-        """Search the windows of each record, or all of the bounds if it is sharper than the QFI."""
-        rows, ends = self._windows_of(whole, ruler)
+    def _in_windows(self, whole: Series, ruler: Ruler, sharpness: Array, first: int) -> Array:
+        """Return the peaks of the records whose sharpness is not 0."""
+        stretches = contenders(whole, self._theta0, ruler, sharpness)
+        if self._windows is None:
+            self._windows = Windows.to_suit(ruler, stretches.ends[stretches.rows < PILOT])
+        rows, ends = self._windows.around(stretches)
         found = np.zeros(len(rows), PEAK)
         for window in dict.fromkeys(map(tuple, ends.tolist())):  # so the pilot's come first
             own = (ends == window).all(axis=1)
             series, noise = self._series(whole.exact, window, rows[own])
             found[own] = series_peaks(series, noise, self._theta0, first)
-        peaks = _highest(found, rows)
-        sharper = peaks["observed_information"] > 4 * ruler.information(peaks["theta"])
-        if sharper.any():
-            series = whole.doubled(np.flatnonzero(sharper))
-            peaks[sharper] = series_peaks(series, self._noise, self._theta0, first)
-        return peaks
-
-    def _windows_of(self, whole: Series, ruler: Ruler) -> Stretches:
-        thetas, order = np.unique(np.append(whole.nodes, self._theta0), return_index=True)
-        values = np.hstack([whole.values, whole.exact.at(np.array([self._theta0]))])[:, order]
-        stretches = contenders(whole.exact, ruler, thetas, values)
-        if self._windows is None:
-            self._windows = Windows.to_suit(stretches.ends[stretches.rows < PILOT], self._bounds)
-        return self._windows.around(stretches)
+        return _highest(found, np.unique(rows, return_inverse=True)[1])
 
 
 def _is_steep(values: Array) -> bool:

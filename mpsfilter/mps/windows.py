@@ -10,7 +10,7 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.mps.probabilities import StateLikelihoods
+from mpsfilter.mps.series import Series
 from mpsfilter.numerics.search import RIVAL, Ruler
 
 #: Cells that may come this close to the best are halved down to σ. Those within that are kept.
@@ -32,13 +32,23 @@ class Stretches(NamedTuple):
         return type(self)(self.rows[first], np.stack([self.ends[first, 0], self.ends[last, 1]], 1))
 
 
-def contenders(exact: StateLikelihoods, ruler: Ruler, thetas: Array, values: Array) -> Stretches:
-    """Return where each record's maximum and its rivals may be, given values at increasing θ."""
-    best, rows = values.max(axis=1), np.repeat(np.arange(len(values)), len(thetas) - 1)
-    ends = np.tile(_pairs(thetas), (len(values), 1))
-    heights = _pairs(values).reshape(-1, 2)
+def contenders(whole: Series, theta0: float, ruler: Ruler, sharpness: Array) -> Stretches:
+    """Return where the maximum of each record may be, and its rivals.
+
+    Args:
+        whole: Gives the first cells, and the values at their ends. It need not have converged.
+        theta0: One more end of cells.
+        ruler: Bounds the Fisher information.
+        sharpness: A factor on that, for each record. Those for which it is 0 are left out.
+    """
+    exact, some = whole.exact, np.flatnonzero(sharpness)
+    thetas, order = np.unique(np.append(whole.nodes, theta0), return_index=True)
+    values = np.hstack([whole.values[some], exact.at(np.array([theta0]), some)])[:, order]
+    rows, best = np.repeat(some, len(thetas) - 1), np.full(len(exact), -np.inf)
+    ends, heights = np.tile(_pairs(thetas), (len(some), 1)), _pairs(values).reshape(-1, 2)
     while True:
-        hidden = np.diff(ruler(ends))[:, 0] ** 2
+        np.maximum.at(best, rows, heights.max(axis=1))
+        hidden = sharpness[rows] * np.diff(ruler(ends))[:, 0] ** 2
         near = heights.max(axis=1) + hidden >= best[rows] - _MARGIN
         rows, ends, heights, hidden = rows[near], ends[near], heights[near], hidden[near]
         middles, settled = ends.mean(axis=1), heights.min(axis=1) >= best[rows] - _KEPT
@@ -47,7 +57,6 @@ def contenders(exact: StateLikelihoods, ruler: Ruler, thetas: Array, values: Arr
             kept = heights.max(axis=1) + hidden >= best[rows] - _KEPT
             return Stretches(rows[kept], ends[kept]).joined(ends[kept])
         found = exact.paired(rows[cut], middles[cut])
-        np.maximum.at(best, rows[cut], found)
         rows = np.insert(rows, cut, rows[cut])
         ends, heights = _halved(ends, cut, middles[cut]), _halved(heights, cut, found)
 
@@ -61,24 +70,25 @@ def _halved(pairs: Array, cut: Array, middles: Array) -> Array:
 
 
 class Windows(NamedTuple):
-    """The intervals ``centre + (j ± 1) · 2^m · radius``, for whole j and m ≥ 0, within bounds."""
+    """The intervals ``centre + (j ± 1) · 2^m · radius`` along a ruler, for whole j and m ≥ 0."""
 
+    ruler: Ruler
     centre: float
     radius: float
-    bounds: tuple[float, float]
 
     @classmethod
-    def to_suit(cls, ends: Array, bounds: tuple[float, float]) -> Self:
+    def to_suit(cls, ruler: Ruler, ends: Array) -> Self:
         """Lay them out so that one holds most stretches that are like these."""
-        centre = np.quantile(ends.mean(axis=1), 0.5, method="lower")
-        return cls(float(centre), float(np.quantile(np.diff(ends), 0.75)), bounds)
+        centre = np.quantile(ruler(ends).mean(axis=1), 0.5, method="lower")
+        return cls(ruler, float(centre), max(float(np.quantile(np.diff(ruler(ends)), 0.75)), 1.0))
 
     def around(self, stretches: Stretches) -> Stretches:
         """Cover the stretches of each record by windows that do not meet."""
         while True:
-            windows = self._smallest(stretches.ends)
+            windows = self._smallest(self.ruler(stretches.ends))
             if len((fewer := stretches.joined(windows)).rows) == len(windows):
-                return Stretches(stretches.rows, windows)
+                thetas = np.interp(windows, self.ruler.lengths, self.ruler.knots)
+                return Stretches(stretches.rows, thetas)
             stretches = fewer
 
     def _smallest(self, ends: Array) -> Array:
@@ -87,5 +97,5 @@ class Windows(NamedTuple):
             steps = np.round((ends.mean(axis=1, keepdims=True) - self.centre) / radii)
             windows = self.centre + (steps + np.array([-1, 1])) * radii
             if not (small := (ends[:, 0] < windows[:, 0]) | (windows[:, 1] < ends[:, 1])).any():
-                return windows.clip(*self.bounds)
+                return windows
             radii[small] *= 2
