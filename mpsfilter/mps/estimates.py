@@ -8,6 +8,7 @@ tell the family's noise from a slow series. Beyond that no record affects anothe
 do not depend on how they are grouped.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -45,25 +46,28 @@ class StateEstimator:
 
     def __init__(self, bounds: Interval, theta0: float) -> None:
         self._bounds, self._theta0 = bounds, float(np.clip(theta0, *bounds))
-        self._resolutions: dict[Interval, _Resolution] = {}
-        self._ruler: Ruler | None = None  # for wide bounds, as are the windows
+        self._tuned = False
+        self._first_look = _Resolution(MIN_DEGREE, 0.0)  # at all of the bounds
+        # Only wide bounds need these.
+        self._ruler: Ruler | None = None
         self._windows: Windows | None = None
-        self._tuned = False  # whether the pilot has met all its windows
+        self._resolutions: dict[Interval, _Resolution] = {}  # of the pilot's windows
 
     @property
     def nodes(self) -> int:
         """About how many values a record needs."""
-        return max((degree for degree, _ in self._resolutions.values()), default=0)
-
-    @property
-    def _noise(self) -> float:
-        return max((noise for _, noise in self._resolutions.values()), default=0.0)
+        return max([self._first_look, *self._resolutions.values()]).degree
 
     def __call__(self, exact: StateLikelihoods, first: int = 0) -> Array:
         """Return the `PEAK` of each record. Errors number them from ``first``."""
-        whole, noise = self._series(exact, self._bounds, np.arange(len(exact)))
+        whole = Series.of(exact, self._bounds, np.arange(len(exact)), self._first_look.degree)
+        if not self._tuned:
+            whole, self._first_look = _resolved(whole, 0.0, until=_is_steep)
+            if _is_steep(whole):
+                self._ruler = state_ruler(exact.states, self._bounds, self._theta0)
         if (ruler := self._ruler) is None:
-            return series_peaks(whole, noise, self._theta0, first)
+            self._tuned = True
+            return series_peaks(whole, self._first_look.noise, self._theta0, first)
         peaks = self._in_windows(whole, ruler, np.ones(len(exact)), first)
         self._tuned = True
         # The QFI is a mean over records, so a rare one may be sharper.
@@ -71,28 +75,6 @@ class StateEstimator:
         if (again := sharpness > 4).any():
             peaks[again] = self._in_windows(whole, ruler, sharpness * again, first)
         return peaks
-
-    def _series(
-        self, exact: StateLikelihoods, bounds: Interval, rows: Array
-    ) -> tuple[Series, float]:
-        """Expand some records as far as the pilot needs. Also return the noise."""
-        if self._tuned or bounds in self._resolutions or rows[0] >= PILOT:
-            degree, noise = self._resolutions.get(bounds, (self.nodes, self._noise))
-            return Series.of(exact, bounds, rows, degree), noise
-        series, noise = self._resolved(Series.of(exact, bounds, rows, MIN_DEGREE))
-        warn_of(noise, self._noise, bounds)
-        self._resolutions[bounds] = _Resolution(series.degree, noise)
-        return series, noise
-
-    def _resolved(self, series: Series) -> tuple[Series, float]:
-        """Add nodes until the pilot is down to rounding or noise, or the bounds prove wide."""
-        pilot, before = series.rows < PILOT, np.inf
-        while (error := series.errors[pilot].max()) >= EXACT and not stalled(before, error):
-            if self._ruler is None and _is_steep(series.values[pilot]):
-                self._ruler = state_ruler(series.exact.states, self._bounds, self._theta0)
-                return series, 0.0
-            series, before = series.doubled(), error
-        return series, float(error) if error >= EXACT else 0.0
 
     def _in_windows(self, whole: Series, ruler: Ruler, sharpness: Array, first: int) -> Array:
         """Return the peaks of the records whose sharpness is not 0."""
@@ -103,13 +85,42 @@ class StateEstimator:
         found = np.zeros(len(rows), PEAK)
         for window in dict.fromkeys(map(tuple, ends.tolist())):  # so the pilot's come first
             own = (ends == window).all(axis=1)
-            series, noise = self._series(whole.exact, window, rows[own])
+            series, noise = self._expanded(whole.exact, window, rows[own])
             found[own] = series_peaks(series, noise, self._theta0, first)
         return _highest(found, np.unique(rows, return_inverse=True)[1])
 
+    def _expanded(
+        self, exact: StateLikelihoods, window: Interval, rows: Array
+    ) -> tuple[Series, float]:
+        """Expand some records as far as the pilot needs. Also return the noise."""
+        degrees, noises = zip(*self._resolutions.values() or [(0, 0.0)], strict=True)
+        if self._tuned or rows[0] >= PILOT:
+            degree, noise = self._resolutions.get(window, (min(degrees), max(noises)))
+            return Series.of(exact, window, rows, degree), noise
+        series = Series.of(exact, window, rows, MIN_DEGREE)
+        series, self._resolutions[window] = _resolved(series, max(noises), until=lambda _: False)
+        return series, self._resolutions[window].noise
 
-def _is_steep(values: Array) -> bool:
-    """Say whether most of these log-likelihoods are negligible in most of the bounds."""
+
+def _resolved(
+    series: Series, known: float, until: Callable[[Series], bool]
+) -> tuple[Series, _Resolution]:
+    """Add nodes until the pilot's errors are negligible, or are down to noise.
+
+    That is worth a warning if it is loud, and the noise that is ``known`` was not.
+    """
+    pilot, before = series.rows < PILOT, np.inf
+    while (error := float(series.errors[pilot].max())) >= EXACT and not until(series):
+        if stalled(before, error):
+            warn_of(error, known, series.bounds)
+            return series, _Resolution(series.degree, error)
+        series, before = series.doubled(), error
+    return series, _Resolution(series.degree, 0.0)
+
+
+def _is_steep(whole: Series) -> bool:
+    """Say whether most of the pilot's probabilities are negligible in most of the bounds."""
+    values = whole.values[:PILOT]
     negligible = values < values.max(axis=1, keepdims=True) - _STEEP
     return bool(np.median(negligible.mean(axis=1)) > 0.5)
 

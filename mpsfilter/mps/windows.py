@@ -83,9 +83,15 @@ class Windows(NamedTuple):
         return cls(ruler, float(centre), max(float(np.quantile(np.diff(ruler(ends)), 0.75)), 1.0))
 
     def around(self, stretches: Stretches) -> Stretches:
-        """Cover the stretches of each record by windows that do not meet."""
+        """Cover the stretches of each record by windows that do not meet.
+
+        If they would fill half of the bounds, it gets all of them, as many other records may.
+        """
+        span = self.ruler.lengths[-1]
         while True:
-            windows = self._smallest(self.ruler(stretches.ends))
+            windows = self._smallest(self.ruler(stretches.ends)).clip(0, span)
+            covered = np.bincount(stretches.rows, np.diff(windows)[:, 0])
+            windows[covered[stretches.rows] > span / 2] = 0, span
             if len((fewer := stretches.joined(windows)).rows) == len(windows):
                 thetas = np.interp(windows, self.ruler.lengths, self.ruler.knots)
                 return Stretches(stretches.rows, thetas)
