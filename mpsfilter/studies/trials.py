@@ -86,10 +86,8 @@ class StateTrials(Trials):
         self._states, (self._theta0, design) = states, tuned
         self.theta, self.n, self.bounds, self.seed = theta, len(design), bounds, seed
         self._sampler, self._qfi = StateSampler(states(theta), sweep_of(design)), design.qfi()
-        self._pilot, self._estimator = (
-            range(min(count, PILOT)),
-            StateEstimator(bounds, self._theta0),
-        )
+        self._pilot = range(min(count, PILOT))
+        self._estimator = StateEstimator(bounds, self._theta0)
 
     def strategy(self) -> dict[str, Any]:
         return {"kind": "ZZJ", "theta0": self._theta0}
