@@ -1,0 +1,107 @@
+"""Narrow wide bounds down to windows around the peaks of each record.
+
+As in `numerics.search`, a cell that is h σ wide hides nothing that rises more than about h² above
+its ends. Cells are halved, or dropped if they cannot hold a rival. All records halve the same
+cells, and what is left is widened to windows from one list, so they share the family's states.
+"""
+
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.mps.series import Series
+from mpsfilter.numerics.search import RIVAL, Ruler
+
+#: Cells that may come this close to the best are halved down to σ. Those within that are kept.
+_MARGIN, _KEPT = 8.0, 2 * RIVAL
+#: A record with this many cells has peaks everywhere, and nothing is gained by going on.
+_MOST = 1024
+
+
+class Stretches(NamedTuple):
+    """Intervals of θ that do not overlap, sorted by record and then by θ."""
+
+    rows: Array
+    ends: Array  # (intervals, 2)
+
+    def joined(self, reach: Array) -> Self:
+        """Join the neighbours whose ``reach``, which is shaped like `ends`, has a common point."""
+        apart = (np.diff(self.rows) > 0) | (reach[:-1, 1] < reach[1:, 0])
+        first, last = np.append(True, apart), np.append(apart, True)
+        return type(self)(self.rows[first], np.stack([self.ends[first, 0], self.ends[last, 1]], 1))
+
+
+def contenders(whole: Series, theta0: float, ruler: Ruler, sharpness: Array) -> Stretches:
+    """Return where the maximum of each record may be, and its rivals.
+
+    Args:
+        whole: Gives the first cells, and the values at their ends. It need not have converged.
+        theta0: One more end of cells.
+        ruler: Bounds the Fisher information.
+        sharpness: A factor on that, for each record. Those for which it is 0 are left out.
+    """
+    exact, some = whole.exact, np.flatnonzero(sharpness)
+    thetas, order = np.unique(np.append(whole.nodes, theta0), return_index=True)
+    values = np.hstack([whole.values[some], exact.at(np.array([theta0]), some)])[:, order]
+    rows, best = np.repeat(some, len(thetas) - 1), np.full(len(exact), -np.inf)
+    ends, heights = np.tile(_pairs(thetas), (len(some), 1)), _pairs(values).reshape(-1, 2)
+    while True:
+        np.maximum.at(best, rows, heights.max(axis=1))
+        hidden = sharpness[rows] * np.diff(ruler(ends))[:, 0] ** 2
+        near = heights.max(axis=1) + hidden >= best[rows] - _MARGIN
+        rows, ends, heights, hidden = rows[near], ends[near], heights[near], hidden[near]
+        middles, settled = ends.mean(axis=1), heights.min(axis=1) >= best[rows] - _KEPT
+        wide = (hidden > np.where(settled, 16, 1)) & (ends[:, 0] < middles) & (middles < ends[:, 1])
+        if not len(cut := np.flatnonzero(wide & (np.bincount(rows)[rows] < _MOST))):
+            kept = heights.max(axis=1) + hidden >= best[rows] - _KEPT
+            return Stretches(rows[kept], ends[kept]).joined(ends[kept])
+        found = exact.paired(rows[cut], middles[cut])
+        rows = np.insert(rows, cut, rows[cut])
+        ends, heights = _halved(ends, cut, middles[cut]), _halved(heights, cut, found)
+
+
+def _pairs(values: Array) -> Array:
+    return np.stack([values[..., :-1], values[..., 1:]], axis=-1)
+
+
+def _halved(pairs: Array, cut: Array, middles: Array) -> Array:
+    return np.insert(pairs.ravel(), np.repeat(2 * cut + 1, 2), np.repeat(middles, 2)).reshape(-1, 2)
+
+
+class Windows(NamedTuple):
+    """The intervals ``centre + (j ± 1) · 2^m · radius`` along a ruler, for whole j and m ≥ 0."""
+
+    ruler: Ruler
+    centre: float
+    radius: float
+
+    @classmethod
+    def to_suit(cls, ruler: Ruler, ends: Array) -> Self:
+        """Lay them out so that one holds most stretches that are like these."""
+        centre = np.quantile(ruler(ends).mean(axis=1), 0.5, method="lower")
+        return cls(ruler, float(centre), max(float(np.quantile(np.diff(ruler(ends)), 0.75)), 1.0))
+
+    def around(self, stretches: Stretches) -> Stretches:
+        """Cover the stretches of each record by windows that do not meet.
+
+        If they would fill half of the bounds, it gets all of them, as many other records may.
+        """
+        span = self.ruler.lengths[-1]
+        while True:
+            windows = self._smallest(self.ruler(stretches.ends)).clip(0, span)
+            covered = np.bincount(stretches.rows, np.diff(windows)[:, 0])
+            windows[covered[stretches.rows] > span / 2] = 0, span
+            if len((fewer := stretches.joined(windows)).rows) == len(windows):
+                thetas = np.interp(windows, self.ruler.lengths, self.ruler.knots)
+                return Stretches(stretches.rows, thetas)
+            stretches = fewer
+
+    def _smallest(self, ends: Array) -> Array:
+        radii = np.full((len(ends), 1), self.radius)
+        while True:
+            steps = np.round((ends.mean(axis=1, keepdims=True) - self.centre) / radii)
+            windows = self.centre + (steps + np.array([-1, 1])) * radii
+            if not (small := (ends[:, 0] < windows[:, 0]) | (windows[:, 1] < ends[:, 1])).any():
+                return windows
+            radii[small] *= 2
