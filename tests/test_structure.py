@@ -19,12 +19,17 @@ LAYERS = """
     runtime kernels numerics files dynamics models information bases records
     filtering measurement inference mps experiments studies plot mpsfilter cli __main__
 """.split()  # noqa: SIM905
-#: The private parts of numba that are used, for which kernels/versions.py limits its version.
+#: The private parts of numba that are used, for which `versions` limits its version.
 OF_NUMBA = {
-    "mpsfilter.kernels.compile": {"_compiler"},
-    "mpsfilter.kernels.lanes": {"_getvalue"},
-    "mpsfilter.kernels.lowering": {"_cast_var"},
-    "mpsfilter.kernels.pipeline": {"_codegen", "_data_layout", "_pass_builder", "_tm_features"},
+    "mpsfilter.kernels.compiler.compile": {"_compiler"},
+    "mpsfilter.kernels.simd.storage": {"_getvalue"},
+    "mpsfilter.kernels.compiler.lowering": {"_cast_var"},
+    "mpsfilter.kernels.compiler.pipeline": {
+        "_codegen",
+        "_data_layout",
+        "_pass_builder",
+        "_tm_features",
+    },
 }
 
 

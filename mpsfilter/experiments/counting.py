@@ -17,10 +17,10 @@ from mpsfilter.experiments.starts import initial_kets
 from mpsfilter.experiments.watching import Watcher, padded
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.strips import workspace
-from mpsfilter.kernels.compile import given
+from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.kernels.large.vectors import Operators
 from mpsfilter.kernels.random import keys_of
-from mpsfilter.kernels.vectors import Operators
-from mpsfilter.kernels.waiting import Counters, Runs, draw_clicks, draw_flowing
+from mpsfilter.kernels.tabulated.waiting import Counters, Runs, draw_clicks, draw_flowing
 from mpsfilter.measurement.continuous import Counting
 from mpsfilter.records.clicks import Clicks, clicks_from, waits_of
 from mpsfilter.records.ragged import offsets_of

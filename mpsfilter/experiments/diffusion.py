@@ -17,10 +17,10 @@ from mpsfilter.filtering.currents import as_events
 from mpsfilter.filtering.expansions import Fourier, Hermite
 from mpsfilter.filtering.quadratures import QuadratureInstrument
 from mpsfilter.filtering.series import monomials
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.diffusion import Scratch, Terms, draw_currents
-from mpsfilter.kernels.products import tabulated
+from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.random import keys_of
+from mpsfilter.kernels.tabulated.diffusion import Scratch, Terms, draw_currents
+from mpsfilter.kernels.tabulated.products import tabulated
 from mpsfilter.measurement.continuous import Heterodyne, Homodyne
 from mpsfilter.records.currents import Currents, currents_from
 from mpsfilter.records.signals import quadratures

@@ -18,7 +18,7 @@ from mpsfilter.experiments.starts import initial_kets
 from mpsfilter.inference.estimator import Estimator
 from mpsfilter.information.step import check_step
 from mpsfilter.kernels import random
-from mpsfilter.kernels.sampling import Apparatus, Trajectories, shares
+from mpsfilter.kernels.batched.sampling import Apparatus, Trajectories, shares
 from mpsfilter.measurement.continuous import Counting, Heterodyne, Homodyne
 from mpsfilter.measurement.design import Design, shared_basis, stage_of
 from mpsfilter.measurement.strategies import (

@@ -1,4 +1,4 @@
-"""The currents of a large system, drawn from kets by `kernels.unravelling`."""
+"""The currents of a large system, drawn from kets by `kernels.large.unravelling`."""
 
 import math
 from typing import Any
@@ -12,9 +12,9 @@ from mpsfilter.filtering.coordinates import on_kets
 from mpsfilter.filtering.monitored import lindblad_sides
 from mpsfilter.filtering.quadratures import phase_factors
 from mpsfilter.filtering.strips import as_laid_out, from_matrix, highest_degree, laid_out, workspace
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.flows import STRIDE
-from mpsfilter.kernels.unravelling import ACCURACY, Emitter, draw_unravelled
+from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.kernels.large.flows import STRIDE
+from mpsfilter.kernels.large.unravelling import ACCURACY, Emitter, draw_unravelled
 from mpsfilter.runtime.stopping import raise_if_stopped
 
 #: The most photons in the flat modes of one part of a bin.

@@ -13,8 +13,8 @@ from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.instrument import singly
 from mpsfilter.filtering.source import Evidence
 from mpsfilter.filtering.walk import Events, Moment, Walk
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.encoding import cut_at_revivals
+from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.kernels.tabulated.encoding import cut_at_revivals
 from mpsfilter.numerics.logarithmic import log_flow, log_product, logarithm
 from mpsfilter.records.clicks import Clicks, waits_of
 

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 from typing import Self
 
 from mpsfilter.dynamics.model import Model, start_varies
-from mpsfilter.kernels.propagation import is_unrolled
+from mpsfilter.kernels.batched.propagation import is_unrolled
 from mpsfilter.records.records import Records
 from mpsfilter.records.stage import absorber_levels
 

@@ -21,10 +21,10 @@ from mpsfilter.filtering.costs import keeps_kets
 from mpsfilter.filtering.faults import DARK, Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.encoding import split_waits
-from mpsfilter.kernels.products import Program, tabulated
-from mpsfilter.kernels.vectors import Operators
+from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.kernels.large.vectors import Operators
+from mpsfilter.kernels.tabulated.encoding import split_waits
+from mpsfilter.kernels.tabulated.products import Program, tabulated
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.runtime.limits import require_memory
 

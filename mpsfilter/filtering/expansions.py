@@ -18,9 +18,9 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.filtering.series import count_monomials, flowed, linear, monomials, squared
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.encoding import polynomials
-from mpsfilter.kernels.following import TAIL
+from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.kernels.large.following import TAIL
+from mpsfilter.kernels.tabulated.encoding import polynomials
 
 #: The series is made for |x| up to this, and again for 1.5, 1.5², … times as much if need be.
 REACH = 6.0

@@ -10,7 +10,7 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.filtering.faults import Faults
-from mpsfilter.kernels.products import Program, multiply
+from mpsfilter.kernels.tabulated.products import Program, multiply
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.runtime.parallel import interruptibly
 

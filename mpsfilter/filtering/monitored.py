@@ -23,10 +23,10 @@ from mpsfilter.filtering.faults import (
 )
 from mpsfilter.filtering.instrument import Instrument, Stretch
 from mpsfilter.filtering.strips import as_laid_out, from_matrix, from_sides, laid_out, workspace
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.flows import Generator
-from mpsfilter.kernels.following import Events, follow
-from mpsfilter.kernels.vectors import Operators
+from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.kernels.large.flows import Generator
+from mpsfilter.kernels.large.following import Events, follow
+from mpsfilter.kernels.large.vectors import Operators
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import largest
 from mpsfilter.runtime.stopping import raise_if_stopped
@@ -36,7 +36,7 @@ class Monitored(Instrument):
     """The instrument of a system that is watched all the time.
 
     A `tabulated` one is described by the matrices of its maps, and any other by the operators on
-    the two sides of ρ. Either can also move its states by `kernels.flows`, with no table.
+    the two sides of ρ. Either can also move its states by `large.flows`, with no table.
 
     Attributes:
         count: The number of observed jumps.

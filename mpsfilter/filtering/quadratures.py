@@ -22,9 +22,9 @@ from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
 from mpsfilter.filtering.series import count_monomials
 from mpsfilter.filtering.strips import highest_degree, length_of
-from mpsfilter.kernels.following import TAIL
-from mpsfilter.kernels.products import NO_LOOKUPS, Program, tabulated
-from mpsfilter.kernels.vectors import Operators
+from mpsfilter.kernels.large.following import TAIL
+from mpsfilter.kernels.large.vectors import Operators
+from mpsfilter.kernels.tabulated.products import NO_LOOKUPS, Program, tabulated
 from mpsfilter.numerics.jets import Parts
 
 #: States up to this length are tabulated, for one variable, two, and more.

@@ -13,7 +13,7 @@ from mpsfilter.filtering.source import Evidence
 from mpsfilter.filtering.units import UnitInstrument
 from mpsfilter.filtering.walk import Events, Moment, Walk
 from mpsfilter.information.step import check_step_seldom
-from mpsfilter.kernels.step import IMPOSSIBLE
+from mpsfilter.kernels.batched.step import IMPOSSIBLE
 from mpsfilter.numerics.linear import outer
 from mpsfilter.records.records import Records, groups_of
 from mpsfilter.records.stage import OUTCOME, Settings, absorber_levels, by_stage

@@ -1,4 +1,4 @@
-"""Lay out the operators of a large system for `kernels.flows`.
+"""Lay out the operators of a large system for `kernels.large.flows`.
 
 A density matrix is held diagonal by diagonal. A banded operator on either side of it then takes
 neighbouring entries to neighbouring entries, and so does transposing. A ket has all its real parts
@@ -14,11 +14,11 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.filtering.series import count_monomials, monomials
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.flows import Generator, Room
-from mpsfilter.kernels.lanes import aligned
-from mpsfilter.kernels.quads import BLOCK
-from mpsfilter.kernels.vectors import PRODUCT, Operators
+from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.kernels.large.flows import Generator, Room
+from mpsfilter.kernels.large.vectors import PRODUCT, Operators
+from mpsfilter.kernels.simd.quads import BLOCK
+from mpsfilter.kernels.simd.storage import aligned
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.stopping import stop_flag
 

@@ -35,12 +35,12 @@ from mpsfilter.filtering.faults import (
     system_faults,
 )
 from mpsfilter.filtering.instrument import Instrument, Stretch
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.encoding import projectors, spell
-from mpsfilter.kernels.lanes import aligned
-from mpsfilter.kernels.products import Program, tabulated
-from mpsfilter.kernels.sandwiches import Side, sandwich, side_of
-from mpsfilter.kernels.step import IMPOSSIBLE, unit_first
+from mpsfilter.kernels.batched.step import IMPOSSIBLE, unit_first
+from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.kernels.large.sandwiches import Side, sandwich, side_of
+from mpsfilter.kernels.simd.storage import aligned
+from mpsfilter.kernels.tabulated.encoding import projectors, spell
+from mpsfilter.kernels.tabulated.products import Program, tabulated
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import dagger, outer
 

@@ -10,10 +10,10 @@ from mpsfilter._types import Array
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.transfer import with_derivative
 from mpsfilter.filtering.coordinates import qfi_of
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.lanes import PACK
-from mpsfilter.kernels.propagation import NARROW, Measured, Pairs, advance
-from mpsfilter.kernels.step import IMPOSSIBLE, unit_first
+from mpsfilter.kernels.batched.propagation import NARROW, Measured, Pairs, advance
+from mpsfilter.kernels.batched.step import IMPOSSIBLE, unit_first
+from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.kernels.simd.storage import PACK
 from mpsfilter.numerics.linear import dagger, outer, reduced
 from mpsfilter.records.records import Records
 from mpsfilter.records.stage import absorber_levels, by_stage

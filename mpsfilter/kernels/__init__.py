@@ -1,11 +1,10 @@
-"""Compiled loops on plain arrays.
+"""Compiled loops on plain arrays, in a family for each shape of work.
 
-The mathematics is in `step`, `conditions` and `filters`, written as if for one complex number at a
-time. Given ordinary arrays it serves the online filter. Given arrays of `lanes`, the same code
-runs many trajectories side by side, for `sampling` and `propagation`.
+Those are `batched`, `tabulated` and `large`. They are written in the numbers of `simd`, and are
+translated by `compiler`.
 """
 
-from mpsfilter.kernels.versions import blaming_numba
+from mpsfilter.kernels.compiler.versions import blaming_numba
 
 with blaming_numba(ImportError):
-    from mpsfilter.kernels import lanes  # noqa: F401 - it reaches furthest into numba
+    from mpsfilter.kernels.simd import lanes  # noqa: F401 - it reaches furthest into numba

@@ -7,7 +7,7 @@ The mixing function is the finaliser of SplitMix64 (Steele, Lea and Flood, 2014)
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
+from mpsfilter.kernels.compiler.compile import inlined, kernel
 
 
 @inlined

@@ -1,7 +1,7 @@
 """Evaluate piecewise Chebyshev series of long vectors."""
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import kernel
+from mpsfilter.kernels.compiler.compile import kernel
 
 
 @kernel

@@ -10,8 +10,8 @@ from mpsfilter._inputs import as_ket, as_outcome
 from mpsfilter._types import Array, State
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model, as_model
-from mpsfilter.kernels.filters import SLOTS, readied, stepper
-from mpsfilter.kernels.step import IMPOSSIBLE
+from mpsfilter.kernels.batched.filters import SLOTS, readied, stepper
+from mpsfilter.kernels.batched.step import IMPOSSIBLE
 from mpsfilter.measurement.design import Design, stage_of
 from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter
 from mpsfilter.measurement.strategies import Adaptive, Leg, next_leg

@@ -11,12 +11,12 @@ from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array
 from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.coordinates import coordinates, hermitian, on_matrices
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.filters import Memory, Rule
-from mpsfilter.kernels.images import Sandwiches, sandwiches, workspace
-from mpsfilter.kernels.lookahead import AmongRule, FreeRule, QubitRule
+from mpsfilter.kernels.batched.filters import Memory, Rule
+from mpsfilter.kernels.batched.images import Sandwiches, sandwiches, workspace
+from mpsfilter.kernels.batched.lookahead import AmongRule, FreeRule, QubitRule
+from mpsfilter.kernels.batched.sampling import Apparatus, Trajectories
+from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.random import keys_of
-from mpsfilter.kernels.sampling import Apparatus, Trajectories
 from mpsfilter.measurement.cost import Cost, Weights, towards
 from mpsfilter.measurement.pickers import Passage, Picker
 from mpsfilter.measurement.sensitivity import Sensitivity, nearby

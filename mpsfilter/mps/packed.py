@@ -5,9 +5,9 @@ from collections.abc import Sequence
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.lanes import LANES, packs
-from mpsfilter.kernels.sites import Packed, Scratch, orthonormalise
+from mpsfilter.kernels.batched.sites import Packed, Scratch, orthonormalise
+from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.kernels.simd.storage import LANES, packs
 from mpsfilter.mps.chain import Chain
 from mpsfilter.mps.frame import normalised
 

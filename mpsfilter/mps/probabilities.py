@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import given
-from mpsfilter.kernels.sites import Packed, contract
+from mpsfilter.kernels.batched.sites import Packed, contract
+from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.mps.chain import Chain, require_same_sites, times
 from mpsfilter.mps.packed import canonical, end_to_end, read_only, scratch_for
 from mpsfilter.mps.tangent import MPSFamily, as_chain, deferring_derivatives

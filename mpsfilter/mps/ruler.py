@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from mpsfilter.inference.resolution import unresolved
-from mpsfilter.kernels.sites import Packed
+from mpsfilter.kernels.batched.sites import Packed
 from mpsfilter.numerics.chebyshev import place
 from mpsfilter.numerics.search import Ruler
 from mpsfilter.runtime.blas import serial_blas

@@ -6,9 +6,9 @@ import numpy as np
 
 from mpsfilter._inputs import frozen
 from mpsfilter._types import Array
-from mpsfilter.kernels.lanes import LANES
+from mpsfilter.kernels.batched.sites import Design, Packed, measure
 from mpsfilter.kernels.random import keys_of
-from mpsfilter.kernels.sites import Design, Packed, measure
+from mpsfilter.kernels.simd.storage import LANES
 from mpsfilter.mps.packed import packed, read_only, scratch_for
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.sweeps import Sweep

@@ -11,7 +11,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
-from mpsfilter.kernels.compile import given
+from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.series import evaluate
 from mpsfilter.mps.probabilities import StateLikelihoods
 from mpsfilter.numerics.chebyshev import lobatto, local, place

@@ -16,7 +16,7 @@ import numpy as np
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_ket, as_outcome, frozen
 from mpsfilter._types import Array, State
-from mpsfilter.kernels.conditions import balanced_basis
+from mpsfilter.kernels.batched.conditions import balanced_basis
 from mpsfilter.mps.chain import times
 from mpsfilter.mps.frame import ROUNDING
 from mpsfilter.mps.records import MPSRecords

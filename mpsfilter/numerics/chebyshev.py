@@ -9,7 +9,7 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebval, chebvander
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import given
+from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.series import evaluate
 from mpsfilter.numerics.linear import largest
 from mpsfilter.runtime.parallel import SHARED

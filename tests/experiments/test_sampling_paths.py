@@ -7,7 +7,7 @@ import mpsfilter as mf
 from mpsfilter.dynamics import parts
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.model import lindblad_of, parts_of
-from mpsfilter.kernels import sampling
+from mpsfilter.kernels.batched import sampling
 from mpsfilter.kernels.random import keys_of, uniforms
 from mpsfilter.measurement import lookahead
 from tests.dense import random_state, random_unitary

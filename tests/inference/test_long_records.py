@@ -7,7 +7,7 @@ import pytest
 
 import mpsfilter as mf
 from mpsfilter.filtering.costs import Costs
-from mpsfilter.kernels import propagation
+from mpsfilter.kernels.batched import propagation
 from mpsfilter.records.records import assemble
 from mpsfilter.records.stage import OUTCOME, Stage
 from tests.dense import random_state

@@ -17,7 +17,7 @@ import pytest
 from numba.core import event
 
 import mpsfilter
-from mpsfilter.kernels.versions import REQUIREMENT
+from mpsfilter.kernels.compiler.versions import REQUIREMENT
 from mpsfilter.runtime import progress
 from mpsfilter.runtime.stopping import obeying
 
@@ -48,7 +48,7 @@ def run(install, script=SCRIPT):
 
 def test_kernels_are_cached_until_any_of_their_files_changes(install):
     assert [run(install), run(install)] == [["3", "0"], ["3", "1"]]
-    with (install / "mpsfilter/kernels/step.py").open("a") as file:
+    with (install / "mpsfilter/kernels/batched/step.py").open("a") as file:
         file.write("\n")
     assert run(install) == ["3", "0"]
 
@@ -89,7 +89,7 @@ def fresh(tmp_path, monkeypatch):
     monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path / "cache"))
     source = tmp_path / "tiny.py"
     source.write_text(
-        "from mpsfilter.kernels.compile import kernel\ntwice = kernel(lambda x: 2 * x)"
+        "from mpsfilter.kernels.compiler.compile import kernel\ntwice = kernel(lambda x: 2 * x)"
     )
     monkeypatch.setitem(sys.modules, "tiny", type(sys)("tiny"))
     return lambda: runpy.run_path(source, run_name="tiny")["twice"]

@@ -10,7 +10,8 @@ import pytest
 import mpsfilter as mf
 from mpsfilter.filtering import monitored
 from mpsfilter.inference.conditioning import propagate
-from mpsfilter.kernels import propagation, sandwiches
+from mpsfilter.kernels.batched import propagation
+from mpsfilter.kernels.large import sandwiches
 from mpsfilter.runtime.stopping import stop_flag
 from tests.watched import random_lindblad
 

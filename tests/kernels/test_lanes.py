@@ -2,8 +2,10 @@ import numba
 import numpy as np
 import pytest
 
-from mpsfilter.kernels import lanes, random
-from mpsfilter.kernels.lanes import abs2, anywhere, conj, imag, real, sqrt, where
+from mpsfilter.kernels import random
+from mpsfilter.kernels.simd.lanes import abs2, anywhere, conj, imag, real, sqrt, where
+from mpsfilter.kernels.simd.storage import packs
+from mpsfilter.runtime.limits import WIDTH
 
 
 @numba.njit
@@ -16,8 +18,8 @@ def formula(z, out):
 
 
 def test_each_lane_does_ordinary_complex_arithmetic():
-    z, out = lanes.packs(3), lanes.packs(1)
-    z["re"], z["im"] = np.random.default_rng(0).standard_normal((2, 3, lanes.WIDTH))
+    z, out = packs(3), packs(1)
+    z["re"], z["im"] = np.random.default_rng(0).standard_normal((2, 3, WIDTH))
     a, b, c = z["re"] + 1j * z["im"]
     total = (a + b - 1j) * c.conj() * 3 + (abs(a) + abs(b)) / c.real
     assert formula(z, out) == (True, False)

@@ -6,8 +6,8 @@ import numba
 import numpy as np
 import pytest
 
-from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.lanes import flat
+from mpsfilter.kernels.compiler.compile import inlined, kernel
+from mpsfilter.kernels.simd.storage import flat
 
 RNG = np.random.default_rng(0)
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
-from mpsfilter.kernels.conditions import balanced_basis
+from mpsfilter.kernels.batched.conditions import balanced_basis
 from tests.dense import random_state
 
 

@@ -153,9 +153,8 @@ def test_a_noisy_family_whose_gauge_and_phase_jump():
 
     def family(theta):
         tensors = [A + level * gaussian(rng, *A.shape) for A in clean(2 * theta)]
-        return [*regauged(tensors[:6], rng, padding=int(rng.integers(3))), *tensors[6:-1]] + [
-            gaussian(rng) * tensors[-1]
-        ]
+        first = regauged(tensors[:6], rng, padding=int(rng.integers(3)))
+        return [*first, *tensors[6:-1], gaussian(rng) * tensors[-1]]
 
     experiment = mf.MPSExperiment(family, 0.0)
     records = experiment.simulate(0.02, trajectories=10, seed=4)

@@ -8,23 +8,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.filters import ConstantRule, Memory, Rule, readied
-from mpsfilter.kernels.lanes import (
-    LANES,
-    abs2,
-    anywhere,
-    flat,
-    get,
-    get_all,
-    packs,
-    put_all,
-    real,
-    where,
-)
+from mpsfilter.kernels.batched.filters import ConstantRule, Memory, Rule, readied
+from mpsfilter.kernels.batched.sparse import NOTHING, Product, apply, on_first
+from mpsfilter.kernels.batched.step import amplitude, emit, norm2, project, scale, take
+from mpsfilter.kernels.compiler.compile import inlined, kernel
 from mpsfilter.kernels.random import fill_uniform
-from mpsfilter.kernels.sparse import NOTHING, Product, apply, on_first
-from mpsfilter.kernels.step import amplitude, emit, norm2, project, scale, take
+from mpsfilter.kernels.simd.lanes import abs2, anywhere, real, where
+from mpsfilter.kernels.simd.storage import LANES, flat, get, get_all, packs, put_all
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: Each step owns this many random draws: the hidden branch, the detector's loss and the outcome.

@@ -10,10 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.encoding import weight_by
-from mpsfilter.kernels.products import apply, mix, weigh
+from mpsfilter.kernels.compiler.compile import inlined, kernel
 from mpsfilter.kernels.random import uniform_at
+from mpsfilter.kernels.tabulated.encoding import weight_by
+from mpsfilter.kernels.tabulated.products import apply, mix, weigh
 
 #: No draw is further than this from the centre, in units of the noise.
 _FARTHEST = 14.0

@@ -17,9 +17,9 @@ from numba.core.errors import NumbaError
 
 from mpsfilter._inputs import frozen
 from mpsfilter._types import Array
-from mpsfilter.kernels.cache import keep_on_disk
-from mpsfilter.kernels.pipeline import KernelCompiler
-from mpsfilter.kernels.versions import blaming_numba
+from mpsfilter.kernels.compiler.cache import keep_on_disk
+from mpsfilter.kernels.compiler.pipeline import KernelCompiler
+from mpsfilter.kernels.compiler.versions import blaming_numba
 from mpsfilter.runtime.limits import WIDTH
 from mpsfilter.runtime.progress import compiling
 from mpsfilter.runtime.stopping import raise_if_stopped
@@ -31,7 +31,8 @@ _OPTIONS |= {"no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
 INLINE = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 
 # numba checks a cached function against its own file alone, but kernels call across files.
-_SOURCES = zlib.crc32(b"".join(f.read_bytes() for f in sorted(Path(__file__).parent.glob("*.py"))))
+_FILES = sorted(Path(__file__).parents[1].rglob("*.py"))
+_SOURCES = zlib.crc32(b"".join(map(Path.read_bytes, _FILES)))
 
 
 def inlined(function: Callable[..., Any]) -> Any:

@@ -16,7 +16,7 @@ from numba.core.compiler_machinery import register_pass
 from numba.core.typed_passes import NativeLowering, NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes
 
-from mpsfilter.kernels.lowering import KernelLowering
+from mpsfilter.kernels.compiler.lowering import KernelLowering
 
 
 class KernelCompiler(Compiler):

@@ -10,9 +10,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import given, inlined, kernel
-from mpsfilter.kernels.flows import STRIDE, Generator, Room, degree, flow, hermite
-from mpsfilter.kernels.vectors import Operators, add, apply, clear, dot, normalise, put, weigh
+from mpsfilter.kernels.compiler.compile import given, inlined, kernel
+from mpsfilter.kernels.large.flows import STRIDE, Generator, Room, degree, flow, hermite
+from mpsfilter.kernels.large.vectors import Operators, add, apply, clear, dot, normalise, put, weigh
 
 #: For each channel, the terms of a series may be this many times the density of pure noise.
 _STRONG = 1e3

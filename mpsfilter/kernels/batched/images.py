@@ -14,9 +14,10 @@ from numba import types
 from numba.extending import overload
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import INLINE, inlined
-from mpsfilter.kernels.lanes import conj, flat, fused, imag, join, real
-from mpsfilter.kernels.sparse import Operator, Product, apply
+from mpsfilter.kernels.batched.sparse import Operator, Product, apply
+from mpsfilter.kernels.compiler.compile import INLINE, inlined
+from mpsfilter.kernels.simd.lanes import conj, fused, imag, join, real
+from mpsfilter.kernels.simd.storage import flat
 
 
 class Sandwiches(NamedTuple):

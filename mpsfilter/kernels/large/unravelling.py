@@ -14,12 +14,12 @@ import math
 from typing import NamedTuple
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel, outlined
-from mpsfilter.kernels.diffusion import quantile
-from mpsfilter.kernels.flows import Generator, Room, degree, flow, hermite
-from mpsfilter.kernels.lanes import abs2
+from mpsfilter.kernels.compiler.compile import inlined, kernel, outlined
+from mpsfilter.kernels.large.flows import Generator, Room, degree, flow, hermite
+from mpsfilter.kernels.large.vectors import Operators, add, apply, dot, imaginary_dot, put
 from mpsfilter.kernels.random import uniform_at
-from mpsfilter.kernels.vectors import Operators, add, apply, dot, imaginary_dot, put
+from mpsfilter.kernels.simd.lanes import abs2
+from mpsfilter.kernels.tabulated.diffusion import quantile
 
 #: What a dropped term may add to an amplitude, and the error in the chance of a click.
 ACCURACY = 1e-12

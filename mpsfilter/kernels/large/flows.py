@@ -14,10 +14,19 @@ import math
 from typing import NamedTuple
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, outlined
-from mpsfilter.kernels.lanes import fused
-from mpsfilter.kernels.quads import BLOCK, block, store, total
-from mpsfilter.kernels.vectors import Operators, Product, clear, dot, enlist, multiply, norm, put
+from mpsfilter.kernels.compiler.compile import inlined, outlined
+from mpsfilter.kernels.large.vectors import (
+    Operators,
+    Product,
+    clear,
+    dot,
+    enlist,
+    multiply,
+    norm,
+    put,
+)
+from mpsfilter.kernels.simd.lanes import fused
+from mpsfilter.kernels.simd.quads import BLOCK, block, store, total
 
 #: The most that a step may be, times the norm of G. Beyond that, the series would lose digits.
 STRIDE = 6.0

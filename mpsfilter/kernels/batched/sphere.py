@@ -12,8 +12,8 @@ Only j ≤ i is kept, so the entries with j < i are doubled.
 from typing import Any
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined
-from mpsfilter.kernels.lanes import abs2, fused, imag, real, sqrt, where
+from mpsfilter.kernels.compiler.compile import inlined
+from mpsfilter.kernels.simd.lanes import abs2, fused, imag, real, sqrt, where
 
 #: The rounds of local search that follow the best trial.
 _ROUNDS = 2

@@ -13,11 +13,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels import lanes
-from mpsfilter.kernels.compile import given, inlined, kernel
-from mpsfilter.kernels.lanes import conj, fused, get, packs
-from mpsfilter.kernels.step import IMPOSSIBLE
-from mpsfilter.kernels.vectors import normalise, put
+from mpsfilter.kernels.batched.step import IMPOSSIBLE
+from mpsfilter.kernels.compiler.compile import given, inlined, kernel
+from mpsfilter.kernels.large.vectors import normalise, put
+from mpsfilter.kernels.simd import storage
+from mpsfilter.kernels.simd.lanes import conj, fused
+from mpsfilter.kernels.simd.storage import get, packs
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 
@@ -211,5 +212,5 @@ def _mirror(X: Array, band: int) -> None:
     for j in range(len(X)):
         for q in range(X.shape[2]):
             for p in range(max(q - q % 4 - 4 * band, 0), q):
-                lanes.put(X[j, q >> 2, p], q & 3, conj(get(X[j, p >> 2, q], p & 3)))
+                storage.put(X[j, q >> 2, p], q & 3, conj(get(X[j, p >> 2, q], p & 3)))
             X[j, q >> 2, q].im[q & 3] = 0.0

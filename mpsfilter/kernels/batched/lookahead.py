@@ -23,13 +23,14 @@ import math
 from typing import Any, NamedTuple
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined
-from mpsfilter.kernels.conditions import rotate
-from mpsfilter.kernels.filters import Memory
-from mpsfilter.kernels.images import find_images
-from mpsfilter.kernels.lanes import abs2, conj, flat, fused, imag, join, real, sqrt, where
-from mpsfilter.kernels.sphere import best_rotation, merit
-from mpsfilter.kernels.step import inner, take
+from mpsfilter.kernels.batched.conditions import rotate
+from mpsfilter.kernels.batched.filters import Memory
+from mpsfilter.kernels.batched.images import find_images
+from mpsfilter.kernels.batched.sphere import best_rotation, merit
+from mpsfilter.kernels.batched.step import inner, take
+from mpsfilter.kernels.compiler.compile import inlined
+from mpsfilter.kernels.simd.lanes import abs2, conj, fused, imag, join, real, sqrt, where
+from mpsfilter.kernels.simd.storage import flat
 
 #: This much of the maximally mixed state is added at each step. It outweighs rounding, so ρ stays
 #: positive, and it lets the filter recover from an outcome that is impossible at θ₀.

@@ -11,9 +11,10 @@ import numpy as np
 from numba import types
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, outlined
-from mpsfilter.kernels.lanes import flat, fused, where
-from mpsfilter.kernels.quads import BLOCK, block, entry, joined, load, spread, store, total
+from mpsfilter.kernels.compiler.compile import inlined, outlined
+from mpsfilter.kernels.simd.lanes import fused, where
+from mpsfilter.kernels.simd.quads import BLOCK, block, entry, joined, load, spread, store, total
+from mpsfilter.kernels.simd.storage import flat
 
 # SciPy's BLAS, as `np.dot` calls it. That itself would need reference counts.
 _C, _N, _P = types.char, types.intp, types.voidptr

@@ -13,8 +13,9 @@ import numpy as np
 from numba.extending import overload
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import INLINE, given, inlined
-from mpsfilter.kernels.lanes import aligned, fused, in_lane, pack
+from mpsfilter.kernels.compiler.compile import INLINE, given, inlined
+from mpsfilter.kernels.simd.lanes import fused, in_lane
+from mpsfilter.kernels.simd.storage import aligned, pack
 
 #: The rows that are taken together for a single trajectory.
 _HEIGHT = 8

@@ -6,22 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.conditions import balance
-from mpsfilter.kernels.lanes import (
-    LANES,
-    abs2,
-    anywhere,
-    conj,
-    fused,
-    get,
-    put_all,
-    real,
-    sqrt,
-    where,
-)
+from mpsfilter.kernels.batched.conditions import balance
+from mpsfilter.kernels.batched.step import inner, norm2, project, scale, take
+from mpsfilter.kernels.compiler.compile import inlined, kernel
 from mpsfilter.kernels.random import fill_uniform
-from mpsfilter.kernels.step import inner, norm2, project, scale, take
+from mpsfilter.kernels.simd.lanes import abs2, anywhere, conj, fused, real, sqrt, where
+from mpsfilter.kernels.simd.storage import LANES, get, put_all
 
 
 class Packed(NamedTuple):

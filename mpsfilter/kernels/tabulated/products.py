@@ -10,9 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import given, inlined, kernel
-from mpsfilter.kernels.lanes import aligned, fused
-from mpsfilter.kernels.quads import entry, load, repeated, spread, store, total
+from mpsfilter.kernels.compiler.compile import given, inlined, kernel
+from mpsfilter.kernels.simd.lanes import fused
+from mpsfilter.kernels.simd.quads import BLOCK, block, entry, load, repeated, spread, store, total
+from mpsfilter.kernels.simd.storage import aligned
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 _NONE, NO_LOOKUPS = np.zeros(0), np.zeros((0, 0), np.int32)
@@ -149,9 +150,9 @@ def _run(
         if not weight > before * entry(floors, event if len(floors) > 1 else 0):
             return at, -math.inf
         if not 1e-40 < weight < 1e40:
-            factor = spread(1.0 / (weight if len(trace) else math.sqrt(weight)))
+            factor = 1.0 / (weight if len(trace) else math.sqrt(weight))
             for i in range(at, at + jets * size, 4):
-                store(x, i, fused(factor, load(x, i), spread(0)))
+                store(x, i, factor * load(x, i))
             log, weight = log + math.log(weight), 1.0
     return at, log
 
@@ -167,22 +168,21 @@ def _run_in_registers(
     table: Array, program: Program, events: tuple[int, int], x: Array, trace: Array
 ) -> tuple[int, float]:
     """Do the same for a qubit whose units are qubits, with nothing to wait for but arithmetic."""
-    state, zero, log, weight, floor = load(x, 0), spread(0), 0.0, 1.0, program.floors[0]
+    state, log, weight, floor = load(x, 0), 0.0, 1.0, program.floors[0]
     for event in range(events[0], events[1]):
-        a = b = c = d = zero
+        a = b = c = d = spread(0)
         for term in range(4):
-            w = spread(entry(program.weights, 4 * event + term))
+            w = entry(program.weights, 4 * event + term)
             at = 16 * (entry(program.bases, event) + term)
             a, b = fused(w, load(table, at), a), fused(w, load(table, at + 4), b)
             c, d = fused(w, load(table, at + 8), c), fused(w, load(table, at + 12), d)
-        first = fused(repeated(state, 1), b, fused(repeated(state, 0), a, zero))
-        second = fused(repeated(state, 3), d, fused(repeated(state, 2), c, zero))
-        state = fused(spread(1), first, second)
-        before, weight = weight, total(fused(load(trace, 0) if len(trace) else state, state, zero))
+        first = fused(repeated(state, 1), b, repeated(state, 0) * a)
+        state = first + fused(repeated(state, 3), d, repeated(state, 2) * c)
+        before, weight = weight, total((load(trace, 0) if len(trace) else state) * state)
         if not weight > before * floor:
             return 0, -math.inf
         if not weight > 1e-40:
-            state = fused(spread(1 / (weight if len(trace) else math.sqrt(weight))), state, zero)
+            state *= 1 / (weight if len(trace) else math.sqrt(weight))
             log, weight = log + math.log(weight), 1.0
     store(x, 0, state)
     return 0, log
@@ -210,21 +210,13 @@ def mix(
     of x or, if the second entry is 1, its Hermite polynomials.
     """
     (terms, hermite), first = series, event * weights.shape[1]
-    for i in range(0, length, 16):
-        a = b = c = d = spread(0)
-        x, before, value, order = entry(weights, first), 0.0, 1.0, 0.0
+    for i in range(0, length, BLOCK):
+        x, before, value, order, sums = entry(weights, first), 0.0, 1.0, 0.0, 0.0
         for term in range(terms if terms else weights.shape[1]):
-            weight, at = (
-                spread(value if terms else entry(weights, first + term)),
-                start + term * length + i,
-            )
-            a, b = fused(weight, load(table, at), a), fused(weight, load(table, at + 4), b)
-            c, d = fused(weight, load(table, at + 8), c), fused(weight, load(table, at + 12), d)
+            weight = value if terms else entry(weights, first + term)
+            sums = fused(weight, block(table, start + term * length + i), sums)
             before, value, order = value, x * value - order * before, order + hermite
-        store(out, i, a)
-        store(out, i + 4, b)
-        store(out, i + 8, c)
-        store(out, i + 12, d)
+        store(out, i, sums)
 
 
 @inlined
@@ -243,6 +235,6 @@ def _product(matrix: Array, start: int, x: Array, at: int, size: int, even: Any)
     """Add four rows of ``M x`` to ``even``. Two sums at once hide each other's latency."""
     odd = spread(0)
     for i in range(0, size, 2):
-        even = fused(spread(entry(x, at + i)), load(matrix, start + i * size), even)
-        odd = fused(spread(entry(x, at + i + 1)), load(matrix, start + (i + 1) * size), odd)
-    return fused(spread(1), odd, even)
+        even = fused(entry(x, at + i), load(matrix, start + i * size), even)
+        odd = fused(entry(x, at + i + 1), load(matrix, start + (i + 1) * size), odd)
+    return odd + even

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.lanes import abs2, anywhere, conj, fused, real, sqrt, where
-from mpsfilter.kernels.step import IMPOSSIBLE, norm2
+from mpsfilter.kernels.batched.step import IMPOSSIBLE, norm2
+from mpsfilter.kernels.compiler.compile import inlined, kernel
+from mpsfilter.kernels.simd.lanes import abs2, anywhere, conj, fused, real, sqrt, where
 
 #: A squared length below which a direction is rounding noise. Derivatives are scaled to order 1.
 _NOISE = 1e-20

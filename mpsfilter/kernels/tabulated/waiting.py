@@ -8,14 +8,14 @@ import math
 from typing import NamedTuple
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.flows import STRIDE, Generator, Room
-from mpsfilter.kernels.lanes import fused
-from mpsfilter.kernels.products import apply, weigh
-from mpsfilter.kernels.quads import load, spread, store
+from mpsfilter.kernels.compiler.compile import inlined, kernel
+from mpsfilter.kernels.large.flows import STRIDE, Generator, Room
+from mpsfilter.kernels.large.unravelling import apply_jump, until_jump
+from mpsfilter.kernels.large.vectors import Operators, dot
 from mpsfilter.kernels.random import uniform_at
-from mpsfilter.kernels.unravelling import apply_jump, until_jump
-from mpsfilter.kernels.vectors import Operators, dot
+from mpsfilter.kernels.simd.lanes import fused
+from mpsfilter.kernels.simd.quads import load, spread, store
+from mpsfilter.kernels.tabulated.products import apply, weigh
 
 #: The search starts at 2 to this power of ticks, which is about the model's shortest time scale.
 _FIRST_BIT = 6

@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined
-from mpsfilter.kernels.lanes import abs2, conj, flat, fused, where
-from mpsfilter.kernels.sparse import Operator, Product, apply
+from mpsfilter.kernels.batched.sparse import Operator, Product, apply
+from mpsfilter.kernels.compiler.compile import inlined
+from mpsfilter.kernels.simd.lanes import abs2, conj, fused, where
+from mpsfilter.kernels.simd.storage import flat
 
 #: An outcome with a smaller conditional probability has an amplitude of mere rounding error.
 IMPOSSIBLE = 1e-30

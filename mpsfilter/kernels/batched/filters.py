@@ -16,11 +16,12 @@ from numba import types
 from numba.extending import overload_method
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import INLINE, given, inlined, kernel
-from mpsfilter.kernels.conditions import balance, unbiased_basis
-from mpsfilter.kernels.lanes import abs2, anywhere, conj, flat, sqrt, where
-from mpsfilter.kernels.sparse import Operator, Product, apply, compressed
-from mpsfilter.kernels.step import emit, inner, norm2, project, scale
+from mpsfilter.kernels.batched.conditions import balance, unbiased_basis
+from mpsfilter.kernels.batched.sparse import Operator, Product, apply, compressed
+from mpsfilter.kernels.batched.step import emit, inner, norm2, project, scale
+from mpsfilter.kernels.compiler.compile import INLINE, given, inlined, kernel
+from mpsfilter.kernels.simd.lanes import abs2, anywhere, conj, sqrt, where
+from mpsfilter.kernels.simd.storage import flat
 
 
 class Memory(NamedTuple):

@@ -3,8 +3,8 @@
 import math
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.quads import entry
+from mpsfilter.kernels.compiler.compile import inlined, kernel
+from mpsfilter.kernels.simd.quads import entry
 
 
 @kernel

@@ -10,7 +10,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from mpsfilter.kernels.lanes import REAL, Lanes
+from mpsfilter.kernels.simd.lanes import REAL, Lanes
 
 BLOCK = 16
 

@@ -13,24 +13,10 @@ from functools import cache, partial
 from typing import Any, NamedTuple
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compile import inlined, kernel
-from mpsfilter.kernels.lanes import (
-    LANES,
-    anywhere,
-    conj,
-    flat,
-    fused,
-    get,
-    is_set,
-    join,
-    on_stack,
-    packs,
-    put,
-    put_all,
-    real,
-    where,
-)
-from mpsfilter.kernels.step import IMPOSSIBLE, inner, norm2, project, scale
+from mpsfilter.kernels.batched.step import IMPOSSIBLE, inner, norm2, project, scale
+from mpsfilter.kernels.compiler.compile import inlined, kernel
+from mpsfilter.kernels.simd.lanes import anywhere, conj, fused, join, real, where
+from mpsfilter.kernels.simd.storage import LANES, flat, get, is_set, on_stack, packs, put, put_all
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: A state is multiplied by this when its weight falls below the inverse square. That is exact.

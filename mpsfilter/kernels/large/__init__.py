@@ -1,0 +1,5 @@
+"""One record of a large system, by products that skip the zeros of its operators.
+
+`sandwiches` follows measured units. `following` follows clicks and currents, and `unravelling`
+draws them, both by the series in `flows`.
+"""

@@ -1,0 +1,1 @@
+"""SIMD registers, as numbers that kernels can compute with. No physics."""
