@@ -1,6 +1,7 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
 import io
+import signal
 
 import numpy as np
 import pytest
@@ -9,6 +10,9 @@ import mpsfilter as mf
 
 # These write files, so their test runs them in a folder of their own.
 collect_ignore_glob = ["tests/releases/program_*.py"]
+
+# A shell makes its background jobs deaf to Ctrl-C, and the tests that send one would never end.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
