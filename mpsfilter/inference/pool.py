@@ -14,7 +14,7 @@ from mpsfilter.runtime.executors import count_workers
 from mpsfilter.runtime.parallel import run
 
 #: Work is shared among threads only if each gets about this many seconds of it.
-_WORTH = 2e-3
+_WORTH = 1e-3
 
 
 class Share(NamedTuple):

@@ -97,7 +97,7 @@ def _multiply(
                 x[j * size + i] = state[j, i]
                 if len(path):
                     path[piece, j, i] = state[j, i]
-        if size == 4 and jets == 1 and _has_four_weights(program):
+        if size == 4 and jets == 1 and _is_plain(program):
             at, log = _run_in_registers(table, program, events, x, trace)
         elif size == 4 and jets == 1:  # with constant sizes the loops vanish
             at, log = _run(table, program, events, scratch, 1, 4)
@@ -158,30 +158,42 @@ def _run(
 
 
 @inlined
-def _has_four_weights(program: Program) -> bool:
-    plain = not (program.lookups.size or len(program.logs) or program.series[0])
-    return plain and program.weights.shape[1] == 4 and len(program.floors) == 1
+def _is_plain(program: Program) -> bool:
+    """Say whether each event is just one matrix of the table, or just a sum of four."""
+    lookups, weights = program.lookups.shape[1], program.weights.shape[1]
+    plain = not (len(program.logs) or program.series[0]) and len(program.floors) == 1
+    return plain and ((lookups == 1 and weights == 0) or (lookups == 0 and weights == 4))
+
+
+@inlined
+def _columns(table: Array, place: int) -> Any:
+    at = 16 * place
+    return load(table, at), load(table, at + 4), load(table, at + 8), load(table, at + 12)
 
 
 @inlined
 def _run_in_registers(
     table: Array, program: Program, events: tuple[int, int], x: Array, trace: Array
 ) -> tuple[int, float]:
-    """Do the same for a qubit whose units are qubits, with nothing to wait for but arithmetic."""
+    """Do the same for a qubit, with nothing to wait for but arithmetic."""
     state, log, weight, floor = load(x, 0), 0.0, 1.0, program.floors[0]
     for event in range(events[0], events[1]):
-        a = b = c = d = spread(0)
-        for term in range(4):
-            w = entry(program.weights, 4 * event + term)
-            at = 16 * (entry(program.bases, event) + term)
-            a, b = fused(w, load(table, at), a), fused(w, load(table, at + 4), b)
-            c, d = fused(w, load(table, at + 8), c), fused(w, load(table, at + 12), d)
+        if program.weights.size:
+            a = b = c = d = spread(0)
+            for term in range(4):
+                w = entry(program.weights, 4 * event + term)
+                p, q, r, s = _columns(table, entry(program.bases, event) + term)
+                a, b, c, d = fused(w, p, a), fused(w, q, b), fused(w, r, c), fused(w, s, d)
+        elif entry(program.lookups, event) >= 0:
+            a, b, c, d = _columns(table, entry(program.lookups, event))
+        else:
+            continue
         first = fused(repeated(state, 1), b, repeated(state, 0) * a)
         state = first + fused(repeated(state, 3), d, repeated(state, 2) * c)
         before, weight = weight, total((load(trace, 0) if len(trace) else state) * state)
         if not weight > before * floor:
             return 0, -math.inf
-        if not weight > 1e-40:
+        if not weight > 1e-150:
             state *= 1 / (weight if len(trace) else math.sqrt(weight))
             log, weight = log + math.log(weight), 1.0
     store(x, 0, state)
