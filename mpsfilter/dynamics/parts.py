@@ -173,9 +173,8 @@ class Parts:
         if self.lindbladian is not None and branches.shape[-1] >= _FACTORED:
             half, whole, middle = self.lindbladian.factors(self.point(theta))
             middle = self._collected(middle, self.loss(self.detection.collection, theta))
-            if np.count_nonzero(whole) + np.count_nonzero(middle) < 0.8 * np.count_nonzero(
-                branches
-            ):
+            entries = np.count_nonzero(whole) + np.count_nonzero(middle)
+            if entries < 0.8 * np.count_nonzero(branches):
                 return (half, whole), middle
         return (), branches
 

@@ -78,14 +78,12 @@ class Costs:
         return 8e-8 + 1.7e-10 * (products if self.pure else 3 * n**3)
 
     def suits_lanes(self) -> bool:
-        """Say whether lanes are the way for a search. Long records come too few to fill many."""
-        if self.suits_narrow_lanes():
-            return True
+        """Say whether full lanes are the way. Long records come too few to fill them."""
         alone = 2e-4 + 2e-8 * self.d**2 + self.n * min(self.by_table(), self.in_tiles())
         return self.n * self.in_lanes() * max(2.5, self.n / 2**16) < alone
 
     def suits_narrow_lanes(self) -> bool:
-        """Say whether a few θ side by side take no longer than one θ does by any other way."""
+        """Say whether four θ side by side are the way for a search, which never asks for fewer."""
         unrolled = is_unrolled(self.n // max(self.stages, 1), self.k, self.d * self.levels)
         return unrolled and self.pure and not self.letters
 

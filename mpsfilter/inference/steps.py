@@ -116,7 +116,7 @@ class StepLikelihoods(Likelihoods):
             return StepSource(self._model, self._records[row : row + 1], branches=stand_in.branches)
 
         def function(rows: Array, thetas: Array) -> Array:
-            if self._in_lanes:
+            if self._in_lanes or self._in_narrow_lanes:
                 return self._values(rows, lambda pairs: stand_in.table(thetas[pairs]))
             distinct, firsts = np.unique(rows, return_index=True)
             asked = zip(distinct.tolist(), np.split(thetas, firsts[1:]), strict=True)

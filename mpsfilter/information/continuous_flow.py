@@ -33,7 +33,11 @@ class Equation(NamedTuple):
     @classmethod
     def of(cls, model: Model, theta: Reals) -> Self:
         """Return the equation of a Lindblad model, with all its jumps."""
-        (H, L), (dH, dL) = lindblad_of(model, theta), model.lindblad_derivative(theta)
+        return cls.from_operators(*lindblad_of(model, theta), *model.lindblad_derivative(theta))
+
+    @classmethod
+    def from_operators(cls, H: Array, L: Array, dH: Array, dL: Array) -> Self:
+        """Return that of a Hamiltonian and jumps, given their derivatives."""
         cross = overlap(L, dL)
         return cls(-1j * H - overlap(L, L) / 2, L, -1j * dH - (cross + dagger(cross)) / 2, dL)
 

@@ -8,6 +8,7 @@ import numpy as np
 
 from mpsfilter._types import Array, Reals
 from mpsfilter.dynamics.generator import Generator
+from mpsfilter.dynamics.lindblad import Step
 from mpsfilter.dynamics.model import Model, lindblad_of, step_of
 from mpsfilter.dynamics.step_error import check_against_limit, distance, relative_error, report
 from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix, with_derivative
@@ -100,15 +101,15 @@ def _after(model: Model, theta: Reals, start: Array, n: int) -> tuple[float, Arr
 
 def _in_the_long_run(model: Model, theta: Reals) -> tuple[float, Array]:
     """Return the same for the rate and the stationary state, which cost a few linear solves."""
-    operators, equation = _operators(model, theta), Equation.of(model, theta)
-    return _stationary_error(*operators, lindblad_of(model, theta)[0], equation, step_of(model))
+    operators = *lindblad_of(model, theta), *model.lindblad_derivative(theta)
+    return _stationary_error(*operators, step_of(model))
 
 
 @remembered
-def _stationary_error(
-    K: Array, dK: Array, H: Array, equation: Equation, dt: float
-) -> tuple[float, Array]:
-    limit = Generator(H, equation.L)
+def _stationary_error(H: Array, L: Array, dH: Array, dL: Array, dt: float) -> tuple[float, Array]:
+    step, limit, equation = Step(H, L, dt), Generator(H, L), Equation.from_operators(H, L, dH, dL)
+    slopes = zip(dH.reshape(-1, *H.shape), dL.reshape(-1, *L.shape), strict=True)
+    K, dK = step.kraus(), np.array([step.derivative(*each) for each in slopes])
     chain = Generator.of_chain(K, limit if dt * limit.rate < 0.5 else None)
     rates = dt * lindblad_rates(equation, limit).diagonal()
     error = relative_error(chain_rates(K, dK, chain).diagonal(), rates, noise_of(dK))

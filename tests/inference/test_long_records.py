@@ -17,7 +17,8 @@ LONG = 2**15
 
 @pytest.fixture
 def unrolled(monkeypatch):
-    """List for each call of a kernel whether it was unrolled."""
+    """Send every likelihood through lanes, and list for each call whether it was unrolled."""
+    monkeypatch.setattr(Costs, "suits_lanes", lambda self: True)
     seen, choose = [], propagation._advancer
     monkeypatch.setattr(propagation, "_advancer", lambda *x: seen.append(bool(x[1])) or choose(*x))
     return seen
@@ -78,6 +79,15 @@ def test_the_same_bits_in_any_company(staged):
     assert (mf.log_likelihood(model, records, thetas, threads=3) == values).all()
     assert mf.log_likelihood(model, records[3], 0.1) == values[3, 0]
     assert mf.mle(model, records[3], (0, 0.8), threads=3).theta == estimates[3]
+
+
+def test_a_search_takes_it_and_a_single_value_takes_the_table(staged, monkeypatch):
+    seen, choose, records = [], propagation._advancer, staged[1][0]
+    monkeypatch.setattr(propagation, "_advancer", lambda *x: seen.append(x[1]) or choose(*x))
+    mf.log_likelihood(staged[0], records, 0.3)
+    assert not seen
+    mf.mle(staged[0], records, (0, 0.8))
+    assert any(seen)
 
 
 def test_its_estimate_is_that_of_the_tables(staged, monkeypatch):
