@@ -9,7 +9,6 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
-import opt_einsum
 
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
@@ -54,13 +53,9 @@ def sweep(psi: Chain, dpsi: Chain) -> Sweep:
         return _by_transfer(psi, dpsi) or _by_qr(psi, dpsi)
 
 
-_expression = lru_cache(maxsize=1024)(opt_einsum.contract_expression)
-
-
 def _transfer(ket: Array, environment: Array, bra: Array) -> Array:
     """Return ``Σ_i ket_i · environment · bra_i†``."""
-    contract = _expression("rs,bis,air->ab", environment.shape, bra.shape, ket.shape)
-    return contract(environment, bra.conj(), ket, backend="numpy")
+    return times(ket, environment).reshape(len(ket), -1) @ bra.reshape(len(bra), -1).conj().T
 
 
 def _transfer_hermitian(tensor: Array, gram: Array) -> Array:

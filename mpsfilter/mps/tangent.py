@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
+from copy import deepcopy
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, Self
 
@@ -78,8 +79,9 @@ class TangentMPS(Summarised):
     def __init__(self, psi: "MatrixProductState", dpsi: "MatrixProductState") -> None:
         self._hold(from_quimb(psi, "psi"), from_quimb(dpsi, "dpsi"))
         require_same_labels(psi, dpsi)
-        # These keep the user's tags and names. quimb's usual copy would share the arrays.
-        self.psi, self.dpsi = psi.copy(deep=True), dpsi.copy(deep=True)
+        self.psi, self.dpsi = psi.copy(), dpsi.copy()  # with the user's tags and names
+        for state in self.psi, self.dpsi:
+            state.apply_to_arrays(deepcopy)  # quimb's own deep copy takes twice as long
 
     def _hold(self, psi: Chain, dpsi: Chain | Callable[[], tuple[Chain, Chain]]) -> None:
         """Keep Ψ and Ψ', or a function that gives Ψ' and then Ψ' less a multiple of Ψ."""
