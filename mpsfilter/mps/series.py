@@ -138,8 +138,11 @@ def series_peaks(series: Series, noise: float, theta0: float, first: int) -> Arr
 
 
 def stalled(before: Array | float, error: Array | float) -> Array | bool:
-    """Say whether a small error has failed to fall as the nodes were doubled, as noise does."""
-    return (before / 2 < error) & (error < _UNRESOLVED)
+    """Say whether a small error has stayed level as the nodes were doubled, as noise does.
+
+    One that leaps has met a feature that lay between the nodes.
+    """
+    return (before / 2 < error) & (error < 4 * before) & (error < _UNRESOLVED)
 
 
 def warn_of(error: float, known: float, bounds: tuple[float, float]) -> None:

@@ -17,6 +17,8 @@ from mpsfilter.numerics.search import RIVAL, Ruler
 _MARGIN, _KEPT = 8.0, 2 * RIVAL
 #: A record with this many cells has peaks everywhere, and nothing is gained by going on.
 _MOST = 1024
+#: A series that passes this many σ in a radian needs over a thousand nodes.
+_CLIFF = 128
 
 
 class Stretches(NamedTuple):
@@ -85,17 +87,26 @@ class Windows(NamedTuple):
     def around(self, stretches: Stretches) -> Stretches:
         """Cover the stretches of each record by windows that do not meet.
 
-        If they would fill half of the bounds, it gets all of them, as many other records may.
+        If they would fill half of the bounds, it gets all of them, as many other records may. But
+        a stretch keeps to itself if its window has a cliff, which would call for nodes everywhere.
         """
         span = self.ruler.lengths[-1]
         while True:
             windows = self._smallest(self.ruler(stretches.ends)).clip(0, span)
             covered = np.bincount(stretches.rows, np.diff(windows)[:, 0])
             windows[covered[stretches.rows] > span / 2] = 0, span
-            if len((fewer := stretches.joined(windows)).rows) == len(windows):
-                thetas = np.interp(windows, self.ruler.lengths, self.ruler.knots)
+            thetas = np.interp(windows, self.ruler.lengths, self.ruler.knots)
+            cliff = self._swiftest(thetas) > np.maximum(2 * np.diff(windows), _CLIFF)
+            thetas = np.where(cliff, stretches.ends, thetas)
+            if len((fewer := stretches.joined(thetas)).rows) == len(thetas):
                 return Stretches(stretches.rows, thetas)
             stretches = fewer
+
+    def _swiftest(self, thetas: Array) -> Array:
+        """Return the most σ that pass in a radian of Chebyshev's angle: half of all, if even."""
+        middles = _pairs(self.ruler.knots).mean(axis=1)
+        room = ((middles - thetas[:, :1]) * (thetas[:, 1:] - middles)).clip(0)
+        return np.sqrt(room * self.ruler.information(middles)).max(axis=1, keepdims=True)
 
     def _smallest(self, ends: Array) -> Array:
         radii = np.full((len(ends), 1), self.radius)

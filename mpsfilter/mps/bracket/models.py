@@ -184,7 +184,8 @@ class _Run:
         short = Purification(divided(psi.tensors, splits), divided(dpsi.tensors, splits), 0.0)
         if not (weight := short.weight()) > 0:
             return None
-        return short._replace(target=[short.target[0] / math.sqrt(weight), *short.target[1:]])
+        first, *rest = short.target
+        return Purification(short.state, [first / math.sqrt(weight), *rest], 0.0)
 
     def bracket(self, goal: Goal, budget: Budget) -> QFIBracket:
         found = shares(self.purification(), goal, budget, self._short())
