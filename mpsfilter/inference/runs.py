@@ -28,8 +28,8 @@ def log_likelihood(
     r"""Return the logarithm of the probability of each record.
 
     For an ideal model $p_θ = ‖K^{[n]} ⋯ K^{[1]} ψ‖^2$, where $K^{[j]}$ is the Kraus operator of
-    the vector measured at step j. There is no underflow at any n. A record with an outcome of
-    conditional probability below 1e-30, the square of rounding error, is impossible: −inf.
+    the vector measured at step j. The weight does not underflow at any n. A record with an outcome
+    of conditional probability below 1e-30, the square of rounding error, is impossible: −inf.
 
     Args:
         model: The system alone. The records know their absorbers and stages.

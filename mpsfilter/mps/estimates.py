@@ -16,8 +16,8 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.mps.probabilities import StateLikelihoods
 from mpsfilter.mps.ruler import state_ruler
-from mpsfilter.mps.series import EXACT, MIN_DEGREE, Series, series_peaks, stalled, warn_of
-from mpsfilter.mps.windows import Windows, contenders
+from mpsfilter.mps.series import EXACT, MIN_DEGREE, PATIENT, Series, series_peaks, stalled, warn_of
+from mpsfilter.mps.windows import Windows, contenders, swiftest
 from mpsfilter.numerics.search import PEAK, RIVAL, Ruler
 
 Interval = tuple[float, float]
@@ -62,9 +62,7 @@ class StateEstimator:
         """Return the `PEAK` of each record. Errors number them from ``first``."""
         whole = Series.of(exact, self._bounds, np.arange(len(exact)), self._first_look.degree)
         if not self._tuned:
-            whole, self._first_look = _resolved(whole, 0.0, until=_is_steep)
-            if _is_steep(whole):
-                self._ruler = state_ruler(exact.states, self._bounds, self._theta0)
+            whole = self._survey(whole)
         if (ruler := self._ruler) is None:
             self._tuned = True
             return series_peaks(whole, self._first_look.noise, self._theta0, first)
@@ -75,6 +73,18 @@ class StateEstimator:
         if (again := sharpness > 4).any():
             peaks[again] = self._in_windows(whole, ruler, sharpness * again, first)
         return peaks
+
+    def _survey(self, whole: Series) -> Series:
+        """Add nodes in all of the bounds, until the pilot is resolved or proves to need windows."""
+        whole, look = _resolved(whole, 0.0, until=lambda x: x.degree >= PATIENT or _is_steep(x))
+        if look is None:
+            ruler = state_ruler(whole.exact.states, self._bounds, self._theta0)
+            if _is_steep(whole) or swiftest(ruler, np.array([self._bounds])) > ruler.lengths[-1]:
+                self._ruler = ruler
+            else:
+                whole, look = _resolved(whole, 0.0)
+        self._first_look = look or _Resolution(whole.degree, 0.0)
+        return whole
 
     def _in_windows(self, whole: Series, ruler: Ruler, sharpness: Array, first: int) -> Array:
         """Return the peaks of the records whose sharpness is not 0."""
@@ -98,24 +108,35 @@ class StateEstimator:
             degree, noise = self._resolutions.get(window, (min(degrees), max(noises)))
             return Series.of(exact, window, rows, degree), noise
         series = Series.of(exact, window, rows, MIN_DEGREE)
-        series, self._resolutions[window] = _resolved(series, max(noises), until=lambda _: False)
-        return series, self._resolutions[window].noise
+        series, resolution = _resolved(series, max(noises))
+        assert resolution is not None
+        self._resolutions[window] = resolution
+        return series, resolution.noise
 
 
 def _resolved(
-    series: Series, known: float, until: Callable[[Series], bool]
-) -> tuple[Series, _Resolution]:
-    """Add nodes until the pilot's errors are negligible, or are down to noise.
+    series: Series, known: float, until: Callable[[Series], bool] = lambda _: False
+) -> tuple[Series, _Resolution | None]:
+    """Add nodes until the pilot's errors are negligible or are down to noise, or else give up.
 
-    That is worth a warning if it is loud, and the noise that is ``known`` was not.
+    Noise is worth a warning if it is loud, and the noise that is ``known`` was not.
     """
-    pilot, before = series.rows < PILOT, np.inf
-    while (error := float(series.errors[pilot].max())) >= EXACT and not until(series):
-        if stalled(before, error):
+    pilot, before = np.flatnonzero(series.rows < PILOT), np.inf
+    while (error := float(series.errors[pilot].max())) >= EXACT:
+        if until(series):
+            return series, None
+        if _is_noise(series, pilot, before, error):
             warn_of(error, known, series.bounds)
             return series, _Resolution(series.degree, error)
         series, before = series.doubled(), error
     return series, _Resolution(series.degree, 0.0)
+
+
+def _is_noise(series: Series, pilot: Array, before: float, error: float) -> bool:
+    """Say whether an error has stalled. To believe a loud one early, the family must jitter."""
+    if stalled(before, error, loud=series.degree >= PATIENT):
+        return True
+    return bool(stalled(before, error, loud=True)) and series.jitter(pilot) > error / 100
 
 
 def _is_steep(whole: Series) -> bool:

@@ -24,6 +24,9 @@ from mpsfilter.runtime.parallel import run
 EXACT, _NOTABLE, _UNRESOLVED = 1e-9, 1e-3, 0.02
 MIN_DEGREE, _MAX_DEGREE = 16, 4096
 
+#: A larger error that stays level may be a narrow feature, until the degree is as high as that.
+_FAINT, PATIENT = 1e-5, 256
+
 
 class Series:
     """The probabilities of some records over their largest, from their logarithms at the nodes."""
@@ -103,12 +106,23 @@ class Series:
         def search(one: range) -> None:
             alike = degrees == one.start
             ruler = Ruler(place(x, *self.bounds), one.start * np.arccos(-x))
-            landscape = Landscape(partial(self._logs, noise), ruler, lambda peaks: ())
+            logs = partial(self._logs, noise)
+            landscape = Landscape(logs, ruler, lambda peaks: (), hints=self._best_nodes)
             peaks[alike] = maximise(landscape, places[alike], names)
 
         for _ in run(search, (range(m, m + 1) for m in np.unique(degrees)), self.exact.threads):
             pass
         return peaks
+
+    def _best_nodes(self, places: Array) -> Array:
+        return self.nodes[self.values[places].argmax(axis=1)]
+
+    def jitter(self, places: Array) -> float:
+        """Return how much any of these probabilities changes beside its best node: sheer noise."""
+        near = self._best_nodes(places)
+        near += 1e-9 * (np.mean(self.bounds) + 0.1 * np.ptp(self.bounds) - near)
+        changes = self.exact.paired(self.rows[places], near) - np.nan_to_num(self._top[places])
+        return float(np.abs(np.expm1(changes[np.isfinite(changes)].clip(max=9))).max(initial=0))
 
     def _logs(self, noise: float, places: Array, thetas: Array) -> Array:
         floor = 10 * np.maximum(self.errors[places], max(noise, 1e-15))  # below it, all is error
@@ -124,7 +138,8 @@ def series_peaks(series: Series, noise: float, theta0: float, first: int) -> Arr
     enough, centre = np.clip(4 * noise, EXACT, _UNRESOLVED), np.clip(theta0, *series.bounds)
     rows, worst = series.rows, 0.0
     while True:
-        converged = (series.errors < enough) | stalled(before, series.errors)
+        level = stalled(before, series.errors, loud=series.degree >= PATIENT)
+        converged = (series.errors < enough) | level
         done = np.flatnonzero(converged)
         done = done[series.agrees(done, np.full(len(done), centre), noise)]
         peaks[np.searchsorted(rows, series.rows[done])] = found = series.peaks(done, noise, first)
@@ -137,12 +152,12 @@ def series_peaks(series: Series, noise: float, theta0: float, first: int) -> Arr
     return peaks
 
 
-def stalled(before: Array | float, error: Array | float) -> Array | bool:
-    """Say whether a small error has stayed level as the nodes were doubled, as noise does.
+def stalled(before: Array | float, error: Array | float, loud: bool) -> Array | bool:
+    """Say whether a faint error, or a ``loud`` one, stayed level as the nodes were doubled.
 
-    One that leaps has met a feature that lay between the nodes.
+    Noise does. An error that leaps has met a feature that lay between the nodes.
     """
-    return (before / 2 < error) & (error < 4 * before) & (error < _UNRESOLVED)
+    return (before / 2 < error) & (error < 4 * before) & (error < (_UNRESOLVED if loud else _FAINT))
 
 
 def warn_of(error: float, known: float, bounds: tuple[float, float]) -> None:

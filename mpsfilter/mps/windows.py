@@ -96,17 +96,11 @@ class Windows(NamedTuple):
             covered = np.bincount(stretches.rows, np.diff(windows)[:, 0])
             windows[covered[stretches.rows] > span / 2] = 0, span
             thetas = np.interp(windows, self.ruler.lengths, self.ruler.knots)
-            cliff = self._swiftest(thetas) > np.maximum(2 * np.diff(windows), _CLIFF)
+            cliff = swiftest(self.ruler, thetas) > np.maximum(2 * np.diff(windows), _CLIFF)
             thetas = np.where(cliff, stretches.ends, thetas)
             if len((fewer := stretches.joined(thetas)).rows) == len(thetas):
                 return Stretches(stretches.rows, thetas)
             stretches = fewer
-
-    def _swiftest(self, thetas: Array) -> Array:
-        """Return the most σ that pass in a radian of Chebyshev's angle: half of all, if even."""
-        middles = _pairs(self.ruler.knots).mean(axis=1)
-        room = ((middles - thetas[:, :1]) * (thetas[:, 1:] - middles)).clip(0)
-        return np.sqrt(room * self.ruler.information(middles)).max(axis=1, keepdims=True)
 
     def _smallest(self, ends: Array) -> Array:
         radii = np.full((len(ends), 1), self.radius)
@@ -116,3 +110,10 @@ class Windows(NamedTuple):
             if not (small := (ends[:, 0] < windows[:, 0]) | (windows[:, 1] < ends[:, 1])).any():
                 return windows
             radii[small] *= 2
+
+
+def swiftest(ruler: Ruler, intervals: Array) -> Array:
+    """Return the most σ that pass in a radian of Chebyshev's angle: half of all, if it is even."""
+    middles = _pairs(ruler.knots).mean(axis=1)
+    room = ((middles - intervals[:, :1]) * (intervals[:, 1:] - middles)).clip(0)
+    return np.sqrt(room * ruler.information(middles)).max(axis=1, keepdims=True)

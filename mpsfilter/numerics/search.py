@@ -77,12 +77,14 @@ class Landscape(NamedTuple):
         doubts: Checks the approximation around the peaks found for some records. It yields the
             places among them where that fails, each set with a better landscape.
         parts: What a cell is cut into. Halves take the fewest values, and quarters fewer rounds.
+        hints: Gives for some records a θ that is known to be high, which the search begins with.
     """
 
     function: LogLikelihood
     ruler: Ruler
     doubts: Callable[[Array], Iterable[tuple[Array, "Landscape"]]]
     parts: int = 4
+    hints: Callable[[Array], Array] | None = None
 
 
 def maximise(
@@ -109,7 +111,8 @@ def _search(landscape: Landscape, rows: Array, names: Array | None) -> Array:
 
     ruler = landscape.ruler
     bounds = ruler.knots[0].item(), ruler.knots[-1].item()
-    points, sharpness = _grid(function, len(rows), ruler), np.ones(len(rows))
+    hints = landscape.hints(rows) if landscape.hints else None
+    points, sharpness = _grid(function, len(rows), ruler, hints), np.ones(len(rows))
     for row in rows[np.isneginf(points.reduce(np.maximum))][:1]:
         raise ValueError(
             f"records are impossible under this model: within {bounds}, "
@@ -127,13 +130,17 @@ def _search(landscape: Landscape, rows: Array, names: Array | None) -> Array:
         sharpness[sharper] = found[sharper]
 
 
-def _grid(function: LogLikelihood, count: int, ruler: Ruler) -> _Points:
+def _grid(function: LogLikelihood, count: int, ruler: Ruler, hints: Array | None) -> _Points:
     """Return the first points. They are spread half by θ and half by the ruler."""
     x = np.linspace(0, 1, WIDTH)
     x[1:-1] += 0.05 / WIDTH * np.sin(np.arange(1, WIDTH - 1) ** 2)  # so no period fits the grid
     shares = sum((y - y[0]) / (y[-1] - y[0]) for y in ruler if y[-1] > y[0])
     grid = np.interp(x, shares / shares[-1], ruler.knots)  # type: ignore[index]
     rows, thetas = np.repeat(np.arange(count), WIDTH), np.tile(grid, count)
+    if hints is not None:  # each takes the place of the nearest inner point
+        inside = np.flatnonzero((grid[0] < hints) & (hints < grid[-1]))
+        nearest = 1 + np.abs(hints[inside, None] - grid[1:-1]).argmin(axis=1)
+        thetas[inside * WIDTH + nearest] = hints[inside]
     return _Points(rows, thetas, function(rows, thetas))
 
 

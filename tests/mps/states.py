@@ -85,3 +85,12 @@ def jumping(family, seed=0):
         return as_quimb([tensors[0] * gaussian(rng), *tensors[1:]])
 
     return function
+
+
+def turned(theta, n=60):
+    return [np.reshape([1, np.exp(1j * theta)], (1, 2, 1))] * n
+
+
+def spins_of(records):
+    """Each qubit of `turned` is measured along ±y, and gives + with probability (1 + sin θ)/2."""
+    return np.mean([2 * (v[:, 0].conj() * v[:, 1]).imag for v in records.vectors], axis=0)

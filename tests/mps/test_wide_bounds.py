@@ -9,7 +9,7 @@ import pytest
 import mpsfilter as mf
 from mpsfilter.mps import estimates, probabilities, sampling
 from mpsfilter.mps.ruler import state_ruler
-from tests.mps.states import gaussian, ghz, regauged
+from tests.mps.states import gaussian, ghz, regauged, spins_of, turned
 
 SITES, STEEP = 60, estimates._STEEP
 #: What θ is to the sites of a chain, and to its first three.
@@ -56,10 +56,6 @@ def joined(*parts):
     return mf.MPSRecords(np.concatenate([part.outcomes for part in parts]), vectors)
 
 
-def turned(theta, n=SITES):
-    return [np.reshape([1, np.exp(1j * theta)], (1, 2, 1))] * n
-
-
 @pytest.fixture(autouse=True)
 def rulers(monkeypatch):
     """Narrow the bounds even of short chains, and make sure that each test has done so."""
@@ -70,9 +66,9 @@ def rulers(monkeypatch):
     assert made
 
 
-@pytest.mark.parametrize("shape", SHAPES)
-def test_peaks_and_rivals_are_those_of_a_fine_grid(shape):
-    family, bounds = chain(shape, len(shape)), (-1.3, 1.2)
+@pytest.mark.parametrize(("shape", "seed"), [*((x, len(x)) for x in SHAPES), ("a steep step", 22)])
+def test_peaks_and_rivals_are_those_of_a_fine_grid(shape, seed):
+    family, bounds = chain(shape, seed), (-1.3, 1.2)
     experiment = mf.MPSExperiment(family, 0.34)
     records = joined(*(experiment.simulate(t, trajectories=5, seed=1) for t in (0.34, 0.3, 0.6)))
     grid = np.union1d(np.linspace(*bounds, 900), np.linspace(0.28, 0.38, 500))
@@ -87,11 +83,6 @@ def test_peaks_and_rivals_are_those_of_a_fine_grid(shape):
     np.testing.assert_array_equal(fit.rival[clear], second[clear] < 2)
     assert fit.rival.any() or "aliases" not in shape
     assert not fit.flat.any()
-
-
-def spins_of(records):
-    """Each qubit of `turned` is measured along ±y, and gives + with probability (1 + sin θ)/2."""
-    return np.mean([2 * (v[:, 0].conj() * v[:, 1]).imag for v in records.vectors], axis=0)
 
 
 def test_records_far_from_the_pilots_and_beyond_the_bounds():

@@ -18,6 +18,8 @@ from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 _NONE, NO_LOOKUPS = np.zeros(0), np.zeros((0, 0), np.int32)
 
+_LIFT = 2.0**600
+
 
 class Program(NamedTuple):
     """What E events do."""
@@ -193,9 +195,9 @@ def _run_in_registers(
         before, weight = weight, total((load(trace, 0) if len(trace) else state) * state)
         if not weight > before * floor:
             return 0, -math.inf
-        if not weight > 1e-150:
-            state *= 1 / (weight if len(trace) else math.sqrt(weight))
-            log, weight = log + math.log(weight), 1.0
+        if not weight > 1e-40:  # a high lift is seldom needed again
+            state *= _LIFT if len(trace) else math.sqrt(_LIFT)
+            log, weight = log - math.log(_LIFT), weight * _LIFT
     store(x, 0, state)
     return 0, log
 

@@ -173,7 +173,8 @@ class _Run:
     def _short(self) -> Purification | None:
         """Return a shorter run with one tensor for all its steps, if that is long enough to settle.
 
-        A chain that never forgets its start, or its place in a cycle, has none.
+        A chain that never forgets its start or its place in a cycle has none, and nor has one whose
+        information stops growing.
         """
         if self.n < _SHORTEST or self.K.shape[-1] > _LARGEST:
             return None
@@ -182,7 +183,7 @@ class _Run:
             return None
         psi, dpsi, splits = self._sites(max(steps, _SHORTEST))
         short = Purification(divided(psi.tensors, splits), divided(dpsi.tensors, splits), 0.0)
-        if not (weight := short.weight()) > 0:
+        if not 0 < (weight := short.weight()) < short.stretched(len(splits)).weight() / 1.5:
             return None
         first, *rest = short.target
         return Purification(short.state, [first / math.sqrt(weight), *rest], 0.0)

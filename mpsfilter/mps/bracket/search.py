@@ -227,6 +227,7 @@ class _Sides:
         return Shares(self.below.proved(), self.above.proved(), self.bond, operator, obstacle)
 
 
+@np.errstate(over="raise", invalid="raise")
 def _grown(problem: Purification, short: Purification, goal: Goal, budget: Budget) -> Shares | None:
     """Lengthen the operators of a short chain, once they promise enough. Give up on a breakdown."""
     length, n = len(short.state), len(problem.state)
@@ -243,7 +244,7 @@ def _grown(problem: Purification, short: Purification, goal: Goal, budget: Budge
         upper = sides.above.completed(above, problem.exchanged(), scale)
         del above  # its tensors are half of the memory
         lower = sides.below.completed(below, problem, scale)
-    except np.linalg.LinAlgError:
+    except (np.linalg.LinAlgError, FloatingPointError):
         return None
     return Shares(lower, upper, sides.bond, below.operator(scale).copy, obstacle)
 

@@ -71,11 +71,9 @@ def test_independent_units_against_a_closed_form(grown):
     assert bracket.lower <= 500 * 4 * 0.3 * 0.48**2 <= bracket.upper <= 1.0001 * bracket.lower
 
 
-def test_a_growth_that_breaks_down_leaves_the_run_to_sweeps(grown, monkeypatch):
-    def broken(*_):
-        raise np.linalg.LinAlgError
-
-    monkeypatch.setattr(growth, "solved", broken)
+@pytest.mark.parametrize("fault", [lambda: np.linalg.inv([[0.0]]), lambda: np.exp(1e3)])
+def test_a_growth_that_breaks_down_leaves_the_run_to_sweeps(fault, grown, monkeypatch):
+    monkeypatch.setattr(growth, "solved", lambda *_: fault())
     assert mf.qfi_bracket(ATOM, 2.0, 200, rtol=0.05, progress=False).converged
     assert grown == [None]
 
@@ -88,3 +86,15 @@ def test_a_periodic_chain_is_not_grown(grown):
     bracket = mf.qfi_bracket(model, 0.4, 200, output_only=True, progress=False)
     assert not grown
     assert bracket.lower <= 100 * 4 * 0.3 * 0.48**2 <= bracket.upper
+
+
+def test_a_chain_that_goes_dark_is_not_grown(grown):
+    def kraus(t):
+        K = np.zeros((3, 2, 2, 2))
+        K[0, :, 0, 0] = 0.9**0.5 * np.array([np.cos(t), np.sin(t)])
+        K[1, 0, 1, 0], K[2, 0, 1, 1] = 0.1**0.5, 1
+        return K
+
+    short, long = (mf.qfi_bracket(mf.Model.from_kraus(kraus), 0.3, n) for n in (150, 300))
+    assert not grown
+    assert max(short.lower, long.lower) < min(short.upper, long.upper)
