@@ -65,7 +65,7 @@ def exponent(sizes: list[int], times: list[float]) -> float:
 
 
 def tenfold(
-    job: str, make: Callable[[int], Callable[[], object]], size: int, rounds: int = 2
+    job: str, make: Callable[[int], Callable[[], object]], size: int, rounds: int = 4
 ) -> Row:
     """Return the time and memory of ``make(size)()``, and of the same at ten times the size.
 
