@@ -19,7 +19,7 @@ def bracket() -> Iterator[Row]:
     found, (seconds,) = _bracket(200), race(partial(_bracket, 200), rounds=1, warm=True)
     job, result = "`qfi_bracket` to 2%, atom at η = 0.5", f"{found.lower:.2f} to {found.upper:.2f}"
     yield Row(f"{job}, n = 200", duration(seconds), "", result)
-    yield tenfold("the same, n = {}", lambda n: partial(_bracket, n), 100, rounds=1)
+    yield tenfold(job + ", n = {}", lambda n: partial(_bracket, n), 100, rounds=1)
 
 
 def tnqmetro() -> Iterator[Row]:

@@ -104,6 +104,6 @@ print(json.dumps({{"seconds": seconds, "MB": megabytes, "modules": [*sys.modules
 
 def in_new_process(job: str, setup: str = "import mpsfilter as mf", **environment: str) -> Any:
     """Run code in a new process, and return its time, peak memory (on Linux) and modules."""
-    command = [sys.executable, "-c", _CHILD.format(setup=setup, job=job)]
+    command = [sys.executable, "-W", "ignore", "-c", _CHILD.format(setup=setup, job=job)]
     output = subprocess.check_output(command, env=os.environ | environment, text=True)
     return json.loads(output.splitlines()[-1])
