@@ -10,6 +10,7 @@ from mpsfilter._types import Array
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.transfer import with_derivative
 from mpsfilter.filtering.coordinates import qfi_of
+from mpsfilter.filtering.costs import keeps_kets
 from mpsfilter.kernels.batched.propagation import NARROW, Measured, Pairs, advance
 from mpsfilter.kernels.batched.step import IMPOSSIBLE, unit_first
 from mpsfilter.kernels.compiler.compile import given
@@ -132,7 +133,7 @@ def batches(model: Model, records: Records, count: int, threads: int = 1) -> Ite
     """Cut ``count`` pairs into ranges that take little memory, and that threads can share."""
     d, k = model.dims
     size = d * absorber_levels(records.stages)
-    mixed = not model.is_ideal or model.initial.ndim == 2
+    mixed = not keeps_kets(model)
     request = f"a likelihood in dimension {size:,}" + (" with density matrices" if mixed else "")
     require_memory(4.0 * PACK.itemsize * size * (size if mixed else k), request)
     entries = k * d * d + size * (size if mixed or records.final_vectors is not None else 1)
