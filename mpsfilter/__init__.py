@@ -8,9 +8,9 @@ from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import stationary_state
 from mpsfilter.experiments.laboratory import Experiment
 from mpsfilter.experiments.simulation import simulate
-from mpsfilter.inference.pooled import Likelihood
+from mpsfilter.inference.likelihood import Likelihood
+from mpsfilter.inference.mle import log_likelihood, mle
 from mpsfilter.inference.results import Estimate, Value
-from mpsfilter.inference.runs import log_likelihood, mle
 from mpsfilter.inference.states import conditional_states
 from mpsfilter.information.matrix import qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate

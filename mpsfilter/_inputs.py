@@ -14,6 +14,10 @@ from mpsfilter._warnings import warn
 TOLERANCE = 1e-6
 
 
+class NotFiniteError(ValueError):
+    """An array holds NaN or infinity."""
+
+
 def as_array(value: Any, name: str, space: Space | None = None) -> Array:
     """Return a new, finite, complex, C-ordered array. Any tensor factors must fit ``space``."""
     entries = plain(value, name, space)
@@ -25,7 +29,7 @@ def as_array(value: Any, name: str, space: Space | None = None) -> Array:
             f"got {type(value).__name__} ({error})"
         ) from None
     if np.count_nonzero(np.isfinite(array)) < array.size:  # quicker than all(), if it is small
-        raise ValueError(f"{name} must be finite, but it holds NaN or infinity")
+        raise NotFiniteError(f"{name} must be finite, but it holds NaN or infinity")
     return array
 
 

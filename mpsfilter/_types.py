@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping, Sequence, Sized
 from concurrent.futures import Executor
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,26 +19,32 @@ Numbers = TypeAliasType("Numbers", ArrayLike)
 """Numbers, in nested lists or an array of NumPy, JAX, dynamiqs, quimb or pandas."""
 Reals = TypeAliasType("Reals", float | Sequence[float] | Array)
 """One real number, or several: a sweep of θ or of n, or the components of a vector θ."""
+Theta = TypeAliasType("Theta", Reals | Mapping[str, float])
+"""The parameters: a number, a vector, or a dictionary if the model knows their names."""
+Names = TypeAliasType("Names", str | Sequence[str])
+"""The name of a parameter, or those of several."""
 Operator = TypeAliasType("Operator", "Numbers | Qobj | sparray")
 """A square matrix."""
 Operators = TypeAliasType("Operators", "Operator | Sequence[Operators]")
 """A list of operators, or an array with the operators in its last two axes."""
 State = TypeAliasType("State", Operator)
 """A ket, flat or as a column, or a density matrix."""
-StateLike = TypeAliasType("StateLike", "State | Callable[[Any], State] | str")
+StateLike = TypeAliasType("StateLike", "State | Callable[..., State] | str")
 """A state, or a function that takes θ to one. The system's may also be ``"stationary"``."""
-Adjustable = TypeAliasType("Adjustable", Reals | Callable[[Any], Reals])
-"""One number for all detectors or one for each, or a function that takes θ to those."""
+Adjustable = TypeAliasType("Adjustable", Reals | str | Sequence[float | str] | Callable[..., Reals])
+"""A number or a parameter's name, for all detectors or for each. Or a function of θ."""
 Basis = TypeAliasType("Basis", Operators)
 """A unitary whose columns are the vectors, or a list of column kets."""
-OperatorFunction = TypeAliasType("OperatorFunction", Callable[[Any], Operators])
-"""A function that takes θ, a float or a vector of them, to operators."""
+OperatorFunction = TypeAliasType("OperatorFunction", Callable[..., Operators])
+"""A function that takes θ, or some parameters by their names, to operators."""
 Terms = TypeAliasType("Terms", Operators | OperatorFunction | Sequence[Operator | OperatorFunction])
 """Operators that may depend on θ: constants, a function, or a list of both."""
 Bounds = TypeAliasType("Bounds", Sequence[float] | Array)
 """An interval ``(low, high)``."""
-Box = TypeAliasType("Box", Bounds | Sequence[Bounds] | Mapping[str, Bounds])
-"""An interval, one for each parameter, or a dictionary of them that names the parameters."""
+DomainLike = TypeAliasType("DomainLike", Bounds | Sequence[Bounds] | Mapping[str, Bounds])
+"""An interval, or one for each parameter, in order or by name."""
+BoxLike = TypeAliasType("BoxLike", Bounds | Sequence[Bounds | float] | Mapping[str, Bounds | float])
+"""The same, where a number in place of an interval holds that parameter."""
 Seed = TypeAliasType("Seed", int | np.random.Generator | np.random.SeedSequence | None)
 """A whole number, a NumPy generator to draw one from, or None for a fresh one."""
 Experimental = TypeAliasType("Experimental", object)
@@ -57,5 +63,5 @@ FilePath = TypeAliasType("FilePath", str | os.PathLike[str])
 Parameter = float | Array
 
 
-#: Bounds that have been checked: an interval, or one for each parameter.
+#: Bounds that have been checked: an interval, or one for each parameter. Equal ends hold it.
 Intervals = tuple[float, float] | tuple[tuple[float, float], ...]

@@ -1,15 +1,16 @@
-"""Ready-made models."""
+"""Ready-made models. The one parameter of each is called ``theta``, but for `driven_atom`."""
 
 import cmath
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from mpsfilter._inputs import as_count, as_real
 from mpsfilter._types import Array
-from mpsfilter.dynamics.model import Model, with_names
+from mpsfilter.dynamics.model import Model, parameters_of, with_parameters
 from mpsfilter.runtime.limits import require_memory
 
 __all__ = ["atom_maser", "decay_qubit", "driven_atom", "random"]
@@ -51,7 +52,8 @@ def decay_qubit(lam: float = 0.8, phi: float = np.pi / 4) -> Model:
         return np.array([no_emission, [[0, 0], [1, 0]]])
 
     name = f"decay qubit (lam = {lam:g}, phi = {phi:g})"
-    return Model.from_kraus(kraus, derivative=derivative, domain=(-1, 1), name=name)
+    options: dict[str, Any] = {"derivative": derivative, "parameters": "theta", "name": name}
+    return _ready(Model.from_kraus(kraus, domain=(-1, 1), **options))
 
 
 def random(d: int = 2, k: int = 2, seed: int = 0) -> Model:
@@ -86,7 +88,8 @@ def random(d: int = 2, k: int = 2, seed: int = 0) -> Model:
     def derivative(theta: float) -> Array:
         return (eigenvectors @ (rates * np.exp(theta * rates) * start)).reshape(k, d, d)
 
-    return Model.from_kraus(kraus, derivative=derivative, name=f"random (seed = {seed})")
+    name = f"random (seed = {seed})"
+    return _ready(Model.from_kraus(kraus, derivative=derivative, parameters="theta", name=name))
 
 
 def driven_atom(
@@ -100,8 +103,8 @@ def driven_atom(
     """Return a two-level atom with H = Ω σx/2 − Δ |1⟩⟨1| and L = √γ |0⟩⟨1|, starting in |0⟩.
 
     Args:
-        unknown: Which of ``"omega"``, ``"delta"`` and ``"gamma"`` θ stands for. A tuple of names
-            makes θ a vector. The value given below for an unknown is not used.
+        unknown: Which of ``"omega"``, ``"delta"`` and ``"gamma"`` are its `Model.parameters`:
+            a name, or a tuple of them. The value given below for an unknown is not used.
         omega: Ω, the Rabi frequency.
         delta: Δ, the detuning.
         gamma: γ, the rate of decay.
@@ -118,37 +121,30 @@ def driven_atom(
         "delta": as_real(delta, "delta"),
         "gamma": _in_range(gamma, "gamma"),
     }
-    names = list(unknown) if isinstance(unknown, tuple | list) else [unknown]
+    names: list[Any] = list(unknown) if isinstance(unknown, tuple | list) else [unknown]
     if not names or any(name not in list(known) for name in names) or len(set(names)) < len(names):
         raise ValueError(
             f"unknown must be 'omega', 'delta' or 'gamma', or a tuple of different ones, "
             f"got {unknown!r}"
         )
 
-    def value(name: str, theta: Any) -> float:
-        if name not in names:
-            return known[name]
-        return float(theta) if isinstance(unknown, str) else theta[names.index(name)]
+    def hamiltonian(omega: float, delta: float) -> Array:
+        return np.array([[0, omega / 2], [omega / 2, -delta]])
 
-    def hamiltonian(theta: Any) -> Array:
-        drive = value("omega", theta) / 2
-        return np.array([[0, drive], [drive, -value("delta", theta)]])
+    def jumps(gamma: float) -> Array:
+        return np.array([[[0, math.sqrt(gamma)], [0, 0]]])
 
-    def jumps(theta: Any) -> Array:
-        return np.array([[[0, math.sqrt(value("gamma", theta))], [0, 0]]])
-
-    limits = [(0 if name == "gamma" else -np.inf, np.inf) for name in names]
-    settings = [
-        f"{name} unknown" if name in names else f"{name} = {known[name]:g}" for name in known
-    ]
+    held = {name: value for name, value in known.items() if name not in names}
+    settings = [f"{name} = {held[name]:g}" if name in held else f"{name} unknown" for name in known]
     model = Model.from_lindblad(
-        hamiltonian(None) if names == ["gamma"] else hamiltonian,
-        jumps if "gamma" in names else jumps(None),
+        hamiltonian,
+        jumps,
         dt,
-        domain=limits[0] if isinstance(unknown, str) else limits,
+        parameters=[*names, *held],
+        domain={"gamma": (0, np.inf)},
         name=f"driven atom ({', '.join(settings)})",
     )
-    return with_names(model, [*map(str, names)])
+    return _ready(model.fix(**held))
 
 
 def atom_maser(
@@ -195,7 +191,12 @@ def atom_maser(
     if dt is None:
         dt = 0.1 / (atoms + (2 * nu + 1) * d)
     name = f"atom maser (pump = {atoms:g}, thermal = {nu:g})"
-    return Model.from_lindblad(np.zeros((d, d)), jumps, dt, name=name)
+    return _ready(Model.from_lindblad(np.zeros((d, d)), jumps, dt, parameters="theta", name=name))
+
+
+def _ready(model: Model) -> Model:
+    """Let bounds call the parameters otherwise, as they could before these had names."""
+    return with_parameters(model, replace(parameters_of(model), loose=True))
 
 
 def _in_range(value: Any, name: str, high: float = math.inf) -> float:

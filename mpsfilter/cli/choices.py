@@ -16,8 +16,8 @@ import mpsfilter as mf
 from mpsfilter._display import show
 from mpsfilter._inputs import as_bases
 from mpsfilter._types import Array
+from mpsfilter.dynamics.values import try_at
 from mpsfilter.files.cells import is_number, number
-from mpsfilter.inference.source import try_at
 
 PAPER = "decay_qubit"
 CONTINUOUS = ("counting", "homodyne", "heterodyne")

@@ -13,9 +13,11 @@ import mpsfilter as mf
 from mpsfilter._display import rows_of, with_error
 from mpsfilter.cli import choices, unknowns
 from mpsfilter.cli.report import Report, counted, table
+from mpsfilter.dynamics.model import parameters_of
+from mpsfilter.dynamics.values import try_at
 from mpsfilter.inference.fit import Fit
 from mpsfilter.inference.posterior import Posterior
-from mpsfilter.inference.source import try_at
+from mpsfilter.numerics.box import as_box
 from mpsfilter.plot.runs import Run, events_in
 from mpsfilter.records.reading import read_any
 
@@ -29,7 +31,7 @@ _PER_TRAJECTORY = ("theta", "stderr", "observed_information", "log_likelihood", 
 _READING = ("unit", "resolution", "duration", "start", "channels", "dt", "angles", "columns")
 _ROWS_SHOWN, _CHECKS_SHOWN = 10, 3
 
-Bounds = dict[str, tuple[float, float]]
+Bounds = dict[str, tuple[float, float] | float]
 
 
 def estimate(options: Namespace) -> Report:
@@ -39,44 +41,74 @@ def estimate(options: Namespace) -> Report:
 
         figure.require_savable(options.plot)
     model, data = unknowns.chosen_model(options)
-    bounds = _bounds(options, data["model"])
-    if options.posterior and len(bounds) > 3:
-        raise ValueError(f"--posterior takes up to three parameters, got {len(bounds)}")
-    middle = np.mean(list(bounds.values()), axis=1)
-    try_at(model, middle if len(bounds) > 1 else middle[0])  # or `dims` would report its fault
+    bounds = _bounds(options, model, data["model"])
+    # A fault in the model is reported here, and not by `dims`.
+    try_at(model, *(box := parameters_of(model).box(bounds)).scattered(200))
+    if model.parameters and box.names != model.parameters and list(bounds) != ["theta"]:
+        model = model.rename(**dict(zip(model.parameters, box.names, strict=True)))
+    bounds = _separated(bounds, options)
+    if options.posterior and len(as_box(bounds)) > 3:
+        raise ValueError(f"--posterior takes up to three parameters, got {len(as_box(bounds))}")
     basis = None if options.basis is None else choices.basis(options.basis, model.dims[1])
     reading = {flag: getattr(options, flag) for flag in _READING}
     files = {name: read_any(name, basis=basis, **reading) for name in _distinct(options.files)}
 
     lines = [f"{name}: {_contents(records)}" for name, records in files.items()]
     assumed = "" if options.model else " (the default model)"
-    ranges = " × ".join(f"({low:g}, {high:g})" for low, high in bounds.values())
-    lines.append(f"{data['model']}{assumed}, bounds {ranges}\n")
+    lines.append(f"{data['model']}{assumed}, bounds {as_box(bounds)}\n")
     data |= {
         "file": options.files[0],
         "n": _common_length(list(files.values())),
         "trajectories": sum(map(len, files.values())),
     }
-    asks = options.pool, options.unknown, options.posterior, options.plot, len(files) > 1
+    asks = (
+        options.pool,
+        options.unknown,
+        options.posterior,
+        options.plot,
+        len(files) > 1,
+        len(bounds) > 1,
+    )
     found = (_pooled if any(asks) else _each_run)(model, files, bounds, options)
     return Report("\n".join([*lines, found.text]), data | found.data)
 
 
-def _bounds(options: Namespace, model: str) -> Bounds:
-    """Return the range of each parameter, by its name."""
+def _bounds(options: Namespace, model: mf.Model, title: str) -> Bounds:
+    """Return the range of each parameter, or the value that it is held at, by its name."""
     names, pairs = options.unknown, options.all_bounds
-    if names and len(pairs) != len(names):
-        raise ValueError(
-            f"give --bounds LOW HIGH once for each of {', '.join(names)}, in that order; "
-            f"got {len(pairs)}"
-        )
+    if not names and (len(model.parameters) > 1 or options.separate):
+        names = model.parameters
     if names:
-        return dict(zip(names, pairs, strict=True))
-    if not pairs and model != choices.PAPER:
-        raise ValueError(f"give --bounds LOW HIGH, the range in which to seek θ of {model}")
+        free = [name for name in names if name not in options.fix]
+        if len(pairs) != len(free):
+            raise ValueError(
+                f"give --bounds LOW HIGH once for each of {', '.join(free)}, in that order; "
+                f"got {len(pairs)}"
+            )
+        given = options.fix | dict(zip(free, pairs, strict=True))
+        return {name: given[name] for name in names}
+    if not pairs and title != choices.PAPER:
+        raise ValueError(f"give --bounds LOW HIGH, the range in which to seek θ of {title}")
     if len(pairs) > 1:
         warnings.warn("only the last --bounds counts, unless --unknown names several", stacklevel=1)
-    return {"theta": options.bounds or (0.0, 0.5)}
+    own = model.parameters and not parameters_of(model).loose
+    return {model.parameters[0] if own else "theta": options.bounds or (0.0, 0.5)}
+
+
+def _separated(bounds: Bounds, options: Namespace) -> Bounds:
+    """Give each file its own of the parameters that are --separate."""
+    every: Bounds = {}
+    for name, ends in bounds.items():
+        own = [f"{name}_{j}" for j in range(1, len(options.files) + 1)]
+        every |= {
+            x: options.fix.get(x, ends) for x in (own if name in options.separate else [name])
+        }
+    for name in options.separate:
+        if name not in bounds:
+            raise ValueError(f"--separate names {name}, but the unknowns are {', '.join(bounds)}")
+        if stray := [x for x in options.fix if x.rpartition("_")[0] == name and x not in every]:
+            raise ValueError(f"--fix names {stray[0]}, but the unknowns are {', '.join(every)}")
+    return every
 
 
 def _distinct(names: list[str]) -> list[str]:
@@ -114,7 +146,7 @@ def _common_length(files: list[Run]) -> int | None:
 
 def _each_run(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Namespace) -> Report:
     (records,), (ends,) = files.values(), bounds.values()
-    found, count = mf.mle(model, records, ends, threads=options.threads), len(records)
+    found, count = mf.mle(model, records, np.array(ends), threads=options.threads), len(records)
     rows = [["trajectory", "θ", "log-likelihood", "flags"]]
     for row in range(min(count, _ROWS_SHOWN)):
         value = with_error(found.theta[row], found.stderr[row])
@@ -136,7 +168,13 @@ def _each_run(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: N
 
 
 def _pooled(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Namespace) -> Report:
-    parts = [_likelihood(model, name, records, options) for name, records in files.items()]
+    models = [
+        model.rename(**{x: f"{x}_{j}" for x in options.separate}) if options.separate else model
+        for j in range(1, len(files) + 1)
+    ]
+    parts = [
+        _likelihood(own, *file, options) for own, file in zip(models, files.items(), strict=True)
+    ]
     like = sum(parts[1:], parts[0])
     fit = like.fit(bounds)
     post = like.posterior(bounds) if options.posterior else None
@@ -145,10 +183,11 @@ def _pooled(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Nam
 
         figure.save_fit(fit, post, files, options.plot)
 
-    rows = [["parameter", "estimate"], *([name, repr(fit[name])] for name in fit.names)]
+    names = fit.names
+    rows = [["parameter", "estimate"], *([name, rows_of(fit)[name]] for name in names)]
     if post is not None:
-        for row, text in zip(rows, ["posterior", *rows_of(post).values()], strict=True):
-            row.append(text)
+        for row, text in zip(rows, ["posterior", *map(rows_of(post).get, names)], strict=True):
+            row.append(str(text))
     verdict = [["log-likelihood", f"{fit.log_likelihood:.3f}"]]
     verdict += [] if post is None else [["log-evidence", f"{post.log_evidence:.3f}"]]
     verdict += _listed("flags", list(fit.flags) or ["none"])
@@ -160,7 +199,7 @@ def _pooled(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Nam
     data: dict[str, Any] = {
         "files": list(files),
         "names": fit.names,
-        "bounds": list(bounds.values()),
+        "bounds": [np.broadcast_to(bounds[name], 2) for name in names],
     }
     data |= _data_of(fit) | {"posterior": None if post is None else _posterior_data(post)}
     return Report(f"{table(rows)}\n\n{table(verdict)}", data)

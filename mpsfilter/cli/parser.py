@@ -55,7 +55,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     if options.model and options.named_model:
         command.error(f"two models were given, {options.named_model!r} and {options.model!r}")
     options.model = options.model or options.named_model
-    options.arguments = dict(options.arguments)
+    options.arguments, options.fix = dict(options.arguments), dict(options.fix)
     try:
         pairs = [as_bounds(pair, "--bounds") for pair in getattr(options, "all_bounds", ())]
     except ValueError as error:
@@ -125,8 +125,15 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
         "--unknown",
         type=_names,
         metavar="NAME,...",
-        help="the components of θ, with one --bounds for each. For driven_atom, any of omega, "
-        "delta, gamma, efficiency, dark_counts, gain and offset",
+        help="the parameters, with one --bounds for each that is not held. A model with names "
+        "also takes efficiency, dark_counts, gain and offset",
+    )
+    add(
+        "--separate",
+        type=_names,
+        default=(),
+        metavar="NAME,...",
+        help="parameters of which each file has its own, as NAME_1, NAME_2, …",
     )
     add("--posterior", action="store_true", help="give the posterior too, for a flat prior")
     add("--plot", metavar="FILE", help="save a picture of the residuals and any posterior")
@@ -170,6 +177,14 @@ def _model(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         help="an argument for the model's function; may be repeated",
+    )
+    parser.add_argument(
+        "--fix",
+        metavar="NAME=VALUE",
+        type=_held,
+        action="append",
+        default=[],
+        help="hold a parameter at a value; may be repeated",
     )
 
 
@@ -245,6 +260,10 @@ def _whole(minimum: int) -> Callable[[str], int]:
             ) from None
 
     return convert
+
+
+def _held(text: str) -> tuple[str, float]:
+    return _keyword(text)[0], _real(text.partition("=")[2])
 
 
 def _keyword(text: str) -> tuple[str, Any]:

@@ -5,13 +5,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from mpsfilter._display import Summarised
-from mpsfilter._inputs import as_single_parameter, frozen
-from mpsfilter._types import Array
+from mpsfilter._inputs import frozen
+from mpsfilter._types import Array, Theta
 from mpsfilter.dynamics.completion import completed
 from mpsfilter.dynamics.gap import joint_gap
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.joint import joint_operators
-from mpsfilter.dynamics.model import Model, as_model, transformed
+from mpsfilter.dynamics.model import Model, as_model, as_single_theta, transformed
 from mpsfilter.dynamics.stationary import period, schmidt_form
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.numerics.linear import dagger
@@ -62,9 +62,9 @@ class Absorber(Summarised):
           gap      0.3959
     """
 
-    def __init__(self, model: Model, theta0: float) -> None:
+    def __init__(self, model: Model, theta0: Theta) -> None:
         self._model = as_model(model)
-        self.theta0 = as_single_parameter(theta0, "theta0")
+        self.theta0 = as_single_theta(model, theta0, "theta0")
         self._kraus = K = model.kraus(self.theta0)
         S, unitary = _designed(K, model.derivative(self.theta0), self.theta0)
         self.levels = S.shape[1]

@@ -1,76 +1,17 @@
-"""Check what a model is made of: parameters, domains, states and the user's functions."""
+"""Check what a model is made of: operators, states and the user's functions."""
 
 import inspect
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
 from mpsfilter._display import show
 from mpsfilter._foreign import NO_TIME, Space, is_timed, plain
-from mpsfilter._inputs import TOLERANCE, as_array, as_ket, as_parameter
+from mpsfilter._inputs import TOLERANCE, NotFiniteError, as_array, as_ket
 from mpsfilter._types import Array, Parameter
+from mpsfilter.dynamics.domain import DomainError, MistakeError, RefusalError
 from mpsfilter.numerics.linear import dagger, largest, rephased
-
-T = TypeVar("T")
-
-
-class Domain:
-    """A closed interval for θ, or one for each of its components. Ends may be infinite."""
-
-    def __init__(self, limits: Any) -> None:
-        pairs = (-np.inf, np.inf) if limits is None else plain(limits, "domain")
-        try:
-            ends = np.array(pairs, dtype=float)
-        except (TypeError, ValueError):
-            ends = np.empty(0)
-        if ends.ndim not in (1, 2) or ends.shape[-1] != 2 or not (ends.T[0] < ends.T[1]).all():
-            raise ValueError(
-                "domain must be a pair (low, high) with low < high, or one pair for each "
-                f"parameter, got {limits!r}"
-            )
-        self.low, self.high = ends.T
-        self.restricts = bool(np.isfinite(ends).any())
-
-    def __str__(self) -> str:
-        ends = zip(np.ravel(self.low), np.ravel(self.high), strict=True)
-        return " × ".join(f"[{low:.10g}, {high:.10g}]" for low, high in ends)
-
-    def check(self, theta: Parameter) -> None:
-        """Refuse a θ that lies outside."""
-        if self.low.ndim and np.shape(theta) != self.low.shape:
-            raise ValueError(
-                f"theta must be a vector of {len(self.low)} parameters, got {show(theta)}"
-            )
-        if isinstance(theta, float) and float(self.low) <= theta <= float(self.high):
-            return
-        if self.restricts:
-            inside = (self.low <= theta) & (theta <= self.high)
-            if not (inside.all() if inside.ndim else inside):
-                raise ValueError(f"θ = {show(theta)} is outside the model's domain, {self}")
-
-    def guesses(self) -> list[Parameter]:
-        """Return values of θ at which a model is likely to be defined."""
-        numbers = (0.5, 0.0, 0.1, 1.0, 1e-3, 1e-7, -0.5, 2.5, 10.0, 1e3, 1e6)
-        points = [np.clip(number, self.low, self.high) for number in numbers]
-        if np.isfinite([self.low, self.high]).all():
-            points.insert(0, (self.low + self.high) / 2)
-        if not self.low.ndim:
-            points += [np.full(size, point) for size in range(1, 9) for point in points[:4]]
-        return [as_parameter(point) for point in points]
-
-    def anywhere(self, function: Callable[[Parameter], T]) -> T:
-        """Return a function's value at the first guess that it accepts, to learn dimensions."""
-        errors = []
-        for theta in self.guesses():
-            try:
-                return function(theta)
-            except ValueError as error:
-                errors.append(error)
-        raise ValueError(
-            f"the model's dimensions are unknown, as it failed at every θ tried: {errors[0]}. "
-            "If it is defined elsewhere, give its domain, or evaluate it once first"
-        ) from errors[0]
 
 
 def is_function(value: Any) -> bool:
@@ -98,7 +39,7 @@ def _require_one_argument(function: Callable[..., Any], name: str) -> None:
     except TypeError:
         raise ValueError(
             f"{name} must take one argument, θ, but it takes {signature}. "
-            f"Several parameters arrive as one vector. {NO_TIME}"
+            f"Several arrive as one vector, unless parameters= names them. {NO_TIME}"
         ) from None
 
 
@@ -114,15 +55,26 @@ def evaluate(
     except Exception as error:
         shape = isinstance(error, TypeError | IndexError)
         cause = "have the wrong number of components" if shape else "be outside the model's domain"
-        raise ValueError(
+        raise _kind_of(error)(
             f"{name} failed at θ = {show(theta)}, which may {cause}: "
             f"{type(error).__name__}: {error}"
         ) from error
     try:
         return as_array(value, name, space)
+    except NotFiniteError as error:
+        raise DomainError(
+            f"{error} at θ = {show(theta)}, which may be outside the model's domain"
+        ) from None
     except ValueError as error:
-        hint = ", which may be outside the model's domain" if "NaN" in str(error) else ""
-        raise ValueError(f"{error} at θ = {show(theta)}{hint}") from None
+        raise ValueError(f"{error} at θ = {show(theta)}") from None
+
+
+def _kind_of(error: Exception) -> type[ValueError]:
+    """Tell by its type alone what an error in a user's function says about θ."""
+    if isinstance(error, MistakeError | TypeError | LookupError | NameError | AttributeError):
+        return MistakeError
+    outside = isinstance(error, DomainError | NotFiniteError | ArithmeticError)
+    return DomainError if outside else RefusalError
 
 
 def require_shape(array: Array, shape: tuple[int, ...], name: str) -> Array:

@@ -10,7 +10,8 @@ from mpsfilter._display import show
 from mpsfilter._foreign import JointSpace
 from mpsfilter._inputs import TOLERANCE, isometry_defect
 from mpsfilter._types import Array, OperatorFunction, Parameter
-from mpsfilter.dynamics.arguments import Domain, as_mixture, evaluate, require_shape
+from mpsfilter.dynamics.arguments import as_mixture, evaluate, require_shape
+from mpsfilter.dynamics.domain import Domain
 from mpsfilter.dynamics.family import Family, Function
 from mpsfilter.dynamics.states import density_slope, root_slope, spectrum, state_at
 from mpsfilter.numerics.derivatives import differentiate

@@ -1,11 +1,13 @@
 """What lies between an emission and its record. Most of it may depend on θ."""
 
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._inputs import as_reals
+from mpsfilter._inputs import as_reals, frozen
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.arguments import evaluate, is_function, require_functions
 
@@ -35,14 +37,7 @@ class Setting:
 
     def __call__(self, theta: Parameter, count: int) -> Array:
         """Return the values of ``count`` detectors."""
-        values = self.as_given(theta)
-        if values.ndim and len(values) != count:
-            each = "level > 0" if self._kind[3].endswith("level") else self._kind[3].split()[-1]
-            raise ValueError(
-                f"{self.name}, with one entry for each {each}, must have shape {(count,)}, "
-                f"got {values.shape}"
-            )
-        return np.full(count, values)
+        return _for_each(self.as_given(theta), count, self.name, self._kind)
 
     def as_given(self, theta: Parameter) -> Array:
         """Return the one value, or the list of them."""
@@ -68,25 +63,80 @@ class Setting:
         return real
 
 
-class Detection(NamedTuple):
-    """The settings of a model's detectors. Those after the first two need continuous records."""
+def _for_each(values: Array, count: int, name: str, kind: tuple[float, float, float, str]) -> Array:
+    if values.ndim and len(values) != count:
+        each = "level > 0" if kind == _SHARE else kind[3].split()[-1]
+        raise ValueError(
+            f"{name}, with one entry for each {each}, must have shape {(count,)}, "
+            f"got {values.shape}"
+        )
+    return np.full(count, values)
 
-    efficiency: Setting = Setting(1, "eta", _SHARE)
-    collection: Setting = Setting(1, "collection", _SHARE)
-    dark_counts: Setting = Setting(0, "rate", _SIZE)
-    dead_time: Setting = Setting(0, "time", _SIZE)
-    gain: Setting = Setting(1, "gain", _GAIN)
-    offset: Setting = Setting(0, "offset", _OFFSET)
+
+@dataclass(frozen=True, eq=False)
+class Detector:
+    """The settings at one θ. Each has an entry for each observed jump, but gain and offset."""
+
+    efficiency: Array
+    collection: Array
+    dark_counts: Array
+    dead_time: Array
+    gain: Array  # one number, or one for each channel
+    offset: Array
+
+    @property
+    def eta(self) -> Array:
+        """The chance that an emission is found, which is all that counts without an absorber."""
+        return self.efficiency * self.collection
+
+    def amplifier(self, channels: int) -> tuple[Array, Array]:
+        """Return the gain and the offset of so many channels."""
+        gain = _for_each(self.gain, channels, "gain", _GAIN)
+        return gain, _for_each(self.offset, channels, "offset", _OFFSET)
+
+
+@dataclass(frozen=True, eq=False)
+class Detection:
+    """The settings of a model's detectors. All but the losses need continuous records."""
+
+    efficiency: Setting = Setting(1, "eta", _SHARE)  # noqa: RUF009
+    collection: Setting = Setting(1, "collection", _SHARE)  # noqa: RUF009
+    dark_counts: Setting = Setting(0, "rate", _SIZE)  # noqa: RUF009
+    dead_time: Setting = Setting(0, "time", _SIZE)  # noqa: RUF009
+    gain: Setting = Setting(1, "gain", _GAIN)  # noqa: RUF009
+    offset: Setting = Setting(0, "offset", _OFFSET)  # noqa: RUF009
 
     def by_name(self) -> dict[str, Setting]:
-        return dict(zip(Detection.__annotations__, self, strict=True))
+        return {name: getattr(self, name) for name in Detection.__annotations__}
+
+    @cached_property
+    def varying(self) -> tuple[str, ...]:
+        """The settings that are functions of θ."""
+        return tuple(name for name, setting in self.by_name().items() if setting.varies)
+
+    def at(self, theta: Parameter, count: int) -> Detector:
+        """Return the values for so many observed jumps."""
+        constant = self.constant(count)
+        values = {name: self._value(name, theta, count) for name in self.varying}
+        return replace(constant, **values) if values else constant
+
+    def constant(self, count: int) -> Detector:
+        """Return the same, but with a perfect detector's value for whatever varies."""
+        if count not in (known := vars(self).setdefault("_constants", {})):
+            steady = replace(self, **{name: getattr(Detection, name) for name in self.varying})
+            values = {name: frozen(steady._value(name, 0.0, count)) for name in self.by_name()}
+            known[count] = Detector(**values)
+        return known[count]
+
+    def _value(self, name: str, theta: Parameter, count: int) -> Array:
+        setting = getattr(self, name)
+        return setting.as_given(theta) if name in ("gain", "offset") else setting(theta, count)
 
     def changed(self, **values: Any) -> "Detection":
         """Return these settings, with some replaced by what a user has given."""
-        settings = self.by_name()
-        for field, value in values.items():
-            settings[field] = Setting(value, settings[field].name, settings[field]._kind)
-        return Detection(**settings)
+        old = self.by_name()
+        new = {name: Setting(x, old[name].name, old[name]._kind) for name, x in values.items()}
+        return replace(self, **new)
 
     def imperfections(self) -> dict[str, Setting]:
         """Return the settings that are not neutral, by their names in prose."""

@@ -8,7 +8,8 @@ from mpsfilter._display import show
 from mpsfilter._foreign import Space
 from mpsfilter._inputs import TOLERANCE
 from mpsfilter._types import Array, OperatorFunction, Parameter
-from mpsfilter.dynamics.arguments import Domain, as_stack, evaluate, require_shape
+from mpsfilter.dynamics.arguments import as_stack, evaluate, require_shape
+from mpsfilter.dynamics.domain import Domain
 from mpsfilter.dynamics.family import Family
 from mpsfilter.dynamics.imperfections import as_branches
 from mpsfilter.numerics.derivatives import differentiate

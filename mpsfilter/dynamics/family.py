@@ -7,7 +7,8 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._inputs import TOLERANCE
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.arguments import Domain, require_shape
+from mpsfilter.dynamics.arguments import require_shape
+from mpsfilter.dynamics.domain import Domain
 from mpsfilter.numerics.derivatives import differentiate, estimate_derivative, section
 from mpsfilter.numerics.linear import dagger, largest
 
@@ -30,6 +31,7 @@ class Family:
 
     Attributes:
         shape: That of the operators, or None before the first evaluation.
+        is_supplied: Whether the derivative is the user's.
     """
 
     def __init__(
@@ -42,8 +44,9 @@ class Family:
         trusted: bool = False,
         branched: bool | None = None,
     ) -> None:
-        self._function, self._derivative, self._trusted = function, derivative, trusted
+        self._function, self._derivative = function, derivative
         self.name, self.domain, self.branched = name, domain, branched
+        self.is_supplied = derivative is not None and not trusted
         self.shape: tuple[int, ...] | None = None
 
     def __call__(self, theta: Parameter) -> Array:
@@ -110,7 +113,7 @@ class Family:
         drift = _tall(kraus).conj().T.dot(_tall(slope))
         growth = (drift + dagger(drift)) / 2
         worst, size = largest(growth), largest(slope)
-        if self._derivative is not None and not self._trusted:
+        if self.is_supplied:
             if worst > max(10 * TOLERANCE * size, 1e-13):
                 raise ValueError(
                     f"derivative is wrong at θ = {show(theta)}: it does not preserve the trace. "

@@ -17,7 +17,8 @@ from mpsfilter._display import show
 from mpsfilter._inputs import as_positive
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.arguments import Domain, as_stack
+from mpsfilter.dynamics.arguments import as_stack
+from mpsfilter.dynamics.domain import Domain
 from mpsfilter.dynamics.family import Family
 from mpsfilter.dynamics.imperfections import as_branches
 from mpsfilter.dynamics.terms import Term, hermitian_doubt
@@ -35,8 +36,9 @@ class Lindbladian:
     def __init__(self, hamiltonian: Term, jumps: list[Term], dt: Any, domain: Domain) -> None:
         self.dt = None if dt is None else as_positive(dt, "dt")
         self._hamiltonian, self._jumps, self._domain = hamiltonian, jumps, domain
+        self.varies = any(term.varies for term in (hamiltonian, *jumps))
         self._warned = False
-        self._dims: tuple[int, int] | None = None
+        self.known: tuple[int, int] | None = None  # `dims`, once it has been evaluated
         if not hamiltonian.varies:  # faults in constants need not wait for a θ
             d = len(self._hermitian(0.0))
             for term in jumps:
@@ -46,14 +48,14 @@ class Lindbladian:
     @property
     def dims(self) -> tuple[int, int]:
         """The dimensions of system and unit."""
-        if self._dims is None:
+        if self.known is None:
             self._domain.anywhere(self._groups)
-        assert self._dims is not None
-        return self._dims
+        assert self.known is not None
+        return self.known
 
     def dims_at(self, theta: Parameter) -> tuple[int, int]:
         """Return the same, given a θ at which the equation should work."""
-        if self._dims is None:
+        if self.known is None:
             self._groups(theta)
         return self.dims
 
@@ -115,7 +117,7 @@ class Lindbladian:
 
     def _changed(self, jumps: list[Term], dt: Any) -> "Lindbladian":
         equation = Lindbladian(self._hamiltonian, jumps, dt, self._domain)
-        equation._dims = self._dims
+        equation.known = self.known
         return equation
 
     def _hermitian(self, theta: Parameter) -> Array:
@@ -144,7 +146,7 @@ class Lindbladian:
         hamiltonian = self._hermitian(theta)
         d = len(hamiltonian)
         groups = [as_stack(term(theta), term.name, d) for term in self._jumps]
-        self._dims = d, 1 + len(groups[0])
+        self.known = d, 1 + len(groups[0])
         return hamiltonian, groups
 
     def _sorted(self, kraus: Array, groups: list[Array]) -> Array:

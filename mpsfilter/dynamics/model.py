@@ -1,31 +1,31 @@
 """A quantum Markov chain that depends on an unknown parameter."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
 from mpsfilter._display import Summarised
-from mpsfilter._foreign import JointSpace, Space
-from mpsfilter._inputs import as_count, as_flag
+from mpsfilter._foreign import Space
+from mpsfilter._inputs import as_count, as_flag, as_single_parameter
 from mpsfilter._types import (
     Adjustable,
     Array,
-    Bounds,
+    DomainLike,
+    Names,
     Operator,
     OperatorFunction,
+    Parameter,
     Reals,
     StateLike,
     Terms,
+    Theta,
 )
-from mpsfilter.dynamics.arguments import Domain, require_functions
-from mpsfilter.dynamics.collision import Collision
-from mpsfilter.dynamics.detection import Detection, Setting
-from mpsfilter.dynamics.discrete import kraus_families
-from mpsfilter.dynamics.lindblad import Lindbladian
+from mpsfilter.dynamics.detection import Detection
+from mpsfilter.dynamics.parameters import Parameters, names_in
 from mpsfilter.dynamics.parts import Parts
-from mpsfilter.dynamics.terms import Term
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,7 +33,8 @@ class Model(Summarised):
     """A system of dimension d that meets one fresh unit of dimension k at each step.
 
     Make one with `from_kraus`, `from_unitary` or `from_lindblad`. Models are immutable. θ is a
-    number, or a vector of p numbers, in which case derivatives have a leading axis of length p.
+    number, or a vector of p numbers, in which case derivatives have a leading axis of length p. If
+    the `parameters` have names, it may also be a dictionary, here and everywhere.
 
     See also:
         `mf.models` has ready-made ones, and `qfi` says how much a model can reveal.
@@ -58,7 +59,8 @@ class Model(Summarised):
         derivative: OperatorFunction | None = None,
         initial: StateLike | None = None,
         unobserved: OperatorFunction | None = None,
-        domain: Bounds | Sequence[Bounds] | None = None,
+        parameters: Names = (),
+        domain: DomainLike | None = None,
         name: str | None = None,
     ) -> Self:
         """Make a model from its Kraus operators.
@@ -72,14 +74,15 @@ class Model(Summarised):
                 either, or ``"stationary"`` if the experiment is already running. By default |0⟩.
             unobserved: Takes θ to further Kraus operators, after which the unit arrives in |0⟩.
                 They count in Σ K†K = 1.
-            domain: ``(low, high)``, or one such pair for each parameter. The functions are
-                never called outside it.
+            parameters: Their names. A function whose arguments all are such names gets those, and
+                any other gets θ whole.
+            domain: ``(low, high)``, or one such pair for each parameter, perhaps by name. The
+                functions are never called outside it.
             name: A title for summaries.
         """
-        require_functions(kraus=kraus, derivative=derivative, unobserved=unobserved)
-        space = Space()
-        ideal, true = kraus_families(kraus, derivative, unobserved, Domain(domain), space)
-        return cls._of(Parts(ideal=ideal, true=true, space=space, name=name), initial)
+        own = Parameters.declared(parameters, domain)
+        functions = own.read_all(kraus=kraus, derivative=derivative, unobserved=unobserved)
+        return cls._made(partial(Parts.of_kraus, functions, domain), own, initial, name)
 
     @classmethod
     def from_unitary(
@@ -90,7 +93,8 @@ class Model(Summarised):
         input_state: StateLike | None = None,
         derivative: OperatorFunction | None = None,
         initial: StateLike | None = None,
-        domain: Bounds | Sequence[Bounds] | None = None,
+        parameters: Names = (),
+        domain: DomainLike | None = None,
         name: str | None = None,
     ) -> Self:
         """Make a model from the interaction U of system and unit: K_i = ⟨i|U|χ⟩.
@@ -102,15 +106,17 @@ class Model(Summarised):
                 of θ that always gives the one or always the other. By default |0⟩.
             derivative: Takes θ to dU/dθ. By default it is computed.
             initial: As in `from_kraus`.
+            parameters: As in `from_kraus`.
             domain: As in `from_kraus`.
             name: A title for summaries.
         """
-        require_functions(unitary=unitary, derivative=derivative)
         if not isinstance(dims, tuple | list | np.ndarray) or len(dims) != 2:
             raise ValueError(f"dims must be a pair (d, k), got {dims!r}")
         d, k = (as_count(size, "each of dims") for size in dims)
-        collision = Collision(unitary, derivative, d, k, Domain(domain), JointSpace(d, k))
-        return cls._of(Parts.of_collision(collision, input_state, name), initial)
+        own = Parameters.declared(parameters, domain)
+        given = own.read_all(unitary=unitary, derivative=derivative, input_state=input_state)
+        make = partial(Parts.of_unitary, given, d, k, domain)
+        return cls._made(make, own, initial, name)
 
     @classmethod
     def from_lindblad(
@@ -121,7 +127,8 @@ class Model(Summarised):
         *,
         initial: StateLike | None = None,
         unobserved: Terms | None = None,
-        domain: Bounds | Sequence[Bounds] | None = None,
+        parameters: Names = (),
+        domain: DomainLike | None = None,
         name: str | None = None,
     ) -> Self:
         """Make a model from dρ/dt = −i[H, ρ] + Σ (LρL† − {L†L, ρ}/2), in steps of ``dt``.
@@ -138,42 +145,66 @@ class Model(Summarised):
                 and `stationary_state` need none.
             initial: As in `from_kraus`.
             unobserved: Further jumps, in the same forms, whose emissions nobody collects.
+            parameters: As in `from_kraus`.
             domain: As in `from_kraus`.
             name: A title for summaries.
         """
-        space = Space()
-        energy, seen = Term(hamiltonian, "hamiltonian", space), Term(jumps, "jumps", space)
-        unseen = Term(unobserved, "unobserved", space)
-        terms = [seen] if unseen.vanishes else [seen, unseen]
-        equation = Lindbladian(energy, terms, dt, Domain(domain))
-        ideal, true = equation.families()
-        parts = Parts(ideal=ideal, true=true, lindbladian=equation, space=space, name=name)
-        return cls._of(parts, initial)
+        own, space = Parameters.declared(parameters, domain), Space()
+        terms = own.read_all(space, hamiltonian=hamiltonian, jumps=jumps, unobserved=unobserved)
+        return cls._made(partial(Parts.of_lindblad, terms, space, dt, domain), own, initial, name)
 
-    def kraus(self, theta: Reals) -> Array:
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """The names of the parameters, in the order of θ. Without names it is empty."""
+        return self._parts.parameters.names
+
+    def fix(self, /, **values: float) -> Self:
+        """Return this model with some parameters held, as if they had been written as numbers.
+
+        Examples:
+            >>> atom = mf.models.driven_atom(("omega", "delta")).with_efficiency("eta")
+            >>> atom.parameters, atom.fix(delta=1).parameters
+            (('omega', 'delta', 'eta'), ('omega', 'eta'))
+        """
+        parameters = self._parts.parameters.holding(values)
+        try:
+            with np.errstate(all="ignore"):
+                return replace(self, _parts=self._parts.under(parameters))
+        except (ValueError, ArithmeticError) as error:
+            held = ", ".join(f"{name} = {value}" for name, value in values.items())
+            raise ValueError(f"the model fails with {held}: {error}") from error
+
+    def rename(self, /, **names: str) -> Self:
+        """Return this model with other names, as in ``rename(omega="omega_2")``.
+
+        Its functions get the same values as before. A sum of `Likelihood` shares equal names.
+        """
+        return replace(self, _parts=self._parts.under(self._parts.parameters.renamed(names)))
+
+    def kraus(self, theta: Theta) -> Array:
         """Return the Kraus operators, ``(k, d, d)``. For an imperfect model, those of `ideal`."""
         return self._parts.operators(self._parts.designed(theta), theta)
 
-    def derivative(self, theta: Reals) -> Array:
+    def derivative(self, theta: Theta) -> Array:
         """Return the derivative of `kraus`. For an imperfect model, that of `ideal`."""
         return self._parts.slope(self._parts.designed(theta), theta)
 
-    def branches(self, theta: Reals) -> Array:
+    def branches(self, theta: Theta) -> Array:
         """Return the true dynamics, ``(m, k, d, d)``. Nobody observes the first index.
 
         Loss in collection is among the branches, and loss in the `detector` is not.
         """
         return self._parts.branches(theta)
 
-    def branch_derivative(self, theta: Reals) -> Array:
+    def branch_derivative(self, theta: Theta) -> Array:
         """Return the derivative of `branches`."""
         return self._parts.branch_derivative(theta)
 
-    def lindblad(self, theta: Reals) -> tuple[Array, Array]:
+    def lindblad(self, theta: Theta) -> tuple[Array, Array]:
         """Return H, ``(d, d)``, and the jumps, ``(J, d, d)``: observed, then unobserved."""
         return self._parts.lindblad(theta, "lindblad")
 
-    def lindblad_derivative(self, theta: Reals) -> tuple[Array, Array]:
+    def lindblad_derivative(self, theta: Theta) -> tuple[Array, Array]:
         """Return the derivatives of the two arrays of `lindblad`."""
         return self._parts.lindblad_derivative(theta)
 
@@ -194,7 +225,7 @@ class Model(Summarised):
             raise ValueError("the model's initial state depends on θ: use model.initial_at(theta)")
         return self._parts.start.constant(self.dims[0], self._parts.space)
 
-    def initial_at(self, theta: Reals, *, continuous: bool = False) -> Array:
+    def initial_at(self, theta: Theta, *, continuous: bool = False) -> Array:
         """Return the same at θ. With ``continuous``, "stationary" has no error from the step."""
         return self._parts.initial_at(theta, as_flag(continuous, "continuous"))
 
@@ -221,7 +252,7 @@ class Model(Summarised):
 
     def with_initial(self, state: StateLike | None) -> Self:
         """Return this model with another ``initial``, as in `from_kraus`. None is |0⟩."""
-        return self._of(self._parts, state)
+        return replace(self, _parts=self._parts.starting(state))
 
     def with_efficiency(self, eta: Adjustable, collection: Adjustable = 1) -> Self:
         """Return this model with emissions that are lost. Both values replace any earlier ones.
@@ -230,7 +261,8 @@ class Model(Summarised):
 
         Args:
             eta: The probability that the detector, which comes after any absorber, finds an
-                emission. One number, one for each level ``1 … k-1``, or a function of θ.
+                emission. One number, one for each level ``1 … k-1``, or a function of θ. A name in
+                place of a number makes that a parameter, here and in the other settings.
             collection: The probability that an emission gets as far as the absorber, likewise.
         """
         return self._detecting(efficiency=eta, collection=collection)
@@ -251,10 +283,10 @@ class Model(Summarised):
             time: One number, or one for each observed jump. Missed photons do not prolong it.
         """
         self._parts.continuous("with_dead_time")
-        if callable(time):
+        if callable(time) or names_in(time):
             raise TypeError(
-                "time must be a number, not a function: the likelihood only rises with the dead "
-                "time, up to the shortest wait between a detector's clicks. So use that"
+                "time must be a number, not a function or a name: the likelihood only rises with "
+                "the dead time, up to the shortest wait between a detector's clicks. So use that"
             )
         return self._detecting(dead_time=time)
 
@@ -272,12 +304,15 @@ class Model(Summarised):
         """Return this continuous-time model with another time step."""
         return replace(self, _parts=self._parts.with_dt(dt))
 
-    def along(self, theta: Reals, direction: Reals) -> Self:
+    def along(self, theta: Theta, direction: Theta) -> Self:
         """Return the model of one parameter t that is this one at ``theta + t * direction``."""
         return replace(self, _parts=self._parts.along(theta, direction))
 
     @classmethod
-    def _of(cls, parts: Parts, initial: StateLike | None) -> Self:
+    def _made(
+        cls, make: Callable[[Parameters], Parts], own: Parameters, initial: Any, name: str | None
+    ) -> Self:
+        parts = replace(make(own), parameters=own, remake=make if own.slots else None, name=name)
         return cls(_parts=parts.starting(initial))
 
     def _detecting(self, **values: Adjustable) -> Self:
@@ -300,6 +335,39 @@ def as_model(model: Any) -> Model:
 def parts_of(model: Model) -> Parts:
     """Return what a model is made of."""
     return model._parts
+
+
+def parameters_of(model: Any) -> Parameters:
+    """Return what θ means to a model. Anything else has no names."""
+    return model._parts.parameters if isinstance(model, Model) else Parameters()
+
+
+def as_theta(model: Model, theta: Any, name: str = "theta") -> Parameter:
+    """Return a number or a vector, from any form of θ that this model takes."""
+    return parameters_of(as_model(model)).theta(theta, name)
+
+
+def as_single_theta(model: Model, theta: Any, name: str = "theta") -> float:
+    """The same, for a function that handles one parameter only."""
+    own = as_theta(model, theta, name) if isinstance(theta, Mapping) else theta
+    return as_single_parameter(own, name)
+
+
+def with_parameters(model: Model, parameters: Parameters) -> Model:
+    """Return a model whose θ is read otherwise, though its functions stay as they are."""
+    return Model(_parts=replace(model._parts, parameters=parameters))
+
+
+def with_settings(model: Model, **settings: Adjustable) -> Model:
+    """Return a model with some fields of its `Detection` replaced, and the others as they were."""
+    for name in set(settings) - {"efficiency"}:
+        model._parts.continuous(f"with_{name}")
+    return model._detecting(**settings) if settings else model
+
+
+def lossless(model: Model) -> Model:
+    """Return a model whose every emission is found, and which takes the same θ."""
+    return Model(_parts=model._parts.lossless())
 
 
 def kraus_and_derivative(model: Model, theta: Reals) -> tuple[Array, Array]:
@@ -335,19 +403,9 @@ def transformed(model: Model, change: Callable[[Array], Array], theta: float, na
     return Model(_parts=model._parts.transformed(change, theta, name))
 
 
-def with_detector(model: Model, eta: Reals) -> Model:
-    """Return a model with another detector, which collects as much light as before."""
-    return model._detecting(efficiency=eta)
-
-
 def detection_of(model: Model) -> Detection:
     """Return the settings of a model's detectors."""
     return model._parts.detection
-
-
-def setting_at(model: Model, setting: Setting, theta: Reals, count: int | None = None) -> Array:
-    """Return one of them at θ, for each observed jump or else for ``count`` channels."""
-    return model._parts.setting_at(setting, theta, count)
 
 
 def detector_at(model: Model, theta: Reals) -> Array:
@@ -362,22 +420,6 @@ def start_varies(model: Model) -> bool:
     return model._parts.start.varies
 
 
-def only_operators_vary(model: Model) -> bool:
-    """Say whether `Model.branches` holds all that depends on θ, and smoothly so."""
-    parts = model._parts
-    return not (parts.start.varies or parts.has_roots or any(x.varies for x in parts.detection))
-
-
-def require_lindblad(model: Model, purpose: str) -> None:
-    """Refuse a discrete model."""
-    parts_of(model).continuous(purpose)
-
-
 def has_hidden_noise(model: Model) -> bool:
     """Say whether anything but the loss of emissions goes unobserved."""
     return bool(model._parts.true.branched)
-
-
-def with_names(model: Model, names: Sequence[str]) -> Model:
-    """Return a model that knows what its parameters are called."""
-    return Model(_parts=replace(model._parts, parameters=tuple(names)))

@@ -1,6 +1,6 @@
 """What a `Model` is made of, and how its pieces combine at a θ."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -9,18 +9,21 @@ from typing import Any, Self
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._foreign import Space
-from mpsfilter._inputs import as_parameter
-from mpsfilter._types import Adjustable, Array, Parameter, Reals
-from mpsfilter.dynamics.arguments import Domain, is_function, require_functions, require_shape
+from mpsfilter._foreign import JointSpace, Space
+from mpsfilter._types import Array, Parameter, Theta
+from mpsfilter.dynamics.arguments import is_function, require_functions
 from mpsfilter.dynamics.collision import Collision, VaryingInput
-from mpsfilter.dynamics.detection import Detection, Setting
+from mpsfilter.dynamics.detection import Detection, Detector, Setting
+from mpsfilter.dynamics.discrete import kraus_families
+from mpsfilter.dynamics.domain import Domain
 from mpsfilter.dynamics.family import Family
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.imperfections import loss_channel, loss_slope, with_loss
 from mpsfilter.dynamics.lindblad import Lindbladian
+from mpsfilter.dynamics.parameters import Parameters, Reader, names_in
 from mpsfilter.dynamics.start import Start
 from mpsfilter.dynamics.states import on_the_edge
+from mpsfilter.dynamics.terms import Term
 from mpsfilter.numerics.derivatives import derivative_with_error
 
 #: From this dimension on, a step may be cheaper in its factors.
@@ -38,15 +41,33 @@ class Parts:
     space: Space = field(default_factory=Space)  # the system's, as its operators declare it
     start: Start = field(default_factory=Start)
     detection: Detection = field(default_factory=Detection)
-    line: tuple[Parameter, Parameter] | None = None  # origin and direction, after `along`
     has_roots: bool = False  # whether `true` may hold the root of a probability that varies
     name: str | None = None
-    parameters: tuple[str, ...] = ()  # their names, if those are known
+    parameters: Parameters = field(default_factory=Parameters)
+    # For other parameters: what makes the operators, and the readers of the start and the settings.
+    remake: "Callable[[Parameters], Parts] | None" = None
+    readers: Mapping[str, Reader] = field(default_factory=dict)
+    sound: set[tuple[int, ...]] = field(default_factory=set, init=False)  # shapes of θ that worked
 
     @classmethod
-    def of_collision(cls, collision: Collision, state: Any, name: str | None) -> Self:
-        """Return the parts of `Model.from_unitary`, for units that arrive in a given state."""
-        parts = partial(cls, space=collision.space.system, name=name)
+    def of_kraus(cls, given: dict[str, Any], domain: Any, own: Parameters) -> Self:
+        """Return the parts of `Model.from_kraus`, whose arguments ``own`` has read."""
+        kraus, unobserved = (own.applied(given[x], fold=False) for x in ("kraus", "unobserved"))
+        derivative, space = own.applied_slope(given["derivative"]), Space()
+        require_functions(kraus=kraus, derivative=derivative, unobserved=unobserved)
+        ideal, true = kraus_families(kraus, derivative, unobserved, own.domain(domain), space)
+        return cls(ideal=ideal, true=true, space=space)
+
+    @classmethod
+    def of_unitary(
+        cls, given: dict[str, Any], d: int, k: int, domain: Any, own: Parameters
+    ) -> Self:
+        """Return those of `Model.from_unitary`."""
+        unitary, state = own.applied(given["unitary"], False), own.applied(given["input_state"])
+        derivative = own.applied_slope(given["derivative"])
+        require_functions(unitary=unitary, derivative=derivative)
+        collision = Collision(unitary, derivative, d, k, own.domain(domain), JointSpace(d, k))
+        parts = partial(cls, space=collision.space.system)
         if isinstance(state, str):
             raise ValueError(
                 f"input_state must be a ket, a density matrix or a function of θ, got {state!r}"
@@ -58,43 +79,84 @@ class Parts:
         inputs = VaryingInput(collision, state)
         return parts(ideal=inputs.ideal, true=inputs.true, inputs=inputs, has_roots=True)
 
+    @classmethod
+    def of_lindblad(
+        cls, terms: dict[str, Any], space: Space, dt: Any, domain: Any, own: Parameters
+    ) -> Self:
+        """Return those of `Model.from_lindblad`."""
+        energy, seen, unseen = (Term(own.applied(x), name, space) for name, x in terms.items())
+        jumps = [seen] if unseen.vanishes else [seen, unseen]
+        equation = Lindbladian(energy, jumps, dt, own.domain(domain))
+        ideal, true = equation.families()
+        return cls(ideal=ideal, true=true, lindbladian=equation, space=space)
+
+    def under(self, parameters: Parameters) -> "Parts":
+        """Return the same model, as if it had been written for these parameters."""
+        operators = self if self.remake is None else self.remake(parameters)
+        values = {name: parameters.applied(reader) for name, reader in self.readers.items()}
+        start = Start(values.pop("initial")) if "initial" in values else self.start
+        kept: dict[str, Any] = {"name": self.name, "remake": self.remake, "readers": self.readers}
+        detection = self.detection.changed(**values)
+        return replace(operators, parameters=parameters, start=start, detection=detection, **kept)
+
     def starting(self, state: Any) -> Self:
-        start = Start(state)
+        reader = self.parameters.read(state, "initial") if is_function(state) else state
+        start = Start(self.parameters.applied(reader) if is_function(state) else state)
         if shape := self.true.shape or self.ideal.shape:
             start.check(shape[-1], self.space)
-        return replace(self, start=start)
+        return replace(self, start=start, readers=self._reading(initial=reader))
+
+    def detecting(self, **values: Any) -> "Parts":
+        """Return these parts, with some settings replaced by what a user has given."""
+        parts, own = self, self.parameters
+        if names := [name for value in values.values() for name in names_in(value)]:
+            if own.line or not (own.slots or self._is_constant()):
+                raise ValueError(
+                    f"{names[0]!r} would be a parameter, but those of the model have no names: "
+                    "give them to its constructor as parameters=, or use a function of θ here"
+                )
+            parts = self.under(own := own.adding(names))
+        for name, value in values.items():
+            if names_in(value) or is_function(value):
+                values[name] = own.entries(value) if names_in(value) else own.read(value, name)
+        given = {name: own.applied(x) if isinstance(x, Reader) else x for name, x in values.items()}
+        detection, readers = parts.detection.changed(**given), parts._reading(**values)
+        if any(setting.has_entries for setting in detection.by_name().values()):
+            detection.constant(self.dims[1] - 1)  # a wrong number of entries need not wait for a θ
+        parts = replace(parts, detection=detection, readers=readers)
+        return parts if (fewer := own.only(readers.values())) is own else parts.under(fewer)
+
+    def _reading(self, **values: Any) -> dict[str, Reader]:
+        return {name: x for name, x in {**self.readers, **values}.items() if isinstance(x, Reader)}
+
+    def _is_constant(self) -> bool:
+        """Say whether there is no function of θ at all."""
+        steady = self.lindbladian is not None and not self.lindbladian.varies
+        return (
+            steady and not self.detection.varying and self.start.varies == self.start.is_stationary
+        )
+
+    def _remade(self, change: "Callable[[Parts], Parts]") -> "Callable[[Parameters], Parts] | None":
+        return self.remake and partial(_composed, change, self.remake)
 
     def with_dt(self, dt: float | None) -> Self:
         equation = self.continuous("with_dt").with_dt(dt)
         ideal, true = equation.families()
-        ideal.shape = self.ideal.shape
-        return replace(self, ideal=ideal, true=true, lindbladian=equation)
+        ideal.shape, remake = self.ideal.shape, self._remade(partial(Parts.with_dt, dt=dt))
+        return replace(self, ideal=ideal, true=true, lindbladian=equation, remake=remake)
 
-    def along(self, theta: Reals, direction: Reals) -> Self:
-        origin, step = self.point(theta), as_parameter(direction, "direction")
-        require_shape(np.asarray(step), np.shape(theta), "direction, like theta,")
-        if not np.any(step):
-            raise ValueError("direction must not be zero")
+    def along(self, theta: Any, direction: Any) -> Self:
+        parameters = self.parameters.along(theta, direction)
         if self.lindbladian is None:  # faults should show now
             self.branches(theta)
         else:
             self.lindblad(theta, "along")
-        return replace(self, line=(origin, step if self.line is None else step * self.line[1]))
+        return replace(self, parameters=parameters)
 
-    def point(self, theta: Reals) -> Parameter:
-        """Return the argument for the user's functions."""
-        theta = as_parameter(theta)
-        if self.line is None:
-            return theta
-        if not isinstance(theta, float):
-            raise ValueError(f"theta must be a single number along a line, got {show(theta)}")
-        return self.line[0] + theta * self.line[1]
-
-    def directed(self, gradient: Array) -> Array:
-        """Turn a derivative by the user's argument into one by this model's parameter."""
-        if self.line is None:
-            return gradient
-        return np.tensordot(self.line[1], gradient, np.ndim(self.line[1]))
+    def lossless(self) -> Self:
+        """Return these parts with every emission found, and the same parameters."""
+        detection = self.detection.changed(efficiency=1, collection=1)
+        return replace(self, detection=detection, readers=self._reading(efficiency=1, collection=1))
 
     @property
     def dims(self) -> tuple[int, int]:
@@ -104,12 +166,17 @@ class Parts:
         k, d = (known or self.true.find_shape())[-3:-1]
         return d, k
 
-    def dims_at(self, theta: Reals) -> tuple[int, int]:
+    @property
+    def knows_dims(self) -> bool:
+        """Whether `dims` needs no guess at a θ."""
+        return self.true.shape is not None or bool(self.lindbladian and self.lindbladian.known)
+
+    def dims_at(self, theta: Theta) -> tuple[int, int]:
         """Return `dims`, given a θ at which the model should work."""
         if self.lindbladian is not None:
-            return self.lindbladian.dims_at(self.point(theta))
+            return self.lindbladian.dims_at(self.parameters.point(theta))
         if self.true.shape is None:
-            self.true(self.point(theta))
+            self.true(self.parameters.point(theta))
         return self.dims
 
     @property
@@ -119,13 +186,13 @@ class Parts:
                 self.true.find_shape()
         return not self.detection.imperfections() and not self.true.branched
 
-    def is_ideal_at(self, theta: Reals) -> bool:
+    def is_ideal_at(self, theta: Theta) -> bool:
         if self.detection.imperfections():
             return False
         if self.designed(theta) is self.true:
             return True
         if self.inputs is not None:
-            return self.inputs.is_pure(self.point(theta))
+            return self.inputs.is_pure(self.parameters.point(theta))
         if self.lindbladian is not None:
             first = self.dims_at(theta)[1] - 1
             unseen = self.lindblad(theta, "lindblad")[1][first:]
@@ -135,55 +202,67 @@ class Parts:
 
     def idealised(self) -> Self:
         """Return the parts of `Model.ideal`."""
-        family = self.ideal if self.true.branched else self.true
+        family = self.true if self.is_ideal or not self.true.branched else self.ideal
         if self.true.shape is not None:
             family.shape = self.true.shape[-3:]  # spares the ideal model a search for it
         equation = self.lindbladian and self.lindbladian.observed()
-        return replace(self, detection=Detection(), true=family, lindbladian=equation, inputs=None)
+        readers = self._reading(**dict.fromkeys(self.detection.by_name()))
+        return replace(
+            self,
+            detection=Detection(),
+            true=family,
+            lindbladian=equation,
+            inputs=None,
+            remake=self._remade(Parts.idealised),
+            readers=readers,
+        )
 
-    def designed(self, theta: Reals) -> Family:
+    def designed(self, theta: Theta) -> Family:
         """Return the ideal family. Only an evaluation tells whether kraus has branches."""
         if self.true.branched is None:
-            self.true(self.point(theta))
+            self.true(self.parameters.point(theta))
         return self.ideal if self.true.branched else self.true
 
-    def operators(self, family: Family, theta: Reals) -> Array:
-        operators = family(self.point(theta))
+    def operators(self, family: Family, theta: Theta) -> Array:
+        operators = family(self.parameters.point(theta))
         self.start.check(operators.shape[-1], self.space)
         return operators
 
-    def slope(self, family: Family, theta: Reals) -> Array:
-        return self.directed(family.derivative(self.point(theta)))
+    def slope(self, family: Family, theta: Theta) -> Array:
+        return self.parameters.directed(family.derivative(self.parameters.point(theta)))
 
-    def jet(self, theta: Reals) -> tuple[Array, Array]:
-        operators, slope = self.designed(theta).jet(self.point(theta))
+    def jet(self, theta: Theta) -> tuple[Array, Array]:
+        operators, slope = self.designed(theta).jet(self.parameters.point(theta))
         self.start.check(operators.shape[-1], self.space)
-        return operators, self.directed(slope)
+        return operators, self.parameters.directed(slope)
 
-    def branches(self, theta: Reals) -> Array:
+    def branches(self, theta: Theta) -> Array:
         operators = self.operators(self.true, theta)
         return self._collected(operators, self.loss(self.detection.collection, theta))
 
-    def factored(self, theta: Reals) -> tuple[tuple[Array, ...], Array]:
+    def factored(self, theta: Theta) -> tuple[tuple[Array, ...], Array]:
         """Return the branches as ``(U, U²), D`` if ``U D U`` saves work, or else as ``(), K``.
 
         Two halves of U meet between steps, and the D are often nearly diagonal.
         """
         branches = self.branches(theta)
         if self.lindbladian is not None and branches.shape[-1] >= _FACTORED:
-            half, whole, middle = self.lindbladian.factors(self.point(theta))
+            half, whole, middle = self.lindbladian.factors(self.parameters.point(theta))
             middle = self._collected(middle, self.loss(self.detection.collection, theta))
             entries = np.count_nonzero(whole) + np.count_nonzero(middle)
             if entries < 0.8 * np.count_nonzero(branches):
                 return (half, whole), middle
         return (), branches
 
-    def branch_derivative(self, theta: Reals) -> Array:
+    def branch_derivative(self, theta: Theta) -> Array:
         share = self.detection.collection
         slope = self._collected(self.slope(self.true, theta), self.loss(share, theta))
         if not share.varies:
             return slope
-        operators, losses = self.operators(self.true, theta), self.loss_derivative(share, theta)
+        operators, losses = (
+            self.operators(self.true, theta),
+            self.loss_derivative("collection", theta),
+        )
         moved = [self._collected(operators, E) for E in losses.reshape(-1, *losses.shape[-3:])]
         return slope + np.reshape(moved, slope.shape)
 
@@ -195,18 +274,20 @@ class Parts:
             )
         return self.lindbladian
 
-    def lindblad(self, theta: Reals, method: str, traceless: bool = False) -> tuple[Array, Array]:
-        hamiltonian, jumps = self.continuous(method).operators(self.point(theta))
+    def lindblad(self, theta: Theta, method: str, traceless: bool = False) -> tuple[Array, Array]:
+        hamiltonian, jumps = self.continuous(method).operators(self.parameters.point(theta))
         self.start.check(len(hamiltonian), self.space)
         if traceless:
             hamiltonian.flat[:: len(hamiltonian) + 1] -= hamiltonian.trace() / len(hamiltonian)
         return hamiltonian, jumps
 
-    def lindblad_derivative(self, theta: Reals) -> tuple[Array, Array]:
-        hamiltonian, jumps = self.continuous("lindblad_derivative").derivatives(self.point(theta))
-        return self.directed(hamiltonian), self.directed(jumps)
+    def lindblad_derivative(self, theta: Theta) -> tuple[Array, Array]:
+        hamiltonian, jumps = self.continuous("lindblad_derivative").derivatives(
+            self.parameters.point(theta)
+        )
+        return self.parameters.directed(hamiltonian), self.parameters.directed(jumps)
 
-    def initial_at(self, theta: Reals, continuous: bool) -> Array:
+    def initial_at(self, theta: Theta, continuous: bool) -> Array:
         def settled() -> Array:
             if self.lindbladian is not None and (continuous or self.lindbladian.dt is None):
                 return Generator(*self.lindblad(theta, "initial", traceless=True)).stationary
@@ -215,50 +296,55 @@ class Parts:
 
         return self.start(self._inside(theta), self.dims_at(theta)[0], self.space, settled)
 
-    def detecting(self, **values: Adjustable) -> Self:
-        """Return these parts, with some settings replaced by what a user has given."""
-        detection = self.detection.changed(**values)
-        for setting in detection[:4]:  # a wrong number of entries need not wait for a θ
-            if setting.has_entries:
-                setting(0.0, self.dims[1] - 1)
-        return replace(self, detection=detection)
+    def detector_at(self, theta: Theta) -> Detector:
+        """Return the values of all the settings."""
+        point = self._inside(theta) if self.detection.varying else 0.0
+        return self.detection.at(point, self.dims_at(theta)[1] - 1)
 
-    def setting_at(self, setting: Setting, theta: Reals, count: int | None = None) -> Array:
-        """Return a setting, for each observed jump or else for ``count`` channels."""
-        point = self._inside(theta) if setting.varies else 0.0
-        return setting(point, self.dims_at(theta)[1] - 1 if count is None else count)
+    def setting_at(self, setting: Setting, theta: Theta) -> Array:
+        """Return one setting, for each observed jump."""
+        return setting(self._inside(theta) if setting.varies else 0.0, self.dims_at(theta)[1] - 1)
 
-    def setting_slope(self, setting: Setting, theta: Reals) -> Array:
-        """Return the derivative of a probability or a rate, which is exactly 0 at an extreme."""
-        theta, values = as_parameter(theta), self.setting_at(setting, theta)
+    def setting_derivative(self, name: str, theta: Theta) -> tuple[Array, Array]:
+        """Return the derivative of a field of `detector_at`, and its error for each parameter."""
+        theta, setting = self.parameters.theta(theta), getattr(self.detection, name)
         if not setting.varies:
-            return np.zeros(np.shape(theta) + values.shape)
-        function = partial(self.setting_at, setting)
-        slope, errors = derivative_with_error(function, theta, setting.name)
-        extreme = setting.is_extreme(values)
-        if (extreme & (np.abs(slope) > 100 * errors[..., None])).any():
-            raise on_the_edge(setting.name, theta)
-        return np.where(extreme, 0.0, slope.real)
-
-    def moves(self, setting: Setting, theta: Reals) -> bool:
-        """Say whether a setting has a slope at θ, whatever its number of channels."""
-        if not setting.varies:
-            return False
+            value = getattr(self.detector_at(theta), name)
+            return np.zeros(np.shape(theta) + value.shape), np.zeros(np.shape(theta))
         slope, errors = derivative_with_error(
-            lambda t: setting.as_given(self._inside(t)), theta, setting.name
+            lambda t: getattr(self.detector_at(t), name), theta, setting.name
         )
-        return bool((100 * errors < np.abs(slope).T).any())
+        return slope.real, errors
 
-    def loss(self, share: Setting, theta: Reals) -> Array | None:
+    def setting_slope(self, name: str, theta: Theta) -> Array:
+        """Return that of a probability or a rate, which must be 0 at an end of its range."""
+        (slope, errors), setting = (
+            self.setting_derivative(name, theta),
+            getattr(self.detection, name),
+        )
+        extreme = setting.is_extreme(self.setting_at(setting, theta))
+        if (extreme & (np.abs(slope) > 100 * errors[..., None])).any():
+            raise on_the_edge(setting.name, self.parameters.theta(theta))
+        return np.where(extreme, 0.0, slope)
+
+    def moving_amplifier(self, theta: Theta) -> str | None:
+        """Return "gain" or "offset" if it has a slope at θ, which no quantum limit bounds."""
+        for name in (x for x in self.detection.varying if x in ("gain", "offset")):
+            slope, errors = self.setting_derivative(name, theta)
+            if (100 * errors < np.abs(slope).T).any():
+                return name
+        return None
+
+    def loss(self, share: Setting, theta: Theta) -> Array | None:
         """Return the channel of the efficiency or of the collection, or None if nothing is lost."""
         if share.is_neutral:
             return None
         eta = self.setting_at(share, theta) if share.varies else share(0.0, self.dims[1] - 1)
         return loss_channel(eta, len(eta) + 1, every=share.varies)
 
-    def loss_derivative(self, share: Setting, theta: Reals) -> Array:
-        """Return the derivative of a channel that varies."""
-        return loss_slope(self.setting_at(share, theta), self.setting_slope(share, theta))
+    def loss_derivative(self, name: str, theta: Theta) -> Array:
+        """Return the derivative of such a channel, if it varies."""
+        return loss_slope(getattr(self.detector_at(theta), name), self.setting_slope(name, theta))
 
     def transformed(self, change: Callable[[Array], Array], theta: float, name: str) -> "Parts":
         """Return the discrete chain whose operators are a linear ``change`` of this one's."""
@@ -287,8 +373,10 @@ class Parts:
             rows["dt"] = "none" if self.lindbladian.dt is None else f"{self.lindbladian.dt:g}"
         if self.ideal.domain.restricts:
             rows["domain"] = str(self.ideal.domain)
-        if self.line is not None:
-            rows["along"] = "θ = {} + t · {}".format(*map(show, self.line))
+        if self.parameters.names and not self.parameters.loose:
+            rows["parameters"] = str(self.parameters)
+        if self.parameters.line is not None:
+            rows["along"] = "θ = {} + t · {}".format(*map(show, self.parameters.line))
         if str(self.start):
             rows["initial"] = str(self.start)
         if self.inputs is not None:
@@ -297,9 +385,9 @@ class Parts:
             rows["hidden branches"] = "yes"
         return rows | {name: str(each) for name, each in self.detection.imperfections().items()}
 
-    def _inside(self, theta: Reals) -> Parameter:
+    def _inside(self, theta: Theta) -> Parameter:
         """Return `point` for a function that, unlike a family, does not know the domain."""
-        self.ideal.domain.check(point := self.point(theta))
+        self.ideal.domain.check(point := self.parameters.point(theta))
         return point
 
     def _collected(self, operators: Array, channel: Array | None) -> Array:
@@ -310,5 +398,5 @@ class Parts:
         return with_loss(branches, channel, branches.shape[-4] if self.lindbladian is None else 1)
 
 
-def _composed(change: Callable[[Array], Array], function: Callable[[Any], Array], t: Any) -> Array:
+def _composed(change: Callable[[Any], Any], function: Callable[[Any], Any], t: Any) -> Any:
     return change(function(t))

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from mpsfilter._inputs import as_flag
-from mpsfilter._types import Array, Reals
+from mpsfilter._types import Array, Theta
 from mpsfilter.dynamics.generator import Generator, lindbladian
-from mpsfilter.dynamics.model import Model, as_model, is_lindblad, lindblad_of
+from mpsfilter.dynamics.model import Model, as_model, as_theta, is_lindblad, lindblad_of
 from mpsfilter.dynamics.step_error import check_against_limit, distance
 from mpsfilter.numerics.linear import dagger, generic, rephased
 
@@ -15,7 +15,7 @@ from mpsfilter.numerics.linear import dagger, generic, rephased
 NEGLIGIBLE = 1e-12
 
 
-def stationary_state(model: Model, theta: Reals, *, continuous: bool = False) -> Array:
+def stationary_state(model: Model, theta: Theta, *, continuous: bool = False) -> Array:
     """Return the density matrix that one step of the chain leaves unchanged.
 
     For an imperfect model this belongs to the true dynamics, unobserved channels included.
@@ -41,6 +41,7 @@ def stationary_state(model: Model, theta: Reals, *, continuous: bool = False) ->
         >>> rho.diagonal().real.round(4)
         array([0.868, 0.132])
     """
+    theta = as_theta(model, theta)
 
     def limit() -> Array:
         return Generator(*lindblad_of(model, theta)).stationary

@@ -11,8 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._types import Array, Reals, Seed
-from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at
+from mpsfilter._types import Array, Seed, Theta
+from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.values import dynamics_at
 from mpsfilter.experiments.starts import initial_kets
 from mpsfilter.experiments.watching import Watcher, padded
 from mpsfilter.filtering.counters import CounterInstrument
@@ -43,23 +44,24 @@ _FLOWING = 100
 class ClickSimulator(Watcher):
     """Samples `Counting`."""
 
-    def __init__(self, model: Model, theta: Reals, strategy: Counting, n: int, seed: Seed) -> None:
+    def __init__(self, model: Model, theta: Theta, strategy: Counting, n: int, seed: Seed) -> None:
         super().__init__(model, theta, strategy, n, seed)
         with serial_blas():
-            (jumps, labels), H = self._all_jumps(), lindblad_of(model, self.theta)[0]
+            (jumps, labels), H = self._all_jumps(), self.dynamics.operators[0]
             rates = (np.abs(jumps) ** 2).sum(axis=(1, 2)) / len(H)  # in the fully mixed state
             self.events = self.n * self.dt * rates[labels >= 0].sum()
-            instrument, theta = self._instrument(model), self.theta
+            instrument, dynamics = self._instrument(model), self.dynamics
             dearer = len(H) ** 2 * rates[labels >= 0].sum() / _KET_COST > rates.sum()
             if not instrument.tabulated or (dearer and not instrument.pure):
                 unravelled = Model.from_lindblad(H, list(jumps))
-                instrument, theta = self._instrument(unravelled), 0.0
+                instrument = self._instrument(unravelled)
+                dynamics = dynamics_at(unravelled, 0.0, continuous=True)
             else:
                 labels = np.arange(instrument.count)
-            parts, self._pure = instrument.describe(theta, {}), instrument.pure
-            self._start = model.initial_at(self.theta, continuous=True) if self._pure else parts[0]
+            parts, self._pure = instrument.describe(dynamics, {}), instrument.pure
+            self._start = self.dynamics.start if self._pure else parts[0]
             self._source, self._labels = (instrument, parts[1]), labels
-            self._dead = setting_at(model, detection_of(model).dead_time, self.theta)
+            self._dead = self.dynamics.detector.dead_time.copy()
             self._duration = float(self.n * self.dt)
             self._table: Counters | None = None
             self._maps: Operators | None = None
@@ -71,12 +73,9 @@ class ClickSimulator(Watcher):
 
     def _all_jumps(self) -> tuple[Array, Array]:
         """Return the jumps that are seen, dark, lost or unobserved, and their detectors or −1."""
-        L, count = lindblad_of(self.model, self.theta)[1], self.model.dims[1] - 1
-        efficiency, collection, dark = (
-            setting_at(self.model, each, self.theta)[:, None, None]
-            for each in detection_of(self.model)[:3]
-        )
-        eta, one = efficiency * collection, np.eye(self.model.dims[0])
+        (H, L), detector = self.dynamics.operators, self.dynamics.detector
+        eta, dark = detector.eta[:, None, None], detector.dark_counts[:, None, None]
+        count, one = len(eta), np.eye(len(H))
         seen, lost = np.sqrt(eta) * L[:count], np.sqrt(1 - eta) * L[:count]
         jumps = np.concatenate([seen, np.sqrt(dark) * one, lost, L[count:]])
         labels = np.r_[:count, :count, np.full(len(L), -1)]

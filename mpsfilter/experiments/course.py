@@ -8,22 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import (
-    Model,
-    as_model,
-    detection_of,
-    only_operators_vary,
-    setting_at,
-    with_detector,
-)
-from mpsfilter.inference.conditioning import of_system, propagate
-from mpsfilter.inference.estimator import Estimator
+from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter.dynamics.values import dynamics_at, stacked
+from mpsfilter.filtering.lanes import of_system, propagate
+from mpsfilter.inference.mle import Estimator
 from mpsfilter.inference.results import Estimate, estimate_of
-from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.design import Design, Plan
 from mpsfilter.measurement.strategies import Leg, Retuning, Strategy, next_leg
-from mpsfilter.numerics.linear import outer
-from mpsfilter.records.records import Records, assemble
+from mpsfilter.records.records import assemble
 from mpsfilter.records.stage import Stage
 from mpsfilter.runtime.parallel import SHARED
 
@@ -38,7 +30,7 @@ class Workshop:
     def forget(self) -> None:
         """Drop all that was made."""
         self._designs.clear()
-        self.estimator.forget()
+        self.estimator.kept.clear()
 
     def design(self, plan: Plan, padded: bool = False) -> Design:
         with SHARED:
@@ -141,36 +133,11 @@ class Course:
         if self._followed is not None and np.array_equal(self._followed[0], thetas[which]):
             stages, states = stages[self._followed[1] :], self._followed[2]  # only these are new
         records = assemble(outcomes[:, -sum(stage.steps for stage in stages) :], stages)
-        states = _conditioned(model, records, thetas, which, states)
+        with SHARED:
+            table = stacked([dynamics_at(model, theta) for theta in thetas])
+        states = propagate(records, table, which, np.arange(len(which)), states=states).states
         self._followed = thetas[which], len(self.stages), states
         return of_system(states, model.dims[0])
-
-
-def _conditioned(
-    model: Model, records: Records, thetas: Array, which: Array, states: Array | None
-) -> Array:
-    """Return the states after record t at ``thetas[which[t]]``, in the form of `propagate`."""
-    with SHARED:
-        table = np.array([model.branches(theta) for theta in thetas])
-    if only_operators_vary(model):
-        return propagate(model, records, table, which, np.arange(len(which)), states=states).states
-    parts = []
-    for number, theta in enumerate(thetas):
-        rows = np.flatnonzero(which == number)
-        with SHARED:
-            held = _held_at(model, theta)
-            start = density_matrix(model.initial_at(theta)).T
-        earlier = np.tile(start + 0j, (len(rows), 1, 1)) if states is None else states[rows]
-        after = propagate(held, records, table, which[rows], rows, states=earlier).states
-        # A preparation leaves kets wherever the detector happens to be perfect.
-        parts.append(after if after.shape[1] > 1 else outer(after[:, 0], after[:, 0]).conj())
-    return _in_order(parts, which)
-
-
-def _held_at(model: Model, theta: Array) -> Model:
-    """Return a model whose detector stays as it is at θ, and which carries density matrices."""
-    eta, d = setting_at(model, detection_of(model).efficiency, theta), model.dims[0]
-    return with_detector(model, eta).with_initial(np.eye(d) / d)
 
 
 def _in_order(parts: list[Array], which: Array) -> Array:
@@ -192,8 +159,9 @@ def _rounded(estimate: Estimate, low: Parameter, high: Parameter) -> Array:
     in several dimensions are far more numerous, so there they may be as wide as the error.
     """
     width = high - low
-    depth = np.log2(np.clip(width / estimate.stderr, math.sqrt(12), 2.0**38))
-    cells = 2.0 ** np.ceil(depth + (2 if np.size(width) == 1 else 0))
-    cell = np.minimum(np.floor((estimate.theta - low) / width * cells), cells - 1)
+    held = width == 0  # which keeps its value, and the error 0
+    depth = np.log2(np.clip(width / (estimate.stderr + held), math.sqrt(12), 2.0**38))
+    cells = 2.0 ** np.ceil(depth + (2 if np.count_nonzero(width) == 1 else 0))
+    cell = np.minimum(np.floor((estimate.theta - low) / (width + held) * cells), cells - 1)
     stderr = width * 2.0 ** (-np.ceil(8 * depth) / 8)
     return np.stack([low + width * (cell + 0.5) / cells, stderr], axis=1)

@@ -9,7 +9,7 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from mpsfilter._types import Array, Reals, Seed
+from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.dynamics.model import Model
 from mpsfilter.experiments.unravelled import Unravelled
 from mpsfilter.experiments.watching import Watcher, padded
@@ -43,7 +43,7 @@ class CurrentSimulator(Watcher):
     """Samples `Homodyne` and `Heterodyne`."""
 
     def __init__(
-        self, model: Model, theta: Reals, strategy: Homodyne | Heterodyne, n: int, seed: Seed
+        self, model: Model, theta: Theta, strategy: Homodyne | Heterodyne, n: int, seed: Seed
     ) -> None:
         super().__init__(model, theta, strategy, n, seed)
         self._heterodyne, self.events = isinstance(strategy, Heterodyne), self.n
@@ -57,7 +57,7 @@ class CurrentSimulator(Watcher):
             if (whole := self._instrument(1)).tabulated:
                 self._tabulate(whole)
             else:
-                self._kets = Unravelled(model, self.theta, self.dt, self._jumps, self._angles[0])
+                self._kets = Unravelled(self.dynamics, self.dt, self._jumps, self._angles[0])
                 self._check(self._kets.parts)
 
     def _currents(self, signal: Array, seed: int | None = None) -> Currents:
@@ -79,7 +79,7 @@ class CurrentSimulator(Watcher):
 
     def _tabulate(self, whole: QuadratureInstrument) -> None:
         """Find a number of parts for which the series converges soon, whatever the state."""
-        couplings = whole.describe(self.theta, {})[4].reshape(
+        couplings = whole.describe(self.dynamics, {})[4].reshape(
             len(self._settings), -1, *2 * [whole.size]
         )
         centres = couplings.trace(axis1=2, axis2=3)[:, :, None, None] / whole.size
@@ -87,7 +87,7 @@ class CurrentSimulator(Watcher):
         self._split = math.ceil(norms @ norms / _SPREADS[len(norms) - 1] ** 2) or 1
         while True:
             instrument = self._instrument(self._split)
-            start, *parts = instrument.describe(self.theta, {})
+            start, *parts = instrument.describe(self.dynamics, {})
             self._part = instrument, instrument.expanded(*(x[None] for x in parts)), start
             if _degree_of(self._part[1].expansion) is not None:
                 return

@@ -4,14 +4,14 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_count
-from mpsfilter._types import Array, Box, Parameter
+from mpsfilter._types import Array, BoxLike, Parameter
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, parameters_of
 from mpsfilter.experiments.course import Course, Workshop
+from mpsfilter.inference.mle import mle
 from mpsfilter.inference.results import Estimate
-from mpsfilter.inference.runs import mle
 from mpsfilter.measurement.filter import Stepper, stage_so_far
-from mpsfilter.measurement.strategies import ENDLESS, Strategy, as_strategy
+from mpsfilter.measurement.strategies import ENDLESS, Strategy, in_order
 from mpsfilter.records.records import Records, assemble
 from mpsfilter.records.stage import OUTCOME
 
@@ -43,7 +43,8 @@ class Experiment(Summarised):
     """
 
     def __init__(self, model: Model, strategy: Strategy, n: int | None = None) -> None:
-        self._workshop, self._strategy = Workshop(model), as_strategy(strategy)
+        self._workshop, self._strategy = Workshop(model), in_order(strategy, parameters_of(model))
+        strategy = self._strategy
         if strategy.measure_system:
             raise ValueError(_NO_FINAL)
         self._n = ENDLESS if n is None else as_count(n, "n")
@@ -114,7 +115,7 @@ class Experiment(Summarised):
         outcomes = np.array([self._outcomes], OUTCOME)
         return assemble(outcomes, stages, system_dimension=self._workshop.model.dims[0])
 
-    def estimate(self, bounds: Box | None = None) -> Estimate:
+    def estimate(self, bounds: BoxLike | None = None) -> Estimate:
         """Return the MLE from all outcomes so far, within ``bounds`` or else the strategy's."""
         if (bounds := self._bounds if bounds is None else bounds) is None:
             raise ValueError("bounds must be given, since the strategy has none")

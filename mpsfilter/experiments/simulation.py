@@ -8,14 +8,14 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from mpsfilter._inputs import as_count, as_parameter
-from mpsfilter._types import Array, Parameter, Reals, Seed
-from mpsfilter.dynamics.model import Model, as_model, detector_at, parts_of
+from mpsfilter._inputs import as_count
+from mpsfilter._types import Array, Parameter, Seed, Theta
+from mpsfilter.dynamics.model import Model, as_model, as_theta, detector_at, parameters_of, parts_of
 from mpsfilter.experiments.counting import ClickSimulator
 from mpsfilter.experiments.course import Course, Setup, Workshop
 from mpsfilter.experiments.diffusion import CurrentSimulator
 from mpsfilter.experiments.starts import initial_kets
-from mpsfilter.inference.estimator import Estimator
+from mpsfilter.inference.mle import Estimator
 from mpsfilter.information.step import check_step
 from mpsfilter.kernels import random
 from mpsfilter.kernels.batched.sampling import Apparatus, Trajectories, shares
@@ -25,7 +25,7 @@ from mpsfilter.measurement.strategies import (
     Adaptive,
     Retuning,
     Strategy,
-    as_strategy,
+    in_order,
     next_leg,
     require_suited,
 )
@@ -51,7 +51,7 @@ _APPARATUS: WeakKeyDictionary[Design, dict[int, Apparatus]] = WeakKeyDictionary(
 
 def simulate(
     model: Model,
-    theta: Reals,
+    theta: Theta,
     strategy: Strategy,
     n: int,
     *,
@@ -113,7 +113,7 @@ class Sampler(Protocol):
         """Return those of the first so many, made on threads."""
 
 
-def sampler_of(model: Model, theta: Reals, strategy: Strategy, n: int, seed: Seed) -> Sampler:
+def sampler_of(model: Model, theta: Theta, strategy: Strategy, n: int, seed: Seed) -> Sampler:
     """Return what simulates this strategy."""
     if isinstance(strategy, Counting):
         return ClickSimulator(model, theta, strategy, n, seed)
@@ -151,10 +151,10 @@ class Room:
 class Simulator:
     """The `Sampler` for strategies that measure the units one by one."""
 
-    def __init__(self, model: Model, theta: Reals, strategy: Strategy, n: int, seed: Seed) -> None:
-        self.model, self.strategy = as_model(model), as_strategy(strategy)
-        self.theta, self.n, self.seed = as_parameter(theta), as_count(n, "n"), as_seed(seed)
-        require_suited(strategy, np.shape(self.theta), "strategy", "theta")
+    def __init__(self, model: Model, theta: Theta, strategy: Strategy, n: int, seed: Seed) -> None:
+        self.model, self.strategy = as_model(model), in_order(strategy, parameters_of(model))
+        self.theta, self.n, self.seed = as_theta(model, theta), as_count(n, "n"), as_seed(seed)
+        require_suited(self.strategy, np.shape(self.theta), "strategy", "theta")
         self.workshop = Workshop(model)
         self.estimator = self.workshop.estimator
         with serial_blas():

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at
+from mpsfilter._types import Array
+from mpsfilter.dynamics.values import Dynamics
 from mpsfilter.experiments.starts import initial_kets
 from mpsfilter.filtering.coordinates import on_kets
 from mpsfilter.filtering.monitored import lindblad_sides
@@ -25,8 +25,7 @@ class Unravelled:
     """A model at one θ, under homodyne detectors.
 
     Args:
-        model: A Lindblad model.
-        theta: The parameters.
+        dynamics: A Lindblad equation.
         dt: The width of a bin.
         jumps: The jump that each channel watches.
         angles: ``(channels or 1, bins or 1)``.
@@ -35,15 +34,12 @@ class Unravelled:
         parts: A bin is drawn in so many, each short enough for its series whatever the state.
     """
 
-    def __init__(
-        self, model: Model, theta: Parameter, dt: float, jumps: Array, angles: Array
-    ) -> None:
-        (H, L), detection, count = lindblad_of(model, theta), detection_of(model), len(jumps)
-        eta = np.prod([setting_at(model, each, theta) for each in detection[:2]], axis=0)[jumps]
-        gain, offset = (setting_at(model, each, theta, count)[:, None] for each in detection[4:])
-        self._start, one = model.initial_at(theta, continuous=True), np.eye(len(H))
+    def __init__(self, dynamics: Dynamics, dt: float, jumps: Array, angles: Array) -> None:
+        (H, L), detector, count = dynamics.operators, dynamics.detector, len(jumps)
+        eta, (gain, offset) = detector.eta[jumps], np.array(detector.amplifier(count))[..., None]
+        self._start, one = dynamics.start, np.eye(len(H))
         shared = L[jumps] / np.sqrt(np.bincount(jumps)[jumps])[:, None, None]
-        L = np.concatenate([shared, L[model.dims[1] - 1 :]])
+        L = np.concatenate([shared, L[len(detector.eta) :]])
         turns = phase_factors(np.broadcast_to(angles, (count, angles.shape[1]))).T
         beams = L.trace(axis1=1, axis2=2) / len(H)  # taken out, or a bright one would cancel
         self._scale = gain / math.sqrt(dt)

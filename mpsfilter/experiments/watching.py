@@ -6,14 +6,16 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from mpsfilter._inputs import as_count, as_parameter
-from mpsfilter._types import Array, Reals, Seed
-from mpsfilter.dynamics.model import Model, as_model, require_lindblad
-from mpsfilter.inference.estimator import Estimator
+from mpsfilter._inputs import as_count
+from mpsfilter._types import Array, Seed, Theta
+from mpsfilter.dynamics.model import Model, as_model, as_theta, parts_of
+from mpsfilter.dynamics.values import dynamics_at
+from mpsfilter.inference.mle import Estimator
 from mpsfilter.measurement.continuous import Continuous
 from mpsfilter.measurement.strategies import Strategy
 from mpsfilter.records.clicks import Clicks
 from mpsfilter.records.currents import Currents
+from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.seeds import as_seed
 
 #: A chunk has about so many clicks or bins, unless one run has more.
@@ -25,23 +27,26 @@ class Watcher(ABC):
 
     Attributes:
         events: Roughly the clicks or bins in a run.
+        dynamics: The model at the true θ.
     """
 
     events: float
 
     def __init__(
-        self, model: Model, theta: Reals, strategy: Continuous, n: int, seed: Seed
+        self, model: Model, theta: Theta, strategy: Continuous, n: int, seed: Seed
     ) -> None:
         self.strategy: Strategy = strategy
-        self.model, self.theta = as_model(model), as_parameter(theta)
+        self.model, self.theta = as_model(model), as_theta(model, theta)
         self.n, self.seed = as_count(n, "n"), as_seed(seed)
-        require_lindblad(model, name := type(strategy).__name__)
+        parts_of(model).continuous(name := type(strategy).__name__)
         if model.dt is None:
             raise ValueError(
                 f"{name} needs the model's dt, since a run lasts n·dt. Use model.with_dt(dt): "
                 "any value is exact"
             )
         self.dt, self.estimator = model.dt, Estimator(model, continuous=True)
+        with serial_blas():
+            self.dynamics = dynamics_at(model, self.theta, continuous=True)
 
     def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
         """Cut ranges of trajectories into pieces of work, with equal shares for all."""

@@ -1,17 +1,18 @@
 """`Clicks`, as a source."""
 
+from collections import Counter
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, detection_of, has_hidden_noise, require_lindblad
+from mpsfilter.dynamics.model import Model, detection_of, has_hidden_noise, parts_of
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.instrument import singly
-from mpsfilter.filtering.source import Evidence
+from mpsfilter.filtering.source import Evidence, Source
 from mpsfilter.filtering.walk import Events, Moment, Walk
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.tabulated.encoding import cut_at_revivals
@@ -28,8 +29,9 @@ class ClickSource(Walk):
     unit = "time"
 
     def __init__(self, model: Model, clicks: Clicks, checking: bool = False) -> None:
-        require_lindblad(model, "Clicks")
-        self._model, self._clicks, self._ways = model, clicks, model.dims[1]
+        parts_of(model).continuous("Clicks")
+        super().__init__(model, clicks, clicks.counts + 1)
+        self._ways = model.dims[1]
         waits, channels, offsets, tails = waits_of(clicks)
         if len(channels) and channels.max() >= self._ways - 1:
             first = int((channels >= self._ways - 1).argmax())
@@ -40,20 +42,35 @@ class ClickSource(Walk):
         codes = np.insert(channels + np.int32(1), offsets[1:], 0)
         ends, runs = offsets + np.arange(len(offsets)), np.arange(len(clicks))
         events = Events(codes, np.insert(waits, offsets[1:], tails), ends, runs)
-        events, self._dead = self._with_revivals(events, offsets)
-        instrument = CounterInstrument(model, self._dead, events.values.max(initial=0), checking)
-        super().__init__(instrument, events, clicks.counts + 1)
+        self.events, self._dead = self._with_revivals(events, offsets)
+        longest = self.events.values.max(initial=0)
+        self.instrument = CounterInstrument(model, self._dead, longest, checking)
+
+    def select(self, rows: Array) -> Self:
+        return type(self)(self.model, self.records[rows])
+
+    def lengths(self, rows: Array) -> Counter[float]:
+        return Counter(self._rounded_durations()[rows].tolist())
+
+    def _rounded_durations(self) -> Array:
+        """Return powers of 2, so that runs share a ruler."""
+        return 2.0 ** np.ceil(np.log2(self.records.durations.clip(1e-100)))
+
+    def alike(self) -> Iterator[tuple[Array, Source]]:
+        lengths = self._rounded_durations()
+        for rows in (np.flatnonzero(lengths == length) for length in np.unique(lengths)):
+            yield rows, self if len(rows) == len(self) else self.select(rows)
 
     def _with_revivals(self, events: Events, clicks: Array) -> tuple[Events, Array]:
         """Return the events under the model's dead times, and which detectors each mask blinds."""
         count, (codes, waits, ends, runs) = self._ways - 1, events
-        if not (dead := detection_of(self._model).dead_time(0.0, count)).any():
+        if not (dead := detection_of(self.model).constant(count).dead_time).any():
             return events, np.zeros((1, count), bool)
         if count > 30:
             raise ValueError(f"a dead time is limited to 30 detectors, but the model has {count}")
         lengths = np.empty(2 * len(waits))
         masks, sources = np.empty((2, 2 * len(waits)), np.int32)
-        made = cut_at_revivals(given(waits), given(codes), dead, 0 * dead, lengths, masks, sources)
+        made = cut_at_revivals(given(waits), given(codes), +dead, 0 * dead, lengths, masks, sources)
         if made < 0:
             run = int(ends.searchsorted(event := -1 - made, "right")) - 1
             earlier = np.flatnonzero(codes[:event] == codes[event])[-1]
@@ -91,7 +108,7 @@ class ClickSource(Walk):
         _, waits, offsets, runs = self.events
         since = np.empty((len(runs), len(times)))
         events: Array = np.empty(since.shape, int)
-        for run, duration in enumerate(self._clicks.durations):
+        for run, duration in enumerate(self.records.durations):
             if len(times) and not 0 <= times.min() <= times.max() <= duration * (1 + 1e-12):
                 raise ValueError(
                     f"times must lie within each run, but run {run} lasts {duration:g}"
@@ -126,9 +143,9 @@ class ClickSource(Walk):
         (codes, waits, offsets, _), lost = self.events, np.flatnonzero(np.isneginf(values))
         if not len(lost) or not self.instrument.tabulated or self.instrument.size > 100:
             return values
-        if (parts := self.inside(self.describe, theta)) is None:
+        if (dynamics := self.inside(theta)) is None:
             return values
-        (start, maps), values = parts, values.copy()
+        (start, maps), values = self.instrument.describe(dynamics, {}), values.copy()
         waiting, clicking = np.split(maps, [len(self._dead)])
         for j in lost:
             own = slice(offsets[rows[j]], offsets[rows[j] + 1])
@@ -155,7 +172,7 @@ class ClickSource(Walk):
             return
         usual, mean = np.median(between) / np.log(2), between.mean()
         # A weak drive also makes clicks look too fast, but not faster than the jumps allow.
-        brightest = np.sum(np.abs(self._model.lindblad(theta)[1][: self._ways - 1]) ** 2)
+        brightest = np.sum(np.abs(self.at(theta).operators[1][: self._ways - 1]) ** 2)
         if usual > 100 or (0 < mean < 0.01 and brightest * moment.values.sum() < len(between)):
             ratio = (
                 f"{usual:.2g} times too slow" if usual > 100 else f"{1 / mean:.2g} times too fast"
@@ -165,12 +182,12 @@ class ClickSource(Walk):
                 "Are the times and the model's rates in the same units?"
             )
 
-    def evidence(self, theta: Parameter) -> Evidence:
+    def evidence(self, theta: Parameter, axes: Array) -> Evidence:
         """In expected clicks, the waits are exponential. Residuals are their normal scores."""
         from scipy.special import ndtri_exp
 
-        walk = ClickSource(self._model, self._clicks, checking=True)
-        jets = walk.jets(theta, faulty=True)
+        walk = ClickSource(self.model, self.records, checking=True)
+        jets = walk.faulty_jets(theta, axes)
         ready, size = walk.instrument.prepare([jets])[0], len(jets[0]) - 1
         score, (seen, expected) = np.zeros(size), np.zeros((2, size, size))
         between, carried = [np.empty(0)], 0.0
@@ -195,7 +212,7 @@ class ClickSource(Walk):
             ones,
             surprise,
             True,
-            noisy=has_hidden_noise(self._model),
+            noisy=has_hidden_noise(self.model),
         )
 
     def _possible_jumps(self, moment: Moment, ready: Any) -> Iterator[Array]:

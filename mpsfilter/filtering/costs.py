@@ -77,9 +77,17 @@ class Costs:
         products = self.k * d * (d * (r if self.levels > 1 else 2) + r * self.levels)
         return 8e-8 + 1.7e-10 * (products if self.pure else 3 * n**3)
 
+    def walked(self) -> float:
+        """A step, by the quicker of those two."""
+        return min(self.by_table(), self.in_tiles())
+
+    def suits_lanes_together(self, count: int) -> bool:
+        """Say whether lanes are the way for a sum over so many records, which share a table."""
+        return count >= 32 and 2 * self.in_lanes() < self.walked()
+
     def suits_lanes(self) -> bool:
         """Say whether full lanes are the way. Long records come too few to fill them."""
-        alone = 2e-4 + 2e-8 * self.d**2 + self.n * min(self.by_table(), self.in_tiles())
+        alone = 2e-4 + 2e-8 * self.d**2 + self.n * self.walked()
         return self.n * self.in_lanes() * max(2.5, self.n / 2**16) < alone
 
     def suits_narrow_lanes(self) -> bool:

@@ -14,7 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpsfilter._types import Array, Parameter
+from mpsfilter._types import Array
+from mpsfilter.dynamics.detection import Detector
 from mpsfilter.dynamics.model import Model, detection_of
 from mpsfilter.filtering.coordinates import on_kets, times
 from mpsfilter.filtering.costs import keeps_kets
@@ -25,7 +26,7 @@ from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.large.vectors import Operators
 from mpsfilter.kernels.tabulated.encoding import split_waits
 from mpsfilter.kernels.tabulated.products import Program, tabulated
-from mpsfilter.numerics.jets import Parts
+from mpsfilter.numerics.jets import Arrays
 from mpsfilter.runtime.limits import require_memory
 
 #: Density matrices up to this length may have a table, and so may all kets.
@@ -53,7 +54,7 @@ class Powers(NamedTuple):
 class Counted:
     """What is needed at one θ: a table, the operators, or both. Each is made on first use."""
 
-    def __init__(self, instrument: "CounterInstrument", jets: Parts) -> None:
+    def __init__(self, instrument: "CounterInstrument", jets: Arrays) -> None:
         self._instrument, self._jets = instrument, jets[1:]
 
     @cached_property
@@ -107,12 +108,12 @@ class CounterInstrument(Monitored):
         self.pace = 3e-8 + 2e-9 * self.size**2 if self._small else 2e-7 * self.size
         self.overhead = 3e-4 + (2e-9 * self.size**3 if self._small else 2e-3)
 
-    def settings(self, theta: Parameter, faults: Faults, rate: float) -> Parts:
-        dark = self.setting(self.detection.dark_counts, theta)
+    def settings(self, detector: Detector, faults: Faults, rate: float) -> Arrays:
+        dark = detector.dark_counts
         # A fault that allows an impossible click has a score of infinite variance. This shows that.
         return (dark + rate * (1e-14 + strengths(DARK, self.count, faults)) if faults else dark,)
 
-    def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Parts:
+    def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Arrays:
         """Describe 𝓛₀ for each mask, and then J for each detector: ``J ρ = η LρL† + rρ``."""
         (dark,), whole, count = settings, lindblad_sides(H, L, rates), self.count
         if self.pure:
@@ -123,7 +124,7 @@ class CounterInstrument(Monitored):
         alive = ~self._dead @ clicks.reshape(count, whole.size)
         return self.maps(np.concatenate([whole - alive.reshape(-1, *whole.shape), clicks]), L)
 
-    def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
+    def prepare(self, jets: Sequence[Arrays]) -> Sequence[Any]:
         if self._small:
             return self.powers(np.stack([each[1] for each in jets], axis=1))
         return [Counted(self, each) for each in jets]
@@ -141,7 +142,7 @@ class CounterInstrument(Monitored):
         rates = 2.0 ** np.ceil(np.log2(np.where(norms > 0, norms / self._reach, 2.0**-200)))
         length = int(_checked(self._longest, rates.max())).bit_length()
         levels = -(-length // self.bits)
-        request = f"a table for clicks in dimension {self.model.dims[0]}"
+        request = f"a table for clicks in dimension {self.d}"
         require_memory(
             3.0 * waits.nbytes * ((levels << self.bits) + self.terms * (self.count + 2)), request
         )

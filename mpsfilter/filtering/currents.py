@@ -1,25 +1,23 @@
 """`Currents`, as a source."""
 
+from collections import Counter
 from copy import copy
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import (
-    Model,
-    detection_of,
-    has_hidden_noise,
-    require_lindblad,
-    setting_at,
-)
+from mpsfilter.dynamics.model import Model, detection_of, has_hidden_noise, parts_of
 from mpsfilter.filtering.faults import each_detector
 from mpsfilter.filtering.quadratures import GLITCH, OFFSET, QuadratureInstrument
+from mpsfilter.filtering.sharpness import Spans
 from mpsfilter.filtering.source import Evidence
 from mpsfilter.filtering.walk import Events, Walk
 from mpsfilter.records.currents import Currents, currents_from
+from mpsfilter.runtime.parallel import SHARED
 
 #: Up to this many settings of the angles get a table each.
 _SETTINGS = 8
@@ -34,17 +32,27 @@ class CurrentSource(Walk):
     unit = "time"
 
     def __init__(self, model: Model, currents: Currents) -> None:
-        require_lindblad(model, "Currents")
-        self._model, self._currents = model, currents
+        parts_of(model).continuous("Currents")
         runs, channels, bins = currents.signal.shape
+        super().__init__(model, currents, np.full(runs, bins))
+        self._currents = currents
         jumps = watched_jumps(model, channels, currents.heterodyne, currents.angles)
         if not (gain := detection_of(model).gain).varies:
             self._check_noise(gain(0.0, channels))
         self._currents, jumps, self._blind = _sighted(model, currents, jumps)
         codes, values, angles = as_events(_demodulated(model, self._currents, jumps))
-        events = Events(codes, values, bins * np.arange(runs + 1), np.arange(runs))
-        self._quadratures = QuadratureInstrument(model, currents.dt, jumps, angles, bins)
-        super().__init__(self._quadratures, events, np.full(runs, bins))
+        self.events = Events(codes, values, bins * np.arange(runs + 1), np.arange(runs))
+        self.instrument: QuadratureInstrument
+        self.instrument = QuadratureInstrument(model, currents.dt, jumps, angles, bins)
+
+    def select(self, rows: Array) -> Self:
+        return type(self)(self.model, self.records[rows])
+
+    def lengths(self, rows: Array) -> Counter[float]:
+        return Counter((self.sizes[rows] * self.records.dt).tolist())
+
+    def spans(self, rows: Array) -> Spans:
+        return Spans(super().spans(rows).counts, self.records.dt)
 
     def finish(self, states: Array, legs: Array) -> Array:
         logs = super().finish(states, legs)
@@ -58,8 +66,12 @@ class CurrentSource(Walk):
         return f"bin {len(events) - 1} is too far from any signal that the model gives"
 
     def check(self, theta: Parameter) -> None:
-        if (gain := detection_of(self._model).gain).varies:
-            self._check_noise(setting_at(self._model, gain, theta, self._currents.signal.shape[1]))
+        if detection_of(self.model).gain.varies:
+            self._check_noise(self._gain(theta))
+
+    def _gain(self, theta: Parameter) -> Array:
+        with SHARED:
+            return self.at(theta).detector.amplifier(self._currents.signal.shape[1])[0]
 
     def _check_noise(self, gain: Array) -> None:
         """Compare the changes from bin to bin, which the signal itself barely adds to."""
@@ -77,7 +89,7 @@ class CurrentSource(Walk):
 
     def careful(self, theta: Parameter, rows: Array, values: Array) -> Array:
         lost = rows[np.isneginf(values)]
-        if len(lost) and self.inside(self.describe, theta) is not None:
+        if len(lost) and self.inside(theta) is not None:
             warn(
                 f"a bin of run {lost[0]} is so unlikely at θ = {show(theta)} that rounding hides "
                 "its density, which is taken as 0. If that θ is plausible, look for a glitch, or "
@@ -95,11 +107,10 @@ class CurrentSource(Walk):
 
     def _has_outliers(self, theta: Parameter, rows: Array, values: Array) -> Array:
         """Say which runs have a sudden step, or are six times the noise off in most bins."""
-        (_, channels, bins), finite = self._currents.signal.shape, np.isfinite(values)
+        bins, finite = self._currents.signal.shape[2], np.isfinite(values)
         if not finite.any():
             return finite
-        gain = setting_at(self._model, detection_of(self._model).gain, theta, channels)
-        noise = np.abs(gain) / np.sqrt(self._currents.dt)
+        noise = np.abs(self._gain(theta)) / np.sqrt(self._currents.dt)
         usual = self._blind[rows] - bins * np.log(np.sqrt(2 * np.pi * np.e) * noise).sum()
         sudden = (self._steps[rows] > GLITCH * noise).any(axis=1)
         return finite & (sudden | (values < usual - 18 * bins))
@@ -112,15 +123,15 @@ class CurrentSource(Walk):
     @cached_property
     def _rougher(self) -> "CurrentSource":
         """The same source, with shorter series, and with every product rounded differently."""
-        other, instrument = copy(self), copy(self._quadratures)
+        other, instrument = copy(self), copy(self.instrument)
         instrument.dt *= 1 + 2.0**-48
         instrument.accuracy *= 100
         other.instrument = instrument
         return other
 
-    def evidence(self, theta: Parameter) -> Evidence:
+    def evidence(self, theta: Parameter, axes: Array) -> Evidence:
         """The residual of a bin is the score of an offset in that bin alone: its innovation."""
-        jets, faults = self.jets(theta, faulty=True), self.instrument.faults
+        jets, faults = self.faulty_jets(theta, axes), self.instrument.faults
         ready, size = self.instrument.prepare([jets])[0], len(jets[0]) - 1
         channels = self._currents.signal.shape[1]
         offsets = np.r_[0, size + 1 - len(each_detector(OFFSET, channels)) : size + 1]
@@ -147,7 +158,7 @@ class CurrentSource(Walk):
             residuals.ravel(),
             residuals.ravel() ** 2,
             surprise,
-            noisy=has_hidden_noise(self._model),
+            noisy=has_hidden_noise(self.model),
         )
 
 
@@ -174,7 +185,8 @@ def watched_jumps(model: Model, channels: int, heterodyne: bool, angles: Array) 
 
 def _sighted(model: Model, currents: Currents, jumps: Array) -> tuple[Currents, Array, Array]:
     """Set aside channels that are pure noise, and return each run's log-density in them too."""
-    efficiency, *_, gain, offset = detection_of(model)
+    detection = detection_of(model)
+    efficiency, gain, offset = detection.efficiency, detection.gain, detection.offset
     if not efficiency.has_entries or any(x.varies or x.has_entries for x in (gain, offset)):
         return currents, jumps, np.zeros(len(currents))
     signal, dt, angles = currents.signal, currents.dt, currents.angles
@@ -191,7 +203,7 @@ def _sighted(model: Model, currents: Currents, jumps: Array) -> tuple[Currents, 
 
 def _demodulated(model: Model, currents: Currents, jumps: Array) -> Currents:
     """Turn heterodyne data whose angle changes back to the angle 0. The noise does not notice."""
-    gain, offset = detection_of(model)[4:]
+    gain, offset = detection_of(model).gain, detection_of(model).offset
     angles, (runs, channels, bins) = currents.angles, currents.signal.shape
     if gain.varies or offset.varies or np.bincount(jumps).max() < 2 or angles.shape[::2] == (1, 1):
         return currents

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpsfilter._types import Array, Parameter
+from mpsfilter._types import Array
+from mpsfilter.dynamics.values import Dynamics
 from mpsfilter.filtering.faults import Faults
 from mpsfilter.kernels.tabulated.products import Program, multiply
-from mpsfilter.numerics.jets import Parts
+from mpsfilter.numerics.jets import Arrays
 from mpsfilter.runtime.parallel import interruptibly
 
 NO_PATH = np.zeros((0, 0, 0))
@@ -59,11 +60,11 @@ class Instrument(ABC):
     overhead, word = 3e-4, 1
 
     @abstractmethod
-    def describe(self, theta: Parameter, faults: Faults) -> Parts:
+    def describe(self, dynamics: Dynamics, faults: Faults) -> Arrays:
         """Return all that depends on θ, as smoothly as possible. The first state comes first."""
 
     @abstractmethod
-    def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
+    def prepare(self, jets: Sequence[Arrays]) -> Sequence[Any]:
         """Work out what `advance` needs, from jets of descriptions at some θ."""
 
     @abstractmethod

@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at, start_varies
+from mpsfilter._types import Array
+from mpsfilter.dynamics.detection import Detector
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.transfer import overlap
+from mpsfilter.dynamics.values import Dynamics
 from mpsfilter.filtering.coordinates import as_vector, sandwiches
 from mpsfilter.filtering.faults import (
     DEPHASING,
@@ -27,7 +29,7 @@ from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.large.flows import Generator
 from mpsfilter.kernels.large.following import Events, follow
 from mpsfilter.kernels.large.vectors import Operators
-from mpsfilter.numerics.jets import Parts
+from mpsfilter.numerics.jets import Arrays
 from mpsfilter.numerics.linear import largest
 from mpsfilter.runtime.stopping import raise_if_stopped
 
@@ -43,51 +45,40 @@ class Monitored(Instrument):
     """
 
     def __init__(self, model: Model, pure: bool, largest_table: int) -> None:
-        self.model, self.pure, self.detection = model, pure, detection_of(model)
-        d, self.count = model.dims[0], model.dims[1] - 1
+        self.pure, self.count = pure, model.dims[1] - 1
+        self.d = d = model.dims[0]
         self.size = 2 * d if pure else d * d
-        self._constant = None if start_varies(model) else as_vector(model.initial, pure)
         self.tabulated = self.size <= largest_table
         self.faults = [] if pure else each_detector(EFFICIENCY, self.count)
         if not pure and d > 1:
             self.faults += [*NOISES, *FIELDS, START] if self.size <= 64 else [DEPHASING]
 
     @abstractmethod
-    def settings(self, theta: Parameter, faults: Faults, rate: float) -> Parts:
+    def settings(self, detector: Detector, faults: Faults, rate: float) -> Arrays:
         """Return what else the detectors bring, given the typical rate of the jumps."""
 
     @abstractmethod
-    def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Parts:
+    def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Arrays:
         """Describe the maps. Jump j has the weight ``rates[j]``; the first are observed."""
 
-    def describe(self, theta: Parameter, faults: Faults) -> Parts:
-        (H, L), (efficiency, collection) = lindblad_of(self.model, theta), self.detection[:2]
-        eta = self.setting(efficiency, theta) * self.setting(collection, theta)
+    def describe(self, dynamics: Dynamics, faults: Faults) -> Arrays:
+        (H, L), eta = dynamics.operators, dynamics.detector.eta
         rates, rate = np.ones(len(L)), 0.0
         if faults:
             rate, (field, noise, more) = largest(L) ** 2, system_faults(len(H), faults)
             H, L = H + rate * field, np.concatenate([L, noise])
             rates = np.append(rates, rate * more)
             eta = eta * (1 + 1e-2 * strengths(EFFICIENCY, self.count, faults))
-        parts = H, L, rates, eta, *self.settings(theta, faults, rate)
-        return self._start(theta, faults), *self.matrices(*parts)
+        start = as_vector(faulty_start(dynamics.start, faults), self.pure)
+        settings = self.settings(dynamics.detector, faults, rate)
+        return start, *self.matrices(H, L, rates, eta, *settings)
 
-    def _start(self, theta: Parameter, faults: Faults) -> Array:
-        if self._constant is not None and not faults:
-            return self._constant
-        state = self.model.initial_at(theta, continuous=True)
-        return as_vector(faulty_start(state, faults), self.pure)
-
-    def setting(self, setting: Any, theta: Parameter, count: int | None = None) -> Array:
-        """Return a setting of the detectors at θ."""
-        return setting_at(self.model, setting, theta, self.count if count is None else count)
-
-    def maps(self, lefts: Array, L: Array) -> Parts:
+    def maps(self, lefts: Array, L: Array) -> Arrays:
         """Describe the maps ``ρ → lefts[0] ρ + Σ lefts[1 + k] ρ L_k† + h.c.``, for a stack."""
         rights = np.concatenate([np.eye(lefts.shape[-1])[None], L])
         return (sandwiches(lefts, rights),) if self.tabulated else (lefts, rights)
 
-    def operators(self, jets: Parts) -> Operators:
+    def operators(self, jets: Arrays) -> Operators:
         """Lay out the jets of such a description."""
         if self.tabulated:
             maps = [[*map(from_matrix, jet)] for jet in jets[0].swapaxes(0, 1)]

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mpsfilter._types import Array, Parameter
+from mpsfilter._types import Array
+from mpsfilter.dynamics.detection import Detector
 from mpsfilter.dynamics.model import Model, detection_of
 from mpsfilter.filtering.expansions import (
     ACCURACY,
@@ -25,7 +26,7 @@ from mpsfilter.filtering.strips import highest_degree, length_of
 from mpsfilter.kernels.large.following import TAIL
 from mpsfilter.kernels.large.vectors import Operators
 from mpsfilter.kernels.tabulated.products import NO_LOOKUPS, Program, tabulated
-from mpsfilter.numerics.jets import Parts
+from mpsfilter.numerics.jets import Arrays
 
 #: States up to this length are tabulated, for one variable, two, and more.
 TABULATED = 100, 49, 16
@@ -98,13 +99,12 @@ class QuadratureInstrument(Monitored):
         self.pace = terms * (3e-9 + 2e-10 * self.size**2 if self.tabulated else 2e-8 * self.size)
         self.overhead = 1e-3 + (2e-10 * terms**2 * (self.size + 4) ** 3 if self.tabulated else 5e-3)
 
-    def settings(self, theta: Parameter, faults: Faults, rate: float) -> Parts:
-        count = len(self._jumps)
-        gain, offset = (self.setting(each, theta, count) for each in self.detection[4:])
+    def settings(self, detector: Detector, faults: Faults, rate: float) -> Arrays:
+        gain, offset = detector.amplifier(count := len(self._jumps))
         offset = offset + gain * strengths(OFFSET, count, faults) / math.sqrt(self.dt)
         return gain * (1 + faults.get(GAIN, 0.0)), offset, np.array([faults.get(_ANGLE, 0.0)])
 
-    def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Parts:
+    def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Arrays:
         """Describe 𝓛 dt and then 𝓒 √dt for each setting and variable, after the gain and offset."""
         (gain, offset, turn), whole = settings, lindblad_sides(H, L, rates)
         watched = self._jumps[self.channels]
@@ -117,7 +117,7 @@ class QuadratureInstrument(Monitored):
             return gain, offset, lefts[:1], lefts[1:], self.maps(lefts, L)[1]
         return gain, offset, *np.split(self.maps(lefts, L)[0], [1])
 
-    def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
+    def prepare(self, jets: Sequence[Arrays]) -> Sequence[Any]:
         return [self._ready(*each[1:]) for each in jets]
 
     def _ready(self, *jets: Array) -> Expanded | Flowing:

@@ -1,130 +1,191 @@
-"""`Records` of measured units, as a source."""
+"""`Records` of measured units, as a source. It takes them by a table, by tiles or in lanes."""
 
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.model import Model, has_hidden_noise
+from mpsfilter.dynamics.values import Dynamics, Tangent, stacked
 from mpsfilter.filtering.compatibility import check_fit, warn_if_foreign
 from mpsfilter.filtering.coordinates import as_vector, coordinates
-from mpsfilter.filtering.source import Evidence
+from mpsfilter.filtering.costs import Costs
+from mpsfilter.filtering.lanes import batches, propagate, qfi_left
+from mpsfilter.filtering.source import Evidence, Kept, Scores, Source
+from mpsfilter.filtering.stages import Stages
+from mpsfilter.filtering.stand_in import stand_in_for
 from mpsfilter.filtering.units import UnitInstrument
 from mpsfilter.filtering.walk import Events, Moment, Walk
 from mpsfilter.information.step import check_step_seldom
+from mpsfilter.kernels.batched.propagation import NARROW
 from mpsfilter.kernels.batched.step import IMPOSSIBLE
+from mpsfilter.numerics.box import Box
 from mpsfilter.numerics.linear import outer
 from mpsfilter.records.records import Records, groups_of
-from mpsfilter.records.stage import OUTCOME, Settings, absorber_levels, by_stage
-
-
-class _Shelf:
-    """Numbers the distinct arrays that it is given."""
-
-    def __init__(self) -> None:
-        self.items: list[Array] = []
-        self._numbers: dict[bytes, int] = {}
-
-    def number(self, item: Array) -> int:
-        if (number := self._numbers.setdefault(item.tobytes(), len(self.items))) == len(self.items):
-            self.items.append(item)
-        return number
+from mpsfilter.runtime.parallel import split
 
 
 class StepSource(Walk):
-    """The stages of all the runs as one list of events, with room for the largest absorber.
+    """The events of a run are its units. They are laid out only if a walk is asked for.
 
-    ``branches`` stands in for the model's own, in work whose results belong to single runs.
+    Args:
+        model: The system.
+        records: The records.
+        checking: Whether faults are to be tried.
+        alone: Whether the runs are `alike`, and each counts by itself and not in a sum.
     """
 
+    continuous, patience = False, 20.0
+
     def __init__(
-        self,
-        model: Model,
-        records: Records,
-        checking: bool = False,
-        branches: Callable[[Any], Array] | None = None,
+        self, model: Model, records: Records, checking: bool = False, alone: bool = False
     ) -> None:
-        self._model, self._records, groups = model, records, groups_of(records)
-        for _, group in groups:
+        super().__init__(model, records, records.lengths)
+        for _, group in (groups := groups_of(records)):
             check_fit(model, group)
-        (d, self._k), stages = model.dims, [s for _, group in groups for s in group.stages]
-        self._levels = absorber_levels(stages)
-        bases = {None if stage.basis is None else stage.basis.tobytes() for stage in stages}
-        # Whether a later stage has one basis can depend on the other runs. A run's bits must not.
-        shared = len(bases) == 1 and (branches is None or len(stages) == 1)
-        self._basis = stages[0].basis if shared else None
-        sizes = np.zeros(len(records), int)
-        for rows, group in groups:
-            sizes[rows] = group.n
-        self._absorbers, self._states = _Shelf(), _Shelf()
-        self._finals = np.zeros((len(records), 0), complex)
-        events = self._flattened(np.append(0, sizes.cumsum()), d)
-        absorbers = np.array(self._absorbers.items or [np.eye(self._k)])
-        longest = int(sizes.max(initial=0))
-        instrument = UnitInstrument(model, absorbers, self._basis, longest, checking, branches)
-        super().__init__(instrument, events, sizes)
-        vectors = [as_vector(ket, self.instrument.pure) for ket in self._states.items]
-        self._prepared_states = np.array(vectors)
+        self._checking, self._alone, self._k = checking, alone, model.dims[1]
+        self._sizes = sizes = Costs.of(model, groups[0].records)
+        crowded = len(groups) == 1 and sizes.suits_lanes_together(len(records))
+        self._in_lanes = sizes.suits_lanes() if alone else crowded
+        self.width = NARROW if alone and sizes.suits_narrow_lanes() else 1
+        self.cuts = 3 if self.width > 1 else 4 if self._in_lanes else 2  # a round fills lanes
 
-    def _flattened(self, offsets: Array, d: int) -> Events:
-        k, shared, stages = self._k, self._basis is not None, []
-        prepared = dict.fromkeys(offsets[:-1].tolist(), -1)  # where legs begin: their state, or −1
-        for rows, group in groups_of(self._records):
-            first = offsets[rows]
-            for stage, outcomes in by_stage(group.outcomes, group.stages):
-                absorbers = self._shelved(stage.absorber, len(rows))[:, None]
-                codes = outcomes if shared else np.broadcast_to(OUTCOME(0), outcomes.shape)
-                if absorbers.any():
-                    codes = codes + absorbers * (k if shared else 1)
-                vectors = (
-                    np.empty((*codes.shape, 0), complex) if shared else stage.measured(outcomes)
-                )
-                stages.append((first, outcomes, codes, vectors))
-                if stage.prepared:
-                    used, index = np.unique(stage.prepared.index, return_inverse=True)
-                    kets = self._widened(stage.prepared.values[used])
-                    numbers = np.array([*map(self._states.number, kets)], int)[index]
-                    prepared.update(zip(first.tolist(), numbers.tolist(), strict=True))
-                first = first + stage.steps
-            if group.final_vectors is not None:
-                if not self._finals.size:
-                    self._finals = np.zeros((len(self._finals), d * self._levels), complex)
-                self._finals[rows] = self._widened(group.final_vectors.reshape(len(rows), d, -1))
-        firsts, *columns = zip(*stages, strict=True)
-        self._outcomes, codes, vectors = (_laid_out(firsts, parts) for parts in columns)
-        starts, self._first_states = np.array(sorted(prepared.items()), int).reshape(-1, 2).T
-        runs = np.asarray(offsets.searchsorted(starts, "right")) - 1
-        return Events(codes, vectors, np.append(starts, offsets[-1]), runs)
+    @cached_property
+    def _stages(self) -> Stages:
+        return Stages(self.records, self.model.dims, self._alone)
 
-    def _shelved(self, absorber: Settings | None, count: int) -> Array:
-        """Return the number of each trajectory's absorber, with idle levels added."""
-        one = np.eye(self._levels * self._k, dtype=complex)
-        if absorber is None:
-            return np.full(count, self._absorbers.number(one), OUTCOME)
-        used, index = np.unique(absorber.index, return_inverse=True)
-        unitaries, size = np.tile(one, (len(used), 1, 1)), absorber.values.shape[-1]
-        unitaries[:, :size, :size] = absorber.values[used]
-        return np.array([*map(self._absorbers.number, unitaries)], OUTCOME)[index]
+    @cached_property
+    def events(self) -> Events:  # type: ignore[override]
+        return self._stages.events
 
-    def _widened(self, kets: Array) -> Array:
-        count, d, levels = kets.shape
-        padded = np.pad(kets, [(0, 0), (0, 0), (0, self._levels - levels)])
-        return padded.reshape(count, d * self._levels)
+    @cached_property
+    def instrument(self) -> UnitInstrument:  # type: ignore[override]
+        stages, longest = self._stages, int(self.sizes.max(initial=0))
+        return UnitInstrument(self.model, stages.absorbers, stages.basis, longest, self._checking)
+
+    @cached_property
+    def _kets(self) -> Array:
+        return np.array([as_vector(ket, self.instrument.pure) for ket in self._stages.kets])
+
+    @property
+    def costs(self) -> tuple[float, float]:
+        return (1e-4, self._sizes.in_lanes()) if self._in_lanes else (3e-4, self._sizes.walked())
+
+    def select(self, rows: Array) -> Self:
+        whole = len(rows) and rows[-1] - rows[0] == len(rows) - 1  # a slice makes no copy
+        records = self.records[rows[0] : rows[-1] + 1] if whole else self.records[rows]
+        return type(self)(self.model, records, alone=True)
+
+    def alike(self) -> Iterator[tuple[Array, Source]]:
+        """Walked runs share what is worked out for each θ, if they met the same absorbers."""
+        for rows, group in groups_of(self.records):
+            source = StepSource(self.model, group, alone=True)
+            met = [stage.absorber.index for stage in group.stages if stage.absorber]
+            if source._in_lanes or not met:
+                yield rows, source
+                continue
+            kinds = np.unique(met, axis=1, return_inverse=True)[1].ravel()
+            for own in (np.flatnonzero(kinds == kind) for kind in np.unique(kinds)):
+                yield rows[own], source.select(own)
+
+    def chunks(self, threads: int) -> Iterable[range]:
+        rows = range(len(self))
+        if self._in_lanes:
+            return split(rows, self.records.n, self._k, threads)
+        return (rows[j : j + 1] for j in rows)
+
+    def lengths(self, rows: Array) -> Counter[float]:
+        counts: Counter[float] = Counter()
+        for own, group in groups_of(self.records):
+            legs, times = [0], int(np.isin(own, rows).sum())
+            for stage in group.stages:
+                legs += [0] if stage.prepared and legs[-1] else []
+                legs[-1] += stage.steps
+            counts.update({steps: times * count for steps, count in Counter(legs).items()})
+        return counts
+
+    def budgets(self) -> None:
+        """With values this cheap, the search of a run goes as far as the ruler says."""
+
+    def peaks(self, line: Box, kept: Kept, threads: int, first: int) -> Array:
+        stand_in_for(self.model, line, False, kept).require_smooth()
+        return super().peaks(line, kept, threads, first)
+
+    def values(self, thetas: Sequence[Parameter], rows: Array) -> Array:
+        if not self._in_lanes:
+            return super().values(thetas, rows)
+        values = np.full((len(thetas), len(rows)), -np.inf)
+        length = int(np.clip(2**21 // (self._k * self._sizes.d**2), 1, 1024))
+        for first in range(0, len(thetas), length):
+            found = {j: self.inside(thetas[j]) for j in range(len(thetas))[first : first + length]}
+            if inside := [j for j, dynamics in found.items() if dynamics]:
+                values[inside] = self._crossed(stacked([found[j] for j in inside]), rows)
+        return values
+
+    def _crossed(self, table: Dynamics, rows: Array) -> Array:
+        """Return the values of some runs under every entry of a table."""
+        values = np.empty((len(rows), count := len(table.operators[0])))
+        for chunk in split(range(len(rows)), self.records.n, self._k, 1):
+            own = np.repeat(rows[chunk], count)
+            logs = self._in_pairs(own, lambda x: (table, np.r_[x] % count))
+            values[chunk] = logs.reshape(-1, count)
+        return values.T
+
+    def pairs(self, rows: Array, thetas: Array) -> Array:
+        if (stand_in := self.stand_in) is None or not (self._in_lanes or self.width > 1):
+            return super().pairs(rows, thetas)
+
+        def entries(some: slice) -> tuple[Dynamics, Array]:
+            distinct, which = np.unique(thetas[some], return_inverse=True)
+            return stand_in.table(distinct), which
+
+        return self._in_pairs(rows, entries)
+
+    def _in_pairs(self, rows: Array, entries: Callable[[slice], tuple[Dynamics, Array]]) -> Array:
+        """Return the values of increasing ``rows``, given a table and its index for each batch."""
+        values, records = np.empty(len(rows)), self.records[rows[0] : rows[-1] + 1]
+        for some in batches(self._sizes, records, len(rows)):
+            found = propagate(records, *entries(some), rows[some] - rows[0])
+            values[some] = found.log_likelihood
+        return values
+
+    def scores(self, tangent: Tangent, with_system: bool = False) -> Scores:
+        """Lanes carry one slope, of the operators alone."""
+        if np.ndim(tangent.theta) or tangent.value.varying:
+            return super().scores(tangent, with_system)
+        found, table = np.zeros((3, len(self))), stacked([tangent.value])
+        for rows, group in groups_of(self.records):
+            sizes, slopes = Costs.of(self.model, group), tangent.slopes.operators[0]
+            for own in (np.arange(len(rows))[x] for x in batches(sizes, group, len(rows))):
+                if sizes.is_large():
+                    walked = Walk.scores(self.select(rows[own]), tangent, with_system)
+                    found[:, rows[own]] = [each.ravel() for each in walked]
+                    continue
+                lanes = propagate(group, table, 0 * own, own, slopes=slopes)
+                found[:2, rows[own]] = lanes.information, lanes.score
+                if with_system and group.final_outcomes is None:
+                    found[2, rows[own]] = qfi_left(lanes.states)
+        return Scores(found[0, :, None, None], found[1, :, None], found[2, :, None, None])
 
     def starts(self, jet: Array, legs: Array) -> Array:
         states = super().starts(jet, legs)
-        if len(self._prepared_states):
-            anew = self._first_states[legs] >= 0
+        if len(self._kets):
+            anew = self._stages.first_states[legs] >= 0
             states[anew] = 0
-            states[anew, 0] = self._prepared_states[self._first_states[legs][anew]]
+            states[anew, 0] = self._kets[self._stages.first_states[legs][anew]]
         return states
 
     def finish(self, states: Array, legs: Array) -> Array:
         logs = super().finish(states, legs)
-        if not self._finals.size:
+        if not self._stages.finals.size:
             return logs
-        vectors, last = self._finals[self.events.runs[legs]], np.diff(self.events.runs, append=-1)
+        vectors, last = (
+            self._stages.finals[self.events.runs[legs]],
+            np.diff(self.events.runs, append=-1),
+        )
         measured = (last[legs] != 0) & vectors.any(axis=1)
         vectors, states = vectors[measured], states[measured]
         if self.instrument.pure:
@@ -140,23 +201,23 @@ class StepSource(Walk):
         return logs
 
     def check(self, theta: Parameter) -> None:
-        warn_if_foreign(self._model, self._records)
-        if self._model.dt is not None and len(self):
-            check_step_seldom(self._model, theta, int(self.sizes.max()))
+        warn_if_foreign(self.model, self.records)
+        if self.model.dt is not None and len(self):
+            check_step_seldom(self.model, theta, int(self.sizes.max()))
 
-    def evidence(self, theta: Parameter) -> Evidence:
+    def evidence(self, theta: Parameter, axes: Array) -> Evidence:
         """The residual of a step is its outcome, less the mean that the model predicted."""
-        walk = StepSource(self._model, self._records, checking=True)
-        jets = walk.jets(theta, faulty=True)
+        walk = StepSource(self.model, self.records, checking=True)
+        jets = walk.faulty_jets(theta, axes)
         ready, size = walk.instrument.prepare([jets])[0], len(jets[0]) - 1
         score, (seen, expected), least = np.zeros(size), np.zeros((2, size, size)), 0.0
-        residuals, variances = np.zeros((2, len(self._outcomes)))
+        residuals, variances = np.zeros((2, len(walk._stages.outcomes)))
         for moment in walk.moments(jets, ready):
-            s, outcomes = moment.logs[:, 1:], self._outcomes[moment.place]
+            s, outcomes = moment.logs[:, 1:], walk._stages.outcomes[moment.place]
             score = score + s.sum(0)
             seen = seen + s.T @ s
             least = min(least, moment.logs[:, 0].min())
-            if not (others := self._others(moment, outcomes)):
+            if not (others := walk._others(moment, outcomes)):
                 expected += s.T @ s
                 continue
             logs = np.array(
@@ -178,31 +239,14 @@ class StepSource(Walk):
             residuals,
             variances,
             surprise,
-            noisy=has_hidden_noise(self._model),
+            noisy=has_hidden_noise(self.model),
         )
 
     def _others(self, moment: Moment, outcomes: Array) -> list[tuple[Array, Array]]:
         """Return the events of the next outcomes in turn, if the records tell the whole basis."""
-        if self._basis is not None:
+        if self._stages.basis is not None:
             shifts = range(1, self._k)
             return [
                 (moment.codes - outcomes + (outcomes + j) % self._k, moment.values) for j in shifts
             ]
         return [(moment.codes, moment.values[:, ::-1].conj() * [1, -1])] if self._k == 2 else []
-
-
-def _laid_out(firsts: Sequence[Array], parts: Sequence[Array]) -> Array:
-    """Join arrays ``(runs, steps, …)`` whose runs begin at these places. One is not copied."""
-    shape = sum(part.shape[0] * part.shape[1] for part in parts), *parts[0].shape[2:]
-    if len(parts) == 1:
-        return parts[0].reshape(shape)
-    whole = np.empty(shape, parts[0].dtype)
-    for first, part in zip(firsts, parts, strict=True):
-        steps = part.shape[1]
-        places = (
-            np.s_[first[0] : first[0] + steps]
-            if len(first) == 1
-            else first[:, None] + np.arange(steps)
-        )
-        whole[places] = part
-    return whole

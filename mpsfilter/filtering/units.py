@@ -1,17 +1,19 @@
 """The instrument of a chain whose units are measured, perhaps behind absorbers."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
-from mpsfilter._types import Array, Parameter
+from mpsfilter._types import Array
+from mpsfilter.dynamics.imperfections import loss_channel
 from mpsfilter.dynamics.joint import joint_operators
-from mpsfilter.dynamics.model import Model, detector_at
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.transfer import overlap
+from mpsfilter.dynamics.values import Dynamics
 from mpsfilter.filtering.coordinates import (
     as_vector,
     coordinates,
@@ -41,7 +43,7 @@ from mpsfilter.kernels.large.sandwiches import Side, sandwich, side_of
 from mpsfilter.kernels.simd.storage import aligned
 from mpsfilter.kernels.tabulated.encoding import projectors, spell
 from mpsfilter.kernels.tabulated.products import Program, tabulated
-from mpsfilter.numerics.jets import Parts
+from mpsfilter.numerics.jets import Arrays
 from mpsfilter.numerics.linear import dagger, outer
 
 _PHASE = "phase of the output"
@@ -58,7 +60,6 @@ class UnitInstrument(Instrument):
         basis: The basis of all the units, if they share one.
         longest: The most steps in a run.
         checking: Whether faults are to be tried, which needs density matrices.
-        branches: What stands in for the model's own.
     """
 
     def __init__(
@@ -68,10 +69,8 @@ class UnitInstrument(Instrument):
         basis: Array | None,
         longest: int,
         checking: bool = False,
-        branches: Callable[[Any], Array] | None = None,
     ) -> None:
-        self._model, self._absorbers, self._basis = model, absorbers, basis
-        self._branches, (self._d, self._k) = branches or model.branches, model.dims
+        self._absorbers, self._basis, (self._d, self._k) = absorbers, basis, model.dims
         (d, k), self._levels = model.dims, absorbers.shape[-1] // self._k
         self._bare = self._levels == 1 and np.array_equal(absorbers, [np.eye(k)])
         self._letters = k * len(absorbers) * (basis is not None)
@@ -86,16 +85,18 @@ class UnitInstrument(Instrument):
         if self.tabulated and not self.pure:
             self.faults = [*self.faults[:-1], *NOISES, *FIELDS, START, FALSE, _PHASE]
 
-    def describe(self, theta: Parameter, faults: Faults) -> Parts:
-        left = right = self._branches(theta)
-        detector = seen = detector_at(self._model, theta)
-        start = faulty_start(self._model.initial_at(theta), faults)
+    def describe(self, dynamics: Dynamics, faults: Faults) -> Arrays:
+        (left,) = (right,) = dynamics.operators
+        start = faulty_start(dynamics.start, faults)
         if self._levels > 1:
             ground = np.eye(self._levels)[0]
             start = np.kron(start, ground if start.ndim == 1 else np.diag(ground))
         start = as_vector(start, self.pure)
         if self.pure:
             return start, self._on_kets(left) if self.tabulated else left[0]
+        eta, varies = dynamics.detector.efficiency, "efficiency" in dynamics.varying
+        eta = np.where(np.abs(eta - 0.5) < 0.5 + 1e-13, eta.clip(0, 1), eta)  # a series' rounding
+        detector = seen = loss_channel(eta, self._k, every=varies)
         if faults:
             after = _first_order(*system_faults(self._d, faults))
             left, right = (np.concatenate(x[:, None, None] @ left) for x in after)
@@ -132,7 +133,7 @@ class UnitInstrument(Instrument):
         count, _, k, n, _ = left.shape
         flat = left.reshape(count, -1, k * n * n), right.reshape(count, -1, k * n * n)
         products = (flat[0].swapaxes(1, 2) @ flat[1].conj()).reshape(count, k, n, n, k, n, n)
-        products = products.transpose(0, 4, 1, 2, 5, 3, 6).reshape(count, k * k, -1)
+        products = np.einsum("siabjdc->sjiadbc", products).reshape(count, k * k, -1)
         return on_matrices((self._rows @ products).reshape(-1, n, n, n, n))
 
     @cached_property
@@ -144,7 +145,7 @@ class UnitInstrument(Instrument):
         units = hermitian(np.eye(k * k)) if basis is None else outer(basis.T, basis.T)
         return units.reshape(-1, k * k)
 
-    def prepare(self, jets: Sequence[Parts]) -> Sequence[Any]:
+    def prepare(self, jets: Sequence[Arrays]) -> Sequence[Any]:
         if not self.tabulated:
             return [self._sides(*each[1:]) for each in jets]
         return [_with_words(tabulated(each[1].swapaxes(0, 1)), self.word) for each in jets]

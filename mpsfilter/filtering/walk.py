@@ -1,16 +1,23 @@
 """Walk along records, event by event, with an instrument."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
+from mpsfilter.dynamics.model import parts_of
+from mpsfilter.dynamics.values import Dynamics, Tangent, tangent_at
 from mpsfilter.filtering.coordinates import as_matrices, qfi_of
+from mpsfilter.filtering.faults import Faults
 from mpsfilter.filtering.instrument import Instrument, Stretch, singly
-from mpsfilter.filtering.source import Scores, Source
-from mpsfilter.numerics.jets import Parts, jets_of
+from mpsfilter.filtering.modelled import ModelSource
+from mpsfilter.filtering.source import Scores, by_theta
+from mpsfilter.numerics.derivatives import tolerating_noise
+from mpsfilter.numerics.jets import Arrays, jets_of
 from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.parallel import SHARED
 
@@ -43,13 +50,15 @@ class Moment(NamedTuple):
     logs: Array  # (events, jets): the logarithms of their probabilities
 
 
-class Walk(Source):
+class Walk(ModelSource):
     """A source whose runs are events that an instrument knows."""
 
-    def __init__(self, instrument: Instrument, events: Events, sizes: Array) -> None:
-        self.instrument, self.events, self.sizes = instrument, events, sizes
-        self.overhead = instrument.overhead
-        self.pace = instrument.pace * len(events.codes) / max(sizes.sum(), 1)
+    instrument: Instrument
+    events: Events
+
+    @property
+    def costs(self) -> tuple[float, float]:
+        return self.instrument.overhead, self.instrument.pace
 
     def starts(self, jet: Array, legs: Array) -> Array:
         """Return the first states of these legs, given the model's."""
@@ -65,38 +74,69 @@ class Walk(Source):
             result[number] = self._totals(jets, ready, legs, rows)[:, 0]
         return result
 
-    def slopes(self, theta: Parameter, rows: Array, steps: Array | None = None) -> Array:
-        if (parts := self.inside(self.describe, theta)) is None:
-            return np.full((len(rows), 1 + np.size(theta)), -np.inf)
+    def pairs(self, rows: Array, thetas: Array) -> Array:
+        result, (distinct, places) = np.full(len(rows), -np.inf), by_theta(thetas)
+        for number, jets, ready in self._prepared(distinct):
+            own, which = np.unique(rows[places[number]], return_inverse=True)
+            result[places[number]] = self._totals(jets, ready, self._legs(own), own)[which, 0]
+        return result
+
+    def slopes(
+        self, theta: Parameter, rows: Array, axes: Array, steps: Array | None = None
+    ) -> Array:
+        if (dynamics := self.inside(theta)) is None:
+            return np.full((len(rows), 1 + len(axes)), -np.inf)
+        # For an optimiser, secants of the model itself will do, unless its slopes were given.
+        secants = steps is not None and not parts_of(self.model).true.is_supplied
         with SHARED:
-            jets = jets_of(self.describe, theta, parts, steps)
+            near = self.at if secants else self._tangent(theta)
+            jets = self._jets(near, dynamics, theta, axes, {}, steps)
         return self._totals(jets, self.instrument.prepare([jets])[0], self._legs(rows), rows)
 
-    def describe(self, theta: Parameter) -> Parts:
-        """Describe the instrument as the model has it."""
-        return self.instrument.describe(theta, {})
+    def _tangent(self, theta: Parameter) -> Callable[[Parameter], Dynamics]:
+        """Return the model to first order, or the model itself if its operators have no slope.
 
-    def jets(self, theta: Parameter, faulty: bool = False) -> Parts:
-        """Describe the instrument with its slopes along θ, and perhaps along its faults too."""
-        describe, names = self.instrument.describe, self.instrument.faults if faulty else ()
-        none = dict.fromkeys(names, 0.0)
+        Probabilities may still have one, as they do where the root of a rate reaches 0.
+        """
+        with suppress(ValueError), tolerating_noise():
+            return tangent_at(self.model, theta, self.continuous).at
+        return self.at
+
+    def _jets(
+        self,
+        near: Callable[[Parameter], Dynamics],
+        dynamics: Dynamics,
+        theta: Parameter,
+        axes: Array,
+        faults: Faults,
+        steps: Array | None = None,
+    ) -> Arrays:
+        describe = partial(self.instrument.describe, faults=faults)
+        return jets_of(lambda x: describe(near(x)), theta, describe(dynamics), axes, steps)
+
+    def faulty_jets(self, theta: Parameter, axes: Array) -> Arrays:
+        """Describe the instrument with its slopes along θ, and then along its faults."""
+        none = dict.fromkeys(self.instrument.faults, 0.0)
         with SHARED:
-            jets = jets_of(lambda point: describe(point, none), theta, describe(theta, none))
-            others = [describe(theta, none | {name: 1.0}) for name in names]
+            jets = self._jets(self._tangent(theta), dynamics := self.at(theta), theta, axes, none)
+        others = [self.instrument.describe(dynamics, none | {name: 1.0}) for name in none]
         return tuple(
             np.concatenate([jet, *([other[j] - jet[0]] for other in others)])
             for j, jet in enumerate(jets)
         )
 
-    def plain(self, theta: Parameter) -> tuple[Parts, Any]:
+    def plain(self, theta: Parameter) -> tuple[Arrays, Any]:
         """Return the description at θ with no slopes, and what the instrument makes of it."""
         with SHARED:
-            jets = tuple(part[None] for part in self.describe(theta))
+            jets = self._described(self.at(theta))
         return jets, self.instrument.prepare([jets])[0]
+
+    def _described(self, dynamics: Dynamics) -> Arrays:
+        return tuple(array[None] for array in self.instrument.describe(dynamics, {}))
 
     def moments(
         self,
-        jets: Parts,
+        jets: Arrays,
         ready: Any,
         ends: Array | None = None,
         strict: bool = True,
@@ -126,7 +166,7 @@ class Walk(Source):
         return f"step {len(events) - 1} has the probability zero"
 
     def obstacle(self, theta: Parameter) -> str:
-        if self.inside(self.describe, theta) is None:
+        if self.inside(theta) is None:
             return ""
         try:
             for _ in self.moments(*self.plain(theta)):
@@ -162,9 +202,10 @@ class Walk(Source):
         """Return the jumps of the score at these events. Any steady drift does not count."""
         return moment.logs[:, 1:]
 
-    def scores(self, theta: Parameter, with_system: bool = False) -> Scores:
+    def scores(self, tangent: Tangent, with_system: bool = False) -> Scores:
         """Return what a sampled CFI is made of."""
-        jets, (_, _, offsets, runs) = self.jets(theta), self.events
+        (theta, value, _), (_, _, offsets, runs) = tangent, self.events
+        jets = self._jets(tangent.at, value, theta, np.arange(np.size(theta)), {})
         ready, p = self.instrument.prepare([jets])[0], len(jets[0]) - 1
         sums, ends = np.zeros((len(self), p, 1 + p)), np.empty((len(runs), *jets[0].shape))
 
@@ -204,16 +245,16 @@ class Walk(Source):
         runs = self.events.runs
         return rows if len(runs) == len(self) else np.flatnonzero(np.isin(runs, rows))
 
-    def _prepared(self, thetas: Sequence[Parameter]) -> Iterator[tuple[int, Parts, Any]]:
+    def _prepared(self, thetas: Sequence[Parameter]) -> Iterator[tuple[int, Arrays, Any]]:
         """Yield the number, the description and what is ready, for each θ inside the domain."""
         length = int(np.clip(2000 // self.instrument.size**2, 1, 64))
         for first in range(0, len(thetas), length):
-            found = [self.inside(self.describe, theta) for theta in thetas[first : first + length]]
-            if batch := {first + j: parts for j, parts in enumerate(found) if parts is not None}:
-                jets = [tuple(part[None] for part in parts) for parts in batch.values()]
-                yield from zip(batch, jets, self.instrument.prepare(jets), strict=True)
+            found = [*map(self.inside, thetas[first : first + length])]
+            if jets := {first + j: self._described(x) for j, x in enumerate(found) if x}:
+                ready = self.instrument.prepare([*jets.values()])
+                yield from zip(jets, jets.values(), ready, strict=True)
 
-    def _totals(self, jets: Parts, ready: Any, legs: Array, rows: Array) -> Array:
+    def _totals(self, jets: Arrays, ready: Any, legs: Array, rows: Array) -> Array:
         length = max(_ENTRIES // jets[0].size, 1)
         batches = np.split(legs, range(length, len(legs), length))
         sums = np.concatenate([self._sums(jets, ready, x, self._plan(x)) for x in batches])
@@ -225,7 +266,7 @@ class Walk(Source):
             return sums
         return np.add.reduceat(sums, self.events.runs[legs].searchsorted(rows))
 
-    def _sums(self, jets: Parts, ready: Any, legs: Array, stretches: Iterable[Stretch]) -> Array:
+    def _sums(self, jets: Arrays, ready: Any, legs: Array, stretches: Iterable[Stretch]) -> Array:
         states = self.starts(jets[0], legs)
         sums = np.zeros(states.shape[:2])
         for stretch in stretches:

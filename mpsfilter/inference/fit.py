@@ -5,23 +5,22 @@ from functools import cached_property
 
 import numpy as np
 
-from mpsfilter._display import Summarised, with_error
+from mpsfilter._display import Summarised
 from mpsfilter._inputs import frozen
 from mpsfilter._types import Array
 from mpsfilter.filtering.source import Evidence
 from mpsfilter.inference.goodness import overall, tests_of
-from mpsfilter.inference.pool import Pool
+from mpsfilter.inference.objective import Pool
+from mpsfilter.inference.optimum import optimum_of
 from mpsfilter.inference.results import Value
-from mpsfilter.inference.uncertainty import rivals_of, uncertainty_of
-from mpsfilter.numerics.ascent import measure
-from mpsfilter.numerics.survey import survey
 from mpsfilter.runtime.blas import serial_blas
 
 
 class Fit(Summarised):
     """The result of `Likelihood.fit`. ``fit["name"]`` or ``fit[0]`` is one parameter's `Value`.
 
-    For a single parameter, the attributes are plain numbers.
+    For a single parameter, the attributes are plain numbers. One that the bounds hold has its
+    value, and the error 0.
 
     Attributes:
         theta: The highest maximum within the bounds, ``(p,)``.
@@ -39,19 +38,14 @@ class Fit(Summarised):
 
     def __init__(self, pool: Pool) -> None:
         self._pool, box = pool, pool.box
-        peaks, scales, complete = survey(pool, box)
-        if not peaks:
-            raise pool.impossible()
-        self._top = top = measure(pool, box, peaks[0], scales)
-        errors = uncertainty_of(top, box)
-        self._stderr = np.sqrt(errors.covariance.diagonal())
-        self.names, self.log_likelihood = box.names, top.value
-        self.theta, self.stderr = box.shaped(frozen(top.point)), box.shaped(frozen(self._stderr))
-        self.covariance = box.shaped(frozen(errors.covariance))
-        self.flat = box.shaped(frozen(errors.flat))
-        self.on_bound = box.shaped(frozen(top.on_bound))
-        self.undetermined: Array = frozen(errors.directions)
-        self.rivals = [box.theta(peak.point) for peak in rivals_of(top, errors, peaks)]
+        top, errors, rivals, complete = optimum_of(pool)
+        self._top, self.names, self.log_likelihood = top, box.names, top.value
+        self.theta = box.result(top.point)
+        self.stderr = box.shaped(np.sqrt(errors.covariance.diagonal()))
+        self.covariance, self.flat = box.shaped(errors.covariance), box.shaped(errors.flat)
+        self.on_bound = box.shaped(top.on_bound)
+        self.undetermined: Array = frozen(box.widened(errors.directions))
+        self.rivals = [box.theta(peak.point) for peak in rivals]
         self.rival = bool(self.rivals)
         self.flags = tuple(self._flags(complete))
 
@@ -59,7 +53,9 @@ class Fit(Summarised):
         box, top = self._pool.box, self._top
         for axis in np.flatnonzero(top.on_bound):
             given = top.point[axis] in (box.low[axis], box.high[axis])
-            yield f"{self.names[axis]} is " + ("on a bound" if given else "at the model's limit")
+            yield f"{self.names[box.free[axis]]} is " + (
+                "on a bound" if given else "at the model's limit"
+            )
         for direction in self.undetermined:
             names, steps = np.array(self.names)[direction != 0], direction[direction != 0]
             if len(names) == 1:
@@ -69,7 +65,11 @@ class Fit(Summarised):
                 ratio = " : ".join(f"{step / steps[0]:.3g}" for step in steps)
                 yield f"the data cannot tell if {listed} change together, in the ratio {ratio}"
         for rival in self.rivals[:3]:
-            differs = np.flatnonzero(np.abs(rival - top.point) > self._stderr)
+            differs = (
+                np.flatnonzero(np.abs(rival - self.theta) > self.stderr)
+                if len(box) > 1
+                else box.free
+            )
             places = (f"{self.names[axis]} = {np.ravel(rival)[axis]:.4g}" for axis in differs)
             yield f"a rival peak has {', '.join(places)}"
         if len(self.rivals) > 3:
@@ -79,7 +79,7 @@ class Fit(Summarised):
 
     def __getitem__(self, parameter: int | str) -> Value:
         axis = self._pool.box.index(parameter)
-        return Value(float(self._top.point[axis]), float(self._stderr[axis]))
+        return Value(*(float(np.ravel(each)[axis]) for each in (self.theta, self.stderr)))
 
     @cached_property
     def p_value(self) -> float:
@@ -108,11 +108,13 @@ class Fit(Summarised):
             point = next((x for x in sides if self._pool.values(x[None])[0] > -np.inf), point)
         theta = box.theta(point)
         with serial_blas():
-            return [share.source.evidence(theta) for share in self._pool.shares]
+            return [share.evidence(theta, box.free) for share in self._pool.shares]
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        pairs = zip(self.names, self._top.point, self._stderr, strict=True)
-        rows = {name: with_error(value, error) for name, value, error in pairs}
+        rows = {
+            name: f"{self[j]!r}{', held' * (not self[j].stderr)}"
+            for j, name in enumerate(self.names)
+        }
         rows |= {"log-likelihood": f"{self.log_likelihood:.4f}", "p-value": self._verdict()}
         return "Fit", rows | {"flags": "\n".join(self.flags) or "none"}
 
@@ -124,6 +126,11 @@ class Fit(Summarised):
         return text + f": the model does not fit. The worst check is {worst!r}" * (
             self.p_value < 0.01
         )
+
+
+def pool_of(fit: Fit) -> Pool:
+    """Return the likelihood that was fitted."""
+    return fit._pool
 
 
 def evidence_of(fit: Fit) -> list[Evidence]:

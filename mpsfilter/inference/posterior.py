@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._display import Summarised, with_error
-from mpsfilter._inputs import as_count, as_real, frozen
+from mpsfilter._inputs import as_count, as_real
 from mpsfilter._types import Array, Prior
 from mpsfilter._warnings import warn
-from mpsfilter.inference.pool import Pool
+from mpsfilter.inference.objective import Pool
+from mpsfilter.inference.optimum import Found, peaks_of
 from mpsfilter.inference.prior import LogPrior, Product
-from mpsfilter.numerics.ascent import Objective
-from mpsfilter.numerics.box import Limits
 from mpsfilter.numerics.cubature import Density
 from mpsfilter.numerics.survey import survey
 
@@ -50,6 +49,8 @@ class History(NamedTuple):
 class Posterior(Summarised):
     """The result of `Likelihood.posterior`. For a single parameter, the attributes are numbers.
 
+    One that the bounds hold has its value, and no spread.
+
     Attributes:
         mean: ``(p,)``.
         std: The standard deviations, ``(p,)``.
@@ -65,14 +66,16 @@ class Posterior(Summarised):
                 f"bounds has {len(self._box)} parameters, but a posterior on a grid can have at "
                 "most three. Use fit, or give the Likelihood to a sampler such as emcee"
             )
-        if (found := _integrated(Product(pool, self._prior), self._box, "posterior")) is None:
+        box = self._box
+        self._support = self._prior.support()
+        found = peaks_of(pool._replace(box=self._support), lambda x: Product(x, self._prior))
+        if not found.survey.peaks:
             raise pool.impossible("records and prior are" if prior is not None else "records are")
-        self._density, self._mode, self._scales = found
-        self._mean, covariance = self._density.moments()
-        self._std, shaped = np.sqrt(covariance.diagonal()), self._box.shaped
-        self.mean, self.std = shaped(frozen(self._mean)), shaped(frozen(self._std))
-        self.covariance, self.mode = shaped(frozen(covariance)), shaped(frozen(self._mode))
-        self.names = self._box.names
+        self._density, self._scales = _integrated(found, "posterior"), found.survey.scales
+        self._mode, (mean, covariance) = found.survey.peaks[0].point, self._density.moments()
+        self.mean, self.mode = box.result(mean), box.result(self._mode)
+        self.std, self.covariance = box.shaped(covariance.diagonal() ** 0.5), box.shaped(covariance)
+        self.names = box.names
 
     @cached_property
     def log_evidence(self) -> float:
@@ -82,21 +85,21 @@ class Posterior(Summarised):
         """
         if self._prior.is_flat:
             return self._density.log_mass - float(np.log(self._box.width).sum())
-        found = _integrated(self._prior, self._box, "prior")
-        assert found is not None
-        return self._density.log_mass - found[0].log_mass
+        found = Found(self._prior, self._support, survey(self._prior, self._support), None)
+        return self._density.log_mass - _integrated(found, "prior").log_mass
 
     def interval(self, level: float = 0.95) -> tuple[float, float] | Array:
         """Return ``(low, high)``, or ``(p, 2)``, with this probability inside and equal tails."""
         if not 0 < as_real(level, "level") < 1:
             raise ValueError(f"level must lie between 0 and 1, such as 0.95, got {level!r}")
         shares = (1 - level) / 2, (1 + level) / 2
-        ends = np.array([self._density.quantiles(axis, shares) for axis in range(len(self._box))])
+        ends = self._box.ends.copy()
+        ends[self._box.free] = [self._density.quantiles(j, shares) for j in range(len(self._box))]
         return (float(ends[0, 0]), float(ends[0, 1])) if self._box.single else ends
 
     def marginal(self, parameter: int | str = 0) -> Marginal:
         """Return ``(theta, density)`` for one parameter, given by its number or its name."""
-        grid = self._density.grid(axis := self._box.index(parameter))
+        grid = self._density.grid(axis := free_axis(self, parameter))
         grid = grid.clip(self._box.low[axis], self._box.high[axis])
         return Marginal(grid, self._density.marginal([axis], [grid]))
 
@@ -108,7 +111,7 @@ class Posterior(Summarised):
         if len(self._box) > 1:
             raise ValueError(f"history needs a single parameter, but there are {len(self._box)}")
         marks = np.linspace(0, 1, as_count(points, "points") + 1)
-        theta, new = np.empty(0), np.linspace(self._box.low[0], self._box.high[0], 129)
+        theta, new = np.empty(0), np.linspace(*self._support.interval, 129)
         logs = np.empty((0, len(marks) * len(self._pool.shares)))
         while len(new) and len(theta) < 50_000:
             times, more = self._pool.history(new, marks)
@@ -127,40 +130,43 @@ class Posterior(Summarised):
         return History(times[kept], theta, density, centres, std, self._pool.shares[0].source.unit)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        ends = np.reshape(self.interval(), (-1, 2))
-        digits = np.clip(2 + np.log10(np.abs(ends).max(axis=1) / self._std), 3, 15).astype(int)
-        rows = {
-            name: f"{with_error(self._mean[j], self._std[j])}, "
-            f"95% in ({ends[j, 0]:.{digits[j] + 1}g}, {ends[j, 1]:.{digits[j] + 1}g})"
-            for j, name in enumerate(self.names)
-        }
+        rows, box, deviations = {}, self._box, np.ravel(self.std)
+        each = zip(
+            np.ravel(self.mean), deviations, np.reshape(self.interval(), (-1, 2)), strict=True
+        )
+        for name, (mean, std, (low, high)) in zip(self.names, each, strict=True):
+            digits = 1 + int(np.clip(2 + np.log10(max(-low, high) / std), 3, 15)) if std else 0
+            spread = f"95% in ({low:.{digits}g}, {high:.{digits}g})" if std else "held"
+            rows[name] = f"{with_error(mean, std)}, {spread}"
         walls = (
-            np.minimum(self._mode - self._box.low, self._box.high - self._mode) < 1e-6 * self._std
+            np.minimum(self._mode - box.low, box.high - self._mode) < 1e-6 * deviations[box.free]
         )
         if walls.any():
-            rows["highest on a bound"] = ", ".join(np.array(self.names)[walls])
+            rows["highest on a bound"] = ", ".join(np.array(self.names)[box.free[walls]])
         return "Posterior", rows
+
+
+def free_axis(posterior: Posterior, parameter: int | str) -> int:
+    """Return the place of a parameter among those that are not held."""
+    box = posterior._box
+    if (axis := box.index(parameter)) not in box.free:
+        raise ValueError(f"the parameter {box.names[axis]} is held, so it has no density")
+    return int(box.free.searchsorted(axis))
 
 
 def joint_density(posterior: Posterior, axes: tuple[int, int], grids: tuple[Array, Array]) -> Array:
     """Return the density of two parameters, in increasing order, on the product of two grids."""
-    return posterior._density.marginal(axes, grids)
+    return posterior._density.marginal([free_axis(posterior, axis) for axis in axes], grids)
 
 
-def _integrated(
-    objective: Objective, box: Limits, what: str
-) -> tuple[Density, Array, Array] | None:
-    """Return the density, with the place and the widths of its highest peak."""
-    peaks, scales, complete = survey(objective, box)
-    if not peaks:
-        return None
-    density = Density(
-        objective.values, box, peaks, scales, max(_LEAST, int(_BUDGET / objective.cost))
-    )
+def _integrated(found: Found, what: str) -> Density:
+    objective, box, (peaks, scales, complete), _ = found
+    most = max(_LEAST, int(_BUDGET / objective.cost))
+    density = Density(objective.values, box, peaks, scales, most)
     if density.doubt > 0.01 or not complete:
         share = f"{density.doubt:.0%} of its mass is" if complete else "some peaks may be"
         warn(f"the {what} is too intricate for its grid: {share} unresolved. Narrow the bounds")
-    return density, peaks[0].point, scales
+    return density
 
 
 def _unresolved(theta: Array, logs: Array, mode: float, scale: float) -> Array:

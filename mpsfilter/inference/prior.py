@@ -6,8 +6,11 @@ import numpy as np
 
 from mpsfilter._display import show
 from mpsfilter._types import Array
-from mpsfilter.inference.pool import Pool
-from mpsfilter.numerics.box import Limits
+from mpsfilter.inference.objective import Pool
+from mpsfilter.numerics.box import Box
+
+#: A function is looked at in so many places, to find where it is not zero.
+_SAMPLES = 2**17
 
 
 class LogPrior:
@@ -15,15 +18,16 @@ class LogPrior:
 
     cost = 3e-5
 
-    def __init__(self, prior: Any, box: Limits) -> None:
+    def __init__(self, prior: Any, box: Box) -> None:
         self._box, self.is_flat = box, prior is None
         if isinstance(prior, dict):
             given = {box.index(name): each for name, each in prior.items()}
-            prior = [given.get(axis) for axis in range(len(box))]
+            prior = [given.get(axis) for axis in range(len(box.names))]
         self._joint = None if isinstance(prior, list | tuple) else prior
-        self._factors = prior if isinstance(prior, list | tuple) else [None] * len(box)
-        if len(self._factors) != len(box):
-            raise ValueError(f"prior must have {len(box)} entries, like bounds, got {len(prior)}")
+        self._factors = prior if isinstance(prior, list | tuple) else [None] * len(box.names)
+        if len(self._factors) != (count := len(box.names)):
+            raise ValueError(f"prior must have {count} entries, like bounds, got {len(prior)}")
+        self._factors = [self._factors[axis] for axis in box.free]
         for each in (self._joint, *self._factors):
             if each is not None and not (hasattr(each, "logpdf") or callable(each)):
                 raise TypeError(
@@ -31,11 +35,32 @@ class LogPrior:
                     f"or a dictionary of those for single parameters, got {type(each).__name__}"
                 )
 
+    def support(self) -> Box:
+        """Return the box, cut back to where a prior of single parameters is not zero.
+
+        A narrow one could otherwise lie between all the points of a search.
+        """
+        box, ends = self._box, np.transpose([self._box.low, self._box.high])
+        for axis, factor in enumerate(
+            [self._joint] if box.single and self._joint else self._factors
+        ):
+            if factor is not None and hasattr(factor, "support"):
+                ends[axis] = factor.support()
+            elif factor is not None:
+                grid = np.linspace(box.low[axis], box.high[axis], _SAMPLES + 1)
+                inside = np.flatnonzero(_logs(factor, (grid[1:] + grid[:-1]) / 2) > -np.inf)
+                if len(inside):
+                    ends[axis] = grid[max(inside[0] - 1, 0)], grid[min(inside[-1] + 2, _SAMPLES)]
+        if (np.maximum(ends[:, 0], box.low) >= np.minimum(ends[:, 1], box.high)).any():
+            raise ValueError(f"prior is zero within the bounds {box}, so the two are impossible")
+        return box.within(*ends.T)
+
     def values(self, points: Array) -> Array:
         # A density such as Jeffreys' may be infinite on the bounds themselves.
         box = self._box
         points = points.clip(box.low + 1e-13 * box.width, box.high - 1e-13 * box.width)
-        logs = _logs(self._joint, points[:, 0] if box.single else points)
+        thetas = box.widened(points) + np.where(np.diff(box.ends)[:, 0], 0, box.ends[:, 0])
+        logs = _logs(self._joint, thetas[:, 0] if box.single else thetas)
         return logs + sum(map(_logs, self._factors, points.T))
 
     def slopes(self, point: Array, steps: Array) -> Array:

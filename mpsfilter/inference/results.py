@@ -34,7 +34,8 @@ class Estimate(Summarised):
     """Maximum-likelihood estimates. Every attribute has one entry for each trajectory.
 
     For p parameters, an entry of ``theta`` has the shape ``(p,)``, and one of the information
-    ``(p, p)``. A flag is set if it holds for any of them.
+    ``(p, p)``. A flag is set if it holds for any of them. One that the bounds hold has infinite
+    information, and so the error 0.
 
     Attributes:
         theta: The highest maximum within the bounds. For a constant likelihood, their midpoint.
@@ -42,7 +43,7 @@ class Estimate(Summarised):
         log_likelihood: The log-likelihood there.
         on_bound: Whether the maximum is on a bound, where `stderr` means little.
         flat: Whether the record says almost nothing: the log-likelihood varies by less than 0.5
-            over the bounds, or has no curvature at its peak.
+            over the bounds, or its curvature gives an error of over half their width.
         rival: Whether another peak comes within 2 of the highest in log-likelihood.
     """
 
@@ -86,6 +87,10 @@ class Estimate(Summarised):
 
 
 def _errors(information: Array) -> Array:
+    if not (free := information.diagonal() < np.inf).all():
+        errors = np.zeros(len(free))
+        errors[free] = _errors(information[np.ix_(free, free)])
+        return errors
     sizes = np.sqrt(np.maximum(information.diagonal(), 1e-300))
     weights, axes = np.linalg.eigh((information / sizes / sizes[:, None]).clip(-1, 1))
     known = (weights > 1e-7) & (information.diagonal() @ axes**2 > 0)
@@ -107,8 +112,8 @@ def estimate_of(peaks: Array | Mapping[str, Array]) -> Estimate:
     return Estimate(*(np.array(peaks[field.name]) for field in fields(Estimate)))
 
 
-def describe_flags(estimate: Estimate) -> str:
-    """Name the flags that are set, with their counts if there are several records."""
+def describe_flags(estimate: Any) -> str:
+    """Name the flags of an `Estimate` or a fit, with their counts if there are several records."""
     flags = {"on a bound": estimate.on_bound, "flat": estimate.flat, "rival peak": estimate.rival}
-    form = "{}" if len(estimate) == 1 else "{}: {:,}"
-    return ", ".join(form.format(name, x.sum()) for name, x in flags.items() if x.any()) or "none"
+    form = "{}" if np.size(estimate.rival) == 1 else "{}: {:,}"
+    return ", ".join(form.format(key, np.sum(x)) for key, x in flags.items() if np.any(x)) or "none"

@@ -2,19 +2,19 @@
 
 import numpy as np
 
-from mpsfilter._inputs import as_parameter, as_sweep
-from mpsfilter._types import Array, Data, Reals
-from mpsfilter.dynamics.model import Model
+from mpsfilter._inputs import as_sweep
+from mpsfilter._types import Array, Data, Reals, Theta
+from mpsfilter.dynamics.model import Model, as_theta
 from mpsfilter.filtering.clicks import ClickSource
 from mpsfilter.filtering.coordinates import hermitian
 from mpsfilter.filtering.walk import Walk
-from mpsfilter.inference.source import source_of, try_at
+from mpsfilter.inference.sources import source_of
 from mpsfilter.numerics.linear import dagger, reduced
 from mpsfilter.runtime.blas import serial_blas
 
 
 def conditional_states(
-    model: Model, records: Data, theta: Reals, *, times: Reals | None = None
+    model: Model, records: Data, theta: Theta, *, times: Reals | None = None
 ) -> Array | list[Array]:
     """Return the system's density matrix along each run, given the record so far.
 
@@ -40,9 +40,9 @@ def conditional_states(
         >>> states[0, :, 1, 1].real.round(3)  # the click finds the atom excited, and empties it
         array([0.69, 0.  ])
     """
-    theta = as_parameter(theta)
-    try_at(model, theta)
-    source, d = source_of(model, records), model.dims[0]
+    theta = as_theta(model, theta)
+    source, d = source_of(model, records, [theta]), model.dims[0]
+    source.at(theta)
     assert isinstance(source, Walk)
 
     def of_system(states: Array) -> Array:

@@ -1,5 +1,6 @@
 """The QFI matrix of a model with several parameters."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 
@@ -7,8 +8,8 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import TOLERANCE, as_count, as_flag, as_reals, frozen
-from mpsfilter._types import Array, Numbers, Reals
-from mpsfilter.dynamics.model import Model, step_of
+from mpsfilter._types import Array, Numbers, Theta
+from mpsfilter.dynamics.model import Model, as_theta, parameters_of, step_of
 from mpsfilter.dynamics.step_error import check_against_limit
 from mpsfilter.information.geometry import Geometry, in_steps, in_time
 from mpsfilter.information.holevo import least_cost
@@ -44,7 +45,7 @@ class QFIMatrix(Summarised):
         """Whether one measurement can attain F for all parameters: ``antisymmetric`` vanishes."""
         return bool((np.abs(self._scaled(self.antisymmetric)) < RESOLUTION).all())
 
-    def best_direction(self, quantity: int | Reals) -> Array:
+    def best_direction(self, quantity: int | str | Theta) -> Array:
         """Return ``F⁻¹c / (cᵀF⁻¹c)``: the change of θ by which a quantity is hardest to see.
 
         A measurement that is optimal along it is blind, to first order, to all changes of θ that
@@ -67,7 +68,7 @@ class QFIMatrix(Summarised):
         direction = whitening @ (gradient @ whitening)
         return direction / (gradient @ direction)
 
-    def holevo(self, weights: Numbers | None = None) -> float:
+    def holevo(self, weights: Numbers | Mapping[str, float] | None = None) -> float:
         """Return Holevo's bound: the least ``Tr(weights · covariance)`` of unbiased estimates.
 
         It is attainable in the limit of long runs, or of many. It lies between ``Tr(weights F⁻¹)``,
@@ -90,6 +91,7 @@ class QFIMatrix(Summarised):
             >>> round(result.holevo(result.matrix), 3)  # 2, if one measurement were best for both
             2.607
         """
+        weights = parameters_of(self._model).weights(weights)
         shares, gradients = _as_quantities(weights, len(self.theta))
         if not all(map(self._estimable, gradients.T[shares > RESOLUTION])):
             raise ValueError(
@@ -100,7 +102,7 @@ class QFIMatrix(Summarised):
         whitening, (modes, purities) = self._whitening(), self._geometry.modes()
         return least_cost(modes @ whitening, purities, whitening.T @ gradients * np.sqrt(shares))
 
-    def model_for(self, quantity: int | Reals) -> Model:
+    def model_for(self, quantity: int | str | Theta) -> Model:
         """Return the one-parameter model along `best_direction`, to be used near 0.
 
         Its parameter is the change in the quantity, and its QFI at 0 is ``1 / (cᵀF⁻¹c)``.
@@ -130,13 +132,14 @@ class QFIMatrix(Summarised):
         blind = gradient[np.isinf(self._scales)].any()
         return not (blind or hidden > 1e-6 * np.linalg.norm(components))
 
-    def _gradient(self, quantity: int | Reals) -> Array:
+    def _gradient(self, quantity: int | str | Theta) -> Array:
         p = len(self.theta)
         if isinstance(quantity, int | np.integer) and not isinstance(quantity, bool):
             if not -p <= quantity < p:
                 raise ValueError(f"quantity must be an index from 0 to {p - 1}, got {quantity}")
             return np.eye(p)[quantity]
-        gradient = as_reals(quantity, "quantity")
+        named = {quantity: 1} if isinstance(quantity, str) else quantity
+        gradient = as_reals(parameters_of(self._model).weights(named, "quantity"), "quantity")
         if gradient.shape != (p,) or not gradient.any():
             raise ValueError(
                 f"quantity must be an index, or a non-zero gradient of length {p}, got {quantity!r}"
@@ -157,7 +160,7 @@ class QFIMatrix(Summarised):
 
 
 def qfi_matrix(
-    model: Model, theta: Reals, n: int | None = None, *, continuous: bool = False
+    model: Model, theta: Theta, n: int | None = None, *, continuous: bool = False
 ) -> QFIMatrix:
     """Return the QFI matrix of system and output, for a vector of parameters.
 
@@ -181,6 +184,8 @@ def qfi_matrix(
         >>> np.allclose(mf.qfi_rate(line, 0, continuous=True), 1 / np.linalg.inv(result)[0, 0])
         True
     """
+    if isinstance(theta, Mapping):
+        theta = np.atleast_1d(as_theta(model, theta))
     theta, continuous = as_reals(theta, "theta"), as_flag(continuous, "continuous")
     if theta.ndim != 1 or not theta.size:
         raise ValueError(

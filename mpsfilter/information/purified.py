@@ -7,11 +7,11 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array, Reals
-from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.imperfections import with_loss
-from mpsfilter.dynamics.model import Model, detector_at, is_lindblad, lindblad_of, parts_of
+from mpsfilter.dynamics.model import Model, detector_at, lossless, parts_of
 from mpsfilter.dynamics.parts import Parts
 from mpsfilter.dynamics.states import density_slope, root_slope, spectrum
+from mpsfilter.dynamics.values import start_slopes
 from mpsfilter.information.continuous_flow import Equation
 from mpsfilter.information.tangent import square_root
 from mpsfilter.numerics.linear import dagger
@@ -31,25 +31,12 @@ def purified_start(model: Model, theta: Reals, continuous: bool = False) -> Arra
         jet[0] = root
         return jet
     if start.is_stationary:
-        drho = _stationary_slope(model.with_efficiency(1), theta, state, continuous)
+        drho = start_slopes(model, theta, continuous)
     else:
         drho = density_slope(model.initial_at, theta, "initial")
     s, U = spectrum(state if state.ndim == 2 else root @ dagger(root))
     slopes = root_slope(s, U, drho, least=True) @ (root / np.linalg.norm(root, axis=0))
     return np.concatenate([root[None], slopes.reshape(-1, *root.shape)])
-
-
-def _stationary_slope(model: Model, theta: Reals, rho: Array, continuous: bool) -> Array:
-    """Solve ``−𝓛(ρ') = 𝓛'(ρ)``, for each parameter."""
-    if is_lindblad(model) and (continuous or model.dt is None):
-        generator = Generator(*lindblad_of(model, theta))
-        _, L, dA, dL = Equation.of(model, theta)
-        halves = dA @ rho + (dL @ rho @ dagger(L)).sum(axis=-3)
-    else:
-        K = np.concatenate(model.branches(theta))
-        generator, dK = Generator.of_chain(K), model.branch_derivative(theta).reshape(-1, *K.shape)
-        halves = (dK @ rho @ dagger(K)).sum(axis=-3)
-    return np.array([generator.solve(X + dagger(X)) for X in halves.reshape(-1, *rho.shape)])
 
 
 def arriving(model: Model, theta: float) -> tuple[Array, Array, Array]:
@@ -61,14 +48,14 @@ def arriving(model: Model, theta: float) -> tuple[Array, Array, Array]:
     K, dK, eta = parts.branches(theta), parts.branch_derivative(theta), parts.detection.efficiency
     if not eta.varies:
         return K, dK, detector
-    m, change = len(K), parts.loss_derivative(eta, theta)
+    m, change = len(K), parts.loss_derivative("efficiency", theta)
     slope = with_loss(dK, detector, m) + with_loss(K, change, m)
     return with_loss(K, detector, m), slope, np.eye(K.shape[1], dtype=complex)[None]
 
 
 def lossless_steps(model: Model, theta: float) -> tuple[Array, Array]:
     """Return K and K' for an observer who sees every branch, and the fate of every emission."""
-    parts = _least(parts_of(model.with_efficiency(1)))
+    parts = _least(parts_of(lossless(model)))
     K, dK = parts.branches(theta), parts.branch_derivative(theta)
     more = _of_detectors(parts_of(model), theta, K[:, 1:], model.dt or 0.0)
     return np.concatenate([*K, 0 * more]), np.concatenate([*dK, more])
@@ -87,18 +74,16 @@ def _of_detectors(parts: Parts, theta: float, emissions: Array, time: float) -> 
     Whether an emission survives a loss η holds ``η'² / η(1 − η)``, and dark counts at the rate r
     hold ``r'² / r`` in unit time. Both are orthogonal to all else in Ψ', so they simply add.
     """
-    detection, d = parts.detection, emissions.shape[-1]
-    for setting in (detection.gain, detection.offset):
-        if parts.moves(setting, theta):
-            raise ValueError(
-                f"the signal's {setting.name} changes with θ at θ = {show(theta)}. That is a "
-                "property of the amplifier, and no quantum limit bounds what is learnt from it"
-            )
-    settings = detection.collection, detection.efficiency, detection.dark_counts
-    if not any(setting.varies for setting in settings):
+    if (name := parts.moving_amplifier(theta)) is not None:
+        raise ValueError(
+            f"the signal's {name} changes with θ at θ = {show(theta)}. That is a "
+            "property of the amplifier, and no quantum limit bounds what is learnt from it"
+        )
+    names, d = ("collection", "efficiency", "dark_counts"), emissions.shape[-1]
+    if not set(names) & set(parts.detection.varying):
         return np.zeros((0, d, d), complex)
-    c, eta, rate = values = [parts.setting_at(setting, theta) for setting in settings]
-    squares = np.array([parts.setting_slope(setting, theta) for setting in settings]) ** 2
+    c, eta, rate = values = [getattr(parts.detector_at(theta), name) for name in names]
+    squares = np.array([parts.setting_slope(name, theta) for name in names]) ** 2
     variances = [c * (1 - c), eta * (1 - eta), rate]
     held = np.divide(squares, variances, out=np.zeros(np.shape(values)), where=squares > 0)
     losses = emissions * np.sqrt(held[0] + c * held[1])[:, None, None]

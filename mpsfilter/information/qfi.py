@@ -7,11 +7,12 @@ from typing import Any, Literal, overload
 import numpy as np
 
 from mpsfilter._foreign import unlabelled
-from mpsfilter._inputs import as_count, as_flag, as_reals, as_single_parameter
-from mpsfilter._types import Array, Reals
+from mpsfilter._inputs import as_count, as_flag, as_reals
+from mpsfilter._types import Array, Reals, Theta
 from mpsfilter.dynamics.model import (
     Model,
     as_model,
+    as_single_theta,
     detection_of,
     is_ideal_at,
     kraus_and_derivative,
@@ -31,19 +32,19 @@ MAX_STEPS = 10**12
 
 @overload
 def qfi(
-    model: Model, theta: float, n: float, *, output_only: bool = False, continuous: bool = False
+    model: Model, theta: Theta, n: float, *, output_only: bool = False, continuous: bool = False
 ) -> float: ...
 @overload
 def qfi(
     model: Model,
-    theta: float,
+    theta: Theta,
     n: Sequence[float] | Array,
     *,
     output_only: bool = False,
     continuous: bool = False,
 ) -> Array: ...
 def qfi(
-    model: Model, theta: float, n: Reals, *, output_only: bool = False, continuous: bool = False
+    model: Model, theta: Theta, n: Reals, *, output_only: bool = False, continuous: bool = False
 ) -> float | Array:
     """Return the quantum Fisher information about θ after n steps.
 
@@ -77,14 +78,14 @@ def qfi(
         >>> mf.qfi(model, 0.2, [1, 10], output_only=True).round(3)
         array([  4.32 , 109.732])
     """
-    theta, steps = as_single_parameter(theta), as_steps(n)
+    theta, steps = as_single_theta(model, theta), as_steps(n)
     output_only, continuous = as_flag(output_only, "output_only"), as_flag(continuous, "continuous")
     require_ideal(model, "qfi", theta)
     operators = None if continuous else kraus_and_derivative(model, theta)
     return _finite(model, theta, steps, operators, "output" if output_only else "system")
 
 
-def qfi_rate(model: Model, theta: float, *, continuous: bool = False) -> float:
+def qfi_rate(model: Model, theta: Theta, *, continuous: bool = False) -> float:
     """Return the QFI per step of a long chain: the limit of ``qfi(model, theta, n) / n``.
 
     It is ``4 Σ Tr h ρ h†``, where ρ is the stationary state and h is the part of K' that no change
@@ -105,7 +106,7 @@ def qfi_rate(model: Model, theta: float, *, continuous: bool = False) -> float:
         >>> round(mf.qfi_rate(mf.models.decay_qubit(), 0.2), 6)
         13.401482
     """
-    theta = as_single_parameter(theta)
+    theta = as_single_theta(model, theta)
     require_ideal(model, "qfi_rate", theta)
     stepped = not as_flag(continuous, "continuous")
     return _rate(model, theta, kraus_and_derivative(model, theta) if stepped else None)
@@ -113,14 +114,14 @@ def qfi_rate(model: Model, theta: float, *, continuous: bool = False) -> float:
 
 @overload
 def qfi_bound(
-    model: Model, theta: float, n: float | None = None, *, continuous: bool = False
+    model: Model, theta: Theta, n: float | None = None, *, continuous: bool = False
 ) -> float: ...
 @overload
 def qfi_bound(
-    model: Model, theta: float, n: Sequence[float] | Array, *, continuous: bool = False
+    model: Model, theta: Theta, n: Sequence[float] | Array, *, continuous: bool = False
 ) -> Array: ...
 def qfi_bound(
-    model: Model, theta: float, n: Reals | None = None, *, continuous: bool = False
+    model: Model, theta: Theta, n: Reals | None = None, *, continuous: bool = False
 ) -> float | Array:
     """Return an upper bound on the QFI of any model, imperfect ones included.
 
@@ -152,7 +153,7 @@ def qfi_bound(
         >>> round(mf.qfi_bound(lossy, 0.2), 3)
         13.401
     """
-    model, theta = as_model(model), as_single_parameter(theta)
+    model, theta = as_model(model), as_single_theta(model, theta)
     operators = None if as_flag(continuous, "continuous") else lossless_steps(model, theta)
     if n is None:
         return _rate(model, theta, operators)

@@ -9,7 +9,7 @@ import numpy as np
 from mpsfilter._types import Array, Reals
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.lindblad import Step
-from mpsfilter.dynamics.model import Model, lindblad_of, step_of
+from mpsfilter.dynamics.model import Model, lindblad_of, lossless, step_of
 from mpsfilter.dynamics.step_error import check_against_limit, distance, relative_error, report
 from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix, with_derivative
 from mpsfilter.information.continuous import DENSE_DIMENSION, moments
@@ -74,7 +74,7 @@ def noise_of(dK: Array) -> Array:
 
 
 def _error(model: Model, theta: Reals, n: int | None, classical: bool) -> float:
-    model = model.with_efficiency(1)  # loss has no error from the step
+    model = lossless(model)  # loss has no error from the step
     dt, start, L = step_of(model), density_matrix(model.initial_at(theta)), model.lindblad(theta)[1]
     exact = n is not None and len(start) <= DENSE_DIMENSION
     error, state = _after(model, theta, start, n) if n and exact else _in_the_long_run(model, theta)

@@ -7,14 +7,14 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_ket, as_outcome
-from mpsfilter._types import Array, State
+from mpsfilter._types import Array, State, Theta
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter.dynamics.model import Model, as_model, parameters_of
 from mpsfilter.kernels.batched.filters import SLOTS, readied, stepper
 from mpsfilter.kernels.batched.step import IMPOSSIBLE
 from mpsfilter.measurement.design import Design, stage_of
 from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter
-from mpsfilter.measurement.strategies import Adaptive, Leg, next_leg
+from mpsfilter.measurement.strategies import Adaptive, Leg, in_order, next_leg
 from mpsfilter.numerics.linear import outer
 from mpsfilter.records.records import Records, assemble
 from mpsfilter.records.stage import OUTCOME, Stage
@@ -100,8 +100,9 @@ class MeasurementFilter(Stepper, Summarised):
         array([-4.])
     """
 
-    def __init__(self, model: Model, theta0: float, *, absorber: bool = True) -> None:
-        strategy = Adaptive(theta0, absorber=absorber)
+    def __init__(self, model: Model, theta0: Theta, *, absorber: bool = True) -> None:
+        strategy = Adaptive(theta0, absorber=absorber)  # type: ignore[arg-type]
+        in_order(strategy, parameters_of(model))
         leg, self._model = next_leg(strategy, 0, 1), as_model(model)
         assert isinstance(leg, Leg)
         design = Design(model, leg.plan)

@@ -15,13 +15,13 @@ from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.joint import apply_joint, joint_operators
 from mpsfilter.dynamics.model import Model, detection_of
 from mpsfilter.dynamics.transfer import remove_drift
+from mpsfilter.dynamics.values import start_slopes
 from mpsfilter.information.rate import horizontal
 from mpsfilter.kernels.batched.conditions import balanced_basis
 from mpsfilter.kernels.batched.filters import AbsorbedRule, BareRule, ConstantRule, Memory, Rule
 from mpsfilter.kernels.batched.sparse import NOTHING, Product, on_first
 from mpsfilter.kernels.batched.step import absorption
 from mpsfilter.kernels.compiler.compile import given
-from mpsfilter.measurement.sensitivity import start_slopes
 from mpsfilter.numerics.linear import dagger, largest, outer
 
 

@@ -2,19 +2,25 @@
 
 import math
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.imperfections import loss_channel
-from mpsfilter.dynamics.model import Model, detection_of, detector_at, setting_at, start_varies
+from mpsfilter.dynamics.model import (
+    Model,
+    detection_of,
+    detector_at,
+    lossless,
+    parts_of,
+    start_varies,
+)
 from mpsfilter.dynamics.stationary import relaxation_time
 from mpsfilter.dynamics.transfer import remove_drift
+from mpsfilter.dynamics.values import start_slopes
 from mpsfilter.information.rate import horizontal
 from mpsfilter.information.tangent import density_matrix
-from mpsfilter.numerics.derivatives import differentiate
 from mpsfilter.numerics.linear import largest
 from mpsfilter.runtime.limits import require_memory
 
@@ -118,15 +124,6 @@ def nearby(model: Model, chain: Sensitivity) -> Sensitivity:
     return chain
 
 
-def start_slopes(model: Model, theta: Parameter) -> Array:
-    """Return the derivatives of the first density matrix, ``(p, d, d)``."""
-    d = len(model.initial_at(theta))
-    if not start_varies(model):
-        return np.zeros((np.size(theta), d, d))
-    slopes = differentiate(lambda t: density_matrix(model.initial_at(t)), theta, "initial")
-    return slopes.reshape(-1, d, d)
-
-
 def _detection(model: Model, theta: Parameter) -> tuple[Model, Array, Array, Array]:
     """Take any loss that depends on θ out of the model, and into the detector.
 
@@ -137,21 +134,18 @@ def _detection(model: Model, theta: Parameter) -> tuple[Model, Array, Array, Arr
     detector, p, settings = detector_at(model, theta), np.size(theta), detection_of(model)
     if not (settings.efficiency.varies or settings.collection.varies):
         return model, detector, np.zeros(p), np.zeros((p, *detector.shape))
-    k, efficiency = detector.shape[1], partial(_efficiency, model)
+    k, parts = detector.shape[1], parts_of(model)
     # At 0 and 1 an amplitude vanishes and its slope is infinite, but their product is neither.
-    eta, levels = efficiency(theta).clip(1e-12, 1 - 1e-12), np.arange(1, k)
-    slopes = differentiate(efficiency, theta, "the efficiency").real.reshape(p, k - 1)
-    fading = np.zeros((p, k, k, k))
+    values, levels = parts.detector_at(theta), np.arange(1, k)
+    found, kept = (
+        parts.setting_derivative(name, theta)[0] for name in ("efficiency", "collection")
+    )
+    slopes = (found * values.collection + values.efficiency * kept).reshape(p, k - 1)
+    eta, fading = values.eta.clip(1e-12, 1 - 1e-12), np.zeros((p, k, k, k))
     fading[:, 0, levels, levels] = slopes / (2 * np.sqrt(eta))
     fading[:, levels, 0, levels] = -slopes / (2 * np.sqrt(1 - eta))
     steepest = np.abs(slopes).max(axis=1, initial=0.0)
-    return model.with_efficiency(1), loss_channel(eta, k, every=True), steepest, fading
-
-
-def _efficiency(model: Model, theta: Parameter) -> Array:
-    """Return the product of the two efficiencies, which is all that counts without an absorber."""
-    detector, collection = (setting_at(model, each, theta) for each in detection_of(model)[:2])
-    return detector * collection
+    return lossless(model), loss_channel(eta, k, every=True), steepest, fading
 
 
 def _gram(h: Array, rho: Array) -> Array:

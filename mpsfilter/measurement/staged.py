@@ -1,13 +1,14 @@
 """Strategies that choose their later stages from the estimate so far."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Self, cast
 
 import numpy as np
 
 from mpsfilter._inputs import as_count, as_flag, as_real
-from mpsfilter._types import Box, Intervals
+from mpsfilter._types import BoxLike, Intervals
+from mpsfilter.dynamics.parameters import Parameters
 from mpsfilter.measurement.strategies import (
     ENDLESS,
     Leg,
@@ -16,20 +17,23 @@ from mpsfilter.measurement.strategies import (
     RoughEstimates,
     Strategy,
     as_strategy,
+    changed,
+    in_order,
     next_leg,
     require_suited,
     set_fields,
 )
-from mpsfilter.numerics.box import as_limits
+from mpsfilter.numerics.box import as_box
 
 Then = Callable[[RoughEstimate], Strategy] | Callable[[RoughEstimates], Strategy]
 
 
 class _Staged(Strategy):
     first: Strategy
-    bounds: Box
+    bounds: BoxLike
     then: Then | None
     absorber: bool
+    _parameters: Parameters | None = None  # of the model, once that is known
 
     def _check(self) -> None:
         if as_strategy(self.first, "first").measure_system:
@@ -41,15 +45,24 @@ class _Staged(Strategy):
                 f"lambda theta: mf.Adaptive(theta), got {self.then!r}"
             )
         absorber = as_flag(self.absorber, "absorber")
-        set_fields(self, bounds=as_intervals(self.bounds), absorber=absorber)
+        names = tuple(self.bounds) if isinstance(self.bounds, Mapping) else ()
+        set_fields(self, bounds=as_box(self.bounds).intervals, absorber=absorber, _names=names)
         require_suited(self.first, self._shape, "first", "bounds")
+
+    def _in_order(self, parameters: Parameters) -> Self:
+        bounds, first = self.bounds, in_order(self.first, parameters)
+        if self._names:
+            named = zip(self._names, as_box(bounds).ends, strict=True)
+            bounds = parameters.box(dict(named)).intervals
+        return changed(self, first=first, bounds=bounds, _names=(), _parameters=parameters)
 
     @property
     def _shape(self) -> tuple[int, ...]:
-        return np.shape(as_intervals(self.bounds))[:-1]
+        return np.shape(cast(Intervals, self.bounds))[:-1]
 
     def _retuning(self, steps: int) -> Retuning:
-        return Retuning(steps, as_intervals(self.bounds), self.then, self.absorber)
+        bounds = cast(Intervals, self.bounds)
+        return Retuning(steps, bounds, self.then, self.absorber, self._parameters)
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,7 +93,7 @@ class TwoStage(_Staged):
 
     first: Strategy
     fraction: float
-    bounds: Box
+    bounds: BoxLike
     then: Then | None = None
     _: KW_ONLY
     absorber: bool = True
@@ -125,7 +138,7 @@ class MultiStage(_Staged):
     """
 
     first: Strategy
-    bounds: Box
+    bounds: BoxLike
     then: Then | None = None
     _: KW_ONLY
     absorber: bool = True
@@ -139,13 +152,6 @@ class MultiStage(_Staged):
         if done < self.first_steps:
             return self.first._next(done, min(self.first_steps, n))
         return self._retuning(min(done + self.first_steps, n - done))
-
-
-def as_intervals(bounds: Any) -> Intervals:
-    """Return an interval, or one for each parameter, as plain tuples."""
-    box = as_limits(bounds)
-    pairs = tuple(zip(box.low.tolist(), box.high.tolist(), strict=True))
-    return pairs[0] if box.single else pairs
 
 
 def retuning_of(strategy: Strategy) -> Retuning | None:

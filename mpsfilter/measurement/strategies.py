@@ -1,8 +1,9 @@
 """Strategies: small immutable descriptions of how to measure a stream of units."""
 
+import copy
 import math
 import sys
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Self
 
@@ -10,7 +11,8 @@ import numpy as np
 
 from mpsfilter._display import show
 from mpsfilter._inputs import as_bases, as_count, as_flag, as_parameter, as_reals, frozen
-from mpsfilter._types import Array, Basis, Intervals, Numbers, Parameter, Reals
+from mpsfilter._types import Array, Basis, Intervals, Numbers, Parameter, Theta
+from mpsfilter.dynamics.parameters import Parameters
 from mpsfilter.measurement.cost import as_weights
 from mpsfilter.measurement.design import Plan
 from mpsfilter.measurement.lookahead import LookaheadFilter
@@ -41,6 +43,7 @@ class Retuning(NamedTuple):
     bounds: Intervals
     then: "Callable[[Any], Strategy] | None"
     absorber: bool
+    parameters: Parameters | None  # of the model, once that is known
 
     def chosen(self, theta: Parameter, stderr: Parameter) -> "Strategy":
         """Return the strategy for these steps."""
@@ -58,7 +61,8 @@ class Retuning(NamedTuple):
                 f"then failed at the estimate {show(theta) if np.ndim(theta) else f'{theta:g}'}: "
                 f"{type(error).__name__}: {error}"
             ) from error
-        leg = as_strategy(strategy, "the result of then")._next(0, self.steps)
+        strategy = in_order(strategy, self.parameters or Parameters(), "the result of then")
+        leg = strategy._next(0, self.steps)
         require_suited(strategy, np.shape(theta), "the result of then", "bounds")
         if not self.absorber and isinstance(leg, Leg) and leg.plan.absorber_at is not None:
             raise ValueError(f"then gave {strategy!r}, which has an absorber, but absorber=False")
@@ -98,6 +102,13 @@ class Strategy:
     """The common type of all strategies."""
 
     measure_system: bool = False
+    _names: tuple[str, ...] = ()  # of the parameters, if a dictionary gave them
+
+    def _in_order(self, parameters: Parameters) -> Self:
+        """Return the same strategy, with its parameters in the order of a model's."""
+        if self._names:
+            parameters.order(self._names, "the strategy")
+        return self
 
     def _next(self, done: int, n: int) -> Leg | Retuning:
         """Return what follows the first ``done`` of n steps."""
@@ -109,9 +120,28 @@ class Strategy:
         return None
 
     def __repr__(self) -> str:
-        given = {name: x for name, x in vars(self).items() if name != "then" or x is not None}
+        given = {name: x for name, x in fields_of(self).items() if name != "then" or x is not None}
         texts = (f"{name}={getattr(x, '__name__', None) or repr(x)}" for name, x in given.items())
         return f"{type(self).__name__}({', '.join(texts)})"
+
+
+def fields_of(strategy: Strategy) -> dict[str, Any]:
+    """Return the public attributes of a strategy."""
+    return {name: value for name, value in vars(strategy).items() if name[0] != "_"}
+
+
+def changed(strategy: Any, **fields: Any) -> Any:
+    """Return a copy of a strategy with other fields."""
+    set_fields(other := copy.copy(strategy), **fields)
+    return other
+
+
+def _unnamed(strategy: Strategy, theta: Any) -> Any:
+    """Return the numbers of a θ that may be a dictionary. The strategy keeps their names."""
+    if not isinstance(theta, Mapping):
+        return theta
+    set_fields(strategy, _names=tuple(theta))
+    return [*theta.values()] if len(theta) != 1 else next(iter(theta.values()))
 
 
 def set_fields(strategy: Strategy, **fields: Any) -> None:
@@ -142,11 +172,11 @@ class Fixed(Strategy):
     basis: Array
     absorber_at: float | None
 
-    def __init__(self, basis: Basis, *, absorber_at: float | None = None) -> None:
+    def __init__(self, basis: Basis, *, absorber_at: Theta | None = None) -> None:
         basis = as_bases(basis)
         if basis.ndim != 2:
             raise ValueError(f"basis must be one (k, k) matrix, got shape {basis.shape}")
-        at = None if absorber_at is None else _as_tuning(absorber_at, "absorber_at")
+        at = None if absorber_at is None else _as_tuning(_unnamed(self, absorber_at), "absorber_at")
         set_fields(self, basis=frozen(basis), absorber_at=at)
 
     def _next(self, done: int, n: int) -> Leg:
@@ -204,7 +234,7 @@ class Adaptive(Strategy):
     def __post_init__(self) -> None:
         set_fields(
             self,
-            theta0=_as_tuning(self.theta0, "theta0"),
+            theta0=_as_tuning(_unnamed(self, self.theta0), "theta0"),
             absorber=as_flag(self.absorber, "absorber"),
             measure_system=as_flag(self.measure_system, "measure_system"),
             restart=None if self.restart is None else as_count(self.restart, "restart"),
@@ -234,11 +264,11 @@ class Lookahead(Strategy):
     For an emitter, the bases that it chooses are mostly those of `bases.local_oscillator`.
 
     Args:
-        theta0: The value to tune to, a number or a vector. The true θ may differ.
+        theta0: The value to tune to, a number, a vector or a dictionary. The true θ may differ.
         among: The bases that the apparatus can set. By default, any.
         weights: For a vector θ₀, the G of the cost Tr(G · covariance) that the filter keeps low:
-            a matrix, or its diagonal. A parameter of weight 0 is unknown, but of no interest. By
-            default G is the QFI rate with nothing lost, so the parameters' units do not matter.
+            a matrix or its diagonal, in the form of θ₀. A parameter of weight 0 is unknown, but of
+            no interest. By default G is the QFI rate with nothing lost, so units do not matter.
 
     See also:
         `qfi_bracket` gives the most that any measurement can get, and `mf.plot.settings` draws
@@ -260,18 +290,27 @@ class Lookahead(Strategy):
 
     def __init__(
         self,
-        theta0: Reals,
+        theta0: Theta,
         *,
         among: Sequence[Basis] | Array | None = None,
-        weights: Numbers | None = None,
+        weights: Numbers | Mapping[str, float] | None = None,
     ) -> None:
-        theta0 = as_parameter(theta0, "theta0")
+        theta0 = as_parameter(_unnamed(self, theta0), "theta0")
+        weights = Parameters(self._names).weights(weights)
         set_fields(
             self,
             theta0=theta0 if isinstance(theta0, float) else frozen(theta0),
             among=None if among is None else _as_among(among),
             weights=None if weights is None else frozen(as_weights(weights, np.size(theta0))),
         )
+
+    def _in_order(self, parameters: Parameters) -> Self:
+        if len(self._names) < 2:
+            return super()._in_order(parameters)
+        order = parameters.order(self._names, "theta0")
+        theta0 = frozen(np.asarray(self.theta0)[order])
+        weights = None if self.weights is None else frozen(self.weights[np.ix_(order, order)])
+        return changed(self, theta0=theta0, weights=weights, _names=parameters.names)
 
     @property
     def _plan(self) -> Plan:
@@ -288,7 +327,10 @@ class Lookahead(Strategy):
         return np.shape(self.theta0)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Lookahead) and self._plan == other._plan
+        return isinstance(other, Lookahead) and (self._plan, self._names) == (
+            other._plan,
+            other._names,
+        )
 
     def __hash__(self) -> int:
         return hash(self._plan)
@@ -313,6 +355,11 @@ def as_strategy(value: Any, name: str = "strategy") -> Strategy:
             f"got {type(value).__name__}"
         )
     return value
+
+
+def in_order(value: Any, parameters: Parameters, name: str = "strategy") -> Strategy:
+    """Return a strategy whose θ₀ and bounds are in the order of a model's parameters."""
+    return as_strategy(value, name)._in_order(parameters)
 
 
 def require_suited(strategy: Strategy, shape: tuple[int, ...], name: str, other: str) -> None:

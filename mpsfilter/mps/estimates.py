@@ -14,11 +14,20 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.mps.probabilities import StateLikelihoods
+from mpsfilter.inference.objective import Share
+from mpsfilter.mps.expansion import (
+    EXACT,
+    MIN_DEGREE,
+    PATIENT,
+    Series,
+    series_peaks,
+    stalled,
+    warn_of,
+)
 from mpsfilter.mps.ruler import state_ruler
-from mpsfilter.mps.series import EXACT, MIN_DEGREE, PATIENT, Series, series_peaks, stalled, warn_of
 from mpsfilter.mps.windows import Windows, contenders, swiftest
-from mpsfilter.numerics.search import PEAK, RIVAL, Ruler
+from mpsfilter.numerics.ruler import Ruler
+from mpsfilter.numerics.search import PEAK, RIVAL
 
 Interval = tuple[float, float]
 
@@ -58,15 +67,15 @@ class StateEstimator:
         """About how many values a record needs."""
         return max([self._first_look, *self._resolutions.values()]).degree
 
-    def __call__(self, exact: StateLikelihoods, first: int = 0) -> Array:
+    def __call__(self, exact: Share, first: int = 0) -> Array:
         """Return the `PEAK` of each record. Errors number them from ``first``."""
-        whole = Series.of(exact, self._bounds, np.arange(len(exact)), self._first_look.degree)
+        whole = Series.of(exact, self._bounds, np.arange(len(exact.rows)), self._first_look.degree)
         if not self._tuned:
             whole = self._survey(whole)
         if (ruler := self._ruler) is None:
             self._tuned = True
             return series_peaks(whole, self._first_look.noise, self._theta0, first)
-        peaks = self._in_windows(whole, ruler, np.ones(len(exact)), first)
+        peaks = self._in_windows(whole, ruler, np.ones(len(exact.rows)), first)
         self._tuned = True
         # The QFI is a mean over records, so a rare one may be sharper.
         sharpness = peaks["observed_information"] / ruler.information(peaks["theta"])
@@ -76,9 +85,9 @@ class StateEstimator:
 
     def _survey(self, whole: Series) -> Series:
         """Add nodes in all of the bounds, until the pilot is resolved or proves to need windows."""
-        whole, look = _resolved(whole, 0.0, until=lambda x: x.degree >= PATIENT or _is_steep(x))
+        whole, look = first_look(whole)
         if look is None:
-            ruler = state_ruler(whole.exact.states, self._bounds, self._theta0)
+            ruler = state_ruler(whole.exact.source.at, self._bounds, self._theta0)
             if _is_steep(whole) or swiftest(ruler, np.array([self._bounds])) > ruler.lengths[-1]:
                 self._ruler = ruler
             else:
@@ -99,9 +108,7 @@ class StateEstimator:
             found[own] = series_peaks(series, noise, self._theta0, first)
         return _highest(found, np.unique(rows, return_inverse=True)[1])
 
-    def _expanded(
-        self, exact: StateLikelihoods, window: Interval, rows: Array
-    ) -> tuple[Series, float]:
+    def _expanded(self, exact: Share, window: Interval, rows: Array) -> tuple[Series, float]:
         """Expand some records as far as the pilot needs. Also return the noise."""
         degrees, noises = zip(*self._resolutions.values() or [(0, 0.0)], strict=True)
         if self._tuned or rows[0] >= PILOT:
@@ -112,6 +119,11 @@ class StateEstimator:
         assert resolution is not None
         self._resolutions[window] = resolution
         return series, resolution.noise
+
+
+def first_look(whole: Series) -> tuple[Series, _Resolution | None]:
+    """Add nodes until the pilot is resolved, unless the bounds prove wide or the nodes many."""
+    return _resolved(whole, 0.0, until=lambda x: x.degree >= PATIENT or _is_steep(x))
 
 
 def _resolved(

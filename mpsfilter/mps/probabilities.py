@@ -1,6 +1,6 @@
 """The probability of a record under a family of matrix product states."""
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import pairwise
 from typing import Any
 
@@ -12,8 +12,7 @@ from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.mps.chain import Chain, require_same_sites, times
 from mpsfilter.mps.packed import canonical, end_to_end, read_only, scratch_for
 from mpsfilter.mps.tangent import MPSFamily, as_chain, deferring_derivatives
-from mpsfilter.runtime.limits import require_memory
-from mpsfilter.runtime.parallel import SHARED, run
+from mpsfilter.runtime.parallel import SHARED
 from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 
 #: Up to this many states, or bytes of them, share one reading of the records.
@@ -33,6 +32,10 @@ class States:
 
     def __reduce__(self) -> tuple[Any, ...]:
         return States, (self._family, self._dims, self._room)
+
+    def keeping(self, room: float) -> "States":
+        """Return these, or new ones that keep at least so many bytes."""
+        return self if self._room >= room else States(self._family, self._dims, room)
 
     def chain(self, theta: float) -> Chain:
         """Return the state as the family gives it."""
@@ -92,7 +95,7 @@ def log_probabilities(states: Iterable[Packed], vectors: Array, rows: Array) -> 
         parts.append(np.empty((len(rows), len(batch))))
         contract(joined, given(vectors), rows, parts[-1], stop_flag(), scratch)
         raise_if_stopped()
-    return np.hstack(parts)
+    return np.hstack([np.empty((len(rows), 0)), *parts])
 
 
 def _batches(states: Iterable[Packed]) -> Iterator[list[Packed]]:
@@ -100,7 +103,7 @@ def _batches(states: Iterable[Packed]) -> Iterator[list[Packed]]:
     for state in states:
         raise_if_stopped()
         batch.append(state)
-        if sum(each.entries.nbytes for each in batch) > _BYTES:
+        if len(batch) == _STATES or sum(each.entries.nbytes for each in batch) > _BYTES:
             yield batch
             batch = []
     if batch:
@@ -115,40 +118,3 @@ def site_logs(state: Chain, vectors: Sequence[Array]) -> Iterator[Array]:
         norms = np.linalg.norm(left, axis=1)
         left /= np.where(norms > 0, norms, 1)[:, None]
         yield 2 * np.log(norms, out=np.full(len(left), -np.inf), where=norms > 0)
-
-
-class StateLikelihoods:
-    """The log-likelihoods of records whose vectors lie `side_by_side`. Threads share out the θ."""
-
-    def __init__(self, states: Callable[[float], Packed], vectors: Array, threads: int) -> None:
-        self.states, self._vectors, self.threads = states, vectors, threads
-
-    def __len__(self) -> int:
-        return len(self._vectors)
-
-    def at(self, thetas: Array, rows: Array | None = None) -> Array:
-        """Return those of all records or of some, ``(records, len(thetas))``."""
-        rows = np.arange(len(self)) if rows is None else rows
-        request = f"the likelihood of {len(rows):,} records at {len(thetas):,} values of theta"
-        require_memory(8.0 * len(rows) * len(thetas), request)
-        values = np.empty((len(rows), len(thetas)))
-
-        def task(some: range) -> Array:
-            return log_probabilities(map(self.states, thetas[some].tolist()), self._vectors, rows)
-
-        size, columns = min(len(thetas) // self.threads + 1, _STATES), range(len(thetas))
-        for some, part in run(task, (columns[j : j + size] for j in columns[::size]), self.threads):
-            values[:, some] = part
-        return values
-
-    def paired(self, rows: Array, thetas: Array) -> Array:
-        """Return that of record ``rows[i]`` at ``thetas[i]``."""
-        distinct, values = np.unique(thetas).tolist(), np.empty(len(rows))
-
-        def task(one: range) -> None:
-            own, state = thetas == distinct[one.start], self.states(distinct[one.start])
-            values[own] = log_probabilities([state], self._vectors, rows[own])[:, 0]
-
-        for _ in run(task, (range(j, j + 1) for j in range(len(distinct))), self.threads):
-            pass
-        return values

@@ -7,10 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from mpsfilter.inference.resolution import unresolved
 from mpsfilter.kernels.batched.sites import Packed
 from mpsfilter.numerics.chebyshev import place
-from mpsfilter.numerics.search import Ruler
+from mpsfilter.numerics.ruler import Ruler, measured
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.stopping import raise_if_stopped
 
@@ -20,15 +19,10 @@ _KNOTS, _MORE = 12, 100
 
 @serial_blas()
 def state_ruler(states: Callable[[float], Packed], bounds: tuple[float, float], at: float) -> Ruler:
-    """Return the ruler of a family, with a knot ``at`` one θ of interest.
-
-    The states at neighbouring knots are compared too. If they are farther apart than the QFI at
-    either allows, something lies between them, and the cell is halved.
-    """
+    """Return the ruler of one record, with a knot ``at`` one θ of interest."""
     (low, high), near = bounds, lru_cache(2 * _KNOTS)(states)
     chord = cache(lambda a, b: _distance2(near(a), near(b)) / (b - a) ** 2)
 
-    @cache
     def qfi(theta: float) -> float:
         step = math.copysign(1e-3 * (high - low), (low + high) / 2 - theta)
         for shorter in (step / 16**j for j in range(4)):
@@ -36,16 +30,13 @@ def state_ruler(states: Callable[[float], Packed], bounds: tuple[float, float], 
                 break
         return max(square / shorter**2, (high - low) ** -2)
 
-    knots = np.union1d(place(np.linspace(-1, 1, _KNOTS), low, high), at)
-    while True:
-        F, widths = np.array([*map(qfi, knots.tolist())]), np.diff(knots)
-        ends = np.maximum(F[:-1], F[1:])
-        across = np.array([chord(*cell) for cell in pairwise(knots.tolist())])
-        hiding = ((across - 2 * ends) * widths**2 > 1) & (widths > 1e-4 * (high - low))
-        cells = np.union1d(unresolved(knots, F, 1e-4 * (high - low)), np.flatnonzero(hiding))
-        if not len(cells) or len(knots) > _KNOTS + _MORE:
-            return Ruler(knots, np.append(0, np.cumsum(widths * np.sqrt(np.maximum(ends, across)))))
-        knots = np.union1d(knots, place(0.0, knots[cells], knots[cells + 1]))
+    return measured(
+        lambda thetas: np.array([*map(qfi, thetas.tolist())]),
+        np.union1d(place(np.linspace(-1, 1, _KNOTS), low, high), at),
+        1e-4,
+        _MORE,
+        lambda knots: np.array([chord(*cell) for cell in pairwise(knots.tolist())]),
+    )
 
 
 def _distance2(bra: Packed, ket: Packed) -> float:

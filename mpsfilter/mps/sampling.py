@@ -67,6 +67,9 @@ class StateSampler:
 
         for _ in run(fill, self.chunks([range(count)], threads), threads):
             pass
-        return MPSRecords(
-            outcomes, tuple(np.split(frozen(vectors), self.dims.cumsum()[:-1], axis=1)), seed
-        )
+        return self.records(outcomes, vectors, seed)
+
+    def records(self, outcomes: Array, vectors: Array, seed: int | None = None) -> MPSRecords:
+        """Return what was drawn as records, without a copy."""
+        sites = np.split(frozen(vectors), self.dims.cumsum()[:-1], axis=1)
+        return MPSRecords(outcomes, tuple(sites), seed)

@@ -1,59 +1,143 @@
-"""The records of an `MPSExperiment`, as a source for `Likelihood`."""
+"""The records of an `MPSExperiment`, as a source."""
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from copy import copy
+from typing import NamedTuple, Self
 
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.filtering.source import Evidence, Source
-from mpsfilter.mps.chain import Chain
+from mpsfilter.dynamics.domain import DomainError
+from mpsfilter.filtering.source import Evidence, Kept, Section, Source, by_theta, outside
+from mpsfilter.inference.objective import Share
+from mpsfilter.kernels.batched.sites import Packed
+from mpsfilter.mps.estimates import StateEstimator, first_look
+from mpsfilter.mps.expansion import MIN_DEGREE, Series
 from mpsfilter.mps.frame import normalised
 from mpsfilter.mps.probabilities import States, log_probabilities, name_at, side_by_side, site_logs
 from mpsfilter.mps.records import MPSRecords
+from mpsfilter.mps.ruler import state_ruler
 from mpsfilter.mps.tangent import TangentMPS
 from mpsfilter.mps.zzj import Conditional
+from mpsfilter.numerics.box import Box, reach
 from mpsfilter.numerics.linear import expectations
+from mpsfilter.numerics.ruler import Ruler
 from mpsfilter.runtime.parallel import SHARED
+
+#: A search keeps at least so many bytes of states.
+_ROOM = 2e7
+
+
+class Tuned(NamedTuple):
+    """A family of states, and the measurement that is optimal for one of them."""
+
+    states: States
+    tangent: Callable[[float], TangentMPS]  # gives a state with its derivative
+    theta0: float
+    design: TangentMPS  # the state there
 
 
 class StateSource(Source):
-    """Each run measures the first sites of a state Ψ(θ).
+    """Each run measures the first sites of a state Ψ(θ). The ``vectors`` lie `side_by_side`."""
 
-    Args:
-        states: Gives the state.
-        tangent: Gives the state with its derivative.
-        design: The state whose `ZZJ` measurement the records are likely to be of.
-        records: The records.
-    """
+    unit, divisible = "sites", False
+    _series: tuple[Series, float] | None = None  # with its noise: it stands in for the family
 
-    unit = "sites"
-
-    def __init__(
-        self,
-        states: States,
-        tangent: Callable[[float], TangentMPS],
-        design: TangentMPS,
-        records: MPSRecords,
-    ) -> None:
-        self._states, self._tangent, self._design, self._records = states, tangent, design, records
-        self._vectors = side_by_side(records.vectors)
+    def __init__(self, tuned: Tuned, records: MPSRecords, vectors: Array | None = None) -> None:
+        self._states, self._tangent, self._theta0, self._design = tuned
+        self._records = records
+        self._vectors = side_by_side(records.vectors) if vectors is None else vectors
         self.sizes = np.full(len(records), len(records.dims))
-        # The family may run DMRG, so it is taken to be slow.
-        self.overhead, self.pace = 0.01 + 1e-4 * len(design), 2e-7
+
+    @property
+    def costs(self) -> tuple[float, float]:
+        """The family may run DMRG, so it is taken to be slow."""
+        if self._series is None:
+            return 0.01 + 1e-4 * len(self._design), 2e-7
+        return 1e-4, 4e-9 * self._series[0].degree / self.sizes[0]
+
+    def at(self, theta: Parameter) -> Packed:
+        """The family works at θ₀, so an error elsewhere is put down to θ."""
+        try:
+            return self._states(_single(theta))
+        except (ValueError, ArithmeticError) as error:
+            raise DomainError(str(error)) from error
 
     def values(self, thetas: Sequence[Parameter], rows: Array) -> Array:
-        values = np.full((len(thetas), len(rows)), -np.inf)
-        for theta, row in zip(thetas, values, strict=True):
-            if (state := self.inside(lambda x: self._states(_single(x)), theta)) is not None:
-                row[:] = log_probabilities([state], self._vectors, rows)[:, 0]
+        if self._series is not None:
+            series, noise = self._series
+            logs = series.logs(
+                noise, np.tile(rows, len(thetas)), np.array(thetas).repeat(len(rows))
+            )
+            return logs.reshape(len(thetas), len(rows))
+        values, inside = np.full((len(thetas), len(rows)), -np.inf), []
+
+        def states() -> Iterator[Packed]:
+            for j, theta in enumerate(thetas):
+                if (state := self.inside(theta)) is not None:
+                    inside.append(j)
+                    yield state
+
+        found = log_probabilities(states(), self._vectors, rows)
+        values[inside] = found.T
         return values
 
-    def _normalised(self, theta: float) -> Chain:
-        return normalised(self._states.chain(theta), name_at(theta))
+    def pairs(self, rows: Array, thetas: Array) -> Array:
+        values = np.empty(len(rows))
+        for theta, own in zip(*by_theta(thetas), strict=True):
+            values[own] = self.values([theta], rows[own])[0]
+        return values
+
+    def _searching(self) -> Self:
+        other = copy(self)
+        other._states, other.failure = self._states.keeping(_ROOM), None
+        return other
+
+    def _reach(self, line: Box) -> tuple[float, float]:
+        _single(line.theta(line.low))
+        if (bounds := reach(line, lambda theta: self.inside(theta) is not None)) is None:
+            raise outside(line, self.failure) from self.failure
+        self.failure = None
+        return bounds
+
+    def peaks(self, line: Box, kept: Kept, threads: int, first: int) -> Array:
+        source = self._searching()
+        if line.intervals not in kept:
+            kept[line.intervals] = StateEstimator(source._reach(line), self._theta0)
+        return kept[line.intervals](Share(source, np.arange(len(self)), threads), first)
+
+    def section(self, line: Box, kept: Kept) -> Section:
+        """The series of `peaks` stand in for the family, if a few nodes resolve them."""
+        exact, rows = self._searching(), np.arange(len(self))
+        bounds, quick = exact._reach(line), copy(exact)
+        centre = float(np.clip(self._theta0, *bounds))
+
+        def ruler(rows: Array) -> Ruler:
+            one = Ruler.of(np.array(bounds), np.array([self._design.qfi() + np.ptp(bounds) ** -2]))
+            with suppress(DomainError):
+                one = state_ruler(exact.at, bounds, centre)
+            return Ruler(one.knots, one.lengths * np.sqrt(len(rows)))
+
+        def doubts(peaks: Array) -> Iterator[tuple[Array, Section]]:
+            thetas = np.append(peaks["theta"], series.beside(peaks["theta"])).tolist()
+            near = (values := exact.values(thetas, rows)) > values[0] - 10
+            misses = np.where(near, quick.values(thetas, rows) - np.nan_to_num(values), 0).sum(1)
+            if not np.abs(misses).max() < 1e-4 + 30 * noise * np.sqrt(len(rows)):
+                yield np.arange(len(peaks)), direct
+
+        direct = Section(exact, ruler, lambda _: ())
+        with suppress(DomainError):
+            series, look = first_look(Series.of(Share(exact, rows), bounds, rows, MIN_DEGREE))
+            if look and series.agrees(rows, np.full(len(rows), centre), noise := look.noise).all():
+                quick._series, degrees = (series, noise), series.degrees(rows)
+                return Section(quick, lambda x: series.ruler(np.hypot.reduce(degrees[x])), doubts)
+        return direct
 
     def _logs(self, theta: Parameter) -> Array:
-        state = self.inside(lambda x: self._normalised(_single(x)), theta)
-        if state is None:
+        try:
+            state = normalised(self._states.chain(_single(theta)), name_at(float(theta)))
+        except (ValueError, ArithmeticError):
             return np.full((len(self), self.sizes[0]), -np.inf)
         return np.array([*site_logs(state, self._records.vectors)]).T
 
@@ -61,7 +145,9 @@ class StateSource(Source):
         places = self.times(marks).astype(int)
         return np.array([np.append(0, self._logs(x).cumsum())[places] for x in thetas])
 
-    def slopes(self, theta: Parameter, rows: Array, steps: Array | None = None) -> Array:
+    def slopes(
+        self, theta: Parameter, rows: Array, axes: Array, steps: Array | None = None
+    ) -> Array:
         sums = np.zeros((len(rows), 2))
         sums[:, 0] = self.values([theta], rows)[0]
         if np.isfinite(sums).all():
@@ -80,7 +166,7 @@ class StateSource(Source):
             site = site.given(vectors[j - 1][rows]) if j else site
             yield site, measured[rows]
 
-    def evidence(self, theta: Parameter) -> Evidence:
+    def evidence(self, theta: Parameter, axes: Array) -> Evidence:
         """The faults are a θ that changes along the chain, and outcomes that are partly noise."""
         rows, count = np.arange(len(self)), self.sizes[0]
         score, (seen, expected), least = np.zeros(4), np.zeros((2, 4, 4)), 1.0

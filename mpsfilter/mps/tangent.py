@@ -12,8 +12,8 @@ from typing_extensions import TypeAliasType
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_count, as_positive, as_real
-from mpsfilter._types import Numbers, Operators
-from mpsfilter.dynamics.model import Model
+from mpsfilter._types import Numbers, Operators, Theta
+from mpsfilter.dynamics.model import Model, as_single_theta
 from mpsfilter.mps.bracket.budget import MAX_BOND, SECONDS, as_goal
 from mpsfilter.mps.bracket.result import QFIBracket
 from mpsfilter.mps.bracket.sites import bracket_of_sites
@@ -136,7 +136,7 @@ class TangentMPS(Summarised):
         return cls._of(psi, product_rule(psi.tensors, slopes.tensors))
 
     @classmethod
-    def from_models(cls, models: Sequence[Model], theta: float) -> Self:
+    def from_models(cls, models: Sequence[Model], theta: Theta) -> Self:
         """Build the system–output state of a chain whose dynamics changes from step to step.
 
         Args:
@@ -156,8 +156,7 @@ class TangentMPS(Summarised):
             raise TypeError(
                 f"models must be a list with one Model for each step, got {type(models).__name__}"
             )
-        models, theta = list(models), as_real(theta, "theta")
-        if not models:
+        if not (models := list(models)):
             raise ValueError("models must hold at least one Model")
         for j, model in enumerate(models):
             require_pure(model, f"models[{j}]", starts=j == 0)
@@ -166,7 +165,7 @@ class TangentMPS(Summarised):
                     f"models must share one system, but models[0] has dimension "
                     f"{models[0].dims[0]} and models[{j}] has dimension {model.dims[0]}"
                 )
-        return cls._of(*_output(models, theta))
+        return cls._of(*_output(models, as_single_theta(models[0], theta)))
 
     @classmethod
     def from_function(
@@ -297,7 +296,7 @@ def sweep_of(state: TangentMPS) -> Sweep:
     return state._sweep
 
 
-def output_mps(model: Model, theta: float, n: int) -> TangentMPS:
+def output_mps(model: Model, theta: Theta, n: int) -> TangentMPS:
     """Return the state of output and system after n steps, with its derivative.
 
     It is ``Σ |i_1 … i_n⟩ ⊗ K_{i_n} … K_{i_1} |initial⟩``: n + 1 sites, the system last.
@@ -319,7 +318,7 @@ def output_mps(model: Model, theta: float, n: int) -> TangentMPS:
     require_pure(model, "model", starts=True)
     n = as_count(n, "n")
     require_room(n, *model.dims)
-    return TangentMPS._of(*_output([model] * n, as_real(theta, "theta")))
+    return TangentMPS._of(*_output([model] * n, as_single_theta(model, theta)))
 
 
 def _output(models: list[Model], theta: float) -> tuple[Chain, Callable[[], tuple[Chain, Chain]]]:

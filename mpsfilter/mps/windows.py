@@ -1,8 +1,7 @@
 """Narrow wide bounds down to windows around the peaks of each record.
 
-As in `numerics.search`, a cell that is h σ wide hides nothing that rises more than about h² above
-its ends. Cells are halved, or dropped if they cannot hold a rival. All records halve the same
-cells, and what is left is widened to windows from one list, so they share the family's states.
+The search halves the cells that may hold a rival. All records halve the same cells, and what is
+left is widened to windows from one list, so they share the family's states.
 """
 
 from typing import NamedTuple, Self
@@ -10,11 +9,12 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.mps.series import Series
-from mpsfilter.numerics.search import RIVAL, Ruler
+from mpsfilter.mps.expansion import Series, exactly, paired
+from mpsfilter.numerics.ruler import Ruler
+from mpsfilter.numerics.search import RIVAL, Points, refine
 
-#: Cells that may come this close to the best are halved down to σ. Those within that are kept.
-_MARGIN, _KEPT = 8.0, 2 * RIVAL
+#: Cells that may come this close to the best are kept.
+_KEPT = 2 * RIVAL
 #: A record with this many cells has peaks everywhere, and nothing is gained by going on.
 _MOST = 1024
 #: A series that passes this many σ in a radian needs over a thousand nodes.
@@ -45,30 +45,31 @@ def contenders(whole: Series, theta0: float, ruler: Ruler, sharpness: Array) -> 
     """
     exact, some = whole.exact, np.flatnonzero(sharpness)
     thetas, order = np.unique(np.append(whole.nodes, theta0), return_index=True)
-    values = np.hstack([whole.values[some], exact.at(np.array([theta0]), some)])[:, order]
-    rows, best = np.repeat(some, len(thetas) - 1), np.full(len(exact), -np.inf)
-    ends, heights = np.tile(_pairs(thetas), (len(some), 1)), _pairs(values).reshape(-1, 2)
-    while True:
-        np.maximum.at(best, rows, heights.max(axis=1))
-        hidden = sharpness[rows] * np.diff(ruler(ends))[:, 0] ** 2
-        near = heights.max(axis=1) + hidden >= best[rows] - _MARGIN
-        rows, ends, heights, hidden = rows[near], ends[near], heights[near], hidden[near]
-        middles, settled = ends.mean(axis=1), heights.min(axis=1) >= best[rows] - _KEPT
-        wide = (hidden > np.where(settled, 16, 1)) & (ends[:, 0] < middles) & (middles < ends[:, 1])
-        if not len(cut := np.flatnonzero(wide & (np.bincount(rows)[rows] < _MOST))):
-            kept = heights.max(axis=1) + hidden >= best[rows] - _KEPT
-            return Stretches(rows[kept], ends[kept]).joined(ends[kept])
-        found = exact.paired(rows[cut], middles[cut])
-        rows = np.insert(rows, cut, rows[cut])
-        ends, heights = _halved(ends, cut, middles[cut]), _halved(heights, cut, found)
+    values = np.hstack([whole.values[some], exactly(exact, np.array([theta0]), some)])[:, order]
+    first = Points(
+        np.repeat(range(len(some)), len(thetas)), np.tile(thetas, len(some)), values.ravel()
+    )
+
+    def kept(points: Points, rises: Array, end: np.ufunc) -> Array:
+        best = points.reduce(np.maximum)[points.rows[1:]]
+        return (end.reduce(_pairs(points.values), 1) + rises >= best - _KEPT) & (
+            np.diff(points.rows) == 0
+        )
+
+    def enough(points: Points, hidden: Array) -> Array:
+        counts = np.bincount(points.rows[1:], kept(points, hidden, np.maximum))[points.rows[1:]]
+        return (hidden <= np.where(kept(points, 0 * hidden, np.minimum), 16, 1)) | (counts >= _MOST)
+
+    points, hidden = refine(
+        lambda rows, at: paired(exact, some[rows], at), first, ruler, sharpness[some], 2, enough
+    )
+    cells = kept(points, hidden[:-1], np.maximum)
+    ends = _pairs(points.thetas)[cells]
+    return Stretches(some[points.rows[1:][cells]], ends).joined(ends)
 
 
 def _pairs(values: Array) -> Array:
     return np.stack([values[..., :-1], values[..., 1:]], axis=-1)
-
-
-def _halved(pairs: Array, cut: Array, middles: Array) -> Array:
-    return np.insert(pairs.ravel(), np.repeat(2 * cut + 1, 2), np.repeat(middles, 2)).reshape(-1, 2)
 
 
 class Windows(NamedTuple):

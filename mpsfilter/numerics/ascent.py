@@ -5,7 +5,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.numerics.box import Limits
+from mpsfilter.numerics.box import Box
 
 #: Climbs stay this share of the width inside the bounds, where roots have an infinite slope.
 _INSET = 1e-11
@@ -43,7 +43,7 @@ class Summit(NamedTuple):
 
 def climb(
     objective: Objective,
-    box: Limits,
+    box: Box,
     start: Peak,
     scales: Array,
     gain: float,
@@ -89,14 +89,14 @@ def climb(
     return best
 
 
-def _steps(box: Limits, point: Array, scales: Array) -> Array:
+def _steps(box: Box, point: Array, scales: Array) -> Array:
     """Return steps that lead away from the nearer bound, and are short beside its distance."""
     below, above = point - box.low, box.high - point
     sizes = np.minimum(3e-6 * scales, np.maximum(np.minimum(below, above), _INSET * box.width) / 2)
     return np.where(below < above, 1, -1) * np.maximum(sizes, 1e4 * np.spacing(np.abs(point)))
 
 
-def rays(objective: Objective, box: Limits, peak: Peak) -> list[tuple[Array, Array]]:
+def rays(objective: Objective, box: Box, peak: Peak) -> list[tuple[Array, Array]]:
     """Return points and values on each side of a peak along each axis, from the peak outwards.
 
     They begin within the peak's own width, and their distance doubles up to the bounds.
@@ -117,7 +117,7 @@ def rays(objective: Objective, box: Limits, peak: Peak) -> list[tuple[Array, Arr
     return found
 
 
-def widths(box: Limits, peak: Peak, sides: list[tuple[Array, Array]]) -> Array:
+def widths(box: Box, peak: Peak, sides: list[tuple[Array, Array]]) -> Array:
     """Return roughly how far along each axis the log-likelihood falls by a half."""
     scales = box.width.copy()
     for number, (points, values) in enumerate(sides):
@@ -134,7 +134,7 @@ def widths(box: Limits, peak: Peak, sides: list[tuple[Array, Array]]) -> Array:
     return np.maximum(scales, 1e3 * np.spacing(np.abs(peak.point)))
 
 
-def measure(objective: Objective, box: Limits, peak: Peak, scales: Array) -> Summit:
+def measure(objective: Objective, box: Box, peak: Peak, scales: Array) -> Summit:
     """Find the very top of a peak of about these widths, and its curvature."""
     peak = climb(objective, box, peak, scales, 1e-9)
     for _ in range(len(box)):
@@ -158,7 +158,7 @@ def measure(objective: Objective, box: Limits, peak: Peak, scales: Array) -> Sum
     return Summit(point, peak.value, np.nan_to_num(slope), information, on_bound, scales)
 
 
-def _settled(objective: Objective, box: Limits, peak: Peak, scales: Array) -> Peak:
+def _settled(objective: Objective, box: Box, peak: Peak, scales: Array) -> Peak:
     """Move a peak onto each bound that is very near and no lower."""
     for axis in range(len(box)):
         for end in (box.low[axis], box.high[axis]):
@@ -173,7 +173,7 @@ def _settled(objective: Objective, box: Limits, peak: Peak, scales: Array) -> Pe
     return peak
 
 
-def _walled(objective: Objective, box: Limits, peak: Peak, scales: Array) -> Limits:
+def _walled(objective: Objective, box: Box, peak: Peak, scales: Array) -> Box:
     """Return the box, cut back to any edge of the model's domain that is beside the peak."""
     steps = np.concatenate([-np.diag(scales), np.diag(scales)]) * 0.02
     outside = (peak.point + steps).clip(box.low, box.high)
@@ -189,7 +189,7 @@ def _walled(objective: Objective, box: Limits, peak: Peak, scales: Array) -> Lim
     return box.within(low, high) if (low < high).all() else box
 
 
-def _along_wall(objective: Objective, box: Limits, peak: Peak, scales: Array) -> Peak:
+def _along_wall(objective: Objective, box: Box, peak: Peak, scales: Array) -> Peak:
     """Follow an edge of the domain that need not lie along an axis, which gradients cannot."""
     from scipy.optimize import minimize
 

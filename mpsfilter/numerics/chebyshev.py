@@ -17,8 +17,9 @@ from mpsfilter.runtime.parallel import SHARED
 #: Nodes in each piece of an `Interpolant`, and the error that it allows in each entry.
 NODES, _ACCURACY = 18, 1e-14
 
-#: The most that a function's own noise may be. Single precision stays below this.
-_LOUDEST = 4e-6
+#: The most that a function's own noise may be. Single precision stays below the first. The second
+#: is for a function that is seen to scatter between points that nearly coincide.
+_LOUDEST, _DEAFENING = 4e-6, 1e-2
 
 #: Every `Interpolant` is checked at this many points, spread evenly, besides those of its pieces.
 _PROBES = 200
@@ -60,6 +61,7 @@ class Interpolant:
     Attributes:
         edges: The ends of the pieces.
         fitted: Whether each piece has a series.
+        rough: Whether it has none, and is not narrow either.
         noise: The largest noise that was smoothed away, and its largest share of a piece's range.
     """
 
@@ -75,6 +77,9 @@ class Interpolant:
         budget = int(np.clip(1e8 / (NODES * first.nbytes), 4, 400))
         spread = (2 * np.arange(_PROBES) + 1 + 0.4 * np.sin(np.arange(_PROBES) ** 2)) / _PROBES - 1
         checks = np.concatenate([place(spread, *bounds), probes])
+        twins = (place(x + 1e-11 * np.arange(3), *bounds) for x in (-0.43, 0.27))
+        scatter = min(largest(np.diff(self._values(run), 2, axis=0)) for run in twins)
+        self._loudest = float(np.clip(50 * scatter, _LOUDEST, _DEAFENING))
         pieces: list[_Piece] = []
         queue = deque([bounds])
         while queue:
@@ -89,6 +94,7 @@ class Interpolant:
         columns = map(np.array, zip(*sorted(pieces, key=lambda piece: piece.low), strict=True))
         lows, self._series, self._allowed, noises = columns
         self.edges, self.fitted = np.append(lows, bounds[1]), self._allowed < np.inf
+        self.rough = ~self.fitted & (np.diff(self.edges) > 1e-4 * (bounds[1] - bounds[0]))
         ranges = np.abs(self._series[:, 1:]).max(axis=(1, 2))
         self.noise = noises.max(), (noises / np.maximum(ranges, 1e-300)).max()
 
@@ -108,10 +114,10 @@ class Interpolant:
         checks = np.concatenate([place(np.array([-0.37, 0.61]), low, high), checks])
         for part in np.split(checks, range(2, len(checks), 32)):
             error = max(tail, largest(self._misses(series, part, low, high)))
-            if allowed < error < _LOUDEST and not noise:
+            if allowed < error < self._loudest and not noise:
                 noise = self._roughness(series, low, high)
                 allowed += 30 * noise
-            if error > min(allowed, _LOUDEST + rounding):
+            if error > min(allowed, self._loudest + rounding):
                 return _Piece(low, series, np.inf, 0.0)
         if noise > 1e-12:  # the terms that hold only noise would roughen the slope
             series[1:][np.maximum.accumulate(np.abs(series[:0:-1]))[::-1] < 2 * noise] = 0
@@ -149,8 +155,9 @@ class Interpolant:
 
     def slope(self, theta: float) -> Array:
         """Return the derivative, roughly: the lesser of two secants, as one may cross a jump."""
-        low, high = self.edges[self._piece(np.array([theta]))[0] :][:2]
-        gap = max(1e-6 * (high - low), 4 * np.spacing(abs(theta)))
+        low, high = self.edges[(piece := self._piece(np.array([theta]))[0]) :][:2]
+        share = 0.25 if self.rough[piece] else 1e-6
+        gap = max(share * (high - low), 4 * np.spacing(abs(theta)))
         points = np.clip(theta, low + gap, high - gap) + gap * np.array([-1, 0, 1])
         points = points.clip(self.edges[0], self.edges[-1])
         changes, widths = np.diff(self(points), axis=0), np.diff(points)

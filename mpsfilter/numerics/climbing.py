@@ -1,11 +1,13 @@
 """Climb to the top of many bracketed peaks at once, and measure their curvature."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
-from numpy.polynomial.chebyshev import chebder, chebval
+from numpy.polynomial.chebyshev import chebder, chebval, chebvander
 
 from mpsfilter._types import Array
+from mpsfilter._warnings import warn
 from mpsfilter.numerics.chebyshev import fitter, lobatto, place
 
 #: Maps equally long arrays of increasing record numbers and of θ to log-likelihoods.
@@ -14,8 +16,15 @@ LogLikelihood = Callable[[Array, Array], Array]
 _NODES = lobatto(10)
 _TO_SERIES = fitter(_NODES)
 
+#: A noisy peak is smoothed by the quartic that is nearest to its values at these points.
+_SAMPLES = np.linspace(-1, 1, 41)
+_TO_QUARTIC = np.linalg.pinv(chebvander(_SAMPLES, 4))
 
-def climb(
+#: Noise in a log-likelihood above this is worth a warning.
+LOUD = 0.1
+
+
+def tops(
     function: LogLikelihood,
     rows: Array,
     low: Array,
@@ -26,10 +35,12 @@ def climb(
 ) -> tuple[Array, Array, Array]:
     """Return the place, height and second derivative of the maximum in each bracket.
 
-    A bracket shrinks about its best point until a polynomial fits the log-likelihood there.
+    A bracket shrinks about its best point until a polynomial fits the log-likelihood there. If
+    the misfit stays the same as it shrinks, that is noise.
     """
     curvature, active = np.zeros(len(rows)), np.arange(len(rows))
-    rough, widths = np.zeros(len(rows), bool), high - low
+    rough, widths, noise = np.zeros(len(rows), bool), high - low, np.zeros(len(rows))
+    errors, stalls = np.full(len(rows), np.inf), np.zeros(len(rows), int)
     for _ in range(30):
         thetas = place(_NODES, low[active, None], high[active, None])
         values = function(np.repeat(rows[active], len(_NODES)), thetas.ravel()).reshape(
@@ -53,18 +64,67 @@ def climb(
         resolved = np.abs(second) > 30 * error[fits]  # not so at a kink, or in rounding noise
         curvature[done] = np.where(resolved, second, 0) / (0.5 * (high[done] - low[done])) ** 2
 
-        active = active[~fits & (high[active] - low[active] > 1e-13 * np.abs(theta[active]))]
+        spread = drop.std(axis=1)
+        stalled = (spread > errors[active] / 2) & (error > spread / 20) & (error < 1e3) & ~fits
+        stalls[active], errors[active] = (stalls[active] + 1) * stalled, spread
+        noise[active] = np.where(stalls[active] > 2, spread, 0)
+        active = active[
+            ~fits
+            & (noise[active] == 0)
+            & (high[active] - low[active] > 1e-13 * np.abs(theta[active]))
+        ]
         if len(active) == 0:
             break
         rough[active] = True
         reach = 0.18 * (high[active] - low[active])  # the widest gap between nodes
         low[active] = np.maximum(low[active], theta[active] - reach)
         high[active] = np.minimum(high[active], theta[active] + reach)
+    for j in np.flatnonzero(noise):
+        line = partial(_along, function, rows[j])
+        theta[j], height[j], curvature[j] = _smoothed(line, theta[j], widths[j], noise[j], bounds)
+    warn_of_noise(noise.max())
     inside = (bounds[0] < theta) & (theta < bounds[1])
-    if (doubtful := (rough & (curvature < 0)) | (inside & (curvature == 0))).any():
+    if (doubtful := ((rough & (curvature < 0)) | (inside & (curvature == 0))) & (noise == 0)).any():
         peaks = rows[doubtful], theta[doubtful], height[doubtful], curvature[doubtful]
         curvature[doubtful] = _borne_out(function, *peaks, widths[doubtful], bounds)
     return theta, height, curvature
+
+
+def warn_of_noise(noise: float) -> None:
+    """Warn if a log-likelihood scatters by so much that smoothing leaves its peak in doubt."""
+    if noise > LOUD:
+        warn(
+            f"the model is noisy: the log-likelihood scatters by about {noise:.1g} between "
+            "neighbouring θ, so estimates and errors are rough. Compute it with more digits"
+        )
+
+
+def _along(function: LogLikelihood, row: int, thetas: Array) -> Array:
+    return function(np.full(len(thetas), row), thetas)
+
+
+def _smoothed(
+    function: Callable[[Array], Array],
+    theta: float,
+    reach: float,
+    noise: float,
+    bounds: tuple[float, float],
+) -> tuple[float, float, float]:
+    """Return the same for a noisy peak, from a stretch over which it falls by far more."""
+    x = np.linspace(-1, 1, 2001)
+    for _ in range(60):
+        low, high = max(theta - reach, bounds[0]), min(theta + reach, bounds[1])
+        values = function(place(_SAMPLES, low, high))
+        series = _TO_QUARTIC @ np.maximum(values, values.max() - 1e3)
+        curve = chebval(x, series)
+        theta, fall = float(place(x[top := curve.argmax()], low, high)), np.ptp(curve)
+        whole = (low, high) == bounds
+        deep = whole or fall > np.clip(300 * noise, 0.1, 8)
+        if deep and (abs(x[top]) < 0.5 or bounds[0] == low or bounds[1] == high):
+            break
+        reach *= 1 if deep else 2
+    second = chebval(x[top], chebder(series, 2)) / (0.5 * (high - low)) ** 2
+    return theta, curve[top], second if fall > 3 * noise else 0.0
 
 
 def _borne_out(

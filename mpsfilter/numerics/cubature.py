@@ -14,7 +14,7 @@ from numpy.polynomial import legendre
 
 from mpsfilter._types import Array
 from mpsfilter.numerics.ascent import Peak
-from mpsfilter.numerics.box import Limits
+from mpsfilter.numerics.box import Box
 
 #: The share of the mass that a cell may get wrong, and that of a cell which can be left coarse.
 _ACCURACY, _NEGLIGIBLE = 1e-3, 1e-7
@@ -85,7 +85,7 @@ def _judge(cells: _Cells) -> _Judged:
 
 
 class _Refiner:
-    def __init__(self, function: Callable[[Array], Array], box: Limits) -> None:
+    def __init__(self, function: Callable[[Array], Array], box: Box) -> None:
         self._function, self._box = function, box
         self._known: dict[bytes, float] = {}
 
@@ -180,7 +180,7 @@ class Density:
     def __init__(
         self,
         function: Callable[[Array], Array],
-        box: Limits,
+        box: Box,
         peaks: Sequence[Peak],
         scales: Array,
         most: int,

@@ -9,6 +9,8 @@ incommensurate, so no oscillation can pass for a slower one.
 import math
 import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -24,6 +26,8 @@ from mpsfilter.numerics.linear import largest
 
 # Relative errors at which the search stops, the user is warned, and the result is refused.
 _TARGET, _DOUBTFUL, _HOPELESS = 5e-11, 1e-9, 1e-3
+
+_TOLERATED: ContextVar[float] = ContextVar("tolerated", default=_DOUBTFUL)
 
 _EPSILON = float(np.finfo(float).eps)
 _FIRST_WIDTH, _NARROWEST, _WIDEST, _RATIO = math.e / 150, 1e-40, 1e30, 6.0
@@ -62,6 +66,16 @@ def differentiate(function: Callable[[Any], Any], theta: Any, name: str = "the f
     return derivative_with_error(function, theta, name)[0]
 
 
+@contextmanager
+def tolerating_noise() -> Iterator[None]:
+    """Give no warning of an error that a score or a search would not notice."""
+    token = _TOLERATED.set(_HOPELESS)
+    try:
+        yield
+    finally:
+        _TOLERATED.reset(token)
+
+
 def derivative_with_error(
     function: Callable[[Any], Any], theta: Any, name: str
 ) -> tuple[Array, Array]:
@@ -81,7 +95,7 @@ def derivative_with_error(
             f"{name} cannot be differentiated at θ = {show(theta)}: finite differences do not "
             "converge. It has a kink, a jump or an infinite slope there, or it is too noisy"
         )
-    if error > _DOUBTFUL:
+    if error > _TOLERATED.get():
         warnings.warn(
             f"the numerical derivative of {name} at θ = {show(theta)} has an estimated relative "
             f"error of {error:.0e}: it is noisy, barely depends on θ, or is not smooth nearby",

@@ -11,38 +11,43 @@ from mpsfilter._types import Array, Parameter
 from mpsfilter.numerics.derivatives import estimate_derivative, section
 from mpsfilter.numerics.linear import largest
 
-Parts = tuple[Array, ...]
+Arrays = tuple[Array, ...]
 
 
 def jets_of(
-    function: Callable[[Parameter], Parts],
+    function: Callable[[Parameter], Arrays],
     theta: Parameter,
-    parts: Parts,
+    arrays: Arrays,
+    axes: Array,
     steps: Array | None = None,
-) -> Parts:
-    """Give each of the function's ``parts`` at θ a first axis: its value, and then its slopes.
+) -> Arrays:
+    """Give each of the function's ``arrays`` at θ a first axis: its value, and then its slopes.
 
-    Slopes are good to about 1e-10. With ``steps`` they are only secants, for an optimiser.
+    Slopes are along these ``axes`` of θ, and good to about 1e-10. With a step for each they are
+    only secants, for an optimiser.
     """
-    scales = [largest(part) or 1.0 for part in parts]
+    scales = [largest(x) or 1.0 for x in arrays]
 
-    def flat(values: Parts) -> Array:
+    def flat(values: Arrays) -> Array:
         pairs = zip(values, scales, strict=True)
         return np.concatenate([x.ravel().view(float) / scale for x, scale in pairs])
 
     def whole(point: Parameter) -> Array:
-        return flat(function(point))
+        with np.errstate(all="ignore"):
+            if not math.isfinite((values := flat(function(point))).sum()):
+                raise ValueError("it holds NaN or infinity")
+        return values
 
-    centre, slopes = flat(parts), []
-    for axis, value in enumerate(np.ravel(theta).tolist()):
+    centre, slopes = flat(arrays), []
+    for j, (axis, value) in enumerate(zip(axes, np.ravel(theta)[axes].tolist(), strict=True)):
         line = whole if isinstance(theta, float) else section(whole, theta, axis)
-        rough = None if steps is None else _secant(line, value, centre, steps[axis])
+        rough = None if steps is None else _secant(line, value, centre, steps[j])
         slopes.append(_slope(line, value, centre, theta) if rough is None else rough)
-    ends = np.cumsum([part.nbytes // 8 for part in parts])
-    columns = np.split(np.array(slopes), ends[:-1], axis=1)
+    ends = np.cumsum([x.nbytes // 8 for x in arrays])
+    columns = np.split(np.reshape(slopes, (len(axes), len(centre))), ends[:-1], axis=1)
     return tuple(
         np.concatenate([x[None], (scale * block).view(x.dtype).reshape(len(block), *x.shape)])
-        for x, scale, block in zip(parts, scales, columns, strict=True)
+        for x, scale, block in zip(arrays, scales, columns, strict=True)
     )
 
 

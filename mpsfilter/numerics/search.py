@@ -4,15 +4,19 @@ A likelihood cannot have features much narrower than σ = 1/√F, where F bounds
 information. So a cell of width h hides nothing that rises more than about (h/σ)² above its ends.
 The search starts from a coarse grid, cuts every cell that may hide a rival to the best point,
 and ends by fitting a polynomial to each peak. Its cost grows as log n when there are few peaks.
+
+F may be far too high. With a budget, the search therefore takes a small share of it at first, and
+raises that as far as it can afford, and in any case to the curvature of the best peak.
 """
 
 from collections.abc import Callable, Iterable, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.numerics.climbing import LogLikelihood, climb
+from mpsfilter.numerics.climbing import LogLikelihood, tops
+from mpsfilter.numerics.ruler import Ruler
 from mpsfilter.runtime.limits import WIDTH
 
 #: A second peak within this much log-likelihood of the best is a rival: about the 95% level.
@@ -23,8 +27,9 @@ FLAT = 0.5
 _HIDDEN = 1.0
 #: Cells this close to the best are refined to σ. Those that may beat it are refined to σ/4.
 _MARGIN = 8.0
-#: Bounds wider than this many σ are refused.
-_WIDEST = 2e6
+#: With no budget, bounds wider than this many σ are refused. With one, a search begins as if they
+#: were no wider than that many.
+_WIDEST, _OPENING = 2e6, 128.0
 #: A record that proves sharper than the ruler has its bounds cut into at most this many σ.
 _FINEST = 2e4
 
@@ -40,7 +45,11 @@ def peak_type(p: int | None = None) -> np.dtype:
 PEAK = peak_type()
 
 
-class _Points(NamedTuple):
+class ImpossibleError(ValueError):
+    """A likelihood is zero wherever it was tried."""
+
+
+class Points(NamedTuple):
     """Values of the log-likelihood, sorted by record and then by θ."""
 
     rows: Array
@@ -53,21 +62,6 @@ class _Points(NamedTuple):
         return operation.reduceat(self.values if values is None else values, starts)
 
 
-class Ruler(NamedTuple):
-    """How many σ lie between the lower bound and each θ: ``∫ √F dθ``, linear between the knots."""
-
-    knots: Array
-    lengths: Array
-
-    def __call__(self, thetas: Array) -> Array:
-        return np.interp(thetas, self.knots, self.lengths)
-
-    def information(self, thetas: Array) -> Array:
-        """Return F at each θ."""
-        cells = np.searchsorted(self.knots[1:-1], thetas)
-        return (np.diff(self.lengths) / np.diff(self.knots))[cells] ** 2
-
-
 class Landscape(NamedTuple):
     """Log-likelihoods to search, in a quick form that may be approximate.
 
@@ -78,6 +72,7 @@ class Landscape(NamedTuple):
             places among them where that fails, each set with a better landscape.
         parts: What a cell is cut into. Halves take the fewest values, and quarters fewer rounds.
         hints: Gives for some records a θ that is known to be high, which the search begins with.
+        budgets: Roughly the most values for each record, if there is a limit.
     """
 
     function: LogLikelihood
@@ -85,6 +80,15 @@ class Landscape(NamedTuple):
     doubts: Callable[[Array], Iterable[tuple[Array, "Landscape"]]]
     parts: int = 4
     hints: Callable[[Array], Array] | None = None
+    budgets: Array | None = None
+
+
+class Explored(NamedTuple):
+    """All that a search has found."""
+
+    peaks: Array  # the `PEAK` of each record
+    summits: Points  # every local maximum
+    sharpness: Array  # the share of F that was allowed for
 
 
 def maximise(
@@ -92,45 +96,60 @@ def maximise(
 ) -> Array:
     """Return the `PEAK` of each of these records. Errors call record j ``names[j]``, or j."""
     rows, span = np.asarray(records), landscape.ruler.lengths[-1]
+    if landscape.budgets is not None:
+        span = min(span, _FINEST)
     if not span < _WIDEST:
         raise ValueError(
             f"bounds are too wide: they span {span:.2g} times the width that a peak may have"
         )
     batches = np.split(rows, range(size := max(int(_WIDEST / (span + WIDTH)), 1), len(rows), size))
-    peaks = np.concatenate([_search(landscape, batch, names) for batch in batches])
+    peaks = np.concatenate([explore(landscape, batch, names).peaks for batch in batches])
     for places, better in landscape.doubts(peaks):
         peaks[places] = maximise(better, rows[places], names)
     return peaks
 
 
-def _search(landscape: Landscape, rows: Array, names: Array | None) -> Array:
-    """Search, and go on more finely where a peak proves sharper than the ruler allows."""
+def explore(landscape: Landscape, rows: Array, names: Array | None = None) -> Explored:
+    """Search, and go on more finely where a peak proves sharper than was allowed for."""
 
     def function(places: Array, thetas: Array) -> Array:
         return landscape.function(rows[places], thetas)
 
-    ruler = landscape.ruler
-    bounds = ruler.knots[0].item(), ruler.knots[-1].item()
+    ruler, span = landscape.ruler, landscape.ruler.lengths[-1] + 1e-100
     hints = landscape.hints(rows) if landscape.hints else None
-    points, sharpness = _grid(function, len(rows), ruler, hints), np.ones(len(rows))
+    points = _grid(function, len(rows), ruler, hints)
     for row in rows[np.isneginf(points.reduce(np.maximum))][:1]:
-        raise ValueError(
-            f"records are impossible under this model: within {bounds}, "
+        raise ImpossibleError(
+            f"records are impossible under this model: within {ruler.bounds}, "
             f"trajectory {row if names is None else names[row]} has probability zero"
         )
+    budgets = np.inf if landscape.budgets is None else landscape.budgets[rows]
+    sharpness = np.full(len(rows), 1 if landscape.budgets is None else min(_OPENING / span, 1) ** 2)
+    sharpness = sharpness.astype(float)
     while True:
-        points, hidden = _refine(function, points, ruler, sharpness, landscape.parts)
-        peaks = _conclude(function, points, hidden, bounds)
-        found = peaks["observed_information"] / np.maximum(
-            ruler.information(peaks["theta"]), 1e-300
-        )
-        found = np.minimum(found, (_FINEST / (ruler.lengths[-1] + 1e-100)) ** 2)
+        points, hidden = refine(function, points, ruler, sharpness, landscape.parts)
+        if (finer := (sharpness < 1) & (3 * np.bincount(points.rows) < budgets)).any():
+            sharpness[finer] = np.minimum(8 * sharpness[finer], 1)
+            continue
+        peaks, summits = _conclude(function, points, hidden, ruler.bounds)
+        found = peaks["observed_information"] / ruler.information(peaks["theta"]).clip(1e-300)
+        found = np.minimum(found, (_FINEST / span) ** 2)
         if not (sharper := (found > 4 * _HIDDEN * sharpness) & ~peaks["on_bound"]).any():
-            return peaks
+            return Explored(peaks, summits, sharpness)
         sharpness[sharper] = found[sharper]
 
 
-def _grid(function: LogLikelihood, count: int, ruler: Ruler, hints: Array | None) -> _Points:
+def error_scale(information: Array) -> Array:
+    """Return the error of a peak. One with no curvature has none that could cover another."""
+    return np.where(information > 0, information, 1e200) ** -0.5
+
+
+def are_rivals(heights: Any, best: Any, distances: Any) -> Any:
+    """Say which peaks are nearly as high as the best, and more than its error away from it."""
+    return (heights > best - RIVAL) & (distances > 1)
+
+
+def _grid(function: LogLikelihood, count: int, ruler: Ruler, hints: Array | None) -> Points:
     """Return the first points. They are spread half by θ and half by the ruler."""
     x = np.linspace(0, 1, WIDTH)
     x[1:-1] += 0.05 / WIDTH * np.sin(np.arange(1, WIDTH - 1) ** 2)  # so no period fits the grid
@@ -141,18 +160,26 @@ def _grid(function: LogLikelihood, count: int, ruler: Ruler, hints: Array | None
         inside = np.flatnonzero((grid[0] < hints) & (hints < grid[-1]))
         nearest = 1 + np.abs(hints[inside, None] - grid[1:-1]).argmin(axis=1)
         thetas[inside * WIDTH + nearest] = hints[inside]
-    return _Points(rows, thetas, function(rows, thetas))
+    return Points(rows, thetas, function(rows, thetas))
 
 
-def _is_constant(points: _Points) -> Array:
+def _is_constant(points: Points) -> Array:
     best = points.reduce(np.maximum)
     return best - points.reduce(np.minimum) <= 1e-11 + 1e-13 * np.abs(best)
 
 
-def _refine(
-    function: LogLikelihood, points: _Points, ruler: Ruler, sharpness: Array, parts: int
-) -> tuple[_Points, Array]:
-    """Return finer points, and how far the cell to the right of each may rise above its ends."""
+def refine(
+    function: LogLikelihood,
+    points: Points,
+    ruler: Ruler,
+    sharpness: Array,
+    parts: int,
+    enough: Callable[[Points, Array], Array] | None = None,
+) -> tuple[Points, Array]:
+    """Return finer points, and how far the cell to the right of each may rise above its ends.
+
+    Given that rise, ``enough`` may say which cells need not be cut after all.
+    """
     varies = ~_is_constant(points)
     while True:
         rows, thetas, values = points
@@ -162,18 +189,18 @@ def _refine(
         hidden = _HIDDEN * reach2
         lead = np.maximum(values[:-1], values[1:]) + hidden - points.reduce(np.maximum)[record]
         wanted = ((reach2 > 1) & (lead > -_MARGIN)) | ((reach2 > 1 / 16) & (lead > 0))
-        cells = np.flatnonzero(wanted & varies[record] & (width > 1e-14 * np.abs(thetas[1:])))
-        if len(cells) == 0:
+        wanted &= varies[record] if enough is None else ~enough(points, hidden)
+        if not len(cells := np.flatnonzero(wanted & (width > 1e-14 * np.abs(thetas[1:])))):
             return points, np.append(hidden, 0)
         new = (thetas[cells, None] + width[cells, None] * np.arange(1, parts) / parts).ravel()
         cells = np.repeat(cells, parts - 1)
         additions = rows[cells], new, function(rows[cells], new)
-        points = _Points(*map(np.insert, points, [cells + 1] * 3, additions))
+        points = Points(*map(np.insert, points, [cells + 1] * 3, additions))
 
 
 def _conclude(
-    function: LogLikelihood, points: _Points, hidden: Array, bounds: tuple[float, float]
-) -> Array:
+    function: LogLikelihood, points: Points, hidden: Array, bounds: tuple[float, float]
+) -> tuple[Array, Points]:
     """Climb every peak that may be the highest, and judge the winner."""
     rows, thetas, values = points
     here = np.arange(len(rows))
@@ -187,7 +214,7 @@ def _conclude(
     thetas, heights, curvatures = thetas.copy(), values.copy(), np.zeros(len(rows))
     if len(climbed):
         brackets = thetas[left[climbed]], thetas[right[climbed]]
-        top = climb(function, rows[climbed], *brackets, thetas[climbed], values[climbed], bounds)
+        top = tops(function, rows[climbed], *brackets, thetas[climbed], values[climbed], bounds)
         thetas[climbed], heights[climbed], curvatures[climbed] = top
     heights = np.where(peak, heights, -np.inf)
     height = points.reduce(np.maximum, heights)
@@ -196,7 +223,10 @@ def _conclude(
     theta = np.where(constant, 0.5 * (bounds[0] + bounds[1]), thetas[winner])
     on_bound = (theta == bounds[0]) | (theta == bounds[1])
     information = -curvatures[winner] + 0.0
-    contenders = points.reduce(np.add, (heights > height[rows] - RIVAL).astype(int))
-    flat = (height - points.reduce(np.minimum) < FLAT) | ((information <= 0) & ~on_bound)
-    rival = (contenders > 1) & ~constant
-    return np.rec.fromarrays([theta, information, height, on_bound, flat, rival], PEAK)
+    level = (information * (bounds[1] - bounds[0]) ** 2 <= 4) & ~on_bound
+    flat = (height - points.reduce(np.minimum) < FLAT) | level
+    distances = np.abs(thetas - theta[rows]) / error_scale(information)[rows]
+    rivals = are_rivals(heights, height[rows], distances) & ~constant[rows]
+    rival = points.reduce(np.logical_or, rivals)
+    peaks = np.rec.fromarrays([theta, information, height, on_bound, flat, rival], PEAK)
+    return peaks, Points(rows[peak], thetas[peak], heights[peak])

@@ -13,7 +13,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.numerics.ascent import Objective, Peak, climb, rays, widths
-from mpsfilter.numerics.box import Limits
+from mpsfilter.numerics.box import Box
 
 #: Roughly the seconds for a first sample, and for all the samples or all the climbs in the whole
 #: box and in each smaller one.
@@ -33,7 +33,7 @@ class Survey(NamedTuple):
     complete: bool  # False if the budget ran out while peaks were still unresolved
 
 
-def survey(objective: Objective, box: Limits) -> Survey:
+def survey(objective: Objective, box: Box) -> Survey:
     """Return the peaks that matter."""
     peaks: list[Peak] = []
     part, complete, scales, sides = box, True, box.width, []
@@ -64,9 +64,7 @@ def _is_uneven(peak: Peak, reach: Array, points: Array, values: Array) -> bool:
     return bool((np.diff(slopes * np.sqrt(distances[near]), prepend=0) < -0.01).any())
 
 
-def _explore(
-    objective: Objective, box: Limits, part: Limits, peaks: list[Peak], first: bool
-) -> bool:
+def _explore(objective: Objective, box: Box, part: Box, peaks: list[Peak], first: bool) -> bool:
     """Add the peaks that a part of the box leads to. Say whether the budget sufficed."""
     p, cost, values, tried = len(box), objective.cost, np.empty(0), set[int]()
     usual = (64 if first else 16) << min(p, 4)
@@ -115,7 +113,7 @@ def _starts(values: Array, neighbours: Array, tops: Array, best: int) -> list[tu
     return list(zip(starts.tolist(), hopes.tolist(), strict=True))
 
 
-def _add(objective: Objective, box: Limits, peak: Peak, peaks: list[Peak]) -> None:
+def _add(objective: Objective, box: Box, peak: Peak, peaks: list[Peak]) -> None:
     """Put a peak in the list, unless no valley parts it from the nearest, and that is as high."""
     for j in _nearest(box, peak.point, peaks)[:1]:
         if _between(objective, peak, peaks[j]).min() > min(peak.value, peaks[j].value) - 3e-3:
@@ -143,7 +141,7 @@ def _design(p: int, count: int) -> tuple[Array, Array]:
     return shares, np.column_stack([beside[:-2], beside[2:]])[np.argsort(order)]
 
 
-def _nearest(box: Limits, point: Array, peaks: list[Peak]) -> list[int]:
+def _nearest(box: Box, point: Array, peaks: list[Peak]) -> list[int]:
     distances = [np.linalg.norm((peak.point - point) / box.width) for peak in peaks]
     return np.argsort(distances, kind="stable")[:2].tolist()
 
@@ -153,7 +151,7 @@ def _between(objective: Objective, start: Peak, end: Peak) -> Array:
     return np.concatenate([[start.value], inner, [end.value]])
 
 
-def _leads_to(objective: Objective, box: Limits, start: Peak, peaks: list[Peak]) -> bool:
+def _leads_to(objective: Objective, box: Box, start: Peak, peaks: list[Peak]) -> bool:
     """Say whether the ground rises all the way to one of the nearest peaks."""
     ways = (_between(objective, start, peaks[j]) for j in _nearest(box, start.point, peaks))
     return any(np.isfinite(way).all() and (np.diff(way) > -1e-6).all() for way in ways)

@@ -11,9 +11,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpsfilter._inputs import as_count, as_flag, as_reals, as_single_parameter
-from mpsfilter._types import Reals, Seed
-from mpsfilter.dynamics.model import Model, as_model, detection_of
+from mpsfilter._inputs import as_count, as_flag, as_reals
+from mpsfilter._types import Reals, Seed, Theta
+from mpsfilter.dynamics.model import Model, as_model, as_single_theta, detection_of
 from mpsfilter.inference.results import Value, mean_of
 from mpsfilter.information.qfi import qfi, qfi_bound
 from mpsfilter.measurement.strategies import Strategy
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 def information(
     model: Model,
-    theta: float,
+    theta: Theta,
     n: Reals,
     strategy: Strategy | None = None,
     *,
@@ -66,7 +66,7 @@ def information(
         >>> [text.get_text() for text in ax.get_legend().get_texts()]
         ['QFI', 'filter']
     """
-    theta = as_single_parameter(theta)
+    theta = as_single_theta(model, theta)
     steps = sorted(as_count(value, "n") for value in as_reals(n, "n").flat)
     if not steps:
         raise ValueError("n must hold at least one number of steps")

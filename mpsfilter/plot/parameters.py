@@ -2,23 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from itertools import combinations
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from mpsfilter._display import with_error
-from mpsfilter._inputs import as_bounds, as_real, as_reals
-from mpsfilter._types import Array, Bounds, Data, Reals
-from mpsfilter.dynamics.model import Model
-from mpsfilter.inference.pooled import Likelihood
-from mpsfilter.inference.posterior import Posterior, joint_density
+from mpsfilter._inputs import as_real, as_reals
+from mpsfilter._types import Array, BoxLike, Data, Theta
+from mpsfilter.dynamics.model import Model, parameters_of
+from mpsfilter.dynamics.parameters import Parameters
+from mpsfilter.inference.fit import pool_of
+from mpsfilter.inference.likelihood import Likelihood
+from mpsfilter.inference.posterior import Posterior, free_axis, joint_density
 from mpsfilter.inference.results import describe_flags
-from mpsfilter.inference.runs import log_likelihood, mle
-from mpsfilter.inference.source import source_of
-from mpsfilter.numerics.box import as_limits
 from mpsfilter.plot.drawing import LIMIT, axes_for, finish, is_new, panels_for, styled
-from mpsfilter.plot.runs import events_in
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -35,7 +34,7 @@ _TRUTH: dict[str, Any] = LIMIT | {"linestyle": "--", "label": "true value"}
 def likelihood(
     model: Model,
     records: Data,
-    bounds: Bounds,
+    bounds: BoxLike,
     *,
     ax: Axes | None = None,
     label: str | None = None,
@@ -53,45 +52,33 @@ def likelihood(
     See also:
         `posterior` draws up to three parameters.
     """
-    if not (box := as_limits(bounds)).single:
+    if len(box := parameters_of(model).box(bounds)) > 1:
         raise ValueError(
             "bounds must be one pair (low, high), as the curve is of one parameter. For several, "
-            "use plot.posterior, or model.along(theta, direction)"
+            "hold the others by numbers, or use plot.posterior"
         )
-    low, high = as_bounds([box.low[0], box.high[0]])
-    events = events_in(records).sum() + len(records)
-    peak, error, top, flags = _peak(model, records, (low, high))
-    source = source_of(model, records)
-    count = int(np.clip(_BUDGET / (source.overhead + source.pace * events), 40, 1000))
+    (low, high), (axis,) = box.interval, box.free
+    fit = Likelihood(model, records).fit(box.intervals)
+    peak, error, flags = fit[axis].value, fit[axis].stderr, describe_flags(fit)
+    count = int(np.clip(_BUDGET / pool_of(fit).cost, 40, 1000))
     # Extra points resolve a peak that is narrower than the grid.
     near = peak + min(error, high - low) * np.linspace(-5, 5, 2 * max(count // 20, 5) + 1)
     thetas = np.union1d(np.linspace(low, high, count + 1), near.clip(low, high))
-    values = log_likelihood(model, records, thetas).sum(axis=0) - top
+    values = pool_of(fit).values(thetas[:, None]) - fit.log_likelihood
 
     text = rf"$\hat\theta$ = {with_error(peak, error)}" + ("" if flags == "none" else f" ({flags})")
     ax = axes_for(ax)
     (line,) = ax.plot(thetas, values, label=f"{label}: {text}" if label else text, **styled(style))
     reach = [[min(error, peak - low)], [min(error, high - peak)]]
     ax.errorbar([peak], [0], xerr=reach, fmt="o", markersize=4, capsize=3, color=line.get_color())
-    return finish(ax, _symbol(box.names[0]), "log-likelihood − maximum")
-
-
-def _peak(model: Model, records: Data, bounds: Bounds) -> tuple[float, float, float, str]:
-    """Return the estimate from all the runs, with its error, its log-likelihood and its flags."""
-    if len(records) == 1:
-        one = mle(model, records, bounds)
-        return one.theta[0], one.stderr[0], one.log_likelihood[0], describe_flags(one)
-    fit = Likelihood(model, records).fit(bounds)
-    flags = {"on a bound": fit.on_bound, "flat": fit.flat, "rival peak": fit.rival}
-    named = ", ".join(name for name, raised in flags.items() if raised)
-    return fit.theta, fit.stderr, fit.log_likelihood, named or "none"
+    return finish(ax, _symbol(box.names[axis]), "log-likelihood − maximum")
 
 
 def posterior(
     posterior: Posterior,
     parameter: int | str | None = None,
     *,
-    truth: Reals | None = None,
+    truth: Theta | None = None,
     level: float = 0.95,
     ax: Axes | Array | None = None,
     label: str | None = None,
@@ -117,15 +104,14 @@ def posterior(
         >>> from matplotlib.figure import Figure
         >>> clicks = mf.Clicks([1.3, 2.9, 7.0], duration=10)
         >>> atom = mf.models.driven_atom().with_efficiency(0.5)
-        >>> post = mf.Likelihood(atom, clicks).posterior({"Ω": (0, 5)})
+        >>> post = mf.Likelihood(atom, clicks).posterior({"omega": (0, 5)})
         >>> mf.plot.posterior(post, truth=2, ax=Figure().subplots()).get_xlabel()
-        'Ω'
+        'omega'
     """
     names, true = _as_posterior(posterior).names, _as_truth(truth, posterior)
-    ends, p = np.reshape(posterior.interval(level), (-1, 2)), len(names)
-    if parameter is not None or p == 1:
-        posterior.marginal(parameter := 0 if parameter is None else parameter)  # it may be refused
-        j = names.index(parameter) if isinstance(parameter, str) else parameter
+    ends, free = np.reshape(posterior.interval(level), (-1, 2)), np.flatnonzero(posterior.std)
+    if parameter is not None or (p := len(free)) == 1:
+        j = free[0 if parameter is None else free_axis(posterior, parameter)]
         one = axes_for(ax)
         color = _curve(one, posterior, j, ends[j], true[j], label, style)
         text = "{:.3g}% in ({}, {})".format(100 * level, *_rounded(ends[j]))
@@ -134,19 +120,19 @@ def posterior(
         return finish(one, _symbol(names[j]), "posterior density")
 
     panels = panels_for(ax, (p, p), (1 + 2.1 * p, 0.6 + 2.1 * p), sharex="col")
-    for j in range(p):
-        color = _curve(panels[j, j], posterior, j, ends[j], true[j], label, style)
+    for j, axis in enumerate(free.tolist()):
+        color = _curve(panels[j, j], posterior, axis, ends[axis], true[axis], label, style)
         panels[j, j].set_yticks([])
-        panels[-1, j].set_xlabel(_symbol(names[j]))
+        panels[-1, j].set_xlabel(_symbol(names[axis]))
         panels[-1, j].locator_params(axis="x", nbins=4)
     for i, j in combinations(range(p), 2):
-        _contours(panels[j, i], posterior, (i, j), {_INNER, level}, color)
+        _contours(panels[j, i], posterior, (free[i], free[j]), {_INNER, level}, color)
         if truth is not None:
-            panels[j, i].plot(true[i], true[j], "+", color="black", markersize=10)
+            panels[j, i].plot(true[free[i]], true[free[j]], "+", color="black", markersize=10)
         panels[j, i].set_ylim(panels[j, j].get_xlim())
         panels[j, i].locator_params(axis="y", nbins=4)
         panels[j, i].tick_params(labelleft=i == 0)
-        panels[j, 0].set_ylabel(_symbol(names[j]))
+        panels[j, 0].set_ylabel(_symbol(names[free[j]]))
         panels[i, j].set_axis_off()
     title = "contours: " + ", ".join(f"{x:.0%}" for x in sorted({_INNER, level}))
     entries = panels[0, 0].get_legend_handles_labels()
@@ -207,7 +193,7 @@ def _grid(posterior: Posterior, j: int) -> Array:
 def history(
     posterior: Posterior,
     *,
-    truth: float | None = None,
+    truth: Theta | None = None,
     level: float = 0.95,
     points: int = 100,
     ax: Axes | None = None,
@@ -240,7 +226,8 @@ def history(
     from matplotlib.colors import LinearSegmentedColormap, to_rgba
     from scipy.integrate import cumulative_trapezoid
 
-    true = _as_truth(truth, _as_posterior(posterior))[0]
+    axis = np.flatnonzero(_as_posterior(posterior).std)[0]
+    true = _as_truth(truth, posterior)[axis]
     posterior.interval(level)  # a faulty level is refused before the work
     times, theta, density, _, _, unit = posterior.history(points)
     below, tail = cumulative_trapezoid(density, theta, initial=0), (1 - as_real(level, "level")) / 2
@@ -263,7 +250,7 @@ def history(
     if truth is not None and is_new(ax, gid := f"truth {true!r}"):
         ax.axhline(true, gid=gid, **_TRUTH)
     ax.set_ylim(np.nanmin(view), np.nanmax(view))
-    return finish(ax, unit, _symbol(posterior.names[0]))
+    return finish(ax, unit, _symbol(posterior.names[axis]))
 
 
 def _as_posterior(posterior: Any) -> Posterior:
@@ -275,8 +262,11 @@ def _as_posterior(posterior: Any) -> Posterior:
     return posterior
 
 
-def _as_truth(truth: Reals | None, posterior: Posterior) -> Array:
+def _as_truth(truth: Any, posterior: Posterior) -> Array:
     """Return a value for each parameter, which is NaN if there is none."""
+    if isinstance(truth, Mapping):
+        known = dict.fromkeys(posterior.names, np.nan) | dict(truth)
+        return np.array(Parameters(posterior.names).in_order(known, "truth"), float)
     count = len(posterior.names)
     values = np.full(count, np.nan) if truth is None else np.atleast_1d(as_reals(truth, "truth"))
     if values.shape != (count,):

@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from mpsfilter._inputs import as_array, as_bounds, as_parameter
-from mpsfilter._types import Array, Bounds, Data, Operator, Operators, Reals
+from mpsfilter._inputs import as_array, as_bounds
+from mpsfilter._types import Array, Bounds, Data, Operator, Operators, Reals, Theta
 from mpsfilter.dynamics.arguments import as_stack
-from mpsfilter.dynamics.model import Model
-from mpsfilter.inference.source import try_at
+from mpsfilter.dynamics.model import Model, as_theta
+from mpsfilter.dynamics.values import try_at
 from mpsfilter.inference.states import conditional_states
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.plot.drawing import axes_for, panels_for, styled, thinned
@@ -36,7 +36,7 @@ _LINES = 6
 def record(
     records: Data,
     model: Model | None = None,
-    theta: Reals | None = None,
+    theta: Theta | None = None,
     *,
     operators: Operators | Mapping[str, Operator] | None = None,
     window: Bounds | None = None,
@@ -77,7 +77,7 @@ def record(
     if model is None or theta is None:
         top = bottom = axes_for(ax)
     else:
-        try_at(model, theta := as_parameter(theta))
+        try_at(model, theta := as_theta(model, theta))
         observables = None if operators is None else _as_observables(operators, model.dims[0])
         times, states = _states(model, records, theta, start, stop)
         panels = panels_for(ax, (2,), (6.4, 4.2), sharex=True, height_ratios=(2, 3))

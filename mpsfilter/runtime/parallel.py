@@ -8,13 +8,15 @@ from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from itertools import islice
 from typing import TypeVar
 
-from mpsfilter._types import Workers
+import numpy as np
+
+from mpsfilter._types import Array, Workers
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.executors import Job, as_executor, count_workers
 from mpsfilter.runtime.limits import WIDTH
 from mpsfilter.runtime.stopping import Stop, raise_if_stopped, stop_flag
 
-__all__ = ["SHARED", "interruptibly", "raise_if_stopped", "run", "split", "stop_flag"]
+__all__ = ["SHARED", "cut", "interruptibly", "raise_if_stopped", "run", "split", "stop_flag"]
 
 Result = TypeVar("Result")
 
@@ -52,6 +54,15 @@ def split(rows: range, n: int, k: int, workers: int) -> Iterator[range]:
     most = max(4_000_000 // (n * k), 1)
     size = min(size + -size % WIDTH, most - most % WIDTH or 2 ** int(math.log2(most)))
     return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
+def cut(sizes: Array, count: int) -> list[range]:
+    """Cut items of these sizes into at most ``count`` ranges of about equal work."""
+    if count == 1 or len(sizes) < 2:
+        return [range(len(sizes))]
+    middles = sizes.cumsum() - sizes / 2
+    ends = np.unique(middles.searchsorted(np.linspace(0, sizes.sum(), count + 1))).tolist()
+    return [*map(range, ends, ends[1:])]
 
 
 def run(

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._display import Summarised, with_error
-from mpsfilter._inputs import as_positive, as_single_parameter
-from mpsfilter._types import Array, Seed
+from mpsfilter._inputs import as_positive
+from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.bases import counting, homodyne
-from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter.dynamics.model import Model, as_model, as_single_theta
 from mpsfilter.inference.results import Value
 from mpsfilter.information.step import check_step
 from mpsfilter.measurement.strategies import Fixed
@@ -75,7 +75,7 @@ class BestBasis(Summarised):
 
 def best_fixed_basis(
     model: Model,
-    theta: float,
+    theta: Theta,
     *,
     seed: Seed = None,
     effort: float = 1.0,
@@ -114,7 +114,7 @@ def best_fixed_basis(
     """
     model, theta, effort = (
         as_model(model),
-        as_single_parameter(theta),
+        as_single_theta(model, theta),
         as_positive(effort, "effort"),
     )
     rng, threads = np.random.default_rng(as_seed(seed)), as_threads(threads)

@@ -12,7 +12,7 @@ from mpsfilter._types import Array, FilePath
 from mpsfilter.files import archive
 from mpsfilter.files.atomic import InUseError
 from mpsfilter.files.checks import take
-from mpsfilter.inference.estimator import peak_type_for
+from mpsfilter.inference.mle import peak_type_for
 from mpsfilter.inference.results import estimate_of
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import WIDTH

@@ -12,12 +12,14 @@ import numpy as np
 
 from mpsfilter._types import Array, Intervals, Parameter
 from mpsfilter._version import __version__
-from mpsfilter.dynamics.model import Model, detection_of, detector_at, only_operators_vary, step_of
+from mpsfilter.dynamics.domain import DomainError
+from mpsfilter.dynamics.model import Model, detection_of, detector_at, parts_of, step_of
+from mpsfilter.dynamics.values import attempt, dynamics_at
 from mpsfilter.experiments.simulation import Sampler
 from mpsfilter.experiments.watching import Watcher
 from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.staged import retuning_of
-from mpsfilter.measurement.strategies import Retuning, Strategy
+from mpsfilter.measurement.strategies import Retuning, Strategy, fields_of
 from mpsfilter.numerics.chebyshev import lobatto, place
 from mpsfilter.numerics.linear import generic
 
@@ -26,9 +28,18 @@ def model_prints(simulator: Sampler, bounds: Intervals) -> dict[str, Array]:
     """Return the operators at a few θ, and one mixture of their entries at many."""
     model, theta, (low, high) = simulator.model, simulator.theta, np.transpose(bounds)
     thetas = _placed(np.array([-1, -0.47, 0.11, 0.73, 1]), bounds)
-    entries = _continuous_entries if isinstance(simulator, Watcher) else _entries
-    parts = [entries(model, point) for point in (*thetas, theta)]
-    if entries is _entries:
+    read = _continuous_entries if isinstance(simulator, Watcher) else _entries
+    own = read(model, theta)
+
+    def entries(point: Parameter) -> Array:
+        try:
+            attempt(model, point, read is not _entries)
+        except DomainError:
+            return 0 * own
+        return read(model, point)
+
+    parts = [*map(entries, thetas), own]
+    if read is _entries:
         with suppress(ValueError):  # not every model has an ideal form
             parts.append(model.kraus(thetas[2]))
         parts += _ends(model, theta)
@@ -42,7 +53,7 @@ def model_prints(simulator: Sampler, bounds: Intervals) -> dict[str, Array]:
         (theta + near).clip(low, high),
     )
     weights = generic(len(parts[0])) / math.sqrt(len(parts[0]))
-    many = [weights @ entries(model, point) for point in np.concatenate(grids)]
+    many = [weights @ entries(point) for point in np.concatenate(grids)]
     return {"model": few, "survey": np.array(many)}
 
 
@@ -56,7 +67,7 @@ def _placed(points: Array, bounds: Intervals) -> Array:
 
 def _entries(model: Model, theta: Parameter) -> Array:
     """Return all that depends on θ."""
-    if only_operators_vary(model):
+    if not (dynamics_at(model, theta).varying or parts_of(model).has_roots):
         return model.branches(theta).ravel()
     start, *detector = _ends(model, theta)
     parts = model.branches(theta), density_matrix(start), *detector
@@ -70,7 +81,8 @@ def _ends(model: Model, theta: Parameter) -> list[Array]:
 def _continuous_entries(model: Model, theta: Parameter) -> Array:
     """Return all that clicks or currents depend on, as numbers near 1 in any units."""
     (H, L), dt = model.lindblad(theta), step_of(model)
-    settings = np.concatenate([each.as_given(theta).ravel() for each in detection_of(model)])
+    point, each = parts_of(model).parameters.point(theta), detection_of(model).by_name().values()
+    settings = np.concatenate([setting.as_given(point).ravel() for setting in each])
     sizes = np.append(dt, settings)
     start = density_matrix(model.initial_at(theta, continuous=True))
     operators = (np.arcsinh(np.array([x.real, x.imag])) for x in (H * dt, L * math.sqrt(dt)))
@@ -87,7 +99,7 @@ def machine() -> int:
 def described(value: Any) -> Any:
     """Describe a strategy in full, in the types of JSON."""
     if isinstance(value, Strategy):
-        settings = {name: described(setting) for name, setting in vars(value).items()}
+        settings = {name: described(setting) for name, setting in fields_of(value).items()}
         if (retuning := retuning_of(value)) and retuning.then is not None:
             settings["then"] = _choices(retuning)
         return {"kind": type(value).__name__} | without_none(settings)

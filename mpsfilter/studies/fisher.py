@@ -7,20 +7,21 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from mpsfilter._inputs import as_count, as_flag, as_parameter
-from mpsfilter._types import Array, Reals, Seed, Workers
+from mpsfilter._inputs import as_count, as_flag
+from mpsfilter._types import Array, Seed, Theta, Workers
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model, as_model
-from mpsfilter.dynamics.transfer import remove_drift
+from mpsfilter.dynamics.model import Model, as_model, as_theta, parameters_of
+from mpsfilter.dynamics.values import Tangent, tangent_at
 from mpsfilter.experiments.simulation import Sampler, sampler_of
 from mpsfilter.experiments.watching import Watcher
 from mpsfilter.filtering.source import Scores
+from mpsfilter.filtering.walk import Walk
 from mpsfilter.inference.results import Value, mean_of
-from mpsfilter.inference.scores import scores_of
+from mpsfilter.inference.sources import source_of
 from mpsfilter.information.filtered import filter_information
 from mpsfilter.information.step import check_step
-from mpsfilter.measurement.strategies import Adaptive, Strategy, as_strategy
+from mpsfilter.measurement.strategies import Adaptive, Strategy, in_order
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.executors import count_workers
@@ -32,7 +33,7 @@ from mpsfilter.runtime.seeds import as_seed
 
 def cfi(
     model: Model,
-    theta: Reals,
+    theta: Theta,
     strategy: Strategy,
     n: int,
     with_system: bool = False,
@@ -81,10 +82,10 @@ def cfi(
         >>> abs(fixed.value - 708.7076) < 4 * fixed.stderr
         True
     """
-    model, theta, n = as_model(model), as_parameter(theta), as_count(n, "n")
+    model, theta, n = as_model(model), as_theta(model, theta), as_count(n, "n")
     count, threads = as_count(trajectories, "trajectories"), as_threads(threads)
-    seed = as_seed(seed)
-    if as_flag(with_system, "with_system") and as_strategy(strategy).measure_system:
+    seed, strategy = as_seed(seed), in_order(strategy, parameters_of(model))
+    if as_flag(with_system, "with_system") and strategy.measure_system:
         raise ValueError("with_system=True would count the system twice: drop measure_system")
     absorbed = isinstance(strategy, Adaptive) and strategy.absorber
     tuned = absorbed and np.array_equal(cast(Adaptive, strategy).theta0, theta)
@@ -126,8 +127,8 @@ def sampled(
     shape, p = np.shape(simulator.theta), np.size(simulator.theta)
     require_memory(48.0 * count * p * p, f"a sample of {count:,} trajectories")
     with serial_blas():
-        slopes = _slopes(simulator)
-    task = partial(_scores, simulator, slopes, with_system)
+        tangent = tangent_at(simulator.model, simulator.theta, isinstance(simulator, Watcher))
+    task = partial(_scores, simulator, tangent, with_system)
     information, score, left = (
         np.empty((count, p, p)),
         np.empty((count, p)),
@@ -139,23 +140,17 @@ def sampled(
             information[chunk], score[chunk], left[chunk] = part
             bar.done += len(chunk)
     spread = np.sqrt(information.sum(axis=0).diagonal())
-    rounding = 1e-9 * count * simulator.n * np.abs(slopes).reshape(p, -1).max(axis=1)
+    rounding = 1e-9 * count * simulator.n * _sizes(simulator, tangent).reshape(p, -1).max(axis=1)
     complete = bool((np.abs(score.sum(axis=0)) <= 7 * spread + rounding).all())
     return Sample(mean_of((information + left).reshape(count, *shape, *shape)), complete)
 
 
-def _slopes(simulator: Sampler) -> Array:
-    """Return the derivative of the branches, less any phase that θ gives to every state.
-
-    That changes no score, but would swamp it. Without steps, only the size is of use.
-    """
-    model, theta = simulator.model, simulator.theta
-    if isinstance(simulator, Watcher):
-        (dH, dL), L = model.lindblad_derivative(theta), model.lindblad(theta)[1]
-        return simulator.dt * (np.abs(dH) + np.abs(dagger(L) @ dL).sum(axis=-3))
-    K, slopes = np.concatenate(model.branches(theta)), model.branch_derivative(theta)
-    d, flat = K.shape[-1], slopes.reshape(np.shape(theta) + K.shape)
-    return remove_drift(K, flat, np.eye(d) / d).reshape(slopes.shape)
+def _sizes(simulator: Sampler, tangent: Tangent) -> Array:
+    """Return how fast the operators of a step or a bin change with each parameter."""
+    if not isinstance(simulator, Watcher):
+        return np.abs(tangent.slopes.operators[0])
+    (dH, dL), L = tangent.slopes.operators, tangent.value.operators[1]
+    return simulator.dt * (np.abs(dH) + np.abs(dagger(L) @ dL).sum(axis=-3))
 
 
 def _at_tuning(model: Model, strategy: Adaptive, n: int, with_system: bool) -> float:
@@ -172,5 +167,5 @@ def _at_tuning(model: Model, strategy: Adaptive, n: int, with_system: bool) -> f
     )
 
 
-def _scores(simulator: Sampler, slopes: Array, with_system: bool, chunk: range) -> Scores:
-    return scores_of(simulator.model, simulator(chunk), simulator.theta, slopes, with_system)
+def _scores(simulator: Sampler, tangent: Tangent, with_system: bool, chunk: range) -> Scores:
+    return cast(Walk, source_of(simulator.model, simulator(chunk))).scores(tangent, with_system)

@@ -15,7 +15,14 @@ import numpy as np
 from mpsfilter._inputs import as_flag
 from mpsfilter._types import Array, Intervals, Numbers, Parameter
 from mpsfilter._warnings import StepWarning
-from mpsfilter.dynamics.model import Model, only_operators_vary, parts_of, start_varies, transformed
+from mpsfilter.dynamics.model import (
+    Model,
+    parameters_of,
+    parts_of,
+    start_varies,
+    transformed,
+    with_parameters,
+)
 from mpsfilter.experiments.simulation import Sampler, Simulator
 from mpsfilter.experiments.watching import Watcher
 from mpsfilter.information.finite import total_qfi
@@ -27,6 +34,7 @@ from mpsfilter.measurement.design import Plan
 from mpsfilter.measurement.strategies import Leg, Retuning, Strategy, next_leg
 from mpsfilter.mps.bracket.models import qfi_bracket
 from mpsfilter.mps.bracket.result import QFIBracket
+from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.chebyshev import place
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.blas import serial_blas
@@ -50,7 +58,7 @@ def limit_of_one(simulator: Sampler, bracket: bool | QFIBracket, progress: bool)
     known = qfi(model, theta, n, continuous=continuous) if simulator.model.is_ideal else None
     if known is not None:
         bound = known
-    elif _amplifier_moves(simulator):
+    elif parts_of(simulator.model).moving_amplifier(theta):
         bound = math.inf
     else:
         bound = qfi_bound(model, theta, n, continuous=continuous)
@@ -62,17 +70,29 @@ def limit_of_one(simulator: Sampler, bracket: bool | QFIBracket, progress: bool)
 
 
 def limit_of_several(simulator: Sampler, bounds: Intervals, weights: Numbers | None) -> Limit:
-    """Return the limit for a vector: Holevo's bound, or with imperfections ``Tr(G F⁻¹)``."""
-    theta, n = np.asarray(simulator.theta), simulator.n
-    (model, continuous), widths = _limited(simulator), np.diff(bounds).ravel()
-    G = None if weights is None else as_weights(weights, len(theta))
-    if simulator.model.is_ideal:
+    """Return the limit for a vector. Parameters that the bounds hold cost nothing."""
+    theta, box = np.asarray(simulator.theta), as_box(bounds)
+    G = None if weights is None else as_weights(weights, len(theta))[np.ix_(box.free, box.free)]
+    model, continuous = _limited(simulator)
+    if len(box) < len(theta):
+        model = with_parameters(model, parameters_of(model).across(theta, box.free))
+        theta = np.zeros(len(box))
+    known, F, G, least = _least_cost(model, theta, simulator.n, continuous, box.width, G)
+    F = box.widened(F, 2)
+    return Limit(F if known else None, F, None, box.widened(G, 2), least)
+
+
+def _least_cost(
+    model: Model, theta: Array, n: int, continuous: bool, widths: Array, G: Array | None
+) -> tuple[bool, Array, Array, float]:
+    """Return if F is the QFI, F, G, and Holevo's bound or, with imperfections, ``Tr(G F⁻¹)``."""
+    if model.is_ideal:
         known = qfi_matrix(model, theta, n, continuous=continuous)
         G = known.matrix if G is None else G
-        return Limit(known.matrix, known.matrix, None, G, known.holevo(G))
-    if _amplifier_moves(simulator):
+        return True, known.matrix, G, known.holevo(G)
+    if parts_of(model).moving_amplifier(theta):
         unbounded = np.diag(np.full(len(theta), math.inf))
-        return Limit(None, unbounded, None, np.diag(widths**-2) if G is None else G, 0.0)
+        return False, unbounded, np.diag(widths**-2) if G is None else G, 0.0
 
     def along(way: Array) -> float:
         return qfi_bound(model.along(theta, way * widths), 0.0, n, continuous=continuous)
@@ -82,7 +102,7 @@ def limit_of_several(simulator: Sampler, bounds: Intervals, weights: Numbers | N
     G, roots = F if G is None else G, np.sqrt(np.where(F.diagonal() > 0, F.diagonal(), np.inf))
     scales = np.outer(roots, roots)
     least = np.vdot(G / scales, np.linalg.pinv(F / scales, RESOLUTION, hermitian=True))
-    return Limit(None, F, None, G, float(least))
+    return False, F, G, float(least)
 
 
 def _limited(simulator: Sampler) -> tuple[Model, bool]:
@@ -90,13 +110,6 @@ def _limited(simulator: Sampler) -> tuple[Model, bool]:
     if isinstance(simulator, Watcher):
         return simulator.model, True
     return _in_steps(simulator.model, simulator.theta), False
-
-
-def _amplifier_moves(simulator: Sampler) -> bool:
-    """Say whether θ changes a gain or an offset, of which no quantum limit bounds the knowledge."""
-    parts = parts_of(simulator.model)
-    settings = parts.detection.gain, parts.detection.offset
-    return any(parts.moves(setting, simulator.theta) for setting in settings)
 
 
 def _polarised(form: Callable[[Array], float], p: int) -> Array:
@@ -126,11 +139,12 @@ def _counting_preparations(simulator: Simulator) -> float:
     """
     model, theta, n = simulator.model, float(simulator.theta), simulator.n
     K, dK = np.concatenate(model.branches(theta)), np.concatenate(model.branch_derivative(theta))
+    varying = start_varies(model) or parts_of(model).detection.varying
 
     @cache
     def information(plan: Plan | None, steps: int) -> float:
         design = None if plan is None else simulator.workshop.design(plan)
-        if not only_operators_vary(model):
+        if varying or parts_of(model).has_roots:
             absorber = design and design.passage.absorber
             return qfi_bound(absorber.joint if absorber else _in_steps(model, theta), theta, steps)
         prepared = None if design is None else design.prepared

@@ -7,17 +7,18 @@ import numpy as np
 
 from mpsfilter._display import Summarised, rows_of
 from mpsfilter._inputs import as_bounds, as_count, as_flag, as_real, as_sweep
-from mpsfilter._types import Array, Bounds, FilePath, Reals, Seed, Workers
-from mpsfilter.inference.results import Estimate, Value, estimate_of, mean_of
-from mpsfilter.inference.source import sources
+from mpsfilter._types import Array, BoxLike, FilePath, Reals, Seed, Workers
+from mpsfilter.inference.mle import log_likelihood, mle
+from mpsfilter.inference.results import Estimate, Value, mean_of
+from mpsfilter.inference.sources import sources
 from mpsfilter.mps.chain import require_same_sites
-from mpsfilter.mps.estimates import StateEstimator
-from mpsfilter.mps.probabilities import StateLikelihoods, States, side_by_side
+from mpsfilter.mps.probabilities import States
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.sampling import StateSampler
-from mpsfilter.mps.source import StateSource
+from mpsfilter.mps.source import StateSource, Tuned
 from mpsfilter.mps.tangent import MPSFamily, TangentMPS, sweep_of
 from mpsfilter.mps.zzj import Conditional
+from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.linear import expectations
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import as_threads, require_memory
@@ -94,10 +95,10 @@ class MPSExperiment(Summarised):
         Returns:
             ``(trajectories,)`` or, for an array of θ, ``(trajectories, len(theta))``.
         """
-        likelihoods, thetas = self._likelihoods(records, threads), as_sweep(theta, "theta")
-        return likelihoods.at(thetas.ravel()).reshape(len(records), *thetas.shape)
+        self._require_records(records)
+        return log_likelihood(self, records, as_sweep(theta, "theta"), threads=threads)
 
-    def mle(self, records: MPSRecords, bounds: Bounds, *, threads: int | None = None) -> Estimate:
+    def mle(self, records: MPSRecords, bounds: BoxLike, *, threads: int | None = None) -> Estimate:
         """Return each record's maximum-likelihood estimate, in the form of `mle`.
 
         The family is called at Chebyshev nodes that all records share: 17, 33, 65, … of them,
@@ -105,8 +106,8 @@ class MPSExperiment(Summarised):
         Each is then checked against the family, at θ₀ and between the nodes beside its estimate.
         Wide bounds are first narrowed to the places where a record may have a peak.
         """
-        likelihoods = self._likelihoods(records, threads)
-        estimate = estimate_of(StateEstimator(as_bounds(bounds), self.theta0)(likelihoods))
+        self._require_records(records)
+        estimate = mle(self, records, bounds, threads=threads)
         self._check_step(float(np.median(estimate.theta)))
         return estimate
 
@@ -114,7 +115,7 @@ class MPSExperiment(Summarised):
         self,
         theta: float,
         *,
-        bounds: Bounds,
+        bounds: BoxLike,
         trajectories: int,
         seed: Seed = None,
         executor: Workers | None = None,
@@ -138,13 +139,14 @@ class MPSExperiment(Summarised):
             >>> abs(result.efficiency - 1) < 4 * result.efficiency_stderr
             True
         """
-        theta, limits, threads = as_real(theta, "theta"), as_bounds(bounds), as_threads(threads)
+        theta, limits = as_real(theta, "theta"), as_bounds(as_box(bounds).intervals)
+        threads = as_threads(threads)
         count, seeded, seed = as_trajectories(trajectories, limits), seed is not None, as_seed(seed)
         require_within(theta, limits)
         with Progress(count, "trajectories", show=as_flag(progress, "progress")) as bar:
             with serial_blas():
-                qfi, states = self._truth(theta).qfi(), States(self._family, self.state.dims, _KEPT)
-                trials = StateTrials(states, (self.theta0, self.state), theta, limits, seed, count)
+                qfi = self._truth(theta).qfi()
+                trials = StateTrials(self._tuned(_KEPT), theta, limits, seed, count)
             fit = estimates_from(trials, count, bar, threads, executor, checkpoint, seeded)
         strategy = f"ZZJ(theta0={self.theta0:.10g})"
         return Study(theta, trials.n, limits, strategy, trials.seed, qfi, qfi, fit)
@@ -212,9 +214,8 @@ class MPSExperiment(Summarised):
         require_same_sites(self.state.dims, truth.dims, f"the states at θ₀ and at θ = {theta:g}")
         return truth
 
-    def _likelihoods(self, records: MPSRecords, threads: int | None) -> StateLikelihoods:
-        self._require_records(records)
-        return StateLikelihoods(self._states, side_by_side(records.vectors), as_threads(threads))
+    def _tuned(self, room: float = 0) -> Tuned:
+        return Tuned(self._states.keeping(room), self._tangent, self.theta0, self.state)
 
     def _require_records(self, records: Any) -> None:
         if not isinstance(records, MPSRecords):
@@ -238,7 +239,7 @@ def _source(records: MPSRecords, experiment: Any) -> StateSource:
             f"model must be the MPSExperiment, for MPSRecords, got {type(experiment).__name__}"
         )
     experiment._require_records(records)
-    return StateSource(experiment._states, experiment._tangent, experiment.state, records)
+    return StateSource(experiment._tuned(), records)
 
 
 def _batches(count: int) -> list[range]:

@@ -1,6 +1,7 @@
 """Monte Carlo studies of how well θ is estimated."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass, fields
 from typing import Any, Self
 
@@ -10,24 +11,24 @@ from mpsfilter._display import Summarised, show, with_error
 from mpsfilter._inputs import as_count, as_flag, as_parameter
 from mpsfilter._types import (
     Array,
-    Box,
+    BoxLike,
     FilePath,
     Intervals,
     Numbers,
     Parameter,
-    Reals,
     Seed,
+    Theta,
     Workers,
 )
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, parameters_of
 from mpsfilter.experiments.simulation import sampler_of
 from mpsfilter.files import archive
 from mpsfilter.files.checks import require
-from mpsfilter.inference.estimator import peak_type_for
+from mpsfilter.inference.mle import peak_type_for
 from mpsfilter.inference.results import Estimate, Value, describe_flags, estimate_of, mean_of
-from mpsfilter.measurement.staged import as_intervals
 from mpsfilter.measurement.strategies import Strategy
 from mpsfilter.mps.bracket.result import QFIBracket
+from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.linear import outer
 from mpsfilter.runtime.executors import count_workers
 from mpsfilter.runtime.limits import as_threads, require_memory
@@ -148,7 +149,7 @@ class Study(Summarised):
     def load(cls, path: FilePath) -> Self:
         """Read a study that `save` wrote."""
         with archive.opened(path, "study") as (meta, arrays):
-            theta, bounds = as_parameter(meta["theta"]), as_intervals(meta["bounds"])
+            theta, bounds = as_parameter(meta["theta"]), as_box(meta["bounds"]).intervals
             shape, ends = np.shape(theta), meta.get("bracket")
             require(np.shape(bounds)[:-1] == shape, "its bounds do not fit its theta")
 
@@ -191,7 +192,10 @@ class Study(Summarised):
         unit = "sites" if self.strategy.startswith("ZZJ") else "steps"
         return "Study", {
             "strategy": self.strategy,
-            "theta": "\n".join(f"{x:.10g}, sought in ({a:g}, {b:g})" for x, (a, b) in places),
+            "theta": "\n".join(
+                f"{x:.10g}, " + (f"sought in ({a:g}, {b:g})" if a < b else "held")
+                for x, (a, b) in places
+            ),
             "size": f"{self.trajectories:,} trajectories of {self.n:,} {unit}",
             "bias": "\n".join(map(with_error, np.ravel(self.bias), np.ravel(self.bias_stderr))),
             "mse": "\n".join(map(with_error, *squares)),
@@ -203,11 +207,11 @@ class Study(Summarised):
 
 def study(
     model: Model,
-    theta: Reals,
+    theta: Theta,
     strategy: Strategy,
     n: int,
     *,
-    bounds: Box,
+    bounds: BoxLike,
     trajectories: int,
     seed: Seed = None,
     executor: Workers | None = None,
@@ -215,7 +219,7 @@ def study(
     checkpoint: FilePath | None = None,
     progress: bool = True,
     bracket: bool | QFIBracket = False,
-    weights: Numbers | None = None,
+    weights: Numbers | Mapping[str, float] | None = None,
 ) -> Study:
     """Simulate many records, estimate θ from each, and compare the errors with the QFI.
 
@@ -227,7 +231,7 @@ def study(
         theta: The true value, a number or a vector.
         strategy: How the output is measured.
         n: The number of units or bins in each record.
-        bounds: Where to seek the estimates, with a pair for each parameter. They must contain θ.
+        bounds: Where to seek the estimates, as for `mle`. They must contain θ.
         trajectories: The number of records.
         seed: As for `simulate`. When resuming, ``None`` means the checkpoint's seed.
         executor: Where to run the chunks, such as a process pool or a Dask ``Client``.
@@ -250,7 +254,7 @@ def study(
         >>> abs(result.efficiency - 1) < 4 * result.efficiency_stderr
         True
     """
-    limits, threads = as_intervals(bounds), as_threads(threads)
+    limits, threads = parameters_of(model).box(bounds).intervals, as_threads(threads)
     count = as_trajectories(trajectories, limits)
     with Progress(count, "trajectories", show=as_flag(progress, "progress")) as bar:
         simulator = sampler_of(model, theta, strategy, n, seed)
@@ -264,13 +268,19 @@ def study(
         simulator.estimator.prepare(limits)
         simulator.check_information()
         if np.ndim(simulator.theta):
-            limit = limit_of_several(simulator, limits, weights)
+            limit = limit_of_several(simulator, limits, parameters_of(model).weights(weights))
         else:
             limit = limit_of_one(simulator, bracket, progress)
         trials = ModelTrials(simulator, limits)
         fit = estimates_from(trials, count, bar, threads, executor, checkpoint, seed is not None)
     return Study(
-        trials.theta, trials.n, limits, repr(strategy), trials.seed, fit=fit, **vars(limit)
+        trials.theta,
+        trials.n,
+        limits,
+        repr(simulator.strategy),
+        trials.seed,
+        fit=fit,
+        **vars(limit),
     )
 
 

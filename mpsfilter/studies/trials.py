@@ -8,10 +8,13 @@ import numpy as np
 
 from mpsfilter._types import Array, Intervals, Parameter
 from mpsfilter.experiments.simulation import Sampler
-from mpsfilter.mps.estimates import PILOT, StateEstimator
-from mpsfilter.mps.probabilities import StateLikelihoods, States, side_by_side
+from mpsfilter.filtering.source import Kept
+from mpsfilter.mps.estimates import PILOT
+from mpsfilter.mps.probabilities import log_probabilities, side_by_side
 from mpsfilter.mps.sampling import StateSampler
-from mpsfilter.mps.tangent import TangentMPS, sweep_of
+from mpsfilter.mps.source import StateSource, Tuned
+from mpsfilter.mps.tangent import sweep_of
+from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.chebyshev import lobatto, place
 from mpsfilter.numerics.linear import generic
 from mpsfilter.studies.fingerprint import described, model_prints
@@ -75,19 +78,13 @@ class StateTrials(Trials):
     noise = 1e-3  # two runs of DMRG differ, and this is about a thousandth of a standard error
 
     def __init__(
-        self,
-        states: States,
-        tuned: tuple[float, TangentMPS],
-        theta: float,
-        bounds: tuple[float, float],
-        seed: int,
-        count: int,
+        self, tuned: Tuned, theta: float, bounds: tuple[float, float], seed: int, count: int
     ) -> None:
-        self._states, (self._theta0, design) = states, tuned
+        self._tuned, self._theta0, design = tuned, tuned.theta0, tuned.design
         self.theta, self.n, self.bounds, self.seed = theta, len(design), bounds, seed
-        self._sampler, self._qfi = StateSampler(states(theta), sweep_of(design)), design.qfi()
+        self._sampler, self._qfi = StateSampler(tuned.states(theta), sweep_of(design)), design.qfi()
         self._pilot = range(min(count, PILOT))
-        self._estimator = StateEstimator(bounds, self._theta0)
+        self._kept: Kept = {}
 
     def strategy(self) -> dict[str, Any]:
         return {"kind": "ZZJ", "theta0": self._theta0}
@@ -100,16 +97,15 @@ class StateTrials(Trials):
         thetas = np.concatenate([place(lobatto(17), low, high), near, [self._theta0]])
         sites = np.split(generic(4, int(dims.sum())), dims.cumsum()[:-1], axis=1)
         vectors = side_by_side([x / np.linalg.norm(x, axis=1, keepdims=True) for x in sites])
-        values = StateLikelihoods(self._states, vectors, 1).at(thetas)
+        values = log_probabilities(map(self._tuned.states, thetas.tolist()), vectors, np.arange(4))
         return {"model": np.append(values, np.log1p(self._qfi * (high - low) ** 2))}
-
-    def _likelihoods(self, chunk: range) -> StateLikelihoods:
-        return StateLikelihoods(self._states, self._sampler(self.seed, chunk)[1], 1)
 
     def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
         if ranges := list(ranges):
-            self._estimator(self._likelihoods(self._pilot))
-        return self._sampler.chunks(ranges, workers, self._estimator.nodes)
+            self(self._pilot)
+        return self._sampler.chunks(ranges, workers, sum(x.nodes for x in self._kept.values()))
 
     def __call__(self, chunk: range) -> Array:
-        return self._estimator(self._likelihoods(chunk), chunk.start)
+        outcomes, vectors = self._sampler(self.seed, chunk)
+        source = StateSource(self._tuned, self._sampler.records(outcomes, vectors), vectors)
+        return source.peaks(as_box(self.bounds), self._kept, 1, chunk.start)

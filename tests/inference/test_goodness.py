@@ -6,7 +6,7 @@ import pytest
 import mpsfilter as mf
 from mpsfilter.inference.goodness import overall
 from mpsfilter.inference.goodness import tests_of as checks_of
-from mpsfilter.inference.source import source_of
+from mpsfilter.inference.sources import source_of
 from tests.watched import random_lindblad
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpsfilter.StepWarning")

@@ -193,7 +193,7 @@ def test_an_impossible_record_spoils_no_other(path):
 
 @pytest.mark.parametrize("name", ["fixed", "absorber, restart", "two stages"])
 def test_the_same_bits_in_any_company(name, path, monkeypatch):
-    monkeypatch.setattr("mpsfilter.inference.pool._WORTH", 1e-12)
+    monkeypatch.setattr("mpsfilter.inference.objective._WORTH", 1e-12)
     model, strategy = MODELS["detector"], strategies(3)[name]
     run = {"trajectories": 5, "seed": 1}
     records = mf.simulate(model, 0.31, strategy, 40, **run)

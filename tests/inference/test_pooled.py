@@ -10,7 +10,7 @@ from scipy.optimize import minimize
 
 import mpsfilter as mf
 from mpsfilter.filtering import costs
-from mpsfilter.inference import pool
+from mpsfilter.inference import objective
 from tests.watched import differences
 
 STRATEGIES = {
@@ -164,7 +164,7 @@ def test_scipy_and_emcee_take_it_as_it_is():
 
 
 def test_threads_and_executors_give_the_same_bits(monkeypatch):
-    monkeypatch.setattr(pool, "_WORTH", 1e-9)
+    monkeypatch.setattr(objective, "_WORTH", 1e-9)
     model, rng = mf.models.driven_atom(dt=0.01).with_efficiency(0.8), np.random.default_rng(4)
     data = [
         mf.simulate(model, 2, mf.Fixed(mf.bases.homodyne(1)), 5000, trajectories=5, seed=1),

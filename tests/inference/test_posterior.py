@@ -6,7 +6,7 @@ from scipy import special, stats
 
 import mpsfilter as mf
 from mpsfilter.numerics.ascent import Peak
-from mpsfilter.numerics.box import as_limits
+from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.cubature import Density
 from tests.inference.test_fit import die
 
@@ -73,7 +73,7 @@ def test_a_thin_slanted_ridge_takes_few_values(p):
         return np.atleast_1d(exact.logpdf(points))
 
     peak, scales = Peak(exact.mean, exact.logpdf(exact.mean)), np.full(p, 4e-5)
-    density = Density(logs, as_limits(p * [(0, 1)]), [peak], scales, 10**5)
+    density = Density(logs, as_box(p * [(0, 1)]), [peak], scales, 10**5)
     assert (density.log_mass, density.doubt) == pytest.approx((0, 0), abs=1e-3)
     assert density.moments()[1] == pytest.approx(covariance, rel=2e-3)
     assert sum(calls) < 1000

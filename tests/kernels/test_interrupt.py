@@ -9,7 +9,7 @@ import pytest
 
 import mpsfilter as mf
 from mpsfilter.filtering import monitored
-from mpsfilter.inference.conditioning import propagate
+from mpsfilter.filtering.lanes import propagate
 from mpsfilter.kernels.batched import propagation
 from mpsfilter.kernels.large import sandwiches
 from mpsfilter.runtime.stopping import stop_flag

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from mpsfilter._inputs import as_count, as_flag, as_single_parameter
-from mpsfilter._types import Array
-from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter._inputs import as_count, as_flag
+from mpsfilter._types import Array, Theta
+from mpsfilter.dynamics.model import Model, as_model, as_single_theta
 from mpsfilter.dynamics.stationary import fixed_point
 from mpsfilter.dynamics.transfer import remove_drift, transfer, transfer_matrix
 from mpsfilter.information.finite import total_qfi
@@ -40,7 +40,7 @@ _SHORTEST, _LARGEST = 64, 24
 
 def qfi_bracket(
     model: Model,
-    theta: float,
+    theta: Theta,
     n: int | None = None,
     *,
     output_only: bool = False,
@@ -91,7 +91,7 @@ def qfi_bracket(
         `qfi` for ideal models, `qfi_bound` for a quick and loose upper bound, and
         `TangentMPS.qfi_bracket` for any MPS.
     """
-    model, theta = as_model(model), as_single_parameter(theta)
+    model, theta = as_model(model), as_single_theta(model, theta)
     output_only = as_flag(output_only, "output_only")
     goal = as_goal(rtol, max_bond, budget, progress)
     n = None if n is None else as_count(n, "n", minimum=0)

@@ -11,11 +11,12 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
+from mpsfilter.inference.objective import Share
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.series import evaluate
-from mpsfilter.mps.probabilities import StateLikelihoods
 from mpsfilter.numerics.chebyshev import lobatto, local, place
-from mpsfilter.numerics.search import PEAK, Landscape, Ruler, maximise
+from mpsfilter.numerics.ruler import Ruler
+from mpsfilter.numerics.search import PEAK, Landscape, maximise
 from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.parallel import run
 
@@ -28,11 +29,24 @@ MIN_DEGREE, _MAX_DEGREE = 16, 4096
 _FAINT, PATIENT = 1e-5, 256
 
 
+def exactly(exact: Share, thetas: Array, rows: Array) -> Array:
+    """Return the log-likelihoods ``(rows, thetas)``. A series cannot span a gap in the domain."""
+    values = exact._replace(rows=rows).values(thetas.tolist()).T
+    if exact.source.failure is not None:
+        raise exact.source.failure
+    return np.ascontiguousarray(values)
+
+
+def paired(exact: Share, rows: Array, thetas: Array) -> Array:
+    """Return that of record ``rows[i]`` at ``thetas[i]``."""
+    return exact.source.threaded(exact.threads, rows, thetas)
+
+
 class Series:
     """The probabilities of some records over their largest, from their logarithms at the nodes."""
 
     def __init__(
-        self, exact: StateLikelihoods, bounds: tuple[float, float], rows: Array, values: Array
+        self, exact: Share, bounds: tuple[float, float], rows: Array, values: Array
     ) -> None:
         from scipy.fft import dct
 
@@ -50,11 +64,9 @@ class Series:
         self.errors = 2 * last * last / np.maximum(earlier, last + 1e-300)
 
     @classmethod
-    def of(
-        cls, exact: StateLikelihoods, bounds: tuple[float, float], rows: Array, degree: int
-    ) -> Self:
+    def of(cls, exact: Share, bounds: tuple[float, float], rows: Array, degree: int) -> Self:
         """Expand these records."""
-        return cls(exact, bounds, rows, exact.at(place(lobatto(degree + 1), *bounds), rows))
+        return cls(exact, bounds, rows, exactly(exact, place(lobatto(degree + 1), *bounds), rows))
 
     @property
     def nodes(self) -> Array:
@@ -70,7 +82,7 @@ class Series:
                 f"({low:g}, {high:g}). Narrow the bounds; or else the family jumps or is noisy."
             )
         require_memory(10.0 * values.nbytes, f"fitting {len(rows):,} records at once")
-        between = self.exact.at(place(lobatto(2 * self.degree + 1)[1::2], low, high), rows)
+        between = exactly(self.exact, place(lobatto(2 * self.degree + 1)[1::2], low, high), rows)
         values = np.insert(values, np.arange(1, self.degree + 1), between, axis=1)
         return type(self)(self.exact, self.bounds, rows, values)
 
@@ -81,7 +93,7 @@ class Series:
 
     def agrees(self, places: Array, thetas: Array, noise: float) -> Array:
         """Say whether each of these series gives the exact value at a θ of its own."""
-        values = self.exact.paired(self.rows[places], thetas)
+        values = paired(self.exact, self.rows[places], thetas)
         found = np.exp(np.minimum(values - np.nan_to_num(self._top[places]), 9))
         allowed = 10 * np.maximum(self.errors[places], max(noise, EXACT))
         return np.abs(found - self._shares(places, thetas)) <= allowed
@@ -92,21 +104,30 @@ class Series:
         gaps = np.searchsorted(nodes[1:-1], thetas)
         return place(-0.11, nodes[gaps], nodes[gaps + 1])
 
-    def peaks(self, places: Array, noise: float, first: int) -> Array:
-        """Search some of the series, each with Bernstein's bound on how fast it can vary.
-
-        A polynomial of degree m oscillates with a frequency of at most ``m / √(1 − x²)``, and the
-        Fisher information of such an oscillation is the square of its frequency.
-        """
-        sizes, x = np.abs(self._series[places]), lobatto(33)
+    def degrees(self, places: Array) -> Array:
+        """Return a round degree beyond which each of these series is negligible."""
+        sizes, step = np.abs(self._series[places]), self.degree // 16
         terms = ((sizes > 1e-2 * sizes[:, :1]) * np.arange(self.degree + 1)).max(axis=1, initial=0)
-        step, peaks = self.degree // 16, np.zeros(len(places), PEAK)
-        degrees, names = step * (terms // step + 1), first + self.rows
+        return step * (terms // step + 1)
+
+    def ruler(self, degree: float) -> Ruler:
+        """Return Bernstein's bound on how fast a polynomial can vary.
+
+        One of degree m oscillates with a frequency of at most ``m / √(1 − x²)``, and the Fisher
+        information of such an oscillation is the square of its frequency.
+        """
+        return Ruler(place(x := lobatto(33), *self.bounds), degree * np.arccos(-x))
+
+    def peaks(self, places: Array, noise: float, first: int) -> Array:
+        """Search some of the series."""
+        degrees, names, peaks = self.degrees(places), first + self.rows, np.zeros(len(places), PEAK)
 
         def search(one: range) -> None:
-            alike = degrees == one.start
-            ruler = Ruler(place(x, *self.bounds), one.start * np.arccos(-x))
-            logs = partial(self._logs, noise)
+            alike, ruler, logs = (
+                degrees == one.start,
+                self.ruler(one.start),
+                partial(self.logs, noise),
+            )
             landscape = Landscape(logs, ruler, lambda peaks: (), hints=self._best_nodes)
             peaks[alike] = maximise(landscape, places[alike], names)
 
@@ -121,10 +142,11 @@ class Series:
         """Return how much any of these probabilities changes beside its best node: sheer noise."""
         near = self._best_nodes(places)
         near += 1e-9 * (np.mean(self.bounds) + 0.1 * np.ptp(self.bounds) - near)
-        changes = self.exact.paired(self.rows[places], near) - np.nan_to_num(self._top[places])
+        changes = paired(self.exact, self.rows[places], near) - np.nan_to_num(self._top[places])
         return float(np.abs(np.expm1(changes[np.isfinite(changes)].clip(max=9))).max(initial=0))
 
-    def _logs(self, noise: float, places: Array, thetas: Array) -> Array:
+    def logs(self, noise: float, places: Array, thetas: Array) -> Array:
+        """Return the log-likelihood of each of these series at a θ of its own."""
         floor = 10 * np.maximum(self.errors[places], max(noise, 1e-15))  # below it, all is error
         return self._top[places] + np.log(np.maximum(self._shares(places, thetas), floor))
 

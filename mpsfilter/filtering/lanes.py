@@ -1,23 +1,23 @@
-"""Carry the system's conditional state through records, stage by stage."""
+"""Records of units, with a pair of a record and a θ in each lane of a register."""
 
-import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.imperfections import loss_channel
 from mpsfilter.dynamics.transfer import with_derivative
+from mpsfilter.dynamics.values import Dynamics
 from mpsfilter.filtering.coordinates import qfi_of
-from mpsfilter.filtering.costs import keeps_kets
-from mpsfilter.kernels.batched.propagation import NARROW, Measured, Pairs, advance
+from mpsfilter.filtering.costs import Costs
+from mpsfilter.kernels.batched.propagation import Measured, Pairs, advance
 from mpsfilter.kernels.batched.step import IMPOSSIBLE, unit_first
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.simd.storage import PACK
 from mpsfilter.numerics.linear import dagger, outer, reduced
 from mpsfilter.records.records import Records
-from mpsfilter.records.stage import absorber_levels, by_stage
+from mpsfilter.records.stage import by_stage
 from mpsfilter.runtime.limits import WIDTH, require_memory
 
 
@@ -31,49 +31,66 @@ class Conditioned(NamedTuple):
 
 
 def propagate(
-    model: Model,
     records: Records,
-    table: Array,
+    table: Dynamics,
     which: Array,
     rows: Array,
     *,
     slopes: Array | None = None,
     states: Array | None = None,
 ) -> Conditioned:
-    """Condition on record ``rows[q]`` under the Kraus operators ``table[which[q]]``, for each q.
+    """Condition on record ``rows[q]`` under entry ``which[q]`` of the table, for each q.
 
     Args:
-        model: Gives the initial state and the detector.
         records: The records.
-        table: ``(P, m, k, d, d)``, the model's branches at P values of θ.
-        which: ``(Q,)`` rows of the table.
+        table: The model at P values of θ, stacked.
+        which: ``(Q,)`` entries of the table.
         rows: ``(Q,)`` trajectories.
-        slopes: The derivative of ``table``, if ``information`` and ``score`` are wanted.
+        slopes: The derivative of the branches, if ``information`` and ``score`` are wanted.
         states: Where an earlier call left off, in place of the model's initial state.
     """
-    k, detector, doubled = table.shape[2], given(model.detector), slopes is not None
+    (branches,), efficiency, doubled = (
+        table.operators,
+        table.detector.efficiency,
+        slopes is not None,
+    )
+    pure = branches.shape[1] == 1 and efficiency.ndim == 1 and bool((efficiency == 1).all())
     if slopes is not None:
-        table = with_derivative(table, slopes)
-    table, which, rows = given(table), given(which), given(rows)
-    log_likelihood, information, score = np.zeros((3, len(rows)))
+        branches = with_derivative(branches, slopes)
     if states is None:
-        initial = np.atleast_2d(model.initial.T)[None]
-        states = _begin(initial, model, doubled)[np.zeros(len(rows), int)]
-    else:
-        states = states.copy()
+        varies = "start" in table.varying
+        starts = table.start.swapaxes(1, 2) if varies else np.atleast_2d(table.start.T)[None]
+        states = _begin(starts, pure, doubled)[which * varies]
+    if efficiency.ndim == 1:
+        return _through(records, branches, efficiency, (which, rows, states), pure, doubled)
+    kinds, kind = np.unique(efficiency[which], axis=0, return_inverse=True)
+    sets = [np.flatnonzero(kind.ravel() == j) for j in range(len(kinds))]  # that share a detector
+    parts = [
+        _through(records, branches, eta, (which[own], rows[own], states[own]), pure, doubled)
+        for eta, own in zip(kinds, sets, strict=True)
+    ]
+    order = np.argsort(np.concatenate(sets))
+    return Conditioned(*(np.concatenate(column)[order] for column in zip(*parts, strict=True)))
 
+
+def _through(
+    records: Records, table: Array, eta: Array, pairs: tuple[Array, ...], pure: bool, doubled: bool
+) -> Conditioned:
+    k, table, states = table.shape[2], given(table), pairs[2].copy()
+    detector, which, rows = map(given, (loss_channel(eta.clip(0, 1), k), *pairs[:2]))
+    log_likelihood, information, score = np.zeros((3, len(rows)))
     for stage, outcomes in by_stage(records.outcomes, records.stages):
         absorbers, index = None, np.zeros(0, np.intp)
         if prepared := stage.prepared:
             kets = prepared.values.reshape(len(prepared.values), 1, -1)
-            states = _begin(kets, model, doubled)[prepared.index[rows]]
+            states = _begin(kets, pure, doubled)[prepared.index[rows]]
         if absorber := stage.absorber:
             absorbers, index = unit_first(absorber.values, k), absorber.index.astype(np.intp)
         measured = Measured(
             given(stage.measured(outcomes)), given(absorbers, 5), given(index), detector
         )
-        pairs = Pairs(table, which, rows, states, log_likelihood, information, score)
-        advance(measured, pairs, doubled)
+        totals = log_likelihood, information, score
+        advance(measured, Pairs(table, which, rows, states, *totals), doubled)
 
     if records.final_vectors is not None:
         p, increment = _measure_system(records.final_vectors[rows], states, doubled)
@@ -104,9 +121,9 @@ def qfi_left(states: Array) -> Array:
     return qfi_of(np.stack([rho, x + dagger(x)], axis=1))[:, 0, 0]
 
 
-def _begin(states: Array, model: Model, doubled: bool) -> Array:
+def _begin(states: Array, pure: bool, doubled: bool) -> Array:
     """Give ``(S, 1 or D, D)`` states the form that the kernel needs for this model."""
-    mixed = states.shape[1] > 1 or not model.is_ideal
+    mixed = states.shape[1] > 1 or not pure
     if mixed and states.shape[1] == 1:
         states = outer(states[:, 0], states[:, 0]).swapaxes(1, 2)
     if doubled:
@@ -129,14 +146,11 @@ def _measure_system(vectors: Array, states: Array, doubled: bool) -> tuple[Array
     return p, change / np.maximum(p, IMPOSSIBLE) - 2 * x.trace(axis1=1, axis2=2).real
 
 
-def batches(model: Model, records: Records, count: int, threads: int = 1) -> Iterator[range]:
-    """Cut ``count`` pairs into ranges that take little memory, and that threads can share."""
-    d, k = model.dims
-    size = d * absorber_levels(records.stages)
-    mixed = not keeps_kets(model)
-    request = f"a likelihood in dimension {size:,}" + (" with density matrices" if mixed else "")
-    require_memory(4.0 * PACK.itemsize * size * (size if mixed else k), request)
-    entries = k * d * d + size * (size if mixed or records.final_vectors is not None else 1)
-    share = NARROW * math.ceil(count / (NARROW * threads))
-    length = min(max(500_000 // entries // WIDTH, 1) * WIDTH, max(share, 1))
-    return (range(count)[start : start + length] for start in range(0, count, length))
+def batches(costs: Costs, records: Records, count: int) -> Iterator[slice]:
+    """Cut ``count`` pairs into slices that take little memory."""
+    size, columns = costs.d * costs.levels, 1 if costs.pure else costs.d * costs.levels
+    request = f"a likelihood in dimension {size:,}" + " with density matrices" * (not costs.pure)
+    require_memory(4.0 * PACK.itemsize * size * max(columns, costs.k), request)
+    columns = columns if records.final_vectors is None else size
+    length = max(500_000 // (costs.k * costs.d**2 + size * columns) // WIDTH, 1) * WIDTH
+    return (slice(start, min(start + length, count)) for start in range(0, count, length))

@@ -1,14 +1,12 @@
 """Choose the source for a model and its records."""
 
+from collections.abc import Sequence
 from functools import singledispatch
-from operator import attrgetter
 from typing import Any
 
-import numpy as np
-
-from mpsfilter._display import show
 from mpsfilter._types import Parameter
-from mpsfilter.dynamics.model import Model, as_model, is_lindblad, parts_of
+from mpsfilter.dynamics.model import Model, as_model, parts_of
+from mpsfilter.dynamics.values import try_at
 from mpsfilter.filtering.clicks import ClickSource
 from mpsfilter.filtering.currents import CurrentSource
 from mpsfilter.filtering.source import Source
@@ -18,8 +16,13 @@ from mpsfilter.records.currents import Currents
 from mpsfilter.records.records import Records
 
 
-def source_of(model: Any, records: Any) -> Source:
-    """Return what gives the likelihood of these records."""
+def source_of(model: Any, records: Any, thetas: Sequence[Parameter] = ()) -> Source:
+    """Return what gives the likelihood of these records.
+
+    A model may show its dimensions only once it is called, which is tried at some ``thetas``.
+    """
+    if len(thetas) and isinstance(model, Model) and not parts_of(model).knows_dims:
+        try_at(model, *thetas)
     return sources(records, model)
 
 
@@ -33,24 +36,5 @@ def sources(records: Any, model: Any) -> Source:
 
 
 sources.register(Records, lambda records, model: StepSource(as_model(model), records))
-
-
 sources.register(Clicks, lambda records, model: ClickSource(as_model(model), records))
 sources.register(Currents, lambda records, model: CurrentSource(as_model(model), records))
-
-
-def try_at(model: Model, theta: Parameter) -> None:
-    """Call each of the model's functions, to learn its dimensions or to meet its error."""
-    parts = parts_of(as_model(model))
-    operators = model.lindblad if is_lindblad(model) else model.branches
-    try:
-        operators(theta)
-    except ValueError as error:
-        if "shape" in str(error) and np.ndim(theta):
-            hint = f"Does the model take a vector, such as θ = {show(theta)}?"
-            raise ValueError(f"{error}. {hint}") from error.__cause__
-        raise
-    if parts.start.varies and not parts.start.is_stationary:
-        model.initial_at(theta)
-    for setting in filter(attrgetter("varies"), parts.detection):
-        setting.as_given(parts.point(theta))

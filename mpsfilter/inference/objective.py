@@ -7,36 +7,54 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array, Parameter, Workers
-from mpsfilter.filtering.source import Source
-from mpsfilter.numerics.box import Limits
+from mpsfilter.filtering.source import Evidence, Source
+from mpsfilter.numerics.box import Box
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.executors import count_workers
-from mpsfilter.runtime.parallel import run
+from mpsfilter.runtime.limits import require_memory
+from mpsfilter.runtime.parallel import cut, interruptibly, run
 
 #: Work is shared among threads only if each gets about this many seconds of it.
 _WORTH = 1e-3
 
 
 class Share(NamedTuple):
-    """Some runs of a source, and who works on them."""
+    """Some runs of a source, and who works on them.
+
+    Attributes:
+        reads: The places in θ of the source's own parameters, or None if it takes θ whole.
+    """
 
     source: Source
     rows: Array
     threads: int = 1
     executor: Workers | None = None
+    reads: Array | None = None
 
     @property
     def seconds(self) -> float:
         """Roughly how long the events take, for one θ."""
-        return self.source.pace * float(self.source.sizes[self.rows].sum())
+        return self.source.costs[1] * float(self.source.sizes[self.rows].sum())
+
+    def own(self, theta: Parameter) -> Parameter:
+        """Return θ as the source takes it."""
+        return own_theta(theta, self.reads)
+
+    def axes(self, free: Array) -> tuple[Array, Array]:
+        """Return the source's axes that are among some of θ, and their places among those."""
+        if self.reads is None:
+            return free, np.arange(len(free))
+        axes = np.flatnonzero(np.isin(self.reads, free))
+        return axes, free.searchsorted(self.reads[axes])
 
     def values(self, thetas: Sequence[Parameter]) -> Array:
         """Return the log-likelihood of each run, ``(len(thetas), len(rows))``."""
-        workers = self._workers(self.seconds * len(thetas))
-        if len(thetas) < 2 * workers:
+        request = f"the likelihood of {len(self.rows):,} records at {len(thetas):,} values of theta"
+        require_memory(8.0 * len(self.rows) * len(thetas), request)
+        thetas, seconds = [*map(self.own, thetas)], self.seconds * len(thetas)
+        if len(thetas) < 2 * self._workers(seconds) and self.source.divisible:
             return self._spread(partial(_by_rows, self.source.values, thetas, self.rows), None, 1)
-        task = partial(_by_thetas, self.source.values, thetas, self.rows)
-        return self._spread(task, cut(np.ones(len(thetas)), workers), 0)
+        return self._at_each(self.source.values, thetas, self.rows)
 
     def totals(self, thetas: Sequence[Parameter]) -> Array:
         """Return their sum for each θ, in little memory."""
@@ -44,17 +62,34 @@ class Share(NamedTuple):
         parts = (thetas[first : first + length] for first in range(0, len(thetas), length))
         return np.concatenate([np.empty(0), *(self.values(part).sum(axis=1) for part in parts)])
 
-    def slopes(self, theta: Parameter, steps: Array | None = None) -> Array:
-        """Return that sum and its gradient, or −inf and zeros outside the model's domain."""
-        task = partial(_by_rows, partial(self.source.slopes, steps=steps), theta, self.rows)
-        sums = self._spread(task, None, 0).sum(axis=0)
-        return sums if sums[0] > -np.inf else np.append(-np.inf, np.zeros(np.size(theta)))
+    def slopes(self, theta: Parameter, free: Array, steps: Array | None = None) -> Array:
+        """Return that sum and its gradient along some axes, or −inf and zeros."""
+        (axes, places), sums = self.axes(free), np.zeros(1 + len(free))
+        steps = None if steps is None else steps[places]
+        slopes = partial(self.source.slopes, axes=axes, steps=steps)
+        own = self._spread(partial(_by_rows, slopes, self.own(theta), self.rows), None, 0).sum(0)
+        sums[0], sums[1 + places] = own[0], own[1:] if own[0] > -np.inf else 0
+        return sums
 
-    def history(self, thetas: list[float], marks: Array) -> tuple[Array, Array]:
+    def evidence(self, theta: Parameter, free: Array) -> Evidence:
+        """Return `Source.evidence`, with a direction for each of these axes."""
+        axes, places = self.axes(free)
+        found = self.source.evidence(self.own(theta), axes)
+        to = np.eye(len(free) + len(found.faults))
+        to = to[:, np.r_[places, len(free) : len(to)].astype(int)]
+        score, seen, expected = to @ found.score, to @ found.seen @ to.T, to @ found.expected @ to.T
+        return found._replace(score=score, seen=seen, expected=expected)
+
+    def history(self, thetas: Sequence[Parameter], marks: Array) -> tuple[Array, Array]:
         """Return `Source.history`."""
+        own = [*map(self.own, thetas)]
+        return self.source.times(marks), self._at_each(self.source.history, own, marks)
+
+    def _at_each(
+        self, function: Callable[..., Array], thetas: list[Parameter], rest: Array
+    ) -> Array:
         chunks = cut(np.ones(len(thetas)), self._workers(self.seconds * len(thetas)))
-        task = partial(_by_thetas, self.source.history, thetas, marks)
-        return self.source.times(marks), self._spread(task, chunks, 0)
+        return self._spread(partial(_by_thetas, function, thetas, rest), chunks, 0)
 
     def _workers(self, seconds: float) -> int:
         if self.executor is not None:
@@ -67,18 +102,18 @@ class Share(NamedTuple):
         chunks = chunks or cut(1 + self.source.sizes[self.rows], self._workers(self.seconds))
         if len(chunks) == 1 and self.executor is None:
             with serial_blas():
-                return task(chunks[0])
+                whole = partial(task, chunks[0])
+                return interruptibly(whole) if self.seconds > 0.05 else whole()
         parts = dict(run(task, chunks, self.threads, self.executor))
         return np.concatenate([parts[chunk] for chunk in chunks], axis=axis)
 
 
-def cut(sizes: Array, count: int) -> list[range]:
-    """Cut items of these sizes into at most ``count`` ranges of about equal work."""
-    if count == 1 or len(sizes) < 2:
-        return [range(len(sizes))]
-    middles = sizes.cumsum() - sizes / 2
-    ends = np.unique(middles.searchsorted(np.linspace(0, sizes.sum(), count + 1))).tolist()
-    return [*map(range, ends, ends[1:])]
+def own_theta(theta: Parameter, reads: Array | None) -> Parameter:
+    """Return some components of θ. One alone is a number."""
+    if reads is None:
+        return theta
+    own = np.atleast_1d(theta)[reads]
+    return own if len(own) > 1 else own.item()
 
 
 def _by_rows(function: Callable[..., Array], theta: object, rows: Array, chunk: range) -> Array:
@@ -95,24 +130,25 @@ class Pool(NamedTuple):
     """The sum over some shares, as an `Objective` of the points in a box."""
 
     shares: Sequence[Share]
-    box: Limits
+    box: Box
 
     @property
     def cost(self) -> float:
-        return sum(share.source.overhead + share.seconds for share in self.shares)
+        return sum(share.source.costs[0] + share.seconds for share in self.shares)
 
     def values(self, points: Array) -> Array:
         thetas = [*map(self.box.theta, points)]
         return np.sum([share.totals(thetas) for share in self.shares], axis=0)
 
     def slopes(self, point: Array, steps: Array) -> Array:
-        return np.sum([share.slopes(self.box.theta(point), steps) for share in self.shares], axis=0)
+        theta = self.box.theta(point)
+        return np.sum([share.slopes(theta, self.box.free, steps) for share in self.shares], axis=0)
 
     def history(self, thetas: Array, marks: Array) -> tuple[Array, Array]:
         """Return `Source.history` for the shares one after another."""
         times, values = np.zeros(1), np.zeros((len(thetas), 1))
         for share in self.shares:
-            own, more = share.history(thetas.tolist(), marks)
+            own, more = share.history([*map(self.box.theta, thetas.tolist())], marks)
             times = np.append(times, times[-1] + own)
             values = np.hstack([values, values[:, -1:] + more])
         return times[1:], values[:, 1:]
@@ -121,7 +157,7 @@ class Pool(NamedTuple):
         """Return the error for a likelihood that is zero wherever it was tried."""
         failures = [share.source.failure for share in self.shares if share.source.failure]
         theta = self.box.theta(self.box.low + 0.47 * self.box.width)
-        causes = [share.source.obstacle(theta) for share in self.shares]
+        causes = [share.source.obstacle(share.own(theta)) for share in self.shares]
         causes += [f"The model fails at some θ: {failure}" for failure in failures]
         cause = next(filter(None, causes), "")
         return ValueError(
