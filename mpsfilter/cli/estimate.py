@@ -43,7 +43,7 @@ def estimate(options: Namespace) -> Report:
     model, data = unknowns.chosen_model(options)
     bounds = _bounds(options, model, data["model"])
     # A fault in the model is reported here, and not by `dims`.
-    try_at(model, *(box := parameters_of(model).box(bounds)).scattered(200))
+    try_at(model, *(box := parameters_of(model).box(bounds)).scattered())
     if model.parameters and box.names != model.parameters and list(bounds) != ["theta"]:
         model = model.rename(**dict(zip(model.parameters, box.names, strict=True)))
     bounds = _separated(bounds, options)

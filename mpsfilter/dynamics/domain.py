@@ -61,7 +61,7 @@ class Domain:
 
     def guesses(self, shape: tuple[int, ...] | None = None) -> list[Parameter]:
         """Return values of θ at which a model is likely to be defined, of one shape or of any."""
-        numbers = (0.5, 0.0, 0.1, 1.0, 1e-3, 1e-7, -0.5, 2.5, 10.0, 1e3, 1e6, 1e12, -1e6)
+        numbers = (0.5, 0.0, 0.1, 1.0, 1e-3, 1e-7, -0.5, 2.5, 10.0, 1e3, 1e6)
         points = [np.clip(number, self.low, self.high) for number in numbers]
         if np.isfinite([self.low, self.high]).all():
             points.insert(0, (self.low + self.high) / 2)

@@ -118,7 +118,8 @@ class Course:
 
     def _retuned(self, leg: Retuning, outcomes: Array) -> _Span:
         peaks = self._workshop.estimator.peaks(assemble(outcomes, self.stages), leg.bounds)
-        rough = _rounded(estimate_of(peaks), *np.transpose(leg.bounds))
+        searched = self._workshop.estimator.prepare(leg.bounds)
+        rough = _rounded(estimate_of(peaks), *np.transpose(searched))
         rough, which = np.unique(rough, axis=0, return_inverse=True)
         with SHARED:
             chosen = [leg.chosen(*row) for row in rough]

@@ -42,7 +42,7 @@ class StandIn:
             if (bounds := reach(line, lambda t: self._inside(t) is not None)) is None:
                 raise outside(line, self._failure) from self._failure
             some = [self._inside(t) for t in place(np.array([-1, -0.4, 0.3, 1]), *bounds).tolist()]
-            self._bounds, self._form = bounds, next(filter(None, some))
+            self.bounds, self._form = bounds, next(filter(None, some))
             columns = zip(*(each.arrays() for each in some if each), strict=True)
             self._scales = [continuous * max(map(largest, x)) or 1.0 for x in columns]
             self._ends = np.cumsum([x.size for x in self._form.arrays()]).tolist()
@@ -110,7 +110,7 @@ class StandIn:
 
         edges = self._series.edges
         narrow = self._series.fitted & (np.diff(edges) < (edges[-1] - edges[0]) / 16)
-        coarse = place(np.linspace(-1, 1, 14), *self._bounds)
+        coarse = place(np.linspace(-1, 1, 14), *self.bounds)
         knots = np.union1d(coarse, place(0.0, edges[:-1], edges[1:])[narrow])
         with SHARED, serial_blas():
             if spans not in self._rulers:
@@ -123,7 +123,7 @@ class StandIn:
         Checks lie on dyadic lattices, so that records share them: one within 1/32 of an error of
         the peak, and others half an error apart around it. With no peak, all the bounds are tried.
         """
-        (low, high), sharpness = self._bounds, np.sqrt(peaks["observed_information"].clip(0))
+        (low, high), sharpness = self.bounds, np.sqrt(peaks["observed_information"].clip(0))
         step = 0.5 ** np.ceil(1 + np.log2(np.clip((high - low) * sharpness, 32, 2.0**40)))
         top = np.round(8 * (peaks["theta"] - low) / (high - low) / step) / 8
         blank = (sharpness == 0) & ~peaks["on_bound"]
@@ -137,7 +137,7 @@ class StandIn:
 
     def _first_faults(self, shares: Array) -> Array:
         """For each row of shares of the bounds, return a θ where the series is wrong, or NaN."""
-        thetas = place(2 * shares - 1, *self._bounds)
+        thetas = place(2 * shares - 1, *self.bounds)
         distinct, index = np.unique(thetas, return_inverse=True)
         with SHARED:
             new = [theta for theta in distinct.tolist() if theta not in self._holds]

@@ -211,7 +211,7 @@ class Likelihood(Summarised):
     def _pool(self, bounds: BoxLike) -> Pool:
         names, reads = self._read(len(as_box(bounds).names), not isinstance(bounds, Mapping))
         box = names.box(bounds)
-        pool = Pool(self._shares(box.scattered(200), reads), box)
+        pool = Pool(self._shares([*box.scattered()], reads), box)
         for share in pool.shares:
             share.source.failure = None  # of an earlier call
         return pool

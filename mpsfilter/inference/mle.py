@@ -130,7 +130,7 @@ def mle(
         True
     """
     count, box = as_threads(threads), parameters_of(model).box(bounds)
-    source = source_of(model, records, box.scattered(200))
+    source = source_of(model, records, box.scattered())
     estimate = estimate_of(peaks_of_runs(source, box, {}, count))
     if len(estimate):
         order = np.argsort(estimate.theta.reshape(len(estimate), -1)[:, box.free[0]])
@@ -177,13 +177,14 @@ class Estimator:
         self._model, self._continuous = model, continuous
         self.kept: Kept = {}
 
-    def prepare(self, bounds: Intervals) -> None:
-        """Do now what a search within these bounds needs, so that any fault shows early."""
+    def prepare(self, bounds: Intervals) -> Intervals:
+        """Do now what a search needs, so that any fault shows early. Return where it will look."""
         if len(box := as_box(bounds)) == 1:
-            stand_in_for(self._model, box, self._continuous, self.kept)
-        else:
-            with SHARED:
-                try_at(self._model, *box.scattered(200))
+            ends = stand_in_for(self._model, box, self._continuous, self.kept).bounds
+            return box.within(*ends).intervals
+        with SHARED:
+            try_at(self._model, *box.scattered())
+        return bounds
 
     def peaks(self, records: Data, bounds: Intervals, first: int = 0) -> Array:
         """Return `peaks_of_runs`."""

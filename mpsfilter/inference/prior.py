@@ -52,7 +52,7 @@ class LogPrior:
                 if len(inside):
                     ends[axis] = grid[max(inside[0] - 1, 0)], grid[min(inside[-1] + 2, _SAMPLES)]
         if (np.maximum(ends[:, 0], box.low) >= np.minimum(ends[:, 1], box.high)).any():
-            raise ValueError(f"prior is zero within the bounds {box}, so the two are impossible")
+            raise ValueError(f"records and prior are impossible: the prior is zero within {box}")
         return box.within(*ends.T)
 
     def values(self, points: Array) -> Array:

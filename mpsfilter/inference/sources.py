@@ -1,6 +1,6 @@
 """Choose the source for a model and its records."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable
 from functools import singledispatch
 from typing import Any
 
@@ -16,12 +16,12 @@ from mpsfilter.records.currents import Currents
 from mpsfilter.records.records import Records
 
 
-def source_of(model: Any, records: Any, thetas: Sequence[Parameter] = ()) -> Source:
+def source_of(model: Any, records: Any, thetas: Iterable[Parameter] = ()) -> Source:
     """Return what gives the likelihood of these records.
 
     A model may show its dimensions only once it is called, which is tried at some ``thetas``.
     """
-    if len(thetas) and isinstance(model, Model) and not parts_of(model).knows_dims:
+    if isinstance(model, Model) and not parts_of(model).knows_dims and (thetas := [*thetas]):
         try_at(model, *thetas)
     return sources(records, model)
 

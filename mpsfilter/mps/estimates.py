@@ -85,7 +85,7 @@ class StateEstimator:
 
     def _survey(self, whole: Series) -> Series:
         """Add nodes in all of the bounds, until the pilot is resolved or proves to need windows."""
-        whole, look = first_look(whole)
+        whole, look = first_look(whole, self._theta0)
         if look is None:
             ruler = state_ruler(whole.exact.source.at, self._bounds, self._theta0)
             if _is_steep(whole) or swiftest(ruler, np.array([self._bounds])) > ruler.lengths[-1]:
@@ -121,9 +121,15 @@ class StateEstimator:
         return series, resolution.noise
 
 
-def first_look(whole: Series) -> tuple[Series, _Resolution | None]:
-    """Add nodes until the pilot is resolved, unless the bounds prove wide or the nodes many."""
-    return _resolved(whole, 0.0, until=lambda x: x.degree >= PATIENT or _is_steep(x))
+def first_look(whole: Series, theta0: float) -> tuple[Series, _Resolution | None]:
+    """Add nodes until the pilot is resolved, unless the bounds prove wide or the nodes many.
+
+    A series that is wrong at θ₀ has missed a narrow line there.
+    """
+    whole, look = _resolved(whole, 0.0, until=lambda x: x.degree >= PATIENT or _is_steep(x))
+    pilot = np.flatnonzero(whole.rows < PILOT)
+    sound = look and whole.agrees(pilot, np.full(len(pilot), theta0), look.noise).all()
+    return whole, look if sound else None
 
 
 def _resolved(

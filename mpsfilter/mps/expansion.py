@@ -62,6 +62,10 @@ class Series:
         tails = np.abs(self._series[:, -degree // 4 :]).reshape(len(rows), 2, degree // 8)
         earlier, last = tails.sum(axis=2).T
         self.errors = 2 * last * last / np.maximum(earlier, last + 1e-300)
+        # A level tail is noise. The terms that hold nothing else would roughen the curvature.
+        floor = 1.5 * tails.max(axis=(1, 2)) * (3 * last > earlier) * (last > EXACT)
+        rest = np.maximum.accumulate(np.abs(self._series[:, ::-1]), axis=1)[:, ::-1]
+        self._series[(rest < floor[:, None]) & (np.arange(degree + 1) > 4)] = 0
 
     @classmethod
     def of(cls, exact: Share, bounds: tuple[float, float], rows: Array, degree: int) -> Self:

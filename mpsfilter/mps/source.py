@@ -128,9 +128,10 @@ class StateSource(Source):
 
         direct = Section(exact, ruler, lambda _: ())
         with suppress(DomainError):
-            series, look = first_look(Series.of(Share(exact, rows), bounds, rows, MIN_DEGREE))
-            if look and series.agrees(rows, np.full(len(rows), centre), noise := look.noise).all():
-                quick._series, degrees = (series, noise), series.degrees(rows)
+            whole = Series.of(Share(exact, rows), bounds, rows, MIN_DEGREE)
+            series, look = first_look(whole, centre)
+            if look is not None:
+                quick._series, degrees = (series, noise := look.noise), series.degrees(rows)
                 return Section(quick, lambda x: series.ruler(np.hypot.reduce(degrees[x])), doubts)
         return direct
 

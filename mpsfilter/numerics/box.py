@@ -1,6 +1,6 @@
 """Bounds on one parameter or several, of which some may be held."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any, Self
@@ -119,9 +119,9 @@ class Box:
             points[..., axis] = np.interp(shares[..., axis], places, knots)
         return points.clip(self.low, self.high)
 
-    def scattered(self, count: int) -> list[Parameter]:
-        """Return values of θ all over the box, the same on every call."""
-        return [*map(self.theta, self.spread(np.random.default_rng(0).random((count, len(self)))))]
+    def scattered(self) -> Iterator[Parameter]:
+        """Yield values of θ all over the box, the same on every call."""
+        yield from map(self.theta, self.spread(np.random.default_rng(0).random((200, len(self)))))
 
 
 def reach(line: Box, works: Callable[[float], bool]) -> tuple[float, float] | None:

@@ -65,8 +65,9 @@ def tops(
         curvature[done] = np.where(resolved, second, 0) / (0.5 * (high[done] - low[done])) ** 2
 
         spread = drop.std(axis=1)
-        stalled = (spread > errors[active] / 2) & (error > spread / 20) & (error < 1e3) & ~fits
-        stalls[active], errors[active] = (stalls[active] + 1) * stalled, spread
+        turns = np.count_nonzero(np.diff(np.diff(drop) > 0), axis=1)
+        stalled = (spread > errors[active] / 2) & (turns > 2) & (spread < 1e3) & ~fits
+        stalls[active], errors[active] = stalls[active] + stalled, spread
         noise[active] = np.where(stalls[active] > 2, spread, 0)
         active = active[
             ~fits
@@ -79,14 +80,16 @@ def tops(
         reach = 0.18 * (high[active] - low[active])  # the widest gap between nodes
         low[active] = np.maximum(low[active], theta[active] - reach)
         high[active] = np.minimum(high[active], theta[active] + reach)
-    for j in np.flatnonzero(noise):
-        line = partial(_along, function, rows[j])
-        theta[j], height[j], curvature[j] = _smoothed(line, theta[j], widths[j], noise[j], bounds)
-    warn_of_noise(noise.max())
     inside = (bounds[0] < theta) & (theta < bounds[1])
-    if (doubtful := ((rough & (curvature < 0)) | (inside & (curvature == 0))) & (noise == 0)).any():
-        peaks = rows[doubtful], theta[doubtful], height[doubtful], curvature[doubtful]
-        curvature[doubtful] = _borne_out(function, *peaks, widths[doubtful], bounds)
+    misses = np.zeros(len(rows))
+    if len(own := np.flatnonzero(rough & inside & (curvature < 0) & (noise == 0))):
+        misses[own] = _misses(function, rows[own], theta[own], height[own], curvature[own], bounds)
+    for j in np.flatnonzero((noise > 0) | (misses > 0) | (inside & (curvature == 0))):
+        line, scatter = partial(_along, function, rows[j]), noise[j] + misses[j]
+        *smooth, curvature[j] = _smoothed(line, theta[j], widths[j], scatter, bounds)
+        if noise[j]:
+            theta[j], height[j] = smooth
+    warn_of_noise(noise.max())
     return theta, height, curvature
 
 
@@ -124,37 +127,27 @@ def _smoothed(
             break
         reach *= 1 if deep else 2
     second = chebval(x[top], chebder(series, 2)) / (0.5 * (high - low)) ** 2
-    return theta, curve[top], second if fall > 3 * noise else 0.0
+    return theta, curve[top], second if fall > 3 * noise + 1e-6 else 0.0
 
 
-def _borne_out(
+def _misses(
     function: LogLikelihood,
     rows: Array,
     theta: Array,
     height: Array,
     curvature: Array,
-    widths: Array,
     bounds: tuple[float, float],
 ) -> Array:
-    """Return the curvature if the peak falls as that says, or else the one on the peak's own scale.
+    """Return by how much each peak fails to fall as its curvature says, or 0 if that is little.
 
-    A bracket that had to shrink may have closed in on a ripple of rounding noise. A curvature of 0
-    was lost in such noise, and is sought from the bracket's width outwards.
+    A bracket that had to shrink may have closed in on a ripple of noise.
     """
-    active, known = np.arange(len(rows)), curvature < 0
-    reach = np.where(known, 0.5 / np.sqrt(np.where(known, -curvature, 1)), widths)  # to fall by 1/8
-    for attempt in range(60):
-        sides = np.clip(theta[active, None] + reach[active, None] * [-1, 1], *bounds)
-        values = function(np.repeat(rows[active], 2), sides.ravel()).reshape(-1, 2)
-        fall = 2 * height[active] - values.sum(axis=1)
-        squares = ((sides - theta[active, None]) ** 2).sum(axis=1)
-        shallow = (fall < 0.05) & (reach[active] < bounds[1] - bounds[0])
-        secant = np.where(np.isfinite(fall) & (fall > 1e-6), -2 * fall / squares, 0)
-        curvature[active] = np.where(known[active] & (attempt == 0), curvature[active], secant)
-        if not len(active := active[shallow]):
-            break
-        reach *= 2
-    return curvature
+    reach = np.minimum(0.05 / np.sqrt(-curvature), np.minimum(theta - bounds[0], bounds[1] - theta))
+    sides = np.clip(theta[:, None] + reach[:, None] * [-1, 1], *bounds)
+    fall = 2 * height - function(np.repeat(rows, 2), sides.ravel()).reshape(-1, 2).sum(axis=1)
+    misses = np.abs(fall + curvature * reach**2)
+    wrong = misses > 0.02 * -curvature * reach**2 + 1e-6 + 1e-13 * np.abs(height)
+    return np.where(wrong & np.isfinite(misses), np.minimum(misses, 0.003), 0)
 
 
 def _summit(series: Array, top: Array) -> tuple[Array, Array, Array]:

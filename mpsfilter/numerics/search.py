@@ -168,6 +168,7 @@ def _is_constant(points: Points) -> Array:
     return best - points.reduce(np.minimum) <= 1e-11 + 1e-13 * np.abs(best)
 
 
+@np.errstate(invalid="ignore")  # a record may be impossible at every point
 def refine(
     function: LogLikelihood,
     points: Points,

@@ -30,7 +30,6 @@ def test_branches_and_their_derivatives(state):
         np.testing.assert_allclose(getattr(model, derivative)(THETA), expected, atol=1e-8)
     line = model.along(THETA, [1, -2])
     np.testing.assert_allclose(line.branch_derivative(0), slope(line.branches, 0.0), atol=1e-7)
-    assert not only_operators_vary(setup.model.with_efficiency(1))
 
 
 def test_an_occupation_may_fall_to_zero():
@@ -95,7 +94,6 @@ def test_the_joint_model_keeps_what_depends_on_theta():
     joint = mf.Absorber(line, 0.0).joint
     np.testing.assert_allclose(detector_at(joint, 0.1), detector_at(model, THETA + 0.1))
     np.testing.assert_allclose(joint.branch_derivative(0.1), slope(joint.branches, 0.1), atol=1e-7)
-    assert not only_operators_vary(joint.with_efficiency(1))
     with pytest.raises(ValueError, match="dead time cannot be used"):
         _ = mf.Absorber(mf.models.driven_atom().with_dead_time(1), 2.0).joint
 

@@ -118,7 +118,7 @@ def test_mean_homodyne_current_follows_the_master_equation():
         ({"threads": 0}, "threads must be at least 1"),
         ({"strategy": np.eye(2)}, "strategy must be Fixed"),
         ({"strategy": mf.Fixed(np.eye(3))}, "basis has 3 vectors"),
-        ({"strategy": mf.TwoStage(mf.Fixed(np.eye(2)), 0.5, (0, 2))}, "domain"),
+        ({"strategy": mf.TwoStage(mf.Fixed(np.eye(2)), 0.5, (1.5, 2))}, "domain"),
         ({"n": 10**7, "trajectories": 10**7}, "too large"),
         ({"n": 10**7, "strategy": mf.Adaptive(0.2, restart=1)}, "over 200,000 stages"),
         ({"n": 10**15, "strategy": mf.Adaptive(0.2, restart=2)}, "too large"),

@@ -6,6 +6,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.linalg import expm_multiply
 from scipy.stats import norm
 
+from mpsfilter.dynamics.values import dynamics_at
 import mpsfilter as mf
 from mpsfilter.filtering import expansions, quadratures, strips
 from tests.watched import after_bins, differences, liouvillian, random_lindblad, sandwich
@@ -248,6 +249,6 @@ def test_a_dear_table_is_not_made_for_a_few_bins():
     for bins in (3, 10**6):
         angles, jumps = np.array([[0, np.pi / 2]]), np.zeros(2, int)
         instrument = quadratures.QuadratureInstrument(model, 1.5, jumps, angles, bins)
-        jets = tuple(part[None] for part in instrument.describe(THETA, {}))
+        jets = tuple(part[None] for part in instrument.describe(dynamics_at(model, THETA, True), {}))
         ways.append(instrument.has_table(instrument.prepare([jets])[0]))
     assert ways == [False, True]

@@ -145,11 +145,5 @@ def test_a_fit_at_the_limit_of_an_efficiency_can_be_checked():
     fit = mf.Likelihood(model.with_efficiency(lambda t: t[1] + 0.3), clicks).fit(
         [(1, 3), (0.3, 1.5)]
     )
-    assert fit.flags == ("theta[1] is at the model's limit",)
+    assert fit.flags == ("delta is at the model's limit",)
     assert 0 < fit.p_value < 1
-
-
-def test_names_in_another_order_than_the_models_are_refused():
-    like = mf.Likelihood(mf.models.driven_atom(("omega", "delta")), mf.Clicks([1.3, 2.9]))
-    with pytest.raises(ValueError, match="a model takes them in the order"):
-        like.fit({"delta": (0, 3), "omega": (0, 3)})

@@ -40,7 +40,7 @@ def atom(eta=0.8, dephasing=0.0):
 )
 def test_a_right_model_is_seldom_rejected(model, theta, strategy, n):
     records = mf.simulate(model, theta, strategy, n, trajectories=120, seed=1)
-    p = [overall(checks_of([source_of(model, records[j]).evidence(theta)])) for j in range(120)]
+    p = [overall(checks_of([source_of(model, records[j]).evidence(theta, np.arange(np.size(theta)))])) for j in range(120)]
     for level in (0.01, 0.1):
         assert np.mean(np.less(p, level)) < level + 3 * np.sqrt(level / 120)
     assert min(p) < 0.2 or np.ptp(p) == 0
@@ -69,7 +69,7 @@ def test_a_wrong_model_is_rejected_and_the_fault_is_found(strategy, fault):
 def test_a_state_that_stays_put_raises_no_false_alarm(jump, strategy, n, runs):
     model = mf.Model.from_lindblad(0 * X, [lambda t: t * jump], 0.2, initial=[0.6, 0.8j])
     sets = (mf.simulate(model, 1.0, strategy, n, trajectories=runs, seed=j) for j in range(40))
-    p = [overall(checks_of([source_of(model, records).evidence(1.0)])) for records in sets]
+    p = [overall(checks_of([source_of(model, records).evidence(1.0, np.arange(1))])) for records in sets]
     assert np.mean(np.less(p, 0.05)) < 0.05 + 3 * np.sqrt(0.05 / 40)
     assert min(p) > 1e-4
 

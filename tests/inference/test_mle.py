@@ -107,8 +107,8 @@ def test_bad_requests_are_named():
     records = mf.Records([[0, 0], [0, 1]], basis=np.eye(2))
     with pytest.raises(ValueError, match="bounds are reversed"):
         mf.mle(PAPER, records, (0.3, 0.1))
-    with pytest.raises(ValueError, match=r"bounds \(0.0, 1.5\): θ = 1.5 is outside"):
-        mf.mle(PAPER, records, (0, 1.5))
+    with pytest.raises(ValueError, match=r"within the bounds \(1.2, 1.5\): θ = 1.2 is outside"):
+        mf.mle(PAPER, records, (1.2, 1.5))
     with pytest.raises(ValueError, match="trajectory 1 has probability zero"):
         mf.mle(PAPER.with_efficiency(0), records, (0, 1))
     with pytest.raises(ValueError, match="bounds are too wide"):

@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
+from mpsfilter.dynamics.values import dynamics_at, stacked
 from mpsfilter.filtering import monitored
 from mpsfilter.filtering.lanes import propagate
 from mpsfilter.kernels.batched import propagation
@@ -51,5 +52,5 @@ def test_an_unrolled_kernel_hears_a_flag_that_is_set_while_it_runs(monkeypatch):
     flag, rows = np.zeros(1, np.uint8), np.zeros(count, int)
     monkeypatch.setattr(propagation, "stop_flag", lambda: flag)
     threading.Timer(0.2, flag.fill, [1]).start()
-    found = propagate(model, records, model.branches(0.2)[None], rows, rows)
+    found = propagate(records, stacked([dynamics_at(model, 0.2)]), rows, rows)
     assert found.log_likelihood[-1] == 0

@@ -1,13 +1,13 @@
 """Fits whose bounds span so many standard errors that they are first narrowed to windows."""
 
-import pickle
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
 import pytest
 
 import mpsfilter as mf
-from mpsfilter.mps import estimates, probabilities, sampling
+from mpsfilter.mps import estimates, probabilities, sampling, source
 from mpsfilter.mps.ruler import state_ruler
 from tests.mps.states import gaussian, ghz, regauged, spins_of, turned
 
@@ -99,7 +99,7 @@ def test_records_far_from_the_pilots_and_beyond_the_bounds():
 
 
 def test_the_work_for_each_site_does_not_grow_with_the_length(monkeypatch):
-    contract, counts = probabilities.log_probabilities, []
+    contract, counts = source.log_probabilities, []
 
     def counted(*given):
         values = contract(*given)
@@ -111,7 +111,7 @@ def test_the_work_for_each_site_does_not_grow_with_the_length(monkeypatch):
         return mf.output_mps(mf.models.decay_qubit(), theta, n)
 
     monkeypatch.setattr(estimates, "_STEEP", STEEP)
-    monkeypatch.setattr(probabilities, "log_probabilities", counted)
+    monkeypatch.setattr(source, "log_probabilities", counted)
     for n in (400, 4000):
         counts.append(np.zeros(2))
         experiment = mf.MPSExperiment(partial(family, n), 0.1)
@@ -132,11 +132,13 @@ def test_a_study_is_mle_on_simulate_whatever_the_chunks(monkeypatch):
         np.testing.assert_array_equal(getattr(study.fit, name), values, name)
 
 
-def test_a_tuned_estimator_survives_pickling():
-    experiment = mf.MPSExperiment(turned, 0.0)
-    exact = experiment._likelihoods(experiment.simulate(0.1, trajectories=4, seed=0), 1)
-    estimator = estimates.StateEstimator((-1.5, 1.5), 0.0)
-    np.testing.assert_array_equal(estimator(exact), pickle.loads(pickle.dumps(estimator))(exact))
+def test_a_study_in_windows_runs_in_other_processes():
+    experiment, options = mf.MPSExperiment(turned, 0.0), {"trajectories": 40, "seed": 0}
+    with ProcessPoolExecutor(1) as pool:
+        here, there = (
+            experiment.study(0.1, bounds=(-1.5, 1.5), executor=x, **options) for x in (None, pool)
+        )
+    np.testing.assert_array_equal(here.estimates, there.estimates)
 
 
 def test_a_noisy_family_whose_gauge_and_phase_jump():
