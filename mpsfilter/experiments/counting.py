@@ -14,8 +14,7 @@ import numpy as np
 from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.values import dynamics_at
-from mpsfilter.experiments.starts import initial_kets
-from mpsfilter.experiments.watching import Watcher, padded
+from mpsfilter.experiments.sampler import Watcher, initial_kets, padded
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.strips import workspace
 from mpsfilter.kernels.compiler.compile import given
@@ -103,38 +102,38 @@ class ClickSimulator(Watcher):
     def __call__(self, chunk: range, runs_in_all: int = 0) -> Clicks:
         """Return these trajectories, unless ``runs_in_all`` like them would not fit in memory."""
         runs, waits, channels = self._begun(chunk), [np.empty(0)], [np.empty(0, CHANNEL)]
-        room, count = (np.empty(_BATCH), np.empty(_BATCH, CHANNEL)), 0
-        for made in (self._from_table if self._maps is None else self._flowing)(runs, room):
+        buffers, count = (np.empty(_BATCH), np.empty(_BATCH, CHANNEL)), 0
+        for made in (self._from_table if self._maps is None else self._flowing)(runs, buffers):
             raise_if_stopped()
-            waits.append(room[0][:made].copy())
-            channels.append(room[1][:made].copy())
+            waits.append(buffers[0][:made].copy())
+            channels.append(buffers[1][:made].copy())
             if (count := count + made) > 3 * _BATCH:  # past any first burst
-                self._require_room(runs, runs_in_all or len(chunk))
+                self._require_memory(runs, runs_in_all or len(chunk))
         if runs_in_all:
-            self._require_room(runs, runs_in_all)
+            self._require_memory(runs, runs_in_all)
         found = np.concatenate(waits), np.concatenate(channels), offsets_of(runs.counts), runs.tails
         return clicks_from(Waits(*found), None, self._duration)
 
-    def _from_table(self, runs: Runs, room: tuple[Array, Array]) -> Iterator[int]:
-        """Fill the room with clicks again and again, and yield their number each time."""
+    def _from_table(self, runs: Runs, buffers: tuple[Array, Array]) -> Iterator[int]:
+        """Fill the buffers with clicks again and again, and yield their number each time."""
         counters, current = self._counters(), 0
         terms, _, size, _ = counters.series.shape
         scratch = np.zeros((2 + terms) * size), np.zeros(terms + len(counters.jumps))
         while current < len(runs.keys):
-            current, made = draw_clicks(counters, runs, current, *room, *scratch, stop_flag())
+            current, made = draw_clicks(counters, runs, current, *buffers, *scratch, stop_flag())
             yield made
 
-    def _flowing(self, runs: Runs, room: tuple[Array, Array]) -> Iterator[int]:
+    def _flowing(self, runs: Runs, buffers: tuple[Array, Array]) -> Iterator[int]:
         """The same without the table, which only finishes those runs that meet a long wait."""
         assert self._maps is not None
         work, current = workspace(self._maps, np.array([-1]), 0), 0
         fixed = given(self._labels), given(self._dead), self._duration, self._patience
         while current < len(runs.keys):
-            current, made, long = draw_flowing(*work, *fixed, runs, current, *room)
+            current, made, long = draw_flowing(*work, *fixed, runs, current, *buffers)
             yield made
             if long:
                 one = Runs(*(x[current : current + 1] for x in runs))
-                yield from self._from_table(one, room)
+                yield from self._from_table(one, buffers)
                 current += 1
 
     def _begun(self, chunk: range) -> Runs:
@@ -147,7 +146,7 @@ class ClickSimulator(Watcher):
         blind = np.zeros((count, len(self._dead)))
         return Runs(keys, padded(states), draws, elapsed, tails, blind, counts)
 
-    def _require_room(self, runs: Runs, count: int) -> None:
+    def _require_memory(self, runs: Runs, count: int) -> None:
         """Refuse to go on if so many runs would not fit, at the rate of the clicks so far."""
         watched = (runs.elapsed + runs.tails).sum() / self._duration
         clicks = runs.counts.sum() * count / watched
@@ -159,7 +158,7 @@ class ClickSimulator(Watcher):
 
     def all(self, count: int, threads: int) -> Clicks:
         require_memory(80.0 * count, f"a simulation of {count:,} trajectories")
-        chunks = self.chunks([range(count)], threads)
+        chunks = self.chunks(range(count), threads)
         done = dict(run(lambda chunk: waits_of(self(chunk, count)), chunks, threads))
         parts = [done.pop(chunk) for chunk in sorted(done, key=lambda chunk: chunk.start)]
         waits, channels, offsets, tails = zip(*parts, strict=True)

@@ -11,8 +11,8 @@ import numpy as np
 
 from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.dynamics.model import Model
+from mpsfilter.experiments.sampler import Watcher, padded
 from mpsfilter.experiments.unravelled import Unravelled
-from mpsfilter.experiments.watching import Watcher, padded
 from mpsfilter.filtering.currents import as_events
 from mpsfilter.filtering.expansions import Fourier, Hermite
 from mpsfilter.filtering.quadratures import QuadratureInstrument
@@ -49,7 +49,7 @@ class CurrentSimulator(Watcher):
         self._heterodyne, self.events = isinstance(strategy, Heterodyne), self.n
         self._angles = _angles_of(strategy, model.dims[1] - 1, self.n, self.dt)
         self._jumps = np.repeat(np.arange(model.dims[1] - 1), 1 + self._heterodyne)
-        self._require_room(1)
+        self._require_memory(1)
         silence = np.zeros((1, len(self._jumps), self._angles.shape[2]))
         self._codes, self._silence, self._settings = as_events(self._currents(silence))
         self._kets: Unravelled | None = None
@@ -93,7 +93,7 @@ class CurrentSimulator(Watcher):
                 return
             self._split *= 2
 
-    def _require_room(self, count: int) -> None:
+    def _require_memory(self, count: int) -> None:
         require_memory(
             8.0 * count * self.n * len(self._jumps),
             f"a simulation of {count:,} trajectories of n = {self.n:,} bins",
@@ -106,9 +106,9 @@ class CurrentSimulator(Watcher):
         return self._currents(signal)
 
     def all(self, count: int, threads: int) -> Currents:
-        self._require_room(count)
+        self._require_memory(count)
         signal = np.zeros((count, len(self._jumps), self.n))
-        for _ in run(partial(self._fill, signal, 0), self.chunks([range(count)], threads), threads):
+        for _ in run(partial(self._fill, signal, 0), self.chunks(range(count), threads), threads):
             pass
         return self._currents(signal, self.seed)
 
@@ -123,11 +123,15 @@ class CurrentSimulator(Watcher):
     def _from_tables(self, keys: Array, out: Array) -> None:
         instrument, (calibration, expansion, centres, *_), start = self._part
         x, factors = instrument.bins(calibration, self._silence, centres[self._codes])[0]
-        terms, scratch = _room(instrument, _degree_of(expansion) or 0, factors is not None)
+        degree = _degree_of(expansion) or 0
+        terms = _terms(tuple(instrument.channels), degree, factors is not None)
+        factors = np.zeros((0, 0)) if factors is None else factors
+        channels, count = terms.orders.shape
+        scratch = Scratch(*map(np.zeros, (count, count, degree + 1, channels)))
         maps = expansion.maps[0, :, : len(terms.lasts)].reshape(-1, *2 * [instrument.size])
         table, trace = tabulated(maps), padded(instrument.trace)
         constants = map(given, (table, padded(instrument.trace @ maps), trace))
-        bins = given(self._codes), _given_factors(factors), self._split, keys, given(padded(start))
+        bins = given(self._codes), given(factors), self._split, keys, given(padded(start))
         more = np.zeros(2 * len(trace)), np.zeros(len(trace) ** 2), stop_flag()
         draw_currents(*constants, terms, *bins, out, scratch, *more)
         raise_if_stopped()
@@ -170,13 +174,3 @@ def _terms(channels: tuple[int, ...], degree: int, turning: bool) -> Terms:
     orders = (numbers[:, None] == channels) @ powers
     lasts = (numbers[:, None] * (orders > 0)).max(axis=0)
     return Terms(given(orders), given(lasts), given(powers if turning else powers[:0]), degree)
-
-
-def _room(instrument: QuadratureInstrument, degree: int, turning: bool) -> tuple[Terms, Scratch]:
-    terms = _terms(tuple(instrument.channels), degree, turning)
-    channels, count = terms.orders.shape
-    return terms, Scratch(*map(np.zeros, (count, count, degree + 1, channels)))
-
-
-def _given_factors(factors: Array | None) -> Array:
-    return given(np.zeros((0, 0)) if factors is None else factors)

@@ -1,49 +1,43 @@
 """Simulated measurement records."""
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import numpy as np
 
 from mpsfilter._inputs import as_count
-from mpsfilter._types import Array, Parameter, Seed, Theta
-from mpsfilter.dynamics.model import Model, as_model, as_theta, detector_at, parameters_of, parts_of
+from mpsfilter._types import Array, Seed, Theta
+from mpsfilter.dynamics.model import Model, detector_at, parts_of
 from mpsfilter.experiments.counting import ClickSimulator
 from mpsfilter.experiments.course import Course, Setup, Workshop
 from mpsfilter.experiments.diffusion import CurrentSimulator
-from mpsfilter.experiments.starts import initial_kets
-from mpsfilter.inference.mle import Estimator
+from mpsfilter.experiments.sampler import FINAL_DRAW, Sampler, initial_kets
 from mpsfilter.information.step import check_step
 from mpsfilter.kernels import random
-from mpsfilter.kernels.batched.sampling import Apparatus, Trajectories, shares
+from mpsfilter.kernels.batched.sampling import FEW, Apparatus, Trajectories
+from mpsfilter.kernels.simd.storage import LANES
 from mpsfilter.measurement.continuous import Counting, Heterodyne, Homodyne
 from mpsfilter.measurement.design import Design, shared_basis, stage_of
 from mpsfilter.measurement.strategies import (
     Adaptive,
     Retuning,
     Strategy,
-    in_order,
     next_leg,
     require_suited,
 )
-from mpsfilter.records.clicks import Clicks
-from mpsfilter.records.currents import Currents
 from mpsfilter.records.joining import joined
 from mpsfilter.records.records import Group, Records, assemble
 from mpsfilter.records.stage import OUTCOME
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import TooLargeError, as_threads, require_memory
-from mpsfilter.runtime.parallel import SHARED, run, split
-from mpsfilter.runtime.seeds import as_seed, draw
+from mpsfilter.runtime.parallel import SHARED, evenly, run, split
+from mpsfilter.runtime.seeds import draw
 
 #: Each stage keeps a few kilobytes of settings for every chunk.
 _MOST_STAGES = 200_000
-
-#: The draws of the steps count up from 0, and −1 is for the start.
-_FINAL_DRAW = -2
 
 #: A design belongs to one simulator. This is no part of either, so that it is not pickled.
 _APPARATUS: WeakKeyDictionary[Design, dict[int, Apparatus]] = WeakKeyDictionary()
@@ -90,29 +84,6 @@ def simulate(
     return sampler_of(model, theta, strategy, n, seed).all(count, threads)
 
 
-class Sampler(Protocol):
-    """All that `simulate`, `cfi` and `study` need of a simulation. It must survive pickling."""
-
-    model: Model
-    theta: Parameter
-    strategy: Strategy
-    n: int
-    seed: int  # a checkpoint may replace it
-    estimator: Estimator
-
-    def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
-        """Cut ranges of trajectories into pieces of work."""
-
-    def check_information(self) -> None:
-        """Warn if the time step is too coarse for what this strategy learns."""
-
-    def __call__(self, chunk: range) -> Records | Clicks | Currents:
-        """Return the records of these trajectories, each fixed by the seed and its number."""
-
-    def all(self, count: int, threads: int) -> Records | Clicks | Currents:
-        """Return those of the first so many, made on threads."""
-
-
 def sampler_of(model: Model, theta: Theta, strategy: Strategy, n: int, seed: Seed) -> Sampler:
     """Return what simulates this strategy."""
     if isinstance(strategy, Counting):
@@ -131,7 +102,7 @@ class _Batch(NamedTuple):
     outcomes: Array
 
 
-class Room:
+class _Storage:
     """Space for the records of some trajectories, which chunks fill in place."""
 
     def __init__(self, rows: range, n: int, k: int) -> None:
@@ -148,12 +119,11 @@ class Room:
         return self._vectors[steps][chunk.start - self._rows.start :][: len(chunk)]
 
 
-class Simulator:
+class Simulator(Sampler):
     """The `Sampler` for strategies that measure the units one by one."""
 
     def __init__(self, model: Model, theta: Theta, strategy: Strategy, n: int, seed: Seed) -> None:
-        self.model, self.strategy = as_model(model), in_order(strategy, parameters_of(model))
-        self.theta, self.n, self.seed = as_theta(model, theta), as_count(n, "n"), as_seed(seed)
+        super().__init__(model, theta, strategy, n, seed)
         require_suited(self.strategy, np.shape(self.theta), "strategy", "theta")
         self.workshop = Workshop(model)
         self.estimator = self.workshop.estimator
@@ -185,17 +155,14 @@ class Simulator:
             f"{_MOST_STAGES:,} stages. Restart less often"
         )
 
-    def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
-        """Cut ranges of trajectories into pieces of work."""
-        for rows in ranges:
-            yield from split(rows, self.n, self.model.dims[1], workers)
+    def chunks(self, rows: range, workers: int) -> Iterator[range]:
+        return split(rows, self.n, self.model.dims[1], workers)
 
     def check_information(self) -> None:
-        """Warn if the time step is too coarse for what this strategy learns."""
         optimal = isinstance(self.strategy, Adaptive) and self.model.is_ideal
         check_step(self.model, self.theta, self.n, classical=not optimal)
 
-    def room(self, rows: range) -> Room:
+    def _storage(self, rows: range) -> _Storage:
         """Return space for the records of these trajectories."""
         k = self.model.dims[1]
         require_memory(
@@ -203,27 +170,27 @@ class Simulator:
             f"a simulation of {len(rows):,} trajectories of n = {self.n:,} steps",
             "study and cfi work in chunks, and keep no records.",
         )
-        return Room(rows, self.n, k)
+        return _Storage(rows, self.n, k)
 
     def __call__(self, chunk: range) -> Records:
-        """Return the records of these trajectories."""
-        return joined(self.fill(self.room(chunk), chunk))
+        return joined(self._fill(self._storage(chunk), chunk))
 
     def all(self, count: int, threads: int) -> Records:
-        """Return those of the first so many, made on threads."""
-        task = partial(self.fill, self.room(range(count)))
+        task = partial(self._fill, self._storage(range(count)))
         check_step(self.model, self.theta, self.n)
-        # The room is there already, so only the estimates between stages need small chunks.
-        chunks = self.chunks([range(count)], threads) if self._retunes else shares(count, threads)
+        if self._retunes:  # the storage is there already, so only estimates need small chunks
+            chunks = self.chunks(range(count), threads)
+        else:
+            chunks = evenly(range(count), threads, 8192, LANES if count > FEW * threads else 1)
         groups = [group for _, groups in run(task, chunks, threads) for group in groups]
         return joined(groups, system_dimension=self.model.dims[0], seed=self.seed)
 
-    def fill(self, room: Room, chunk: range) -> list[Group]:
-        """Sample these trajectories into their part of the room."""
+    def _fill(self, storage: _Storage, chunk: range) -> list[Group]:
+        """Sample these trajectories into their part of the storage."""
         keys, rows = random.keys_of(self.seed, chunk), np.arange(chunk.start, chunk.stop)
         course = Course(self.workshop, self.strategy, self.n, len(chunk))
-        batch = _Batch(rows, keys, initial_kets(self.initial, keys), room.outcomes(chunk))
-        return self._follow(course, batch, partial(room.vectors, chunk))
+        batch = _Batch(rows, keys, initial_kets(self.initial, keys), storage.outcomes(chunk))
+        return self._follow(course, batch, partial(storage.vectors, chunk))
 
     def _follow(
         self, course: Course, batch: _Batch, space: Callable[[range], Array]
@@ -251,7 +218,8 @@ class Simulator:
         groups = []
         for fork in forks:
             part, own = _Batch(*(array[fork] for array in batch)), range(len(fork))
-            groups += self._follow(course.select(fork), part, partial(self.room(own).vectors, own))
+            space = partial(self._storage(own).vectors, own)
+            groups += self._follow(course.select(fork), part, space)
         return groups
 
     def _sample(self, setup: Setup, trajectories: Trajectories, steps: range) -> None:
@@ -286,6 +254,6 @@ def _measure_system(setup: Setup, states: Array, keys: Array) -> dict[str, Array
         for rows in np.split(own, range(length, len(own), length)):
             bases = design.picker.final_basis(setup.memories[rows]).swapaxes(1, 2)
             weights = np.abs((bases.conj() * states[rows, None, :]).sum(axis=2)) ** 2
-            outcomes[rows] = draw(weights, random.uniforms(keys[rows], _FINAL_DRAW))
+            outcomes[rows] = draw(weights, random.uniforms(keys[rows], FINAL_DRAW))
             vectors[rows] = bases[np.arange(len(bases)), outcomes[rows]]
     return {"final_outcomes": outcomes, "final_vectors": vectors}

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.dynamics.values import Dynamics
-from mpsfilter.experiments.starts import initial_kets
+from mpsfilter.experiments.sampler import initial_kets
 from mpsfilter.filtering.coordinates import on_kets
 from mpsfilter.filtering.monitored import lindblad_sides
 from mpsfilter.filtering.quadratures import phase_factors

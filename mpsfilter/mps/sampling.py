@@ -1,6 +1,6 @@
 """Simulate the ZZJ measurement."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -32,10 +32,9 @@ class StateSampler:
             packed([site.overlaps[:, None] for site in tuned.sites]),
         )
 
-    def chunks(self, ranges: Iterable[range], workers: int, nodes: int = 0) -> Iterator[range]:
-        """Cut ranges of trajectories into pieces of work, with room for values at ``nodes``."""
-        for rows in ranges:
-            yield from split(rows, len(self.dims) + nodes, int(self.dims.max()), workers)
+    def chunks(self, rows: range, workers: int, nodes: int = 0) -> Iterator[range]:
+        """Cut trajectories into pieces of work, with space for values at ``nodes``."""
+        return split(rows, len(self.dims) + nodes, int(self.dims.max()), workers)
 
     def __call__(self, seed: int, chunk: range) -> tuple[Array, Array]:
         """Return the outcomes of these trajectories, and their vectors with sites side by side."""
@@ -65,7 +64,7 @@ class StateSampler:
             rows = slice(chunk.start, chunk.stop)
             outcomes[rows], vectors[rows] = self(seed, chunk)
 
-        for _ in run(fill, self.chunks([range(count)], threads), threads):
+        for _ in run(fill, self.chunks(range(count), threads), threads):
             pass
         return self.records(outcomes, vectors, seed)
 

@@ -14,9 +14,7 @@ from mpsfilter._types import Array, Workers
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.executors import Job, as_executor, count_workers
 from mpsfilter.runtime.limits import WIDTH
-from mpsfilter.runtime.stopping import Stop, raise_if_stopped, stop_flag
-
-__all__ = ["SHARED", "cut", "interruptibly", "raise_if_stopped", "run", "split", "stop_flag"]
+from mpsfilter.runtime.stopping import Stop, raise_if_stopped
 
 Result = TypeVar("Result")
 
@@ -46,14 +44,20 @@ class _ForkSafeLock:
 SHARED = _ForkSafeLock()
 
 
+def evenly(rows: range, workers: int, most: int, multiple: int = 1) -> Iterator[range]:
+    """Give each worker as many equal chunks: of at most ``most`` rows, rounded up to a multiple."""
+    turns = math.ceil(len(rows) / (workers * most))
+    size = math.ceil(len(rows) / (workers * turns)) if rows else 1
+    size += -size % multiple
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
 def split(rows: range, n: int, k: int, workers: int) -> Iterator[range]:
     """Cut trajectories of n steps into chunks that fill the lanes and stay small in memory."""
     share = 1_000_000 // (n * max(workers, 2))  # about a million steps are in memory at once
-    turns = math.ceil(len(rows) / (workers * min(max(share, 4 * WIDTH), 4096)))
-    size = math.ceil(len(rows) / (workers * turns)) if rows else WIDTH  # equal work for all
     most = max(4_000_000 // (n * k), 1)
-    size = min(size + -size % WIDTH, most - most % WIDTH or 2 ** int(math.log2(most)))
-    return (rows[start : start + size] for start in range(0, len(rows), size))
+    width = min(WIDTH, 2 ** int(math.log2(most)))
+    return evenly(rows, workers, min(max(share, 4 * WIDTH), 4096, most - most % width), width)
 
 
 def cut(sizes: Array, count: int) -> list[range]:

@@ -15,8 +15,7 @@ from mpsfilter._version import __version__
 from mpsfilter.dynamics.domain import DomainError
 from mpsfilter.dynamics.model import Model, detection_of, detector_at, parts_of, step_of
 from mpsfilter.dynamics.values import attempt, dynamics_at
-from mpsfilter.experiments.simulation import Sampler
-from mpsfilter.experiments.watching import Watcher
+from mpsfilter.experiments.sampler import Sampler, Watcher
 from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.staged import retuning_of
 from mpsfilter.measurement.strategies import Retuning, Strategy, fields_of

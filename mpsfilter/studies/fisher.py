@@ -13,8 +13,8 @@ from mpsfilter._warnings import warn
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model, as_model, as_theta, parameters_of
 from mpsfilter.dynamics.values import Tangent, tangent_at
-from mpsfilter.experiments.simulation import Sampler, sampler_of
-from mpsfilter.experiments.watching import Watcher
+from mpsfilter.experiments.sampler import Sampler, Watcher
+from mpsfilter.experiments.simulation import sampler_of
 from mpsfilter.filtering.source import Scores
 from mpsfilter.filtering.walk import Walk
 from mpsfilter.inference.results import Value, mean_of
@@ -134,7 +134,7 @@ def sampled(
         np.empty((count, p)),
         np.empty((count, p, p)),
     )
-    chunks = simulator.chunks([range(count)], count_workers(threads, executor))
+    chunks = simulator.chunks(range(count), count_workers(threads, executor))
     with Progress(count, "trajectories", show=progress) as bar:
         for chunk, part in run(task, chunks, threads, executor):
             information[chunk], score[chunk], left[chunk] = part

@@ -23,8 +23,8 @@ from mpsfilter.dynamics.model import (
     transformed,
     with_parameters,
 )
-from mpsfilter.experiments.simulation import Sampler, Simulator
-from mpsfilter.experiments.watching import Watcher
+from mpsfilter.experiments.sampler import Sampler, Watcher
+from mpsfilter.experiments.simulation import Simulator
 from mpsfilter.information.finite import total_qfi
 from mpsfilter.information.matrix import RESOLUTION, qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound

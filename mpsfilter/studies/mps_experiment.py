@@ -172,10 +172,8 @@ class MPSExperiment(Summarised):
             return Value(self.state.qfi(), 0.0)
         require_memory(24.0 * count, f"sampling {count:,} trajectories")
         rng = np.random.default_rng(seed)
-        sums = np.concatenate(
-            [self._fisher(truth, len(batch), rng)[1] for batch in _batches(count)]
-        )
-        return mean_of(sums)
+        batches = (min(_BATCH, count - start) for start in range(0, count, _BATCH))
+        return mean_of(np.concatenate([self._fisher(truth, size, rng)[1] for size in batches]))
 
     def _fisher(
         self, state: TangentMPS, count: int, rng: np.random.Generator | None
@@ -240,7 +238,3 @@ def _source(records: MPSRecords, experiment: Any) -> StateSource:
         )
     experiment._require_records(records)
     return StateSource(experiment._tuned(), records)
-
-
-def _batches(count: int) -> list[range]:
-    return [range(count)[start : start + _BATCH] for start in range(0, count, _BATCH)]

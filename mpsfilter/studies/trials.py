@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array, Intervals, Parameter
-from mpsfilter.experiments.simulation import Sampler
+from mpsfilter.experiments.sampler import Sampler
 from mpsfilter.filtering.source import Kept
 from mpsfilter.mps.estimates import PILOT
 from mpsfilter.mps.probabilities import log_probabilities, side_by_side
@@ -64,7 +64,7 @@ class ModelTrials(Trials):
 
     def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
         self._simulator.seed = self.seed
-        return self._simulator.chunks(ranges, workers)
+        return (chunk for rows in ranges for chunk in self._simulator.chunks(rows, workers))
 
     def __call__(self, chunk: range) -> Array:
         return self._simulator.estimator.peaks(self._simulator(chunk), self.bounds, chunk.start)
@@ -103,7 +103,8 @@ class StateTrials(Trials):
     def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
         if ranges := list(ranges):
             self(self._pilot)
-        return self._sampler.chunks(ranges, workers, sum(x.nodes for x in self._kept.values()))
+        nodes = sum(x.nodes for x in self._kept.values())
+        return (chunk for rows in ranges for chunk in self._sampler.chunks(rows, workers, nodes))
 
     def __call__(self, chunk: range) -> Array:
         outcomes, vectors = self._sampler(self.seed, chunk)

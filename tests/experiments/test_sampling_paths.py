@@ -143,12 +143,6 @@ def test_only_long_runs_go_one_at_a_time(widths, monkeypatch):
     np.testing.assert_array_equal(short, long[:, :99])
 
 
-@pytest.mark.parametrize("threads", [1, 2, 7])
-@pytest.mark.parametrize("count", [1, 5, 33, 10_001])
-def test_the_threads_share_every_trajectory_once(count, threads):
-    assert [row for rows in sampling.shares(count, threads) for row in rows] == [*range(count)]
-
-
 @pytest.mark.parametrize(
     ("model", "theta0"),
     [

@@ -12,7 +12,7 @@ import pytest
 
 import mpsfilter as mf
 from mpsfilter.runtime.executors import count_workers
-from mpsfilter.runtime.parallel import SHARED, run
+from mpsfilter.runtime.parallel import SHARED, evenly, run, split
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 JOB = mf.models.decay_qubit(), 0.2, mf.Fixed(mf.bases.homodyne()), 20
@@ -85,7 +85,7 @@ def test_ctrl_c_stops_the_chunks_that_run_and_the_executor_stays_usable(
         (tmp_path / "tmp").mkdir()
 
     def task(chunk):
-        from mpsfilter.runtime.parallel import raise_if_stopped
+        from mpsfilter.runtime.stopping import raise_if_stopped
 
         (tmp_path / f"{chunk.start}.began").touch()
         try:
@@ -144,3 +144,20 @@ def test_a_fork_does_not_inherit_a_held_lock():
         child.start()
         child.join(60)
     assert child.exitcode == 0
+
+
+@pytest.mark.parametrize("workers", [1, 2, 7])
+@pytest.mark.parametrize("count", [0, 1, 5, 33, 10_001])
+def test_chunks_hold_every_trajectory_once_and_stay_small(count, workers):
+    rows = range(3, 3 + count)
+    for chunks, most in [
+        (evenly(rows, workers, 100), 100),
+        (evenly(rows, workers, 100, 16), 112),
+        (split(rows, 10, 2, workers), 4096),
+        (split(rows, 20_000, 2, workers), 96),
+        (split(rows, 300_000, 2, workers), 4),
+        (split(rows, 10**7, 2, workers), 1),
+    ]:
+        chunks = list(chunks)
+        assert [row for chunk in chunks for row in chunk] == [*rows]
+        assert all(0 < len(chunk) <= most for chunk in chunks)

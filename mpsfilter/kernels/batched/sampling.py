@@ -1,7 +1,6 @@
 """Sample trajectories, side by side in lanes or one at a time. Both ways give the same bits."""
 
-import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -21,7 +20,7 @@ from mpsfilter.runtime.stopping import raise_if_stopped, stop_flag
 DRAWS = 3
 
 #: A group of up to this many is quicker one at a time.
-_FEW = 3
+FEW = 3
 
 #: With fewer products than this in a trajectory, that gains too little to compile a kernel for.
 _WORTHWHILE = 20_000
@@ -93,7 +92,7 @@ class Apparatus:
         """Take these steps of some rows. ``allocate(zeros)`` gives the rule's memory."""
         assert trajectories.states.shape[1] == self._shape[1]  # kernels check no bounds
         spare, products = len(rows) % LANES, len(steps) * self._products
-        alone = spare <= _FEW and len(rows) < 4 * LANES and products >= _WORTHWHILE
+        alone = spare <= FEW and len(rows) < 4 * LANES and products >= _WORTHWHILE
         cut = len(rows) - spare * alone
         for width, part in (LANES, rows[:cut]), (1, rows[cut:]):
             if len(part):
@@ -128,13 +127,6 @@ def _ending_in(path: _Path, vectors: Array) -> _Path:
     turned = vectors.conj() @ matrix.reshape(-1, k, rest * columns)
     parts[last] = Product(turned.reshape(matrix.shape), *places)
     return _Path(*parts)
-
-
-def shares(count: int, threads: int) -> Iterator[range]:
-    """Cut trajectories into equal pieces for the threads, which waste few lanes."""
-    size = math.ceil(count / (threads * math.ceil(count / (threads * 8192))))
-    size += -size % LANES if size > _FEW else 0
-    return (range(count)[start : start + size] for start in range(0, count, size))
 
 
 @kernel
