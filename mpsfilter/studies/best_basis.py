@@ -112,11 +112,8 @@ def best_fixed_basis(
         >>> round(best.rate, 2), best.stderr
         (13.52, 0.0)
     """
-    model, theta, effort = (
-        as_model(model),
-        as_single_theta(model, theta),
-        as_positive(effort, "effort"),
-    )
+    model, theta = as_model(model), as_single_theta(model, theta)
+    effort = as_positive(effort, "effort")
     rng, threads = np.random.default_rng(as_seed(seed)), as_threads(threads)
     with serial_blas():
         search = _Search(model, theta, rng, effort, threads)
@@ -214,10 +211,8 @@ class _Search:
             return -self.chain.exact_rate(self.turned(start, angles))[0] / size
 
         def margin(angles: Array) -> Array:
-            return (
-                np.sqrt(self.chain.probabilities(self.turned(start, angles)).clip(0) / self.rare)
-                - 1
-            )
+            p = self.chain.probabilities(self.turned(start, angles))
+            return np.sqrt(p.clip(0) / self.rare) - 1
 
         result = minimize(
             loss,

@@ -1,7 +1,6 @@
 """Keep a study's finished trajectories on disk, so that it can resume."""
 
 import time
-import warnings
 from pathlib import Path
 from typing import Self
 
@@ -9,6 +8,7 @@ import numpy as np
 
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, FilePath
+from mpsfilter._warnings import warn
 from mpsfilter.files import archive
 from mpsfilter.files.atomic import InUseError
 from mpsfilter.files.checks import take
@@ -101,7 +101,7 @@ class Checkpoint:
             self._save()
         except failure as error:
             self._due = time.monotonic() + 30
-            warnings.warn(f"the checkpoint is not up to date: {error}", stacklevel=5)
+            warn(f"the checkpoint is not up to date: {error}")
 
     def _save(self) -> None:
         if self._path is not None:

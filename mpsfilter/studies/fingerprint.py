@@ -23,11 +23,11 @@ from mpsfilter.numerics.chebyshev import lobatto, place
 from mpsfilter.numerics.linear import generic
 
 
-def model_prints(simulator: Sampler, bounds: Intervals) -> dict[str, Array]:
+def model_prints(sampler: Sampler, bounds: Intervals) -> dict[str, Array]:
     """Return the operators at a few θ, and one mixture of their entries at many."""
-    model, theta, (low, high) = simulator.model, simulator.theta, np.transpose(bounds)
+    model, theta, (low, high) = sampler.model, sampler.theta, np.transpose(bounds)
     thetas = _placed(np.array([-1, -0.47, 0.11, 0.73, 1]), bounds)
-    read = _continuous_entries if isinstance(simulator, Watcher) else _entries
+    read = _continuous_entries if isinstance(sampler, Watcher) else _entries
     own = read(model, theta)
 
     def entries(point: Parameter) -> Array:
@@ -48,7 +48,7 @@ def model_prints(simulator: Sampler, bounds: Intervals) -> dict[str, Array]:
     near = np.multiply.outer(np.outer([-1, 1], np.geomspace(1e-9, 0.5, 60)).ravel(), high - low)
     grids = (
         _placed(lobatto(301), bounds),
-        _placed(lobatto(100), getattr(simulator.strategy, "bounds", bounds)),
+        _placed(lobatto(100), getattr(sampler.strategy, "bounds", bounds)),
         (theta + near).clip(low, high),
     )
     weights = generic(len(parts[0])) / math.sqrt(len(parts[0]))

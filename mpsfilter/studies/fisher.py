@@ -3,7 +3,7 @@
 from collections import Counter
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
@@ -87,70 +87,57 @@ def cfi(
     seed, strategy = as_seed(seed), in_order(strategy, parameters_of(model))
     if as_flag(with_system, "with_system") and strategy.measure_system:
         raise ValueError("with_system=True would count the system twice: drop measure_system")
-    absorbed = isinstance(strategy, Adaptive) and strategy.absorber
-    tuned = absorbed and np.array_equal(cast(Adaptive, strategy).theta0, theta)
-    if as_flag(exact, "exact") and tuned and model.is_ideal:
+    tuned = isinstance(strategy, Adaptive) and np.array_equal(strategy.theta0, theta)
+    if as_flag(exact, "exact") and tuned and cast(Adaptive, strategy).absorber and model.is_ideal:
         with suppress(TooLargeError):
             final = with_system or strategy.measure_system
             value = _at_tuning(model, cast(Adaptive, strategy), n, final)
             check_step(model, theta, n)
             return Value(value, 0.0)
-    simulator = sampler_of(model, theta, strategy, n, seed)
-    simulator.check_information()
-    sample = sampled(
-        simulator, count, threads, executor, as_flag(progress, "progress"), with_system
-    )
-    if not sample.complete:
+    sampler = sampler_of(model, theta, strategy, n, seed)
+    sampler.check_information()
+    progress = as_flag(progress, "progress")
+    information, complete = sampled(sampler, count, threads, executor, progress, with_system)
+    if not complete:
         warn(
             "the sample misses rare outcomes that hold information, so this CFI and its error are "
             "too low: the mean score is far from 0. Use more trajectories or a larger n",
         )
-    return sample.information
-
-
-class Sample(NamedTuple):
-    """A sampled CFI, and whether the scores add up to 0 as those of a fair sample do."""
-
-    information: Value[Any]
-    complete: bool
+    return information
 
 
 def sampled(
-    simulator: Sampler,
+    sampler: Sampler,
     count: int,
     threads: int,
     executor: Workers | None = None,
     progress: bool = False,
     with_system: bool = False,
-) -> Sample:
-    """Sample the CFI of a simulator's strategy."""
-    shape, p = np.shape(simulator.theta), np.size(simulator.theta)
+) -> tuple[Value[Any], bool]:
+    """Sample a strategy's CFI, and say if the scores add up to 0 as those of a fair sample do."""
+    shape, p = np.shape(sampler.theta), np.size(sampler.theta)
     require_memory(48.0 * count * p * p, f"a sample of {count:,} trajectories")
     with serial_blas():
-        tangent = tangent_at(simulator.model, simulator.theta, isinstance(simulator, Watcher))
-    task = partial(_scores, simulator, tangent, with_system)
-    information, score, left = (
-        np.empty((count, p, p)),
-        np.empty((count, p)),
-        np.empty((count, p, p)),
-    )
-    chunks = simulator.chunks(range(count), count_workers(threads, executor))
+        tangent = tangent_at(sampler.model, sampler.theta, isinstance(sampler, Watcher))
+    task = partial(_scores, sampler, tangent, with_system)
+    (information, left), score = np.empty((2, count, p, p)), np.empty((count, p))
+    chunks = sampler.chunks(range(count), count_workers(threads, executor))
     with Progress(count, "trajectories", show=progress) as bar:
         for chunk, part in run(task, chunks, threads, executor):
             information[chunk], score[chunk], left[chunk] = part
             bar.done += len(chunk)
     spread = np.sqrt(information.sum(axis=0).diagonal())
-    rounding = 1e-9 * count * simulator.n * _sizes(simulator, tangent).reshape(p, -1).max(axis=1)
+    rounding = 1e-9 * count * sampler.n * _sizes(sampler, tangent).reshape(p, -1).max(axis=1)
     complete = bool((np.abs(score.sum(axis=0)) <= 7 * spread + rounding).all())
-    return Sample(mean_of((information + left).reshape(count, *shape, *shape)), complete)
+    return mean_of((information + left).reshape(count, *shape, *shape)), complete
 
 
-def _sizes(simulator: Sampler, tangent: Tangent) -> Array:
+def _sizes(sampler: Sampler, tangent: Tangent) -> Array:
     """Return how fast the operators of a step or a bin change with each parameter."""
-    if not isinstance(simulator, Watcher):
+    if not isinstance(sampler, Watcher):
         return np.abs(tangent.slopes.operators[0])
     (dH, dL), L = tangent.slopes.operators, tangent.value.operators[1]
-    return simulator.dt * (np.abs(dH) + np.abs(dagger(L) @ dL).sum(axis=-3))
+    return sampler.dt * (np.abs(dH) + np.abs(dagger(L) @ dL).sum(axis=-3))
 
 
 def _at_tuning(model: Model, strategy: Adaptive, n: int, with_system: bool) -> float:
@@ -167,5 +154,5 @@ def _at_tuning(model: Model, strategy: Adaptive, n: int, with_system: bool) -> f
     )
 
 
-def _scores(simulator: Sampler, tangent: Tangent, with_system: bool, chunk: range) -> Scores:
-    return cast(Walk, source_of(simulator.model, simulator(chunk))).scores(tangent, with_system)
+def _scores(sampler: Sampler, tangent: Tangent, with_system: bool, chunk: range) -> Scores:
+    return cast(Walk, source_of(sampler.model, sampler(chunk))).scores(tangent, with_system)

@@ -89,8 +89,8 @@ def sampled_rate(
     """
 
     def information(steps: int) -> Value:
-        simulator = Simulator(model, theta, strategy, steps, seed)
-        return sampled(simulator, trajectories, as_threads(threads)).information
+        sampler = Simulator(model, theta, strategy, steps, seed)
+        return sampled(sampler, trajectories, as_threads(threads))[0]
 
     long, short = information(n), information(skip).value if skip else 0.0
     return Value((long.value - short) / (n - skip), long.stderr / (n - skip))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._display import Summarised, rows_of
-from mpsfilter._inputs import as_bounds, as_count, as_flag, as_real, as_sweep
+from mpsfilter._inputs import as_bounds, as_count, as_real, as_sweep
 from mpsfilter._types import Array, BoxLike, FilePath, Reals, Seed, Workers
 from mpsfilter.inference.mle import log_likelihood, mle
 from mpsfilter.inference.results import Estimate, Value, mean_of
@@ -22,9 +22,9 @@ from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.linear import expectations
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import as_threads, require_memory
-from mpsfilter.runtime.progress import Progress
 from mpsfilter.runtime.seeds import as_seed, draw
-from mpsfilter.studies.study import Study, as_trajectories, estimates_from, require_within
+from mpsfilter.studies.quantum_limit import QuantumLimit
+from mpsfilter.studies.study import Study, require_within, run_study
 from mpsfilter.studies.trials import StateTrials
 
 #: A study keeps this many bytes of states. Beyond that, each chunk calls the family again.
@@ -139,17 +139,16 @@ class MPSExperiment(Summarised):
             >>> abs(result.efficiency - 1) < 4 * result.efficiency_stderr
             True
         """
-        theta, limits = as_real(theta, "theta"), as_bounds(as_box(bounds).intervals)
-        threads = as_threads(threads)
-        count, seeded, seed = as_trajectories(trajectories, limits), seed is not None, as_seed(seed)
-        require_within(theta, limits)
-        with Progress(count, "trajectories", show=as_flag(progress, "progress")) as bar:
+        theta, box = as_real(theta, "theta"), as_bounds(as_box(bounds).intervals)
+        require_within(theta, box)
+
+        def prepared(count: int) -> tuple[StateTrials, QuantumLimit]:
             with serial_blas():
                 qfi = self._truth(theta).qfi()
-                trials = StateTrials(self._tuned(_KEPT), theta, limits, seed, count)
-            fit = estimates_from(trials, count, bar, threads, executor, checkpoint, seeded)
-        strategy = f"ZZJ(theta0={self.theta0:.10g})"
-        return Study(theta, trials.n, limits, strategy, trials.seed, qfi, qfi, fit)
+                trials = StateTrials(self._tuned(_KEPT), theta, box, as_seed(seed), count)
+            return trials, QuantumLimit(qfi, qfi)
+
+        return run_study(prepared, box, trajectories, seed, executor, threads, checkpoint, progress)
 
     def cfi(self, theta: float, *, trajectories: int = 10_000, seed: Seed = None) -> Value:
         """Return the classical Fisher information of the measurement at ``theta``.

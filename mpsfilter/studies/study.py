@@ -1,8 +1,8 @@
 """Monte Carlo studies of how well θ is estimated."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
@@ -35,7 +35,7 @@ from mpsfilter.runtime.limits import as_threads, require_memory
 from mpsfilter.runtime.parallel import run
 from mpsfilter.runtime.progress import Progress
 from mpsfilter.studies.checkpoint import Checkpoint, saved_peaks
-from mpsfilter.studies.limit import limit_of_one, limit_of_several
+from mpsfilter.studies.quantum_limit import QuantumLimit, limit_of_one, limit_of_several
 from mpsfilter.studies.trials import ModelTrials, Trials
 
 
@@ -48,7 +48,7 @@ class Study(Summarised):
 
     Attributes:
         theta: The true value.
-        n: The number of steps in each record, or of sites for `MPSExperiment.study`.
+        n: The length of each record.
         bounds: Where the estimates were sought.
         strategy: A description of the strategy.
         seed: The seed that repeats the study.
@@ -62,6 +62,7 @@ class Study(Summarised):
         weights: For a vector, the G of the cost ``Tr(G · mse)``. Otherwise ``None``.
         least_cost: For a vector, Holevo's bound on that cost. For an imperfect model it is
             ``Tr(G · qfi_bound⁻¹)``, which may be far below what is attainable.
+        unit: What n counts: ``"steps"``, or ``"sites"`` for `MPSExperiment.study`.
     """
 
     theta: Parameter
@@ -75,6 +76,7 @@ class Study(Summarised):
     bracket: tuple[float, float] | None = None
     weights: Array | None = None
     least_cost: float | None = None
+    unit: str = "steps"
 
     @property
     def estimates(self) -> Array:
@@ -139,8 +141,8 @@ class Study(Summarised):
 
     def save(self, path: FilePath) -> None:
         """Write the study to an ``.npz`` file, atomically."""
-        meta = {field.name: getattr(self, field.name) for field in fields(self)}
-        meta = {name: x.tolist() if isinstance(x, Array) else x for name, x in meta.items()}
+        meta = {name: x.tolist() if isinstance(x, Array) else x for name, x in vars(self).items()}
+        del meta["unit"]  # the format tells it by the strategy
         if self.weights is None:
             del meta["weights"], meta["least_cost"]
         archive.write(path, "study", meta, vars(meta.pop("fit")), 1 if self.weights is None else 2)
@@ -154,9 +156,8 @@ class Study(Summarised):
             require(np.shape(bounds)[:-1] == shape, "its bounds do not fit its theta")
 
             def matrix(name: str) -> Any:
-                return (
-                    np.array(meta[name], float).reshape(2 * shape) if shape else float(meta[name])
-                )
+                entries = meta[name]
+                return np.array(entries, float).reshape(2 * shape) if shape else float(entries)
 
             return cls(
                 theta=theta,
@@ -170,6 +171,7 @@ class Study(Summarised):
                 bracket=ends and (float(ends[0]), float(ends[1])),
                 weights=matrix("weights") if shape else None,
                 least_cost=float(meta["least_cost"]) if shape else None,
+                unit="sites" if str(meta["strategy"]).startswith("ZZJ") else "steps",
             )
 
     def _summary(self) -> tuple[str, dict[str, str]]:
@@ -189,14 +191,13 @@ class Study(Summarised):
                 limit = {"cost": repr(self.cost), name: f"{self.least_cost:.6g}"}
         places = zip(np.ravel(self.theta), np.reshape(self.bounds, (-1, 2)), strict=True)
         squares = (np.atleast_2d(x).diagonal() for x in (self.mse, self.mse_stderr))
-        unit = "sites" if self.strategy.startswith("ZZJ") else "steps"
         return "Study", {
             "strategy": self.strategy,
             "theta": "\n".join(
                 f"{x:.10g}, " + (f"sought in ({a:g}, {b:g})" if a < b else "held")
                 for x, (a, b) in places
             ),
-            "size": f"{self.trajectories:,} trajectories of {self.n:,} {unit}",
+            "size": f"{self.trajectories:,} trajectories of {self.n:,} {self.unit}",
             "bias": "\n".join(map(with_error, np.ravel(self.bias), np.ravel(self.bias_stderr))),
             "mse": "\n".join(map(with_error, *squares)),
             **limit,
@@ -254,61 +255,52 @@ def study(
         >>> abs(result.efficiency - 1) < 4 * result.efficiency_stderr
         True
     """
-    limits, threads = parameters_of(model).box(bounds).intervals, as_threads(threads)
-    count = as_trajectories(trajectories, limits)
-    with Progress(count, "trajectories", show=as_flag(progress, "progress")) as bar:
-        simulator = sampler_of(model, theta, strategy, n, seed)
-        require_within(simulator.theta, limits)
-        if np.ndim(simulator.theta) and (
-            isinstance(bracket, QFIBracket) or as_flag(bracket, "bracket")
-        ):
+    box = parameters_of(model).box(bounds).intervals
+
+    def prepared(count: int) -> tuple[Trials, QuantumLimit]:
+        sampler = sampler_of(model, theta, strategy, n, seed)
+        require_within(sampler.theta, box)
+        several = np.ndim(sampler.theta) > 0
+        if several and (isinstance(bracket, QFIBracket) or as_flag(bracket, "bracket")):
             raise ValueError("bracket is for a single parameter, but theta is a vector")
-        if weights is not None and not np.ndim(simulator.theta):
+        if weights is not None and not several:
             raise ValueError("weights are for a vector theta, but it is a single number")
-        simulator.estimator.prepare(limits)
-        simulator.check_information()
-        if np.ndim(simulator.theta):
-            limit = limit_of_several(simulator, limits, parameters_of(model).weights(weights))
+        sampler.estimator.prepare(box)
+        sampler.check_information()
+        if several:
+            limit = limit_of_several(sampler, box, parameters_of(model).weights(weights))
         else:
-            limit = limit_of_one(simulator, bracket, progress)
-        trials = ModelTrials(simulator, limits)
-        fit = estimates_from(trials, count, bar, threads, executor, checkpoint, seed is not None)
-    return Study(
-        trials.theta,
-        trials.n,
-        limits,
-        repr(simulator.strategy),
-        trials.seed,
-        fit=fit,
-        **vars(limit),
-    )
+            limit = limit_of_one(sampler, bracket, progress)
+        return ModelTrials(sampler, box), limit
+
+    return run_study(prepared, box, trajectories, seed, executor, threads, checkpoint, progress)
 
 
-def estimates_from(
-    trials: Trials,
-    count: int,
-    bar: Progress,
-    threads: int,
+def run_study(
+    prepared: Callable[[int], tuple[Trials, QuantumLimit]],
+    bounds: Intervals,
+    trajectories: int,
+    seed: Seed,
     executor: Workers | None,
+    threads: int | None,
     checkpoint: FilePath | None,
-    seeded: bool,
-) -> Estimate:
-    """Run the trials that a checkpoint does not hold yet, and return the estimates of all."""
-    workers = count_workers(threads, executor)
-    with Checkpoint(checkpoint, trials, count, seeded=seeded) as work:
-        bar.resume(int(work.done.sum()))
-        for chunk, part in run(trials, trials.chunks(work.remaining(), workers), threads, executor):
-            work.add(chunk, part)
-            bar.done += len(chunk)
-    return estimate_of(work.peaks)
-
-
-def as_trajectories(trajectories: int, bounds: Intervals) -> int:
-    """Return the size of a study, if its estimates fit in memory."""
-    count = as_count(trajectories, "trajectories")
+    progress: bool,
+) -> Study:
+    """Prepare so many trials under a bar, and run those that a checkpoint does not hold yet."""
+    threads, count = as_threads(threads), as_count(trajectories, "trajectories")
     size = (37.0 + peak_type_for(bounds).itemsize) * count
     require_memory(size, f"a study of {count:,} trajectories")
-    return count
+    with Progress(count, "trajectories", show=as_flag(progress, "progress")) as bar:
+        trials, limit = prepared(count)
+        workers = count_workers(threads, executor)
+        with Checkpoint(checkpoint, trials, count, seeded=seed is not None) as work:
+            bar.resume(int(work.done.sum()))
+            chunks = trials.chunks(work.remaining(), workers)
+            for chunk, part in run(trials, chunks, threads, executor):
+                work.add(chunk, part)
+                bar.done += len(chunk)
+    found = {"fit": estimate_of(work.peaks), "unit": trials.unit, **vars(limit)}
+    return Study(trials.theta, trials.n, bounds, trials.name, trials.seed, **found)
 
 
 def require_within(theta: Parameter, bounds: Intervals) -> None:

@@ -27,6 +27,8 @@ class Trials(ABC):
     n: int
     bounds: Intervals
     seed: int  # a checkpoint may replace it, before any chunks are cut
+    name: str  # of the strategy
+    unit = "steps"
 
     #: How far the `prints` of one experiment may differ. If that is more than rounding, a trial
     #: need not repeat either.
@@ -52,22 +54,22 @@ class Trials(ABC):
 class ModelTrials(Trials):
     """Runs of a strategy on a model."""
 
-    def __init__(self, simulator: Sampler, bounds: Intervals) -> None:
-        self._simulator, self.bounds = simulator, bounds
-        self.theta, self.n, self.seed = simulator.theta, simulator.n, simulator.seed
+    def __init__(self, sampler: Sampler, bounds: Intervals) -> None:
+        self._sampler, self.bounds, self.name = sampler, bounds, repr(sampler.strategy)
+        self.theta, self.n, self.seed = sampler.theta, sampler.n, sampler.seed
 
     def strategy(self) -> dict[str, Any]:
-        return described(self._simulator.strategy)
+        return described(self._sampler.strategy)
 
     def prints(self) -> dict[str, Array]:
-        return model_prints(self._simulator, self.bounds)
+        return model_prints(self._sampler, self.bounds)
 
     def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
-        self._simulator.seed = self.seed
-        return (chunk for rows in ranges for chunk in self._simulator.chunks(rows, workers))
+        self._sampler.seed = self.seed
+        return (chunk for rows in ranges for chunk in self._sampler.chunks(rows, workers))
 
     def __call__(self, chunk: range) -> Array:
-        return self._simulator.estimator.peaks(self._simulator(chunk), self.bounds, chunk.start)
+        return self._sampler.estimator.peaks(self._sampler(chunk), self.bounds, chunk.start)
 
 
 class StateTrials(Trials):
@@ -75,6 +77,7 @@ class StateTrials(Trials):
 
     theta: float
     bounds: tuple[float, float]
+    unit = "sites"
     noise = 1e-3  # two runs of DMRG differ, and this is about a thousandth of a standard error
 
     def __init__(
@@ -83,7 +86,7 @@ class StateTrials(Trials):
         self._tuned, self._theta0, design = tuned, tuned.theta0, tuned.design
         self.theta, self.n, self.bounds, self.seed = theta, len(design), bounds, seed
         self._sampler, self._qfi = StateSampler(tuned.states(theta), sweep_of(design)), design.qfi()
-        self._pilot = range(min(count, PILOT))
+        self._pilot, self.name = range(min(count, PILOT)), f"ZZJ(theta0={tuned.theta0:.10g})"
         self._kept: Kept = {}
 
     def strategy(self) -> dict[str, Any]:

@@ -41,7 +41,7 @@ from mpsfilter.runtime.blas import serial_blas
 
 
 @dataclass(frozen=True)
-class Limit:
+class QuantumLimit:
     """These fields of `Study`."""
 
     qfi: Parameter | None
@@ -51,35 +51,35 @@ class Limit:
     least_cost: float | None = None
 
 
-def limit_of_one(simulator: Sampler, bracket: bool | QFIBracket, progress: bool) -> Limit:
+def limit_of_one(sampler: Sampler, bracket: bool | QFIBracket, progress: bool) -> QuantumLimit:
     """Return the limit for a single parameter."""
-    theta, n = float(simulator.theta), simulator.n
-    model, continuous = _limited(simulator)
-    known = qfi(model, theta, n, continuous=continuous) if simulator.model.is_ideal else None
+    theta, n = float(sampler.theta), sampler.n
+    model, continuous = _limited(sampler)
+    known = qfi(model, theta, n, continuous=continuous) if sampler.model.is_ideal else None
     if known is not None:
         bound = known
-    elif parts_of(simulator.model).moving_amplifier(theta):
+    elif parts_of(sampler.model).moving_amplifier(theta):
         bound = math.inf
     else:
         bound = qfi_bound(model, theta, n, continuous=continuous)
-    prepared = _counting_preparations(simulator) if isinstance(simulator, Simulator) else 0.0
+    prepared = _counting_preparations(sampler) if isinstance(sampler, Simulator) else 0.0
     if prepared > bound * (1 + 1e-9):
         bound = prepared
-    ends = _bracketed(simulator, bracket, bound, bool(prepared), progress)
-    return Limit(known, bound if ends is None else ends[1], ends)
+    ends = _bracketed(sampler, bracket, bound, bool(prepared), progress)
+    return QuantumLimit(known, bound if ends is None else ends[1], ends)
 
 
-def limit_of_several(simulator: Sampler, bounds: Intervals, weights: Numbers | None) -> Limit:
+def limit_of_several(sampler: Sampler, bounds: Intervals, weights: Numbers | None) -> QuantumLimit:
     """Return the limit for a vector. Parameters that the bounds hold cost nothing."""
-    theta, box = np.asarray(simulator.theta), as_box(bounds)
+    theta, box = np.asarray(sampler.theta), as_box(bounds)
     G = None if weights is None else as_weights(weights, len(theta))[np.ix_(box.free, box.free)]
-    model, continuous = _limited(simulator)
+    model, continuous = _limited(sampler)
     if len(box) < len(theta):
         model = with_parameters(model, parameters_of(model).across(theta, box.free))
         theta = np.zeros(len(box))
-    known, F, G, least = _least_cost(model, theta, simulator.n, continuous, box.width, G)
+    known, F, G, least = _least_cost(model, theta, sampler.n, continuous, box.width, G)
     F = box.widened(F, 2)
-    return Limit(F if known else None, F, None, box.widened(G, 2), least)
+    return QuantumLimit(F if known else None, F, None, box.widened(G, 2), least)
 
 
 def _least_cost(
@@ -105,11 +105,11 @@ def _least_cost(
     return False, F, G, float(least)
 
 
-def _limited(simulator: Sampler) -> tuple[Model, bool]:
+def _limited(sampler: Sampler) -> tuple[Model, bool]:
     """Return the model whose QFI is the limit, and whether that is in continuous time."""
-    if isinstance(simulator, Watcher):
-        return simulator.model, True
-    return _in_steps(simulator.model, simulator.theta), False
+    if isinstance(sampler, Watcher):
+        return sampler.model, True
+    return _in_steps(sampler.model, sampler.theta), False
 
 
 def _polarised(form: Callable[[Array], float], p: int) -> Array:
@@ -131,19 +131,19 @@ def _in_steps(model: Model, theta: Parameter) -> Model:
     return transformed(model, np.asarray, cast(float, theta), "the model").with_initial(start)
 
 
-def _counting_preparations(simulator: Simulator) -> float:
+def _counting_preparations(sampler: Simulator) -> float:
     """Bound the QFI of all the runs between preparations, or return 0 if nothing is prepared.
 
     A newly prepared state may hold more than a state that has carried on, so the runs' QFIs are
     added up. Stages that follow an estimate are taken at the true θ, and to each side of it.
     """
-    model, theta, n = simulator.model, float(simulator.theta), simulator.n
+    model, theta, n = sampler.model, float(sampler.theta), sampler.n
     K, dK = np.concatenate(model.branches(theta)), np.concatenate(model.branch_derivative(theta))
     varying = start_varies(model) or parts_of(model).detection.varying
 
     @cache
     def information(plan: Plan | None, steps: int) -> float:
-        design = None if plan is None else simulator.workshop.design(plan)
+        design = None if plan is None else sampler.workshop.design(plan)
         if varying or parts_of(model).has_roots:
             absorber = design and design.passage.absorber
             return qfi_bound(absorber.joint if absorber else _in_steps(model, theta), theta, steps)
@@ -158,19 +158,18 @@ def _counting_preparations(simulator: Simulator) -> float:
             if isinstance(leg, Retuning):
                 low, high = np.ravel(leg.bounds)
                 error = 1 / math.sqrt(information(None, start + done) + 12 / (high - low) ** 2)
-                guess = float(
-                    np.clip(theta + 2 * side * error, *place(np.array([-0.94, 0.94]), low, high))
-                )
+                inner = place(np.array([-0.94, 0.94]), low, high)
+                guess = float(np.clip(theta + 2 * side * error, *inner))
                 yield from legs(leg.chosen(guess, error), start + done, leg.steps, side)
             else:
                 yield leg
             done += leg.steps
 
     totals = [0.0]
-    for side in (0, -1, 1) if hasattr(simulator.strategy, "bounds") else (0,):
+    for side in (0, -1, 1) if hasattr(sampler.strategy, "bounds") else (0,):
         # If a choice fails that a trajectory does make, the simulation will say so.
         with suppress(ValueError), serial_blas():
-            runs = _runs(legs(simulator.strategy, 0, n, side))
+            runs = _runs(legs(sampler.strategy, 0, n, side))
             if any(plan for plan, _ in runs):
                 totals.append(sum(times * information(*run) for run, times in runs.items()))
     return max(totals)
@@ -187,14 +186,14 @@ def _runs(legs: Iterable[Leg]) -> Counter[tuple[Plan | None, int]]:
 
 
 def _bracketed(
-    simulator: Sampler, bracket: bool | QFIBracket, bound: float, prepares: bool, progress: bool
+    sampler: Sampler, bracket: bool | QFIBracket, bound: float, prepares: bool, progress: bool
 ) -> tuple[float, float] | None:
     """Return the limits of the QFI that a study is to be set against, if any."""
     if not isinstance(bracket, QFIBracket) and not as_flag(bracket, "bracket"):
         return None
-    if isinstance(simulator, Watcher):
+    if isinstance(sampler, Watcher):
         raise ValueError(
-            f"bracket limits the model's steps, but {simulator.strategy!r} takes none. Leave it "
+            f"bracket limits the model's steps, but {sampler.strategy!r} takes none. Leave it "
             "out, and compare the study with qfi_bracket of the model at a small dt"
         )
     if prepares:
@@ -202,9 +201,9 @@ def _bracketed(
             "bracket does not limit a strategy with an absorber, which acts before the detector's "
             "loss and prepares its own state. Use Lookahead or absorber=False, or leave it out"
         )
-    model, theta, n = simulator.model, float(simulator.theta), simulator.n
+    model, theta, n = sampler.model, float(sampler.theta), sampler.n
     if not isinstance(bracket, QFIBracket):
-        alone = not simulator.strategy.measure_system
+        alone = not sampler.strategy.measure_system
         with warnings.catch_warnings(action="ignore", category=StepWarning):  # the study has warned
             bracket = qfi_bracket(model, theta, n, output_only=alone, progress=progress)
     factor = n if bracket.per_step else 1
