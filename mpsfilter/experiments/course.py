@@ -105,11 +105,10 @@ class Course:
         if self.stages and designs[0].picker.follows_system:
             states = self._states(designs, which, outcomes)
             starts = [each.picker.start(states[which == j]) for j, each in enumerate(designs)]
-            memories = _in_order(starts, which)
+            memories = np.concatenate(starts)[np.argsort(np.argsort(which, kind="stable"))]
         else:
-            memories = np.array([each.picker.first(self._workshop.model) for each in designs])[
-                which
-            ]
+            firsts = np.array([each.picker.first(self._workshop.model) for each in designs])
+            memories = firsts[which]
         return Setup(legs[0].steps, designs, which, memories, legs[0].measure_system)
 
     def _legs(self, done: int) -> list[Any]:
@@ -138,11 +137,6 @@ class Course:
         states = propagate(records, table, which, np.arange(len(which)), states=states).states
         self._followed = thetas[which], len(self.stages), states
         return of_system(states, model.dims[0])
-
-
-def _in_order(parts: list[Array], which: Array) -> Array:
-    """Join the rows of the trajectories with ``which`` = 0, 1, …, in their first order."""
-    return np.concatenate(parts)[np.argsort(np.argsort(which, kind="stable"))]
 
 
 def _kind(leg: Leg) -> Hashable:

@@ -72,12 +72,6 @@ class Homodyne(Continuous):
             )
         set_fields(self, angle=frozen(np.array(angles)) if angles.ndim else float(angles))
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Homodyne) and np.array_equal(self.angle, other.angle)
-
-    def __hash__(self) -> int:
-        return hash(tuple(np.ravel(self.angle).tolist()))
-
     def __repr__(self) -> str:
         if np.size(self.angle) > 8:
             return f"Homodyne(angles of shape {np.shape(self.angle)})"

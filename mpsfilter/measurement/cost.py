@@ -61,7 +61,8 @@ class Cost:
     def precisions(self, samples: Array) -> Array:
         """Return numbers whose mean and spread are those of 1 / cost, for samples of I."""
         mean = samples.mean(axis=0)
-        return (self._gradient(mean) * samples).sum(axis=(1, 2)) / self(mean) ** 2
+        inverse = np.linalg.inv(mean)
+        return (inverse @ self._G @ inverse * samples).sum(axis=(1, 2)) / self(mean) ** 2
 
     def directions(self, expected: Array) -> Array:
         """Return L, such that a rise in ``Tr(LᵀIL)`` lowers the cost, while I is as expected.
@@ -70,10 +71,6 @@ class Cost:
         """
         L = np.linalg.solve(expected, _power(self._G, 0.5))
         return L / np.sqrt((L.T @ self._steady @ L).trace())
-
-    def _gradient(self, information: Array) -> Array:
-        inverse = np.linalg.inv(information)
-        return inverse @ self._G @ inverse
 
 
 def towards(start: Array, goal: Array, share: float) -> Array:

@@ -18,7 +18,7 @@ class Plan(NamedTuple):
     Attributes:
         prepared: Whether system and absorber are first put in their stationary state.
         absorber_at: The θ₀ of the absorber that the units pass, or ``None``.
-        picker: The class that picks the bases, and ``options`` its arguments.
+        picker: Makes what picks the bases, from the model, the passage and the ``options``.
     """
 
     prepared: bool

@@ -106,10 +106,7 @@ class MeasurementFilter(Stepper, Summarised):
         leg, self._model = next_leg(strategy, 0, 1), as_model(model)
         assert isinstance(leg, Leg)
         design = Design(model, leg.plan)
-        self._theta0, self._picker = (
-            strategy.theta0,
-            cast(AbsorbedFilter | BareFilter, design.picker),
-        )
+        self._picker = cast(AbsorbedFilter | BareFilter, design.picker)
         super().__init__(design, model.dims[1], design.picker.first(model))
 
     def feed(self, vector: State) -> None:
@@ -158,7 +155,7 @@ class MeasurementFilter(Stepper, Summarised):
     @property
     def theta0(self) -> float:
         """The value that the filter is tuned to."""
-        return self._theta0
+        return self._picker.theta0
 
     @property
     def chain(self) -> Model:
@@ -181,11 +178,8 @@ class MeasurementFilter(Stepper, Summarised):
     @property
     def unit_operator(self) -> Array:
         """The next unit's M, the paper's B_j times k^(j−1). `basis` makes its diagonal vanish."""
-        X = (
-            self._picker.scale
-            * self._memory.images[1]
-            @ self._picker.emitted(self._memory).conj().T
-        )
+        a = self._picker.emitted(self._memory)
+        X = self._picker.scale * self._memory.images[1] @ a.conj().T
         return X - X.conj().T
 
     def __copy__(self) -> "MeasurementFilter":

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from mpsfilter._inputs import as_parameter
-from mpsfilter._types import Array
+from mpsfilter._types import Array, Reals
 from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.coordinates import coordinates, hermitian, on_matrices
 from mpsfilter.kernels.batched.filters import Memory, Rule
@@ -71,51 +71,18 @@ class LookaheadFilter(Picker):
     parameters there is a σ for each of `Cost.directions`.
 
     Attributes:
+        chain: The dynamics at θ₀.
         tuning: c, w, and what sets those directions.
     """
 
     follows_system = True
 
-    def __init__(
-        self,
-        model: Model,
-        passage: Passage,
-        theta0: float | tuple[float, ...],
-        among: Among,
-        weights: Weights,
-    ) -> None:
-        self.theta0 = as_parameter(theta0)
-        if among is not None and len(among[0]) != (k := model.branches(self.theta0).shape[1]):
-            raise ValueError(
-                f"among holds bases of {len(among[0])} vectors, but the model's units have "
-                f"dimension {k}"
-            )
-        chain = Sensitivity(model, self.theta0)
-        Cost(chain, weights).warn_if_endless()
-        self.tuning = _tuned(nearby(model, chain), among, weights)
-        self._filter = _Filter(chain, among, Cost(chain, weights), self.tuning)
-        self.rule = self._filter.rule()
-
-    def start(self, states: Array) -> Array:
-        return self._filter.start(states)
-
-    def first(self, model: Model) -> Array:
-        chain, first = self._filter.chain, super().first(model)
-        first[: chain.p] += 1j * coordinates(self._filter.along(chain.start_slopes))
-        return first
-
-    def allocate(self, zeros: Callable[..., Array], k: int, shape: tuple[int, ...]) -> Memory:
-        return self._filter.memory(zeros)
-
-
-class _Filter:
-    """The arrays that the kernels need, for one tuning."""
-
     def __init__(self, chain: Sensitivity, among: Among, cost: Cost, tuning: _Tuning) -> None:
-        self.chain, self._among, self._tuning = chain, among, tuning
+        self.chain, self.theta0, self._among, self.tuning = chain, chain.theta, among, tuning
         self._cost, self._directions = cost, cost.directions(tuning.expected)
         self._Q, self._dA = self.along(chain.Q), self.along(chain.dA)
         self._shape = chain.p + math.ceil(chain.p**2 / chain.d**2), chain.d**2
+        self.rule = self._rule()
 
     def along(self, slopes: Array) -> Array:
         """Turn derivatives by each parameter into derivatives in the filter's directions."""
@@ -126,21 +93,26 @@ class _Filter:
         rho = outer(states, states) if states.ndim == 2 else states
         first = np.zeros((len(rho), *self._shape), complex)
         for way, Q in enumerate(self._Q):
-            half = np.einsum("ab,tbc->tac", self._tuning.w * Q, rho)
+            half = np.einsum("ab,tbc->tac", self.tuning.w * Q, rho)
             first[:, way] = coordinates(rho) + 1j * coordinates(half + dagger(half))
         return first
 
-    def memory(self, zeros: Callable[..., Array]) -> Memory:
-        p, k = self.chain.p, self.chain.k
-        shape = p, max(k * k, 4), self._shape[1]
-        spare = workspace(self.chain.A, p) if self.chain.d >= _SANDWICHED else 0
-        images = zeros(2 + math.ceil(spare / math.prod(shape)), *shape)
-        return Memory(zeros(*self._shape), images, zeros(p, 3, 4, 4), zeros(k, k))
+    def first(self, model: Model) -> Array:
+        first = super().first(model)
+        first[: self.chain.p] += 1j * coordinates(self.along(self.chain.start_slopes))
+        return first
 
-    def rule(self) -> Rule:
+    def allocate(self, zeros: Callable[..., Array], k: int, shape: tuple[int, ...]) -> Memory:
+        p = self.chain.p
+        each = p, max(k * k, 4), shape[1]
+        spare = workspace(self.chain.A, p) if self.chain.d >= _SANDWICHED else 0
+        images = zeros(2 + math.ceil(spare / math.prod(each)), *each)
+        return Memory(zeros(*shape), images, zeros(p, 3, 4, 4), zeros(k, k))
+
+    def _rule(self) -> Rule:
         chain, k = self.chain, self.chain.k
         rare, purity = _RARE / chain.relaxation, _PURITY * chain.relaxation / chain.p
-        weights = given(np.array([2 * self._tuning.c, purity, rare]))
+        weights = given(np.array([2 * self.tuning.c, purity, rare]))
         if self._among is not None or k == 1:
             bases = np.array(self._among or [[[1]]], complex).swapaxes(1, 2)
             return AmongRule(self._maps(hermitian(np.eye(k * k))), weights, given(bases))
@@ -156,7 +128,7 @@ class _Filter:
 
     def _maps(self, units: Array) -> Array | Sandwiches:
         """Return the maps to R and U, for each of these operators on the unit."""
-        A, w = self.chain.A, self._tuning.w
+        A, w = self.chain.A, self.tuning.w
         drives = [dA + w * (Q @ A - A @ Q) for dA, Q in zip(self._dA, self._Q, strict=True)]
         if self.chain.d >= _SANDWICHED:
             return sandwiches(A, np.array(drives), units)
@@ -177,13 +149,30 @@ class _Filter:
         vectors = np.empty((WIDTH, steps * chain.k), complex)
         outcomes = np.empty((WIDTH, settling + steps), OUTCOME)
         runs = Trajectories(keys_of(0, range(WIDTH)), states, memories, outcomes, vectors)
-        apparatus = Apparatus(Passage().dynamics(chain.branches), chain.detector, self.rule())
+        apparatus = Apparatus(Passage().dynamics(chain.branches), chain.detector, self.rule)
+        allocate = partial(self.allocate, k=chain.k, shape=self._shape)
         for part in (range(settling), range(settling, settling + steps)):
             memories[:, p:] = 0
-            apparatus.sample(self.memory, runs, np.arange(WIDTH), part)
+            apparatus.sample(allocate, runs, np.arange(WIDTH), part)
         lower = memories[:, p:].reshape(WIDTH, -1)[:, : p * p].real.reshape(WIDTH, p, p) / steps
         back = np.linalg.inv(self._directions)
         return back.T @ (lower + np.tril(lower, -1).swapaxes(1, 2)) @ back + self._cost.unsampled
+
+
+def lookahead_filter(
+    model: Model, passage: Passage, theta0: Reals, among: Among, weights: Weights
+) -> LookaheadFilter:
+    """Return the filter for a model, tuned."""
+    theta = as_parameter(theta0)
+    if among is not None and len(among[0]) != (k := model.branches(theta).shape[1]):
+        raise ValueError(
+            f"among holds bases of {len(among[0])} vectors, but the model's units have "
+            f"dimension {k}"
+        )
+    chain = Sensitivity(model, theta)
+    cost = Cost(chain, weights)
+    cost.warn_if_endless()
+    return LookaheadFilter(chain, among, cost, _tuned(nearby(model, chain), among, weights))
 
 
 def _trials(p: Array) -> Array:
@@ -211,7 +200,8 @@ def _tuned(chain: Sensitivity, among: Among, weights: Weights) -> _Tuning:
     steps, fewest = steps / chain.p, 10 * chain.relaxation
 
     def information(tuning: _Tuning) -> Array:
-        return _Filter(chain, among, cost, tuning).information(int(max(steps, fewest)) + 100)
+        trial = LookaheadFilter(chain, among, cost, tuning)
+        return trial.information(int(max(steps, fewest)) + 100)
 
     # The balance can halve the cost, and the constants gain a few percent. So it gets more time.
     tuning = usual if 10 * steps < fewest else _balanced(information, cost, usual)

@@ -57,7 +57,7 @@ class Passage(NamedTuple):
 
 
 class Picker:
-    """Made as ``Picker(model, passage, *options)``, where a strategy gives the options.
+    """What a `Plan` makes, to pick the bases of its stage.
 
     Attributes:
         rule: What the kernels run.
@@ -112,6 +112,8 @@ class AbsorbedFilter(Picker):
             that no threshold depends on the unit of θ.
     """
 
+    theta0: float
+
     def __init__(self, model: Model, passage: Passage, theta0: float) -> None:
         assert passage.unitary is not None
         assert passage.state is not None
@@ -135,6 +137,7 @@ class AbsorbedFilter(Picker):
 class BareFilter(Picker):
     """The filter that needs no absorber. It has the attributes of `AbsorbedFilter`."""
 
+    theta0: float
     follows_system = True
 
     def __init__(self, model: Model, passage: Passage, theta0: float) -> None:
@@ -149,7 +152,6 @@ class BareFilter(Picker):
         return np.stack([psi, self._future(psi)], axis=1)
 
     def first(self, model: Model) -> Array:
-        assert self.theta0 is not None
         psi, v = super().first(model)
         slope = start_slopes(model, self.theta0)[0] / self.scale
         return np.array([psi, v + _across(psi, slope @ psi)])

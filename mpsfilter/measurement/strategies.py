@@ -15,12 +15,11 @@ from mpsfilter._types import Array, Basis, Intervals, Numbers, Parameter, Theta
 from mpsfilter.dynamics.parameters import Parameters
 from mpsfilter.measurement.cost import as_weights
 from mpsfilter.measurement.design import Plan
-from mpsfilter.measurement.lookahead import LookaheadFilter
+from mpsfilter.measurement.lookahead import lookahead_filter
 from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter, Constant
 
 #: The length of a run that has no horizon.
 ENDLESS = sys.maxsize
-
 
 _SEVERAL = (
     "For several parameters use Lookahead with a vector theta0, or for one quantity among them "
@@ -99,7 +98,7 @@ class RoughEstimates(np.ndarray):
 
 
 class Strategy:
-    """The common type of all strategies."""
+    """The common type of all strategies. Two of a kind are equal if their fields are."""
 
     measure_system: bool = False
     _names: tuple[str, ...] = ()  # of the parameters, if a dictionary gave them
@@ -118,6 +117,17 @@ class Strategy:
     def _shape(self) -> tuple[int, ...] | None:
         """The shape of the θ that it is for, or None if it suits any."""
         return None
+
+    def _values(self) -> tuple[Any, ...]:
+        fields = fields_of(self).values()
+        values = ((x.shape, *x.ravel().tolist()) if isinstance(x, Array) else x for x in fields)
+        return self._names, *values
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, type(self)) and self._values() == other._values()
+
+    def __hash__(self) -> int:
+        return hash(self._values())
 
     def __repr__(self) -> str:
         given = {name: x for name, x in fields_of(self).items() if name != "then" or x is not None}
@@ -146,8 +156,7 @@ def _unnamed(strategy: Strategy, theta: Any) -> Any:
 
 def set_fields(strategy: Strategy, **fields: Any) -> None:
     """Set the fields of a frozen strategy as it is made."""
-    for name, value in fields.items():
-        object.__setattr__(strategy, name, value)
+    vars(strategy).update(fields)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -187,12 +196,6 @@ class Fixed(Strategy):
     def _shape(self) -> tuple[int, ...] | None:
         return None if self.absorber_at is None else ()
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Fixed) and self._next(0, 1) == other._next(0, 1)
-
-    def __hash__(self) -> int:
-        return hash(self._next(0, 1))
-
     def __repr__(self) -> str:
         behind = "" if self.absorber_at is None else f", absorber_at={self.absorber_at!r}"
         if len(self.basis) > 3:
@@ -217,8 +220,7 @@ class Adaptive(Strategy):
 
     See also:
         `TwoStage` and `MultiStage` find θ₀ from the data. `Lookahead` is for imperfect experiments.
-        `MeasurementFilter` is this filter, one
-        unit at a time.
+        `MeasurementFilter` is this filter, one unit at a time.
 
     Examples:
         >>> mf.Adaptive(0.2, absorber=False)
@@ -242,10 +244,8 @@ class Adaptive(Strategy):
 
     def _next(self, done: int, n: int) -> Leg:
         at, picker = (self.theta0, AbsorbedFilter) if self.absorber else (None, BareFilter)
-        steps, plan = (
-            min(self.restart or n, n - done),
-            Plan(self.absorber, at, picker, (self.theta0,)),
-        )
+        steps = min(self.restart or n, n - done)
+        plan = Plan(self.absorber, at, picker, (self.theta0,))
         return Leg(steps, plan, self.measure_system and done + steps == n)
 
     @property
@@ -312,28 +312,15 @@ class Lookahead(Strategy):
         weights = None if self.weights is None else frozen(self.weights[np.ix_(order, order)])
         return changed(self, theta0=theta0, weights=weights, _names=parameters.names)
 
-    @property
-    def _plan(self) -> Plan:
+    def _next(self, done: int, n: int) -> Leg:
         theta0 = self.theta0 if isinstance(self.theta0, float) else tuple(self.theta0.tolist())
         bases = None if self.among is None else tuple(map(_as_rows, self.among))
         weights = None if self.weights is None else _as_rows(self.weights)
-        return Plan(False, None, LookaheadFilter, (theta0, bases, weights))
-
-    def _next(self, done: int, n: int) -> Leg:
-        return Leg(n - done, self._plan)
+        return Leg(n - done, Plan(False, None, lookahead_filter, (theta0, bases, weights)))
 
     @property
     def _shape(self) -> tuple[int, ...]:
         return np.shape(self.theta0)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Lookahead) and (self._plan, self._names) == (
-            other._plan,
-            other._names,
-        )
-
-    def __hash__(self) -> int:
-        return hash(self._plan)
 
     def __repr__(self) -> str:
         among = "" if self.among is None else f", among {len(self.among)} bases"

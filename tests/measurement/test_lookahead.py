@@ -7,7 +7,8 @@ import pytest
 import mpsfilter as mf
 from mpsfilter.information.rate import horizontal
 from mpsfilter.measurement import lookahead
-from mpsfilter.measurement.pickers import Passage
+from mpsfilter.measurement.design import Design
+from mpsfilter.measurement.strategies import next_leg
 from tests.dense import random_state, random_unitary
 from tests.plain import MODELS, all_records, leaky, summed_cfi
 
@@ -22,8 +23,7 @@ class Plain:
         K, dK = model.branches(theta), model.branch_derivative(theta)
         self.A, self.dA = (np.einsum("lij,mjab->lmiab", model.detector, X) for X in (K, dK))
         self.Q = horizontal(np.concatenate(K), np.concatenate(dK))[1]
-        options = mf.Lookahead(theta, among=among)._plan.options
-        picker = lookahead.LookaheadFilter(model, Passage(), *options)
+        picker = Design(model, next_leg(mf.Lookahead(theta, among=among), 0, 1).plan).picker
         (self.c, self.g, _), (_, purity, self.rare) = picker.tuning, picker.rule.weights
         self.purity = purity * mf.qfi_bound(model, theta)
         self.rho = (

@@ -5,7 +5,8 @@ import mpsfilter as mf
 from mpsfilter.dynamics.model import detector_at
 from mpsfilter.information.rate import horizontal
 from mpsfilter.measurement import lookahead
-from mpsfilter.measurement.pickers import Passage
+from mpsfilter.measurement.design import Design
+from mpsfilter.measurement.strategies import next_leg
 from tests.dense import random_unitary
 from tests.several import start_of, turning, varying
 
@@ -24,10 +25,10 @@ class Plain:
     """The filter's objective, from density matrices at θ₀ and to each side of it."""
 
     def __init__(self, model, strategy):
-        picker = lookahead.LookaheadFilter(model, Passage(), *strategy._plan.options)
+        picker = Design(model, next_leg(strategy, 0, 1).plan).picker
         (self.c, w, _), (_, self.purity, self.rare) = picker.tuning, picker.rule.weights
         theta = strategy.theta0
-        ways = picker._filter.along(np.diag(1 / picker._filter.chain.scales))
+        ways = picker.along(np.diag(1 / picker.chain.scales))
         self.h = 1e-5 / np.abs(ways).max(axis=1)
         points = [theta, *(theta + ways * self.h[:, None]), *(theta - ways * self.h[:, None])]
         self.A = [

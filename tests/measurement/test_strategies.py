@@ -18,6 +18,28 @@ def test_strategies_are_immutable_values(strategy):
         setattr(strategy, dataclasses.fields(strategy)[0].name, 1)
 
 
+def test_strategies_are_equal_only_if_all_their_fields_are():
+    def made():
+        return [
+            mf.Fixed(np.eye(2)),
+            mf.Fixed(mf.bases.homodyne()),
+            mf.Fixed(np.eye(2), absorber_at=0.2),
+            mf.Lookahead(0.2),
+            mf.Lookahead([0.2]),
+            mf.Lookahead(0.2, among=[np.eye(2)]),
+            mf.Lookahead([0.2, 1]),
+            mf.Lookahead([0.2, 1], weights=[1, 0]),
+            mf.Lookahead({"a": 0.2, "b": 1}),
+            mf.Lookahead({"b": 0.2, "a": 1}),
+            mf.Homodyne(0.2),
+            mf.Homodyne([[0.2, 1]]),
+            mf.Homodyne([[0.2], [1]]),
+        ]
+
+    np.testing.assert_array_equal([[a == b for a in made()] for b in made()], np.eye(13))
+    assert len({*made(), *made()}) == 13
+
+
 def test_a_basis_typed_to_eight_digits_is_made_exact():
     basis = mf.Fixed([[0.70710678, 0.70710678], [0.70710678, -0.70710678]]).basis
     np.testing.assert_allclose(basis, mf.bases.homodyne(), atol=1e-15)
