@@ -141,10 +141,8 @@ class Generator:
                 X = X + guess(z.reshape(d, d), adjoint)
                 residual = B - self._apply(X, adjoint)
                 size = self.rate * np.linalg.norm(X) + np.linalg.norm(B)
-                if (
-                    np.linalg.norm(residual)
-                    <= 1e-14 * size + self._rounding * np.linalg.norm(X) * 4
-                ):
+                allowed = 1e-14 * size + self._rounding * np.linalg.norm(X) * 4
+                if np.linalg.norm(residual) <= allowed:
                     return X
             raise ValueError(
                 f"the equations for the stationary state in dimension {d} did not converge "

@@ -7,7 +7,6 @@ incommensurate, so no oscillation can pass for a slower one.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -21,6 +20,7 @@ from numpy.polynomial.chebyshev import chebder, chebvander
 from mpsfilter._display import show
 from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array
+from mpsfilter._warnings import warn
 from mpsfilter.numerics.chebyshev import fitter, lobatto
 from mpsfilter.numerics.linear import largest
 
@@ -96,10 +96,9 @@ def derivative_with_error(
             "converge. It has a kink, a jump or an infinite slope there, or it is too noisy"
         )
     if error > _TOLERATED.get():
-        warnings.warn(
+        warn(
             f"the numerical derivative of {name} at θ = {show(theta)} has an estimated relative "
-            f"error of {error:.0e}: it is noisy, barely depends on θ, or is not smooth nearby",
-            stacklevel=3,
+            f"error of {error:.0e}: it is noisy, barely depends on θ, or is not smooth nearby"
         )
     shape = np.shape(theta)
     return np.reshape(slopes, shape + slopes[0].shape), np.reshape(absolute, shape)

@@ -7,9 +7,8 @@ drawn in the legend, and other keywords, such as ``color``, go to matplotlib.
 
 from mpsfilter.plot.against_n import efficiency, estimates, information, precision
 from mpsfilter.plot.misfit import residuals
-from mpsfilter.plot.one_record import angles, settings
 from mpsfilter.plot.parameters import history, likelihood, posterior
-from mpsfilter.plot.timeline import record
+from mpsfilter.plot.timeline import angles, record, settings
 
 __all__ = [
     "angles",

@@ -4,7 +4,7 @@ from types import SimpleNamespace
 import psutil
 import pytest
 
-from mpsfilter.runtime import cgroups
+from mpsfilter.runtime import limits
 from mpsfilter.runtime.limits import as_threads, require_memory
 
 V1 = "4:memory:/slurm/job/step\n2:cpu,cpuacct:/slurm/job/step\n1:cpuset:/other\n0::/\n"
@@ -51,10 +51,10 @@ def _a_large_machine(monkeypatch, tmp_path):
         monkeypatch.delenv(name)
     monkeypatch.setattr(os, "sched_getaffinity", lambda _: range(128), raising=False)
     monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=500e9))
-    monkeypatch.setattr(cgroups, "_PROCESS", tmp_path)
-    cgroups.cores.cache_clear()
+    monkeypatch.setattr(limits, "_PROCESS", tmp_path)
+    limits.cgroup_cores.cache_clear()
     yield
-    cgroups.cores.cache_clear()
+    limits.cgroup_cores.cache_clear()
 
 
 def assert_limits(threads, gigabytes, owner):
