@@ -1,4 +1,7 @@
+from types import SimpleNamespace
+
 import numpy as np
+import psutil
 import pytest
 from scipy.linalg import expm
 from scipy.optimize import brentq
@@ -7,7 +10,6 @@ import mpsfilter as mf
 from mpsfilter.experiments import counting
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.kernels.random import keys_of, uniforms
-from mpsfilter.runtime import limits
 from tests.moments import (
     assert_means,
     master_equation,
@@ -109,10 +111,10 @@ def test_the_mean_score_is_zero_for_everything_that_can_vary():
     assert_means(logs[:, :4] - logs[:, 4:], 0)
 
 
-@pytest.mark.parametrize(("d", "flowing"), [(12, False), (60, True)])
-def test_the_first_wait_of_a_ket_is_a_quantile_with_a_table_or_without(d, flowing):
+@pytest.mark.parametrize(("d", "flowing"), [(12, np.inf), (60, 0)])
+def test_the_first_wait_of_a_ket_is_a_quantile_with_a_table_or_without(d, flowing, monkeypatch):
+    monkeypatch.setattr(counting, "_FLOWING", flowing)
     model, theta = random_lindblad(d, 2, 0, strength=2, band=1, dt=0.05), [0.7, 1.2]
-    assert (counting.ClickSimulator(model, theta, mf.Counting(), 1, 1)._maps is not None) == flowing
     clicks, chances = counted(model, theta, 1, 20), uniforms(keys_of(1, range(20)), 0)
     assert 0 < (clicks.counts > 0).sum() < 20
     for times, chance in zip(clicks.times, chances, strict=True):
@@ -195,7 +197,7 @@ def test_a_run_depends_on_the_seed_and_its_number_alone(d, path, monkeypatch):
 
 
 def test_too_many_clicks_are_refused_early(monkeypatch):
-    monkeypatch.setattr(limits, "_memory", lambda: (1e9, "this machine has"))
+    monkeypatch.setattr(psutil, "virtual_memory", lambda: SimpleNamespace(total=1e9))
     monkeypatch.setattr(counting, "_BATCH", 1000)
     with pytest.raises(MemoryError, match=r"about 4\.\de\+08 clicks is too large"):
         counted(mf.models.driven_atom(dt=1e6), 2.0, 1000)

@@ -5,7 +5,9 @@ from scipy.linalg import expm
 from scipy.special import ndtri
 
 import mpsfilter as mf
+from mpsfilter.dynamics.values import dynamics_at
 from mpsfilter.experiments import diffusion
+from mpsfilter.experiments.unravelled import Unravelled
 from mpsfilter.kernels.random import keys_of, uniforms
 from tests.moments import (
     assert_means,
@@ -178,7 +180,8 @@ def test_a_cavity_of_40_levels_gives_its_field_and_white_noise():
     model = mf.Model.from_lindblad(lambda t: t * (a + a.T), [a], 0.25)
     x = signal(model, mf.Homodyne(-np.pi / 2), 8, theta=1.5)[0, 0]
     field = [quad(lambda t: 3 * (1 - np.exp(-t / 2)), j / 4, (j + 1) / 4)[0] * 4 for j in range(8)]
-    parts = diffusion.CurrentSimulator(model, 1.5, mf.Homodyne(-np.pi / 2), 8, 1)._kets.parts
+    dynamics, angles = dynamics_at(model, 1.5, continuous=True), np.array([[-np.pi / 2]])
+    parts = Unravelled(dynamics, 0.25, np.arange(1), angles).parts
     normal = ndtri([uniforms(keys_of(1, range(1)), j)[0] for j in range(8 * parts)])
     noise = normal.reshape(8, parts).mean(axis=1) * np.sqrt(parts / 0.25)
     np.testing.assert_allclose(x - noise, 2 * np.array(field), atol=1e-8)

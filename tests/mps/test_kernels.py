@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
+from mpsfilter.kernels.batched.sites import orthonormalise
 from mpsfilter.mps import packed
 from mpsfilter.mps.chain import Chain
 from mpsfilter.mps.frame import normalised
@@ -21,35 +22,28 @@ def logs(tensors, vectors):
     return log_probabilities([state], flat, np.arange(len(flat)))[:, 0]
 
 
-@pytest.fixture
-def fallbacks(monkeypatch):
-    calls = []
-    monkeypatch.setattr(packed, "normalised", lambda *x: calls.append(x) or normalised(*x))
-    return calls
-
-
 @pytest.mark.parametrize(
     ("dims", "bonds"), [*SHAPES, ((5, 6, 70, 3), (4, 24, 3)), ((5, 6, 70, 3), (4, 25, 3))]
 )
-def test_every_first_part_of_a_record_has_the_dense_probability(dims, bonds, fallbacks):
+def test_every_first_part_of_a_record_has_the_dense_probability(dims, bonds):
     tensors, vectors = ragged(dims, bonds, 0), unit_vectors(dims, 19)
     rest = np.tile(vector(tensors) / np.linalg.norm(vector(tensors)), (19, 1))
     for m, e in enumerate(vectors, 1):
         rest = np.einsum("ti,tir->tr", e.conj(), rest.reshape(19, e.shape[1], -1))
         expected = 2 * np.log(np.linalg.norm(rest, axis=1))
         np.testing.assert_allclose(logs(tensors, vectors[:m]), expected, atol=1e-11)
-    assert bool(fallbacks) == (max(bonds, default=1) > 24)
 
 
 @pytest.mark.parametrize(("factor", "compiled"), [(1e60, True), (1e90, False), (1e-200, False)])
-def test_a_gauge_near_overflow_changes_nothing(factor, compiled, fallbacks):
+def test_a_gauge_near_overflow_changes_nothing(factor, compiled):
     dims, rng = (3, 2, 4, 3), np.random.default_rng(0)
     tensors, vectors = ragged(dims, (3, 4, 2), 0), unit_vectors(dims, 5)
     other = regauged(tensors, rng, padding=2)  # so some rows depend on the others
     weights = np.array([1, factor, 1, 1, 1, 1])
     other[1], other[2] = other[1] / weights, other[2] * weights[:, None, None]
     found = logs(other, vectors)
-    assert bool(fallbacks) != compiled
+    scratch = np.zeros((6, 6), complex), np.zeros((2, 6))
+    assert orthonormalise(packed.packed(other), *scratch) == compiled
     np.testing.assert_allclose(found, logs(tensors, vectors), atol=1e-11)
 
 

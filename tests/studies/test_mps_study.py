@@ -2,7 +2,7 @@
 
 import _thread
 import multiprocessing
-from concurrent.futures import ProcessPoolExecutor
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -11,6 +11,7 @@ import mpsfilter as mf
 from mpsfilter.mps import sampling
 from mpsfilter.studies import mps_experiment
 from mpsfilter.studies.checkpoint import Checkpoint
+from tests.meddling import Meddling
 from tests.mps.states import curved, gaussian, jumping
 
 FAMILY, _ = curved([3, 2, 4] * 4, [3] * 11, 2)
@@ -49,6 +50,12 @@ def test_zzj_attains_the_qfi():
     assert abs(study.efficiency - 1) < 3 * study.efficiency_stderr < 0.13
     assert abs(study.bias) < 4 * study.bias_stderr
     assert np.median(study.fit.stderr) == pytest.approx(qfi**-0.5, rel=0.03)
+
+
+def test_a_study_counts_sites_also_once_it_is_saved(whole, tmp_path):
+    whole.save(tmp_path / "a.npz")
+    for study in (whole, mf.Study.load(tmp_path / "a.npz")):
+        assert "90 trajectories of 12 sites" in repr(study)
 
 
 def test_a_study_is_mle_on_simulate_and_is_set_against_the_true_state(experiment, whole):
@@ -100,13 +107,15 @@ def test_other_processes_give_the_same(experiment, whole):
 
 
 def test_an_interrupted_study_resumes(experiment, whole, tmp_path, small_chunks, monkeypatch):
-    path, add, added = tmp_path / "work.npz", Checkpoint.add, []
-    monkeypatch.setattr(Checkpoint, "add", lambda *given: [add(*given), _thread.interrupt_main()])
-    with pytest.raises(KeyboardInterrupt):
-        experiment.study(0.45, checkpoint=path, threads=1, **OPTIONS)
-    monkeypatch.setattr(Checkpoint, "add", lambda *given: [add(*given), added.extend(given[1])])
-    resumed = experiment.study(0.45, checkpoint=path, **OPTIONS | {"seed": None})
-    assert (resumed.seed, len(added)) == (1, 90 - 23)
+    path, add = tmp_path / "work.npz", Checkpoint.add
+    with monkeypatch.context() as patch:
+        patch.setattr(Checkpoint, "add", lambda *given: [add(*given), _thread.interrupt_main()])
+        with pytest.raises(KeyboardInterrupt):
+            experiment.study(0.45, checkpoint=path, threads=1, **OPTIONS)
+    with ThreadPoolExecutor(1) as pool:
+        options = OPTIONS | {"seed": None, "executor": (counter := Meddling(pool))}
+        resumed = experiment.study(0.45, checkpoint=path, **options)
+    assert (resumed.seed, counter.submitted) == (1, 90 - 23)
     assert_same(whole.fit, resumed.fit)
 
     regauged = mf.MPSExperiment(jumping(FAMILY), 0.4)

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
-from mpsfilter.studies import checkpoint
 from tests import dense
+from tests.meddling import Meddling
 from tests.plain import all_records, final_state, probability
 from tests.several import turning, varying
 from tests.varying import Setup, ket, slope
@@ -114,13 +114,11 @@ def test_a_study_estimates_an_efficiency_as_well_as_counting_can():
     np.testing.assert_allclose(study.estimates, records.outcomes.mean(axis=1) / 0.36, rtol=1e-6)
 
 
-def test_a_checkpoint_of_a_vector_resumes_and_knows_its_model(tmp_path, monkeypatch):
+def test_a_checkpoint_of_a_vector_resumes_and_knows_its_model(tmp_path):
     path, model = tmp_path / "a.npz", PAIR.with_efficiency(lambda t: t[1] - 0.3)
     first = run(model, checkpoint=path, trajectories=2)
-    monkeypatch.setattr(checkpoint.Checkpoint, "add", None)  # so no work can be added
-    np.testing.assert_array_equal(
-        run(model, checkpoint=path, trajectories=2).estimates, first.estimates
-    )
+    again = run(model, checkpoint=path, trajectories=2, executor=Meddling(None))  # takes no work
+    np.testing.assert_array_equal(again.estimates, first.estimates)
     with pytest.raises(ValueError, match="differs in model"):
         run(PAIR.with_efficiency(lambda t: 0.6 + (t[1] - 0.9) / 2), checkpoint=path, trajectories=2)
 

@@ -12,6 +12,7 @@ import pytest
 import mpsfilter as mf
 from mpsfilter.files import archive
 from mpsfilter.studies.checkpoint import Checkpoint
+from tests.meddling import Meddling
 
 PAPER = mf.models.decay_qubit()
 PLUS_MINUS = mf.Fixed(mf.bases.homodyne())
@@ -95,20 +96,6 @@ def test_threads_and_executors_change_no_bit(reference):
         assert a == b
 
 
-class Meddling:
-    """Passes work to an executor, and does something once the first chunk is finished."""
-
-    def __init__(self, executor, action):
-        self.executor, self.action, self.submitted = executor, action, 0
-
-    def submit(self, function, chunk):
-        future = self.executor.submit(function, chunk)
-        if self.submitted == 0:
-            future.add_done_callback(lambda _: self.action())
-        self.submitted += len(chunk)
-        return future
-
-
 @pytest.mark.filterwarnings("ignore::ResourceWarning")
 def test_a_dask_cluster_that_loses_a_worker_changes_no_bit(reference):
     import psutil
@@ -131,7 +118,7 @@ def test_ctrl_c_keeps_the_work_and_resuming_changes_no_bit(reference, tmp_path, 
     done = archive.read(path, "checkpoint")[1]["done"].sum()
     assert 0 < done < 1301
     with ThreadPoolExecutor(1) as executor:
-        counter = Meddling(executor, lambda: None)
+        counter = Meddling(executor)
         assert_same(run(checkpoint=path, seed=None, executor=counter), reference)
     assert counter.submitted == 1301 - done
 
