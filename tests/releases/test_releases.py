@@ -11,6 +11,11 @@ from tests.releases.interface import interface
 
 HERE = Path(__file__).parent
 RELEASES = sorted(path.stem for path in HERE.glob("*.json"))
+#: Programs use the attributes of these, and never their names.
+RESULTS = {
+    *("QFIMatrix", "QFIBracket", "BestBasis", "RoughEstimate"),
+    *("Fit", "Posterior", "Marginal", "History"),
+}
 
 
 def released(version):
@@ -27,9 +32,13 @@ def kept(old, new):
     return new == old or new.startswith(f"{old}=")  # a required one may gain a default
 
 
+@pytest.fixture(scope="module")
+def now():
+    return interface()
+
+
 @pytest.mark.parametrize("version", RELEASES)
-def test_every_name_parameter_and_flag_is_still_there(version):
-    now = interface()
+def test_every_name_parameter_and_flag_is_still_there(version, now):
     for name, old in released(version).items():
         assert name in now
         if name[0] == "$":
@@ -55,7 +64,8 @@ def test_a_program_that_uses_all_of_a_release_runs(version, tmp_path, monkeypatc
         if name[0] == "$":
             words = {word for line in commands if line[0] == name[2:] for word in line}
             assert set(parameters) <= words, name
-        elif name not in ("QFIMatrix", "BestBasis"):
+        elif name not in RESULTS:
             last = name.rpartition(".")[2]
-            assert last in names
-            assert {(last, p.partition("=")[0]) for p in parameters or () if p[0] != "*"} <= given
+            assert last in names, name
+            wanted = {(last, p.partition("=")[0]) for p in parameters or () if p[0] != "*"}
+            assert not wanted - given, name
