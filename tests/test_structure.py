@@ -19,11 +19,9 @@ LAYERS = """
     runtime kernels numerics files dynamics models information bases records
     filtering measurement inference mps experiments studies plot mpsfilter cli __main__
 """.split()  # noqa: SIM905
-#: The private parts of numba that are used, for which `versions` limits its version.
+#: The private parts of numba that are used, but only with the versions that have been tried.
 OF_NUMBA = {
-    "mpsfilter.kernels.compiler.compile": {"_compiler"},
     "mpsfilter.kernels.simd.storage": {"_getvalue"},
-    "mpsfilter.kernels.compiler.lowering": {"_cast_var"},
     "mpsfilter.kernels.compiler.pipeline": {
         "_codegen",
         "_data_layout",

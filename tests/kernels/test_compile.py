@@ -7,7 +7,6 @@ import shutil
 import subprocess
 import sys
 import threading
-import tomllib
 from concurrent.futures import CancelledError, ThreadPoolExecutor
 from pathlib import Path
 
@@ -17,7 +16,9 @@ import pytest
 from numba.core import event
 
 import mpsfilter
-from mpsfilter.kernels.compiler.versions import REQUIREMENT
+from mpsfilter.kernels.compiler import versions
+from mpsfilter.kernels.compiler.compile import inlined, kernel
+from mpsfilter.kernels.simd.storage import flat
 from mpsfilter.runtime import progress
 from mpsfilter.runtime.stopping import obeying
 
@@ -28,6 +29,9 @@ keys = np.zeros(3, np.uint64)
 fill_keys(np.uint64(1), 0, keys)
 print(len(set(keys)), len(fill_keys.stats.cache_hits))
 """
+
+
+ours = pytest.mark.skipif(not versions.TRIED, reason="an untried numba does this in its own way")
 
 
 @pytest.fixture
@@ -100,6 +104,7 @@ def hits(twice, x=21):
     return len(twice.stats.cache_hits)
 
 
+@ours
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
 @pytest.mark.parametrize(
     "damage",
@@ -117,6 +122,7 @@ def test_a_damaged_cache_is_mended(suffix, damage, fresh, tmp_path):
     assert [hits(fresh()), hits(fresh())] == [0, 1]
 
 
+@ours
 def test_a_full_disk_costs_only_the_cache(fresh, monkeypatch):
     def full(*_):
         raise OSError(errno.ENOSPC, "No space left on device")
@@ -127,6 +133,7 @@ def test_a_full_disk_costs_only_the_cache(fresh, monkeypatch):
     assert [hits(fresh()), hits(fresh())] == [0, 1]
 
 
+@ours
 def test_code_that_a_race_left_under_the_wrong_number_is_not_loaded(fresh, tmp_path):
     assert [hits(fresh(), 21), hits(fresh(), 0.25)] == [0, 0]
     whole, real = sorted(tmp_path.rglob("*.nbc"))
@@ -134,6 +141,7 @@ def test_code_that_a_race_left_under_the_wrong_number_is_not_loaded(fresh, tmp_p
     assert [hits(fresh(), 0.25), hits(fresh(), 0.25)] == [0, 1]
 
 
+@ours
 def test_two_kinds_of_cpu_share_no_file(fresh, tmp_path, monkeypatch):
     codegen = fresh().targetctx.codegen()
     triple, _, features = codegen.magic_tuple()
@@ -177,11 +185,11 @@ def test_loading_from_the_disk_is_not_announced(fresh):
 def test_a_users_own_code_is_compiled_as_ever(fresh):
     hits(fresh())
     count = numba.njit(lambda step: sum([1 for _ in range(0, 3, step)]))
-    with pytest.raises(ValueError, match="must not be zero"):
-        count(0)
+    assert count(2) == 2
     assert count.overloads[(numba.int64,)].library.codegen is count.targetctx.codegen()
 
 
+@ours
 @pytest.mark.skipif("fork" not in multiprocessing.get_all_start_methods(), reason="needs fork")
 def test_a_process_forked_during_a_compilation_can_compile(fresh):
     twice, began = fresh(), threading.Event()
@@ -216,16 +224,58 @@ def test_a_numba_that_lacks_a_part_is_named_on_import():
     script = "import numba; numba.__version__ = '0.99.0'; del numba.extending.lower_cast\n"
     error = last_words(script + "import mpsfilter")[1]
     assert error.startswith("ImportError: mpsfilter's kernels do not work with numba 0.99.0")
-    assert REQUIREMENT in error
+    assert error.endswith('Run: pip install "numba>=0.61,<0.69"')
 
 
 def test_a_numba_that_cannot_compile_is_named(fresh, monkeypatch):
     monkeypatch.setattr(numba, "__version__", "0.99.0rc1")
+    monkeypatch.setattr(versions, "TRIED", False)
     assert fresh()(21) == 42
     with pytest.raises(RuntimeError, match=r"do not work with numba 0\.99\.0rc1\. Run: pip"):
         fresh()(None)
 
 
-def test_the_package_asks_for_the_numba_that_it_supports(pytestconfig):
-    settings = tomllib.loads((pytestconfig.rootpath / "pyproject.toml").read_text())
-    assert REQUIREMENT in settings["project"]["dependencies"]
+UNTRIED = """
+import sys, numba
+numba.__version__ = "0.99.0rc1"
+for private in ("cache", "pipeline"):  # as if what these take from numba were gone
+    sys.modules[f"mpsfilter.kernels.compiler.{private}"] = None
+import mpsfilter as mf
+from mpsfilter.runtime.progress import announcing
+model = mf.models.random(2, 3)
+with announcing(lambda: print("compiling")):
+    records = mf.simulate(model, 0.2, mf.Fixed(mf.bases.homodyne(k=3)), 30, seed=1)
+print(*records.outcomes[0])
+"""
+
+
+def test_an_untried_numba_compiles_and_caches_in_its_own_way(tmp_path):
+    command, env = [sys.executable, "-c", UNTRIED], os.environ | {"NUMBA_CACHE_DIR": str(tmp_path)}
+    cold, warm = (subprocess.check_output(command, env=env, text=True).split() for _ in range(2))
+    model, strategy = mpsfilter.models.random(2, 3), mpsfilter.Fixed(mpsfilter.bases.homodyne(k=3))
+    expected = mpsfilter.simulate(model, 0.2, strategy, 30, seed=1).outcomes[0]
+    assert cold == ["compiling", *warm]
+    assert warm == [str(outcome) for outcome in expected]
+
+
+@inlined
+def times(x, factor):
+    return x * factor
+
+
+@inlined
+def pick(pair, place):
+    return pair[numba.literally(place)]
+
+
+def with_constants(x, array):
+    def twice(y):
+        return 2 * y
+
+    return times(x, 2) + times(x, 5), pick((x, 1j), 1), twice(x), flat(array)[-2]
+
+
+def test_constants_share_a_helper_unless_it_needs_them(tmp_path, monkeypatch):
+    monkeypatch.setattr(numba.config, "CACHE_DIR", str(tmp_path))
+    assert kernel(with_constants)(0.5, np.arange(24).reshape(2, 3, 4)) == (3.5, 1j, 1, 22)
+    assert len(times.signatures) == 1 or not versions.TRIED

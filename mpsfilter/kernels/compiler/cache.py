@@ -13,9 +13,8 @@ from numba.core.serialize import dumps
 
 
 def keep_on_disk(dispatcher: Any) -> None:
-    """Cache a function's compiled code, if any place is writable."""
-    with suppress(RuntimeError, OSError):
-        dispatcher._cache = _Cache(dispatcher.py_func, dispatcher.targetctx.codegen().magic_tuple())
+    """Cache a function's compiled code, or raise if no place is writable."""
+    dispatcher._cache = _Cache(dispatcher.py_func, dispatcher.targetctx.codegen().magic_tuple())
 
 
 class _Cache(FunctionCache):

@@ -1,33 +1,32 @@
-"""How kernels are compiled and cached."""
+"""How kernels are compiled and cached: in our own way, or on an untried numba in the stock one."""
 
 import gc
-import os
 import zlib
 from collections.abc import Callable
-from contextlib import suppress
-from functools import partial
+from contextlib import ExitStack, suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
 import numba
 import numpy as np
 from numba.core import event
-from numba.core.compiler_lock import global_compiler_lock
-from numba.core.errors import NumbaError
 
 from mpsfilter._inputs import frozen
 from mpsfilter._types import Array
-from mpsfilter.kernels.compiler.cache import keep_on_disk
-from mpsfilter.kernels.compiler.pipeline import KernelCompiler
-from mpsfilter.kernels.compiler.versions import blaming_numba
+from mpsfilter.kernels.compiler.versions import TRIED, blaming_numba
 from mpsfilter.runtime.limits import WIDTH
 from mpsfilter.runtime.progress import compiling
 from mpsfilter.runtime.stopping import raise_if_stopped
 
 # Kernels allocate nothing, so they can do without reference counts, which would cost as much as
 # the arithmetic. Callers pass in the scratch arrays.
-_OPTIONS = {"nogil": True, "error_model": "numpy", "_nrt": False}
-_OPTIONS |= {"no_cfunc_wrapper": True, "pipeline_class": KernelCompiler}
+_OPTIONS: dict[str, Any] = {"nogil": True, "error_model": "numpy"}
+_OPTIONS |= {"_nrt": False, "no_cfunc_wrapper": True}
+if TRIED:
+    from mpsfilter.kernels.compiler.cache import keep_on_disk
+    from mpsfilter.kernels.compiler.pipeline import KernelCompiler, share_translations
+
+    _OPTIONS["pipeline_class"] = KernelCompiler
 INLINE = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
 
 # numba checks a cached function against its own file alone, but kernels call across files.
@@ -47,18 +46,9 @@ def outlined(function: Callable[..., Any]) -> Any:
 
 def _helper(function: Callable[..., Any], options: dict[str, Any]) -> Any:
     dispatcher = numba.njit(**options)(function)
-    if hasattr(dispatcher, "get_call_template"):
-        dispatcher.get_call_template = partial(_for_any_value, dispatcher.get_call_template)
+    if TRIED and not numba.config.DISABLE_JIT:
+        share_translations(dispatcher)
     return dispatcher
-
-
-def _for_any_value(compile_: Callable[..., Any], kinds: Any, keywords: Any) -> Any:
-    """Let calls with different constants share one translation. LLVM will fill them in."""
-    plain = tuple(map(numba.types.unliteral, kinds))
-    if plain != tuple(kinds):
-        with suppress(NumbaError):  # the helper needs the constant, as an index of a tuple
-            return compile_(plain, keywords)
-    return compile_(kinds, keywords)
 
 
 def kernel(function: Callable[..., Any]) -> Any:
@@ -68,9 +58,12 @@ def kernel(function: Callable[..., Any]) -> Any:
     function.__qualname__ += f"_{WIDTH}_{_SOURCES:08x}"
     dispatcher = numba.njit(**_OPTIONS)(function)
     with blaming_numba(ImportError):
-        keep_on_disk(dispatcher)
-        compiler = dispatcher._compiler  # it is only asked for what the disk does not have
-        compiler.compile = partial(_compile, compiler.compile)
+        with suppress(RuntimeError, OSError):  # no place is writable
+            if TRIED:
+                keep_on_disk(dispatcher)
+            else:
+                dispatcher.enable_caching()
+        dispatcher.while_compiling = ExitStack()
         dispatcher.compile = blaming_numba(RuntimeError)(dispatcher.compile)
     return dispatcher
 
@@ -82,15 +75,19 @@ def _refuse(*arguments: object) -> NoReturn:
     )
 
 
-def _compile(compile_: Callable[..., Any], *signature: Any) -> Any:
-    collecting = gc.isenabled()
-    gc.disable()  # it would search the compiler's millions of small objects again and again
-    try:
-        with compiling():
-            return compile_(*signature)
-    finally:
-        if collecting:
-            gc.enable()
+class _Announcement(event.Listener):
+    """Says that a kernel is being compiled. numba tells it only of what the disk does not have."""
+
+    def on_start(self, compilation: Any) -> None:
+        if stack := getattr(compilation.data["dispatcher"], "while_compiling", None):
+            if gc.isenabled():
+                gc.disable()  # it would search the compiler's millions of objects again and again
+                stack.callback(gc.enable)
+            stack.enter_context(compiling())
+
+    def on_end(self, compilation: Any) -> None:
+        if stack := getattr(compilation.data["dispatcher"], "while_compiling", None):
+            stack.close()
 
 
 class _Interruption(event.Listener):
@@ -103,15 +100,8 @@ class _Interruption(event.Listener):
         pass
 
 
+event.register("numba:compile", _Announcement())
 event.register("numba:run_pass", _Interruption())
-
-# A fork waits for the compiler, or else the new process would find it locked for ever.
-if hasattr(os, "register_at_fork"):
-    os.register_at_fork(
-        before=global_compiler_lock.acquire,
-        after_in_parent=global_compiler_lock.release,
-        after_in_child=global_compiler_lock.release,
-    )
 
 
 def given(array: Array | None, ndim: int = 0) -> Array:

@@ -4,19 +4,43 @@ numba optimises and assembles each function by itself, and then again in each of
 a helper is only translated, and LLVM does its real work once, on the whole kernel.
 """
 
+import os
+from contextlib import suppress
 from copy import copy
 from functools import cache
 from inspect import iscode
 from typing import Any
 
 from llvmlite import binding as llvm
+from numba import types
 from numba.core.codegen import JITCodeLibrary
 from numba.core.compiler import Compiler
-from numba.core.compiler_machinery import register_pass
-from numba.core.typed_passes import NativeLowering, NopythonRewrites
+from numba.core.compiler_lock import global_compiler_lock
+from numba.core.errors import NumbaError
+from numba.core.typed_passes import NopythonRewrites
 from numba.core.untyped_passes import InlineClosureLikes
 
-from mpsfilter.kernels.compiler.lowering import KernelLowering
+# A fork waits for the compiler, or else the new process would find it locked for ever.
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(
+        before=global_compiler_lock.acquire,
+        after_in_parent=global_compiler_lock.release,
+        after_in_child=global_compiler_lock.release,
+    )
+
+
+def share_translations(helper: Any) -> None:
+    """Let calls with different constants share one translation. LLVM will fill them in."""
+    translate = helper.get_call_template
+
+    def for_any_value(kinds: Any, keywords: Any) -> Any:
+        plain = tuple(map(types.unliteral, kinds))
+        if plain != tuple(kinds):
+            with suppress(NumbaError):  # the helper needs the constant, as an index of a tuple
+                return translate(plain, keywords)
+        return translate(kinds, keywords)
+
+    helper.get_call_template = for_any_value
 
 
 class KernelCompiler(Compiler):
@@ -33,19 +57,9 @@ class KernelCompiler(Compiler):
         if not any(map(iscode, state.func_id.code.co_consts)):
             needless.append(InlineClosureLikes)
         (manager,) = super().define_pipelines()
-        manager.passes = [
-            (_Lowering if step is NativeLowering else step, name)
-            for step, name in manager.passes
-            if step not in needless
-        ]
+        manager.passes = [(step, name) for step, name in manager.passes if step not in needless]
         manager.finalize()
         return [manager]
-
-
-@register_pass(mutates_CFG=True, analysis_only=False)
-class _Lowering(NativeLowering):
-    _name = "mpsfilter_lowering"
-    lowering_class = KernelLowering
 
 
 class _Typing:

@@ -1,26 +1,28 @@
-"""The versions of numba that the kernels are written for. They use private parts of it."""
+"""The versions of numba that the kernels have been tried with."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 import numba
 
-#: The first version that is supported, and the first that is not yet.
+#: The first version that has been tried, and the first that has not.
 _FIRST, _BEYOND = (0, 61), (0, 69)
-REQUIREMENT = "numba>={}.{},<{}.{}".format(*_FIRST, *_BEYOND)
+_VERSION = tuple(int(part) for part in numba.__version__.split(".")[:2] if part.isdecimal())
+
+#: Whether numba's private parts may be used. If not, it compiles and caches in its own way.
+TRIED = _FIRST <= _VERSION < _BEYOND
 
 
 @contextmanager
 def blaming_numba(kind: type[Exception]) -> Iterator[None]:
-    """Turn a failure under an unsupported numba into an error of this kind, with the remedy."""
+    """Turn a failure under an untried numba into an error of this kind, with the remedy."""
     try:
         yield
     except Exception as error:
-        version = tuple(int(part) for part in numba.__version__.split(".")[:2] if part.isdecimal())
-        if _FIRST <= version < _BEYOND:
+        if TRIED:
             error.add_note(f"mpsfilter was preparing its kernels with numba {numba.__version__}")
             raise
         raise kind(
             f"mpsfilter's kernels do not work with numba {numba.__version__}. "
-            f'Run: pip install "{REQUIREMENT}"'
+            'Run: pip install "numba>={}.{},<{}.{}"'.format(*_FIRST, *_BEYOND)
         ) from error

@@ -11,14 +11,14 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import types
+from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
-from numba.np.arrayobj import populate_array
 from numpy.typing import DTypeLike
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compiler.compile import inlined
+from mpsfilter.kernels.compiler.versions import TRIED
 from mpsfilter.runtime.limits import WIDTH
 
 
@@ -45,6 +45,13 @@ def packs(*shape: int, width: int = WIDTH) -> Array:
     return aligned(shape, pack(width))
 
 
+def _array(context: Any, builder: Any, kind: Any, data: Any, shape: Any, strides: Any) -> Any:
+    """Return a C-ordered array that does not own its data."""
+    array = context.make_array(kind)(context, builder)
+    layout = {"shape": shape, "strides": strides, "itemsize": strides[-1]}
+    return context.populate_array(array, data=data, **layout, meminfo=None)._getvalue()
+
+
 @intrinsic
 def flat(typing: Any, array: Any) -> Any:
     """Return ``array.reshape(-1)`` of a C-ordered array. It is quicker, to compile and to run."""
@@ -54,11 +61,7 @@ def flat(typing: Any, array: Any) -> Any:
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         whole = context.make_array(array)(context, builder, values[0])
-        row = context.make_array(kind)(context, builder)
-        populate_array(
-            row, whole.data, [whole.nitems], [whole.itemsize], whole.itemsize, meminfo=None
-        )
-        return row._getvalue()
+        return _array(context, builder, kind, whole.data, [whole.nitems], [whole.itemsize])
 
     return kind(array), lower
 
@@ -73,12 +76,12 @@ def on_stack(typing: Any, arrays: Any, shapes: Any) -> Any:
         return None
 
     def zeros(context: Any, builder: Any, kind: Any, shape: tuple[int, ...]) -> Any:
-        array, item = context.make_array(kind)(context, builder), kind.dtype.size
+        item, pointer = kind.dtype.size, context.get_data_type(kind.dtype).as_pointer()
         room = ir.ArrayType(ir.VectorType(ir.DoubleType(), item // 16), 2 * math.prod(shape))
-        data = builder.bitcast(cgutils.alloca_once(builder, room), array.data.type)
+        data = builder.bitcast(cgutils.alloca_once(builder, room), pointer)
         strides = [item * math.prod(shape[axis + 1 :]) for axis in range(len(shape))]
         axes = ([context.get_constant(types.intp, x) for x in each] for each in (shape, strides))
-        return populate_array(array, data, *axes, item, meminfo=None)._getvalue()
+        return _array(context, builder, kind, data, *axes)
 
     def lower(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         if not shapes.literal_value:
@@ -87,6 +90,11 @@ def on_stack(typing: Any, arrays: Any, shapes: Any) -> Any:
         return context.make_tuple(builder, arrays, [zeros(context, builder, *x) for x in pairs])
 
     return arrays(arrays, shapes), lower
+
+
+if not TRIED:  # these two fill in numba's own layout of an array, and only save time
+    flat = njit(inline="always")(lambda array: array.reshape(-1))
+    on_stack = njit(inline="always")(lambda arrays, shapes: arrays)
 
 
 @intrinsic
