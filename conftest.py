@@ -1,7 +1,11 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
 import io
+import os
 import signal
+
+# Spare BLAS threads spin, and slow the other test processes. This has to precede NumPy's import.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 import pytest
