@@ -6,9 +6,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.information.continuous_flow import Equation, as_columns, centred, from_columns
+from mpsfilter.information.continuous_flow import Equation
 from mpsfilter.information.continuous_krylov import by_krylov
-from mpsfilter.information.finite import moment_matrix
+from mpsfilter.information.moments import Moments, centred
 from mpsfilter.information.tangent import MAX_WORK, Unsettled, first_moments, reduced_qfi
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.limits import require_memory
@@ -77,54 +77,10 @@ def _amplitudes(moments: Array) -> tuple[Array, Array]:
 
 def _dense(equation: Equation, first: Array, dt: float, steps: Array) -> Array:
     equation = equation.drifting(equation.drift(first[0]))
-    found = _by_powers(equation, first, dt, steps)
+    found = Moments(*equation.sides(), first, steps, dt).matrices()
     _, x, y = found[-1].trace(axis1=1, axis2=2)
     if abs(x) ** 2 > 0.9 * y.real > 0:
         # Terms in t² would cancel. Go again, without the mean drift that is now known.
-        found = _by_powers(equation.drifting(x / (steps[-1] * dt)), first, dt, steps)
+        equation = equation.drifting(x / (steps[-1] * dt))
+        found = Moments(*equation.sides(), first, steps, dt).matrices()
     return found
-
-
-def _by_powers(equation: Equation, first: Array, dt: float, steps: Array) -> Array:
-    """Return the moments, ``(len(steps), 3, D, D)``, by repeated squaring of one exact step."""
-    d = len(equation.A)
-    require_memory(
-        200.0 * (len(steps) * first[0].size + 8 * d**4), f"the QFI for {len(steps):,} values of n"
-    )
-    change = _expm1(dt * _matrix(equation))
-    r, x, y = first
-    initial = np.array([as_columns(X, d) for X in (r, dagger(x), x, y)])
-    initial[:, 0] = initial[:, :: d + 1].sum(axis=1)
-    columns = np.tile(np.concatenate(initial), (len(steps), 1, 1))
-    for bit in range(int(steps[-1]).bit_length()):
-        if bit:
-            change = 2 * change + change @ change
-        wanted = (steps >> bit & 1).astype(bool)
-        columns[wanted] += change @ columns[wanted]
-    blocks = columns.reshape(len(steps), 4, d * d, -1)[:, [0, 2, 3]]
-    blocks[:, :, 0] -= blocks[:, :, d + 1 :: d + 1].sum(axis=2)
-    return from_columns(blocks, d)
-
-
-def _matrix(equation: Equation) -> Array:
-    """Return the matrix of the equations for (r, x†, x, y), each with its trace in place of X₀₀."""
-    A, L, dA, dL = equation
-    d, one = len(A), np.eye(len(A))
-    # maps[a, b] is X → Σ P X Q† over pairs of operators, with a primes on P and b on Q.
-    before = np.array([[A, one, *L], [dA, 0 * one, *dL]]).reshape(2, -1, d * d)
-    after = before[:, [1, 0, *range(2, len(L) + 2)]].conj()
-    maps = (before.swapaxes(1, 2)[:, None] @ after).reshape(2, 2, d, d, d, d)
-    return moment_matrix(maps.swapaxes(3, 4).reshape(2, 2, d * d, d * d), trace_factor=0)
-
-
-def _expm1(matrix: Array) -> Array:
-    """Return exp(matrix) − 1. Leaving the 1 out keeps the digits of a short step."""
-    size = len(matrix) // 4  # only the diagonal blocks set the pace, whatever the units of θ
-    halvings = max(0, math.frexp(32 * np.abs(matrix[:size, :size]).sum(axis=0).max())[1])
-    small = matrix / 2.0**halvings
-    change = small / 10
-    for order in range(9, 0, -1):
-        change = (small + small @ change) / order
-    for _ in range(halvings):
-        change = 2 * change + change @ change
-    return change

@@ -1,11 +1,10 @@
 """How the moments of a state and its derivative change in continuous time.
 
-With the output traced out, the *moments* ``r = |Ψ><Ψ|``, ``x = |Ψ'><Ψ|`` and ``y = |Ψ'><Ψ'|`` obey
+The `moments` obey
 
     ṙ = 𝓛r,    ẋ = 𝓛x + 𝓓r,    ẏ = 𝓛y + 𝓓(x†) + 𝓓(x†)† + Σ L' r L'†,
 
-where ``𝓛X = AX + XA† + Σ L X L†``, ``𝓓X = A'X + Σ L' X L†`` and ``A = −iH − ½ Σ L†L``. They are
-held as one array ``(3, D, D)``, on the system and on any reference that purifies its first state.
+where ``𝓛X = AX + XA† + Σ L X L†``, ``𝓓X = A'X + Σ L' X L†`` and ``A = −iH − ½ Σ L†L``.
 """
 
 from collections.abc import Callable
@@ -16,6 +15,7 @@ import numpy as np
 from mpsfilter._types import Array, Reals
 from mpsfilter.dynamics.model import Model, lindblad_of
 from mpsfilter.dynamics.transfer import overlap
+from mpsfilter.information.moments import as_columns, from_columns
 from mpsfilter.numerics.linear import dagger
 
 #: Operators count as banded up to this distance from the diagonal, in the best order of levels.
@@ -48,6 +48,14 @@ class Equation(NamedTuple):
             return [self]
         return [type(self)(A, L, *slopes) for slopes in zip(dA, dL, strict=True)]
 
+    def sides(self) -> tuple[Array, Array]:
+        """Return the P and the Q of ``𝓛X = Σ P X Q†``, each stacked on its derivative."""
+        A, L, dA, dL = self
+        one = np.eye(len(A))
+        return np.array([[A, one, *L], [dA, 0 * one, *dL]]), np.array(
+            [[one, A, *L], [0 * one, dA, *dL]]
+        )
+
     def drift(self, r: Array) -> Array:
         """Return ``g = Tr 𝓓r``, the rate at which Ψ' gains a multiple of Ψ."""
         d = len(self.A)
@@ -58,25 +66,6 @@ class Equation(NamedTuple):
         """Return the equation with a drift g removed, which changes no QFI."""
         A, L, dA, dL = self
         return type(self)(A, L, dA - np.multiply.outer(g, np.eye(len(A))), dL)
-
-
-def centred(moments: Array) -> Array:
-    """Normalise Ψ and remove it from Ψ'."""
-    r, x, y = moments / moments[0].trace().real
-    c = x.trace()
-    return np.array([r, x - c * r, y - c * dagger(x) - c.conj() * x + abs(c) ** 2 * r])
-
-
-def as_columns(X: Array, d: int) -> Array:
-    """Turn a matrix on system ⊗ reference into a new one with a flat d×d block in each column."""
-    return X.reshape(d, len(X) // d, d, -1).swapaxes(1, 2).copy().reshape(d * d, -1)
-
-
-def from_columns(columns: Array, d: int) -> Array:
-    """Undo `as_columns`, for a stack too."""
-    stack, rank = columns.shape[:-2], round(columns.shape[-1] ** 0.5)
-    blocks = columns.reshape(*stack, d, d, rank, rank).swapaxes(-3, -2)
-    return blocks.reshape(*stack, d * rank, d * rank)
 
 
 class Flow:

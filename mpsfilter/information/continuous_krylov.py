@@ -11,7 +11,8 @@ from functools import lru_cache
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.information.continuous_flow import Equation, Flow, centred
+from mpsfilter.information.continuous_flow import Equation, Flow
+from mpsfilter.information.moments import centred
 from mpsfilter.information.tangent import STEP_OVERHEAD, Unsettled
 from mpsfilter.numerics.linear import largest
 from mpsfilter.runtime.limits import require_memory

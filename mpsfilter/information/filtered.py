@@ -9,8 +9,9 @@ from mpsfilter.dynamics.joint import apply_joint, excited_transfer, joint_operat
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.stationary import fixed_point
 from mpsfilter.dynamics.transfer import remove_drift, transfer_matrix
-from mpsfilter.information.finite import powers, total_qfi
+from mpsfilter.information.finite import total_qfi
 from mpsfilter.information.tangent import MAX_WORK, STEP_OVERHEAD
+from mpsfilter.numerics.powers import powers
 from mpsfilter.runtime.limits import TooLargeError, require_memory
 
 

@@ -13,12 +13,14 @@ from mpsfilter.dynamics.model import Model, lindblad_of, step_of
 from mpsfilter.dynamics.step_error import check_against_limit, distance, relative_error, report
 from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix, with_derivative
 from mpsfilter.information.continuous import DENSE_DIMENSION, moments
-from mpsfilter.information.continuous_flow import Equation, centred
-from mpsfilter.information.finite import powers, total_qfi
+from mpsfilter.information.continuous_flow import Equation
+from mpsfilter.information.finite import total_qfi
+from mpsfilter.information.moments import centred
 from mpsfilter.information.purified import purified_start
 from mpsfilter.information.rate import chain_rates, lindblad_rates
 from mpsfilter.information.tangent import density_matrix, first_moments
 from mpsfilter.numerics.linear import dagger
+from mpsfilter.numerics.powers import powers
 from mpsfilter.runtime.recall import remembered
 
 _CHECKED: WeakKeyDictionary[Model, set[tuple[str, int]]] = WeakKeyDictionary()

@@ -32,8 +32,13 @@ class Environment(NamedTuple):
 
     def mixed(self, G: Array) -> "Environment":
         """Return that of the operators ``Σ_a O_a G_ab``, for a real G."""
-        gram = np.einsum("abxy,ac,bd->cdxy", self.gram, G, G, optimize=True)
-        return Environment(np.ascontiguousarray(gram), np.tensordot(G, self.source, (0, 0)))
+        from opt_einsum import contract
+
+        gram, source = (
+            contract("abxy,ac,bd->cdxy", self.gram, G, G),
+            contract("aux,ab->bux", self.source, G),
+        )
+        return Environment(np.ascontiguousarray(gram), source)
 
 
 #: The environment beyond the end of the chain.

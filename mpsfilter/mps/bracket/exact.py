@@ -13,7 +13,7 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.dynamics.stationary import NEGLIGIBLE
 from mpsfilter.information.tangent import reduced_qfi
-from mpsfilter.mps.bracket.purification import Purification, mirrored, support
+from mpsfilter.mps.bracket.purification import Purification, mirrored, support, truncated_svd
 from mpsfilter.mps.chain import times
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.limits import require_memory
@@ -71,7 +71,7 @@ class Dense(NamedTuple):
         """Return the symmetric logarithmic derivative, as an MPO (left, out, in, right)."""
         a, b = (basis[-1].shape[2] if basis else 1 for basis in (self.left, self.right))
         L = _sld(self.state, self.target / 2).reshape(a, b, a, b)
-        U, s, Vh = _truncated_svd(L.swapaxes(1, 2).reshape(a * a, b * b))
+        U, s, Vh = truncated_svd(L.swapaxes(1, 2).reshape(a * a, b * b), 1e-15)
         left = _unfolded((U * s).reshape(a, a, -1), self.left)
         right = _unfolded((Vh.T * s).reshape(b, b, -1), self.right)
         # Each half was weighted by s, so that its bonds were cut by what matters to the whole.
@@ -105,22 +105,18 @@ def _sld(A: Array, dA: Array) -> Array:
     return 2 * (half + dagger(half))
 
 
-def _truncated_svd(matrix: Array) -> tuple[Array, Array, Array]:
-    U, s, Vh = np.linalg.svd(matrix, full_matrices=False)
-    rank = max(1, np.count_nonzero(s > 1e-15 * s[0]))
-    return U[:, :rank], s[:rank], Vh[:rank]
-
-
 def _unfolded(operators: Array, basis: list[Array]) -> list[Array]:
     """Write operators (out, in, bond) on a block as an MPO, with one trivial site in front."""
+    from opt_einsum import contract
+
     tensors = []
     for U in reversed(basis):
         before, p, _ = U.shape
         require_memory(
             16.0 * (len(basis) + 4) * (before * p) ** 2 * operators.shape[2], "the operator"
         )
-        opened = np.einsum("apc,cdr,bqd->abpqr", U, operators, U.conj(), optimize=True)
-        X, s, Vh = _truncated_svd(opened.reshape(before**2, -1))
+        opened = contract("apc,cdr,bqd->abpqr", U, operators, U.conj())
+        X, s, Vh = truncated_svd(opened.reshape(before**2, -1), 1e-15)
         tensors.append(Vh.reshape(len(s), p, p, -1))
         operators = (X * s).reshape(before, before, -1)
     return [operators[None], *tensors[::-1]]

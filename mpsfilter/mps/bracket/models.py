@@ -195,7 +195,7 @@ class _Run:
     def exact_operator(self) -> "MatrixProductOperator":
         """Return the operator of an ideal model."""
         require_memory(self.n * (2000.0 + 500 * self.K.size), f"the operator for n = {self.n:,}")
-        return exact_operator(self.purification(), self.total(), self.kept)
+        return exact_operator(self.purification, self.total(), self.kept)
 
 
 def _rate(model: Model, theta: float, goal: Goal) -> QFIBracket:

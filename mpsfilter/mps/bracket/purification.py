@@ -119,6 +119,13 @@ def support(tensor: Array, axis: int) -> Array:
     return U[:, : max(1, np.count_nonzero(s > NEGLIGIBLE))]
 
 
+def truncated_svd(matrix: Array, share: float) -> tuple[Array, Array, Array]:
+    """Return U, s and V†, without the values below this share of the largest, but with one."""
+    U, s, Vh = np.linalg.svd(matrix, full_matrices=False)
+    rank = max(1, np.count_nonzero(s > share * s[0]))
+    return U[:, :rank], s[:rank], Vh[:rank]
+
+
 def triangular_factor(tensor: Array) -> Array:
     """Return the states for which the last index stands, as columns in an orthonormal basis."""
     return np.asarray(np.linalg.qr(tensor.reshape(-1, tensor.shape[-1]), mode="r"))

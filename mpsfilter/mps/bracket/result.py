@@ -110,10 +110,10 @@ def known(value: float, build: Callable[[], "MatrixProductOperator"] | None) -> 
 
 
 def exact_operator(
-    problem: Purification, total: float, kept: Sequence[bool]
+    problem: Callable[[], Purification], total: float, kept: Sequence[bool]
 ) -> "MatrixProductOperator":
     """Return the operator of a problem whose kept states span few dimensions, at any length."""
-    dense = as_dense(on_hidden_support(problem), 1e12)
+    dense = as_dense(on_hidden_support(problem()), 1e12)
     if dense is None:
         raise TooLargeError("the operator is too large: it would take hours to find")
     return _as_mpo(dense.operator, math.sqrt(total), kept)

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Mapping
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
@@ -21,9 +21,6 @@ from mpsfilter.mps.bracket.result import (
 from mpsfilter.mps.bracket.search import shares
 from mpsfilter.mps.chain import Chain
 
-if TYPE_CHECKING:
-    from quimb.tensor import MatrixProductOperator
-
 
 def bracket_of_sites(
     psi: Chain, dpsi: Chain, total: float, keep: Any, channel: Any, goal: Goal
@@ -35,8 +32,9 @@ def bracket_of_sites(
     splits = [kept(size) if mark else hidden(size) for mark, size in zip(marks, dims, strict=True)]
     for site, kraus in _as_channels(channel, sites, dims).items():
         splits[site] = kraus
+    problem = partial(purify, psi, dpsi, splits)
     if all(len(kraus) == 1 for kraus in splits):
-        return known(total, partial(_pure_operator, psi, dpsi, splits, total, marks))
+        return known(total, partial(exact_operator, problem, total, marks))
     # The frame of both chains costs what a model with a third of their bonds does.
     bonds = np.array([len(A) + len(B) for A, B in zip(psi.tensors, dpsi.tensors, strict=True)]) / 3
     work = bonds**3 @ [len(kraus) * kraus.shape[1] for kraus in splits]
@@ -44,14 +42,8 @@ def bracket_of_sites(
         len(dims), work, f"the bracket of {len(dims):,} sites at bond {psi.bond}"
     )
     with spending(goal) as budget:
-        found = shares(purify(psi, dpsi, splits), goal, budget)
+        found = shares(problem(), goal, budget)
     return warn_if_open(from_shares(found, total, marks, goal), goal, stacklevel=3)
-
-
-def _pure_operator(
-    psi: Chain, dpsi: Chain, splits: list[Array], total: float, marks: list[bool]
-) -> "MatrixProductOperator":
-    return exact_operator(purify(psi, dpsi, splits), total, marks)
 
 
 def _as_sites(keep: Any, length: int) -> set[int]:

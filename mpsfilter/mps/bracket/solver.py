@@ -20,7 +20,7 @@ from mpsfilter.mps.bracket.environments import (
     real_product,
     real_view,
 )
-from mpsfilter.mps.bracket.purification import Purification, mirrored
+from mpsfilter.mps.bracket.purification import Purification, mirrored, truncated_svd
 from mpsfilter.mps.chain import times
 
 #: Conjugate gradients stop after this many steps, or after one that adds only this share to their
@@ -203,8 +203,7 @@ def _conjugate_gradients(
 
 def leading(matrix: Array, count: int) -> Array:
     """Return the leading left singular vectors: at least one, and none that is only noise."""
-    U, s, _ = np.linalg.svd(matrix, full_matrices=False)
-    return U[:, : min(count, max(1, np.count_nonzero(s > 1e-8 * s[0])))]
+    return truncated_svd(matrix, 1e-8)[0][:, :count]
 
 
 def _enlarged(basis: Array, gradient: Array, room: int) -> Array:
