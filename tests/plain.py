@@ -41,16 +41,12 @@ def conditioned(model, records, theta, row=0):
             psi = stage.tuning.prepared[stage.tuning.index[row]].ravel()
             rho = np.outer(psi, psi.conj())
         r = len(V) // k
-        # From system ⊗ absorber to system ⊗ absorber ⊗ unit.
-        isometries = [
-            np.kron(np.eye(d), V)
-            @ sum(np.kron(np.kron(K[i], np.eye(r)), np.eye(k)[:, [i]]) for i in range(k))
-            for K in branches
-        ]
+        # From system ⊗ absorber to unit ⊗ system ⊗ absorber, for each way that nobody observes.
+        joint = np.einsum("tjsi,miab->mjatbs", V.reshape(r, k, r, k), branches)
+        isometries = np.einsum("lij,mjx->lmix", detector, joint.reshape(len(joint), k, -1))
         for vector in itertools.islice(vectors, stage.steps):
-            bras = [np.kron(np.eye(d * r), vector.conj() @ E) for E in detector]
-            steps = [bra @ W for bra in bras for W in isometries]
-            rho = sum(A @ rho @ A.conj().T for A in steps)
+            steps = (vector.conj() @ isometries).reshape(-1, d * r, d * r)
+            rho = (steps @ rho @ steps.conj().swapaxes(1, 2)).sum(axis=0)
             total, rho = total + np.log(rho.trace().real), rho / rho.trace()
     return total, rho
 

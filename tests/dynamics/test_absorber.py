@@ -99,7 +99,10 @@ def test_contractions_agree_with_the_joint_operators():
 def test_gap_matches_the_full_spectrum(name):
     model, theta0, _ = CASES[name]
     absorber = mf.Absorber(model, theta0)
-    moduli = np.sort(np.abs(np.linalg.eigvals(dense.superoperator(absorber.joint.kraus(theta0)))))
+    S, D = dense.superoperator(absorber.joint.kraus(theta0)), absorber.joint.dims[0]
+    # On Re ρ + Im ρ the map is real, with the same eigenvalues, which are then quicker to find.
+    real = S.real + S.imag.reshape(-1, D, D).swapaxes(1, 2).reshape(S.shape)
+    moduli = np.sort(np.abs(np.linalg.eigvals(real)))
     assert absorber.gap == pytest.approx(1 - moduli[-2], abs=1e-9)
     assert absorber.gap > 0.01
 
