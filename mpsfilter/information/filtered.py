@@ -14,6 +14,9 @@ from mpsfilter.information.tangent import MAX_WORK, STEP_OVERHEAD
 from mpsfilter.numerics.powers import powers
 from mpsfilter.runtime.limits import TooLargeError, require_memory
 
+#: Beyond this much work for its powers, the chain is stepped until it settles.
+MAX_POWER_WORK = MAX_WORK / 4
+
 
 def filter_information(model: Model, theta0: float, n: int, *, measure_system: bool) -> float:
     """Return the CFI at θ₀ of n steps of the filter, which starts in the absorber's pure state.
@@ -45,7 +48,7 @@ def left_behind(V: Array, K: Array, dK: Array, psi: Array, n: int) -> float:
     ``z → P T(z) P + Σ_{i>0} |u_i><u_i|``.
     """
     power_work = (len(psi) + 1.0) ** 6 * n.bit_length()
-    cheaper = power_work < min(n * _step_work(K, psi), MAX_WORK / 4)
+    cheaper = power_work < min(n * _step_work(K, psi), MAX_POWER_WORK)
     return (_by_powers if cheaper else _by_steps)(V, K, dK, psi, n)
 
 

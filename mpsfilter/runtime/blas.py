@@ -38,7 +38,7 @@ def serial_blas() -> Iterator[None]:
         with _lock:
             if not borrowing:
                 _holders.add(holder)
-            for library in _libraries():
+            for library in libraries():
                 if (library.shared and borrowing) or (count := library.get()) == 1:
                     continue
                 if library.shared:
@@ -78,7 +78,8 @@ def _lift() -> None:
 
 
 @cache
-def _libraries() -> list[_Library]:
+def libraries() -> list[_Library]:
+    """Return each BLAS that NumPy and SciPy have loaded."""
     import scipy.linalg  # noqa: F401 - it brings a second BLAS, which must be loaded to be found
     from threadpoolctl import ThreadpoolController
 

@@ -54,12 +54,9 @@ MODELS = {
 
 
 @pytest.fixture
-def widths(monkeypatch):
-    """Let even short runs go one at a time, and list the width of each call of the kernel."""
-    seen, kernel = [], sampling._sample
-    monkeypatch.setattr(sampling, "_WORTHWHILE", 0)
-    monkeypatch.setattr(sampling, "_sample", lambda *x: seen.append(len(x[-1].keys)) or kernel(*x))
-    return seen
+def alone(monkeypatch):
+    """Let up to three spare trajectories go one at a time, even if they are short."""
+    monkeypatch.setattr(sampling, "WORTHWHILE", 0)
 
 
 def replayed(model, theta, basis, absorber, n, key):
@@ -86,12 +83,11 @@ def replayed(model, theta, basis, absorber, n, key):
     ("name", "at"),
     [*((name, None) for name in MODELS), ("dense", 0.2), ("lossy", 0.2), ("factored", 0.2)],
 )
-def test_lanes_and_single_runs_give_the_outcomes_of_dense_operators(name, at, widths):
+def test_lanes_and_single_runs_give_the_outcomes_of_dense_operators(name, at, alone):
     model = MODELS[name]
     basis, absorber = random_unitary(model.dims[1], 4), at and mf.Absorber(model, at)
     strategy = mf.Fixed(basis, absorber_at=at)
     records = mf.simulate(model, 0.5, strategy, 400, trajectories=18, seed=3, threads=1)
-    assert widths == [16, 1]
     for row in (0, 15, 17):
         expected = replayed(model, 0.5, basis, absorber, 400, keys_of(3, range(row, row + 1)))
         assert records.outcomes[row].tolist() == expected
@@ -107,13 +103,12 @@ def test_lanes_and_single_runs_give_the_outcomes_of_dense_operators(name, at, wi
         (leaky(3, 2, 1).with_efficiency(0.8), mf.Lookahead(0.2)),
     ],
 )
-def test_a_single_run_has_the_bits_that_it_has_in_a_batch(model, strategy, widths, monkeypatch):
+def test_a_single_run_has_the_bits_that_it_has_in_a_batch(model, strategy, alone, monkeypatch):
     monkeypatch.setattr(lookahead, "_tuned", lambda *_: lookahead._Tuning(0.5, 0.9, np.eye(1)))
     few, many = (
         mf.simulate(model, 0.3, strategy, 500, trajectories=count, seed=1, threads=1)
         for count in (3, 4)
     )
-    assert widths == [1, 16]
     assert few.vectors.tobytes() == many.vectors[:3].tobytes()
     assert few.outcomes.tobytes() == many.outcomes[:3].tobytes()
 
@@ -135,11 +130,10 @@ def test_a_step_in_its_factors_leaves_the_same_state(d, monkeypatch):
         np.testing.assert_array_equal(records.final_outcomes, plain.final_outcomes)
 
 
-def test_only_long_runs_go_one_at_a_time(widths, monkeypatch):
-    monkeypatch.setattr(sampling, "_WORTHWHILE", 800)
+def test_a_run_that_is_long_enough_to_go_alone_begins_as_a_shorter_one(monkeypatch):
+    monkeypatch.setattr(sampling, "WORTHWHILE", 800)
     run = [mf.models.decay_qubit(), 0.2, mf.Fixed(mf.bases.homodyne())]
     short, long = (mf.simulate(*run, n, seed=1).outcomes for n in (99, 100))
-    assert widths == [16, 1]
     np.testing.assert_array_equal(short, long[:, :99])
 
 

@@ -29,12 +29,14 @@ def test_matches_the_dense_joint_state(d, k):
     assert filter_information(model, 0.3, 5, measure_system=False) == pytest.approx(output, 1e-11)
 
 
-@pytest.mark.parametrize("n", [20, 10**9])
-def test_stepping_agrees_with_powers(n):
+@pytest.mark.parametrize("n", [20, 10**4, 10**9])
+def test_stepping_agrees_with_powers(n, monkeypatch):
     model = mf.models.random(3, 3, seed=1)
-    absorber = mf.Absorber(model, 0.3)
-    chain = absorber.unitary, model.kraus(0.3), model.derivative(0.3), absorber.state
-    assert filtered._by_steps(*chain, n) == pytest.approx(filtered._by_powers(*chain, n), 1e-11)
+    by_powers = filter_information(model, 0.3, n, measure_system=False)
+    left = filter_information(model, 0.3, n, measure_system=True) - by_powers
+    monkeypatch.setattr(filtered, "MAX_POWER_WORK", 0)
+    by_steps = filter_information(model, 0.3, n, measure_system=False)
+    assert by_steps == pytest.approx(by_powers, rel=5e-16, abs=1e-11 * left)
 
 
 def test_refusals():

@@ -71,15 +71,14 @@ def test_mixed_start_at_array_level_is_purified(d):
     assert total_qfi(K, dK, rho, np.array([4]))[0] == pytest.approx(expected, rel=1e-12)
 
 
-def test_powers_stepping_and_doubling_agree():
+def test_powers_stepping_and_doubling_agree(monkeypatch):
     K, dK = dense.random_tangent(3, 2, seed=3)
     ket, steps = dense.random_state(3, seed=4), np.array([3, 40, 1000, 10**9])
     start = np.stack([ket, 0 * ket])[None, :, :, None]
     expected = total_qfi(K, dK, outer(ket), steps)
-    for pairs in (
-        tangent.stepped(K, dK, start, steps, np.inf),
-        tangent._doubled(K, dK, start, steps),
-    ):
+    stepped = list(tangent.stepped(K, dK, start, steps, np.inf))
+    monkeypatch.setattr(tangent, "STEP_OVERHEAD", np.inf)  # so that no step can be afforded
+    for pairs in (stepped, tangent.evolved(K, dK, start[0], steps)):
         found = [4 * np.linalg.norm(pair[:, 1]) ** 2 for pair in pairs]
         np.testing.assert_allclose(found, expected, rtol=1e-11)
 

@@ -165,13 +165,14 @@ class AtEachPass(event.Listener):
 
 def test_a_compilation_is_announced_and_can_be_stopped_and_repeated(fresh):
     twice, flag, seen = fresh(), np.zeros(1, np.uint8), []
-    stopping = AtEachPass(lambda: (flag.fill(1), seen.append(progress._activities.copy())))
+    stopping = AtEachPass(lambda: (flag.fill(1), seen.append("a pass")))
     listening = event.install_listener("numba:run_pass", stopping)
-    with listening, pytest.raises(CancelledError), obeying(flag):
+    announcing = progress.announcing(lambda: seen.append("compiling"))
+    with listening, announcing, pytest.raises(CancelledError), obeying(flag):
         twice(21)
-    assert seen == [["compiling"]]
+    assert seen == ["compiling", "a pass"]
     assert gc.isenabled()
-    assert (twice(21), progress._activities) == (42, [])
+    assert twice(21) == 42
 
 
 def test_loading_from_the_disk_is_not_announced(fresh):

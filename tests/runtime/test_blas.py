@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import scipy.linalg  # noqa: F401 - with its own BLAS
+import threadpoolctl
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import mpsfilter as mf
@@ -105,8 +106,13 @@ def test_other_libraries_are_limited_whether_their_setting_is_shared_or_not(stor
         get_num_threads=lambda: getattr(state, "count", 8),
         set_num_threads=lambda count: setattr(state, "count", count),
     )
-    library = blas._library(other)
-    monkeypatch.setattr(blas, "_libraries", lambda: [library])
+    monkeypatch.setattr(
+        threadpoolctl.ThreadpoolController,
+        "select",
+        lambda *_, **__: SimpleNamespace(lib_controllers=[other]),
+    )
+    monkeypatch.setattr(blas, "libraries", blas.libraries.__wrapped__)  # look for them anew
+    get = other.get_num_threads
     with ThreadPoolExecutor(1) as pool:
-        assert {seen for _, seen in run(lambda _: library.get(), CHUNKS, 1, pool)} == {1}
-        assert (library.get(), pool.submit(library.get).result()) == (8, 8)
+        assert {seen for _, seen in run(lambda _: get(), CHUNKS, 1, pool)} == {1}
+        assert (get(), pool.submit(get).result()) == (8, 8)

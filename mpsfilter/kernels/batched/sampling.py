@@ -24,7 +24,7 @@ DRAWS = 3
 _FEW = 3
 
 #: With fewer products than this in a trajectory, that gains too little to compile a kernel for.
-_WORTHWHILE = 20_000
+WORTHWHILE = 20_000
 
 
 class Trajectories(NamedTuple):
@@ -93,7 +93,7 @@ class Apparatus:
         """Take these steps of some rows. ``allocate(zeros)`` gives the rule's memory."""
         assert trajectories.states.shape[1] == self._shape[1]  # kernels check no bounds
         spare, products = len(rows) % LANES, len(steps) * self._products
-        alone = spare <= _FEW and len(rows) < 4 * LANES and products >= _WORTHWHILE
+        alone = spare <= _FEW and len(rows) < 4 * LANES and products >= WORTHWHILE
         cut = len(rows) - spare * alone
         for width, part in (LANES, rows[:cut]), (1, rows[cut:]):
             if len(part):

@@ -11,6 +11,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from mpsfilter._types import Array
+from mpsfilter.dynamics.transfer import transfer_matrix
 from mpsfilter.mps.bracket.environments import EDGE, hermitian_basis
 from mpsfilter.mps.bracket.purification import Purification, mirrored
 from mpsfilter.mps.bracket.solver import (
@@ -25,6 +26,28 @@ from mpsfilter.mps.chain import times
 
 #: The first new site starts from the identity, which is a poor guess, so it is solved repeatedly.
 _FIRST_ROUNDS = 10
+#: A run is grown from one of at least this many steps, if its dimension is at most that.
+_SHORTEST, _LARGEST = 64, 24
+
+
+def seed_steps(K: Array, n: int) -> int:
+    """Return the length of the run from which to grow one of n steps, or 0 to sweep that.
+
+    It is long enough to settle, which a chain that remembers its place in a cycle never does.
+    """
+    if n < _SHORTEST or K.shape[-1] > _LARGEST:
+        return 0
+    period, steps = settling(K)
+    steps = max(steps, _SHORTEST)
+    return steps if period == 1 and n + 2 >= 3 * (steps + 2) else 0
+
+
+def settling(K: Array) -> tuple[int, int]:
+    """Return the period, and in whole periods four relaxation times, or eight if that is more."""
+    sizes = np.abs(np.linalg.eigvals(transfer_matrix(K)))
+    lasting = sizes > 1 - 1e-12
+    period, relaxation = int(lasting.sum()), -1 / math.log(sizes[~lasting].max(initial=0.1))
+    return period, period * max(8, math.ceil(4 * relaxation / period))
 
 
 class _Half:

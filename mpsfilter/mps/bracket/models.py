@@ -11,12 +11,13 @@ from mpsfilter._inputs import as_count, as_flag, as_single_parameter
 from mpsfilter._types import Array
 from mpsfilter.dynamics.model import Model, as_model
 from mpsfilter.dynamics.stationary import fixed_point
-from mpsfilter.dynamics.transfer import remove_drift, transfer, transfer_matrix
+from mpsfilter.dynamics.transfer import remove_drift, transfer
 from mpsfilter.information.finite import total_qfi
 from mpsfilter.information.purified import arriving, purified_start
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
 from mpsfilter.information.step import check_step
 from mpsfilter.information.tangent import first_moments, first_pair
+from mpsfilter.mps.bracket import growth
 from mpsfilter.mps.bracket.budget import MAX_BOND, SECONDS, Budget, Goal, as_goal, spending
 from mpsfilter.mps.bracket.purification import Purification, divided, hidden, kept, purify, support
 from mpsfilter.mps.bracket.result import (
@@ -33,9 +34,6 @@ from mpsfilter.runtime.limits import require_memory
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductOperator
-
-#: A run is grown from one of at least this many steps, if its dimension is at most that.
-_SHORTEST, _LARGEST = 64, 24
 
 
 def qfi_bracket(
@@ -171,17 +169,13 @@ class _Run:
         return purify(*self._sites(self.n), max(1.0, float(shrinkage)))
 
     def _short(self) -> Purification | None:
-        """Return a shorter run with one tensor for all its steps, if that is long enough to settle.
+        """Return a shorter run with one tensor for all its steps, from which this can be grown.
 
-        A chain that never forgets its start or its place in a cycle has none, and nor has one whose
-        information stops growing.
+        A chain whose information stops growing has none.
         """
-        if self.n < _SHORTEST or self.K.shape[-1] > _LARGEST:
+        if not (steps := growth.seed_steps(self.K, self.n)):
             return None
-        period, steps = _settling(self.K)
-        if period > 1 or self.n + 2 < 3 * (max(steps, _SHORTEST) + 2):
-            return None
-        psi, dpsi, splits = self._sites(max(steps, _SHORTEST))
+        psi, dpsi, splits = self._sites(steps)
         short = Purification(divided(psi.tensors, splits), divided(dpsi.tensors, splits), 0.0)
         if not 0 < (weight := short.weight()) < short.stretched(len(splits)).weight() / 1.5:
             return None
@@ -206,7 +200,7 @@ def _rate(model: Model, theta: float, goal: Goal) -> QFIBracket:
     run = _Run.of(model.with_initial(None), theta, 0, output_only=True)
     d = run.K.shape[-1]
     goal.require_affordable(0, d**6 / 20, f"the relaxation time in dimension {d}")
-    ceiling, length = qfi_bound(model, theta), _settling(run.K)[1]
+    ceiling, length = qfi_bound(model, theta), growth.settling(run.K)[1]
     short = replace(run, start=first_pair(fixed_point(run.K)), n=length)
     long = replace(short, n=4 * length)
     long.require_affordable(goal, ", which is 16 relaxation times,")
@@ -221,11 +215,3 @@ def _rate(model: Model, theta: float, goal: Goal) -> QFIBracket:
     advice = second.advice or first.advice or "The slope is small beside the QFI at either length"
     bond, advice = max(first.bond, second.bond), "" if converged else advice
     return QFIBracket(lower, upper, bond, converged, advice, rigorous=False, per_step=True)
-
-
-def _settling(K: Array) -> tuple[int, int]:
-    """Return the period, and in whole periods four relaxation times, or eight if that is more."""
-    sizes = np.abs(np.linalg.eigvals(transfer_matrix(K)))
-    lasting = sizes > 1 - 1e-12
-    period, relaxation = int(lasting.sum()), -1 / math.log(sizes[~lasting].max(initial=0.1))
-    return period, period * max(8, math.ceil(4 * relaxation / period))

@@ -31,24 +31,26 @@ def of_sites(psi, dpsi, dims, channels):
 
 
 def of_model(model, theta, n, output_only):
-    """Return ρ and ρ' of the units, and perhaps the system, after the detector."""
-    K, dK, start = model.branches(theta), model.branch_derivative(theta), model.initial
-    _, k, d, _ = K.shape
+    """Return ρ and ρ' of the units, and perhaps the system, after the detector and n ≥ 1 steps."""
+    K, dK = (
+        np.einsum("lij,mjxy->lmixy", model.detector, X).reshape(-1, *X.shape[1:])
+        for X in (model.branches(theta), model.branch_derivative(theta))
+    )
+    (_, k, d, _), start = K.shape, model.initial
 
-    def step(left, X, right):
-        size = len(X) // d
-        X = X.reshape(size, d, size, d)
-        X = np.einsum("mixy,aybz,mjwz->aixbjw", left, X, right.conj(), optimize=True)
-        return X.reshape(size * k * d, -1)
+    def step(left, X, right, last):
+        size, maps = len(X) // d, np.einsum("mixy,mjwv->yvixjw", left, right.conj())
+        if last and output_only:
+            maps = np.einsum("yvixjx->yvij", maps)[:, :, :, None, :, None]
+        X = np.einsum("aybv,yvixjw->aixbjw", X.reshape(size, d, size, d), maps, optimize=True)
+        return X.reshape(size * k * maps.shape[3], -1)
 
     rho = start if start.ndim == 2 else np.outer(start, start.conj())
     drho = 0 * rho
-    for _ in range(n):
-        rho, drho = step(K, rho, K), step(K, drho, K) + step(dK, rho, K) + step(K, rho, dK)
-    pair, dims = [rho, drho], [k] * n + [d]
-    for site in range(n):
-        pair = [through(model.detector, X, site, dims) for X in pair]
-    return [through(trace(d), X, n, dims) for X in pair] if output_only else pair
+    for done in range(1, n + 1):
+        terms = (K, drho, K), (dK, rho, K), (K, rho, dK)
+        rho, drho = step(K, rho, K, done == n), sum(step(*term, done == n) for term in terms)
+    return rho, drho
 
 
 def random_model(d, k, seed, *, hidden=0, rank=None, scale=1.0, drift=0.0):
@@ -81,6 +83,6 @@ def assert_brackets(bracket, rho, drho):
     assert exact - slack <= bracket.upper < np.inf
     L = np.asarray(bracket.operator.to_dense())
     assert np.abs(L - L.conj().T).max() <= 1e-9 * np.abs(L).max()
-    attained = (2 * np.trace(drho @ L) - np.trace(rho @ L @ L)).real
+    attained = np.vdot(L, 2 * drho - rho @ L).real
     assert bracket.lower - slack <= attained <= bracket.lower + 1e-6 * exact + slack
     return exact

@@ -278,4 +278,4 @@ def test_bad_arguments(arguments, error, message):
 @pytest.mark.parametrize("n", [1000, None])
 def test_a_large_system_is_refused(n):
     with pytest.raises(MemoryError, match="dimension 100 is too large"):
-        mf.qfi_bracket(mf.models.random(100, 2).with_efficiency(0.5), 0, n)
+        mf.qfi_bracket(random_model(100, 2, 0).with_efficiency(0.5), 0, n)
