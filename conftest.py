@@ -1,5 +1,6 @@
 """Settings shared by the tests and by the examples in docstrings."""
 
+import gc
 import io
 import os
 import signal
@@ -17,6 +18,17 @@ collect_ignore_glob = ["tests/releases/program_*.py"]
 
 # A shell makes its background jobs deaf to Ctrl-C, and the tests that send one would never end.
 signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@pytest.hookimpl(wrapper=True)
+def pytest_collection():
+    """Spare the garbage collector the millions of lasting objects that the tests import."""
+    gc.disable()
+    try:
+        return (yield)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 @pytest.fixture(autouse=True)
