@@ -18,7 +18,7 @@ from mpsfilter.experiments.watching import Watcher, padded
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.strips import workspace
 from mpsfilter.kernels.compiler.compile import given
-from mpsfilter.kernels.large.vectors import Operators
+from mpsfilter.kernels.large.vectors import StripMaps
 from mpsfilter.kernels.random import keys_of
 from mpsfilter.kernels.tabulated.waiting import Counters, Runs, draw_clicks, draw_flowing
 from mpsfilter.measurement.continuous import Counting
@@ -62,7 +62,7 @@ class ClickSimulator(Watcher):
             self._dead = setting_at(model, detection_of(model).dead_time, self.theta)
             self._duration = float(self.n * self.dt)
             self._table: Counters | None = None
-            self._maps: Operators | None = None
+            self._maps: StripMaps | None = None
             if self._pure and (products := instrument.table_cost(parts[1][0])) > _FLOWING:
                 self._maps = instrument.operators((parts[1][None],))
                 self._patience = math.ceil(products)  # in steps, each of some tens of products

@@ -19,7 +19,7 @@ from mpsfilter.filtering.quadratures import QuadratureInstrument
 from mpsfilter.filtering.series import monomials
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.random import keys_of
-from mpsfilter.kernels.tabulated.diffusion import Scratch, Terms, draw_currents
+from mpsfilter.kernels.tabulated.diffusion import Orders, Scratch, draw_currents
 from mpsfilter.kernels.tabulated.products import tabulated
 from mpsfilter.measurement.continuous import Heterodyne, Homodyne
 from mpsfilter.records.currents import Currents, currents_from
@@ -165,14 +165,14 @@ def _degree_of(expansion: Hermite | Fourier) -> int | None:
 
 
 @lru_cache(maxsize=32)
-def _terms(channels: tuple[int, ...], degree: int, turning: bool) -> Terms:
+def _terms(channels: tuple[int, ...], degree: int, turning: bool) -> Orders:
     powers, numbers = monomials(len(channels), degree).powers.T, np.arange(channels[-1] + 1)
     orders = (numbers[:, None] == channels) @ powers
     lasts = (numbers[:, None] * (orders > 0)).max(axis=0)
-    return Terms(given(orders), given(lasts), given(powers if turning else powers[:0]), degree)
+    return Orders(given(orders), given(lasts), given(powers if turning else powers[:0]), degree)
 
 
-def _room(instrument: QuadratureInstrument, degree: int, turning: bool) -> tuple[Terms, Scratch]:
+def _room(instrument: QuadratureInstrument, degree: int, turning: bool) -> tuple[Orders, Scratch]:
     terms = _terms(tuple(instrument.channels), degree, turning)
     channels, count = terms.orders.shape
     return terms, Scratch(*map(np.zeros, (count, count, degree + 1, channels)))

@@ -22,7 +22,7 @@ from mpsfilter.filtering.faults import DARK, Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
 from mpsfilter.kernels.compiler.compile import given
-from mpsfilter.kernels.large.vectors import Operators
+from mpsfilter.kernels.large.vectors import StripMaps
 from mpsfilter.kernels.tabulated.encoding import split_waits
 from mpsfilter.kernels.tabulated.products import Program, tabulated
 from mpsfilter.numerics.jets import Parts
@@ -61,7 +61,7 @@ class Counted:
         return self._instrument.powers(self._jets[0][:, None])[0]
 
     @cached_property
-    def maps(self) -> Operators:
+    def maps(self) -> StripMaps:
         return self._instrument.operators(self._jets)
 
     @cached_property
@@ -195,7 +195,7 @@ class CounterInstrument(Monitored):
             path[:] = before[firsts]
         return np.add.reduceat(logs, firsts)
 
-    def _flowed(self, maps: Operators, stretch: Stretch, states: Array, path: Array) -> Array:
+    def _flowed(self, maps: StripMaps, stretch: Stretch, states: Array, path: Array) -> Array:
         _checked(stretch.values.max(), 8 * maps.norms[0, 0])
         masks, clicks = np.divmod(np.arange(len(self._clicks)), self.count + 1)
         operators = np.column_stack([masks, np.where(clicks, len(self._dead) + clicks - 1, -1)])

@@ -24,9 +24,9 @@ from mpsfilter.filtering.faults import (
 from mpsfilter.filtering.instrument import Instrument, Stretch
 from mpsfilter.filtering.strips import as_laid_out, from_matrix, from_sides, laid_out, workspace
 from mpsfilter.kernels.compiler.compile import given
-from mpsfilter.kernels.large.flows import Generator
-from mpsfilter.kernels.large.following import Events, follow
-from mpsfilter.kernels.large.vectors import Operators
+from mpsfilter.kernels.large.flows import Combination
+from mpsfilter.kernels.large.following import Readings, follow
+from mpsfilter.kernels.large.vectors import StripMaps
 from mpsfilter.numerics.jets import Parts
 from mpsfilter.numerics.linear import largest
 from mpsfilter.runtime.stopping import raise_if_stopped
@@ -87,7 +87,7 @@ class Monitored(Instrument):
         rights = np.concatenate([np.eye(lefts.shape[-1])[None], L])
         return (sandwiches(lefts, rights),) if self.tabulated else (lefts, rights)
 
-    def operators(self, jets: Parts) -> Operators:
+    def operators(self, jets: Parts) -> StripMaps:
         """Lay out the jets of such a description."""
         if self.tabulated:
             maps = [[*map(from_matrix, jet)] for jet in jets[0].swapaxes(0, 1)]
@@ -103,20 +103,20 @@ def lindblad_sides(H: Array, L: Array, rates: Array) -> Array:
 
 
 def followed(
-    maps: Operators, variables: Array, degree: int, fields: dict[str, Any], stretch: Stretch,
+    maps: StripMaps, variables: Array, degree: int, fields: dict[str, Any], stretch: Stretch,
     states: Array, path: Array,
 ) -> tuple[Array, bool]:  # fmt: skip
     """Do what `Instrument.advance` does with no table, and say if every series had room.
 
-    The first three arguments are for `workspace`, and the ``fields`` for `Events`.
+    The first three arguments are for `workspace`, and the ``fields`` for `Readings`.
     """
     maps, generator, room = workspace(maps, variables, degree)
     channels = len(generator.ratios)
     cycle = np.tile([[0], [1]], channels), np.tile([1, 0], (channels, 1))
-    circle = Generator(*generator[:3], np.zeros((channels, 2)), *map(given, cycle))
+    circle = Combination(*generator[:3], np.zeros((channels, 2)), *map(given, cycle))
     fields = {name: x if np.isscalar(x) else given(x) for name, x in fields.items()}
     codes, hermites = given(np.asarray(stretch.codes, np.int32)), np.zeros(generator.ratios.shape)
-    events = Events(circle, np.zeros(channels), hermites, codes, **fields)
+    events = Readings(circle, np.zeros(channels), hermites, codes, **fields)
     used, owners = np.unique(stretch.owners, return_inverse=True)
     vectors, pieces = as_laid_out(maps, states[used]), map(given, (owners, stretch.offsets))
     sums, kept = np.zeros((len(owners), states.shape[1])), np.empty((len(path), *vectors.shape[1:]))

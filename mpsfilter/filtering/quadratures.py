@@ -23,7 +23,7 @@ from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
 from mpsfilter.filtering.series import count_monomials
 from mpsfilter.filtering.strips import highest_degree, length_of
 from mpsfilter.kernels.large.following import TAIL
-from mpsfilter.kernels.large.vectors import Operators
+from mpsfilter.kernels.large.vectors import StripMaps
 from mpsfilter.kernels.tabulated.products import NO_LOOKUPS, Program, tabulated
 from mpsfilter.numerics.jets import Parts
 
@@ -64,7 +64,7 @@ class Flowing(NamedTuple):
     """What is needed to go without a table."""
 
     calibration: Calibration
-    maps: Operators
+    maps: StripMaps
 
 
 class QuadratureInstrument(Monitored):

@@ -15,8 +15,8 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.filtering.series import count_monomials, monomials
 from mpsfilter.kernels.compiler.compile import given
-from mpsfilter.kernels.large.flows import Generator, Room
-from mpsfilter.kernels.large.vectors import PRODUCT, Operators
+from mpsfilter.kernels.large.flows import Combination, Workspace
+from mpsfilter.kernels.large.vectors import STRIP_PRODUCT, StripMaps
 from mpsfilter.kernels.simd.quads import BLOCK
 from mpsfilter.kernels.simd.storage import aligned
 from mpsfilter.numerics.linear import dagger
@@ -95,7 +95,7 @@ def _layout(length: int, pure: bool) -> tuple[Array, int]:
     return given(starts[diagonals] + np.minimum(a, b)), int(starts[-1] + -starts[-1] % BLOCK)
 
 
-def laid_out(jets: Sequence[Sequence[Map]], length: int, pure: bool) -> Operators:
+def laid_out(jets: Sequence[Sequence[Map]], length: int, pure: bool) -> StripMaps:
     """Return these jets of operators, for states of this length."""
     (places, size), count = _layout(length, pure), len(jets[0])
     maps = [part for jet in jets for part in jet]
@@ -104,7 +104,7 @@ def laid_out(jets: Sequence[Sequence[Map]], length: int, pure: bool) -> Operator
     starts = np.column_stack([np.append(0, ends[:-1, -1]), ends])
     d, dense = 0 if pure else math.isqrt(length), [pair for x in maps for pair in x.dense]
     sides = np.array([(left, dagger(right)) for left, right in dense], complex)
-    return Operators(
+    return StripMaps(
         starts=given(starts.reshape(-1, count, starts.shape[1])),
         sources=given(np.concatenate(sources)),
         values=np.concatenate(values),
@@ -117,14 +117,14 @@ def laid_out(jets: Sequence[Sequence[Map]], length: int, pure: bool) -> Operator
     )
 
 
-def as_laid_out(maps: Operators, states: Array) -> Array:
+def as_laid_out(maps: StripMaps, states: Array) -> Array:
     """Return the vectors of states. Indexing them by ``maps.places`` undoes that."""
     vectors = np.zeros((*states.shape[:-1], length_of(maps)))
     vectors[..., maps.places] = states
     return vectors
 
 
-def length_of(maps: Operators) -> int:
+def length_of(maps: StripMaps) -> int:
     """Return the length of a vector."""
     return BLOCK * (maps.starts.shape[2] - 1)
 
@@ -160,7 +160,9 @@ def highest_degree(variables: int, length: int, degree: int) -> int:
     return degree
 
 
-def workspace(maps: Operators, variables: Array, degree: int) -> tuple[Operators, Generator, Room]:
+def workspace(
+    maps: StripMaps, variables: Array, degree: int
+) -> tuple[StripMaps, Combination, Workspace]:
     """Return what a flow takes: a copy of the operators, a generator of the first, and room.
 
     The summands have these variables. Memory that the series does not reach is never touched.
@@ -169,7 +171,7 @@ def workspace(maps: Operators, variables: Array, degree: int) -> tuple[Operators
     powers, _, raised = monomials(count, degree) if count else (np.zeros((1, 0), int),) * 3
     terms, summands = len(powers), len(variables)
     raised = np.pad(raised, [(0, 0), (0, terms - raised.shape[1])], constant_values=terms)
-    generator = Generator(
+    generator = Combination(
         np.arange(summands),
         given(variables),
         np.ones(summands),
@@ -179,7 +181,7 @@ def workspace(maps: Operators, variables: Array, degree: int) -> tuple[Operators
     )
     shape = 4, terms, jets, length_of(maps)
     vectors = aligned((math.prod(shape) + 2 * BLOCK,))[BLOCK:-BLOCK].reshape(shape)
-    room = Room(
+    room = Workspace(
         x=vectors[0],
         spare=vectors[1],
         terms=vectors[2:],
@@ -192,6 +194,6 @@ def workspace(maps: Operators, variables: Array, degree: int) -> tuple[Operators
     values, d = aligned(maps.values.shape), len(maps.diagonal)
     values[:] = maps.values
     shifts = np.zeros(maps.norms.shape)
-    scratch = np.zeros(2 * jets * summands * terms, PRODUCT), np.zeros((3, d, d), complex)
+    scratch = np.zeros(2 * jets * summands * terms, STRIP_PRODUCT), np.zeros((3, d, d), complex)
     fixed: list[Any] = [*map(given, maps[:-5])]  # pickling drops the arrays' flags
-    return Operators(*[*fixed, values, maps.norms.copy(), shifts, *scratch]), generator, room
+    return StripMaps(*[*fixed, values, maps.norms.copy(), shifts, *scratch]), generator, room

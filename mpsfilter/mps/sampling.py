@@ -6,7 +6,7 @@ import numpy as np
 
 from mpsfilter._inputs import frozen
 from mpsfilter._types import Array
-from mpsfilter.kernels.batched.sites import Design, Packed, measure
+from mpsfilter.kernels.batched.sites import Packed, SiteDesign, measure
 from mpsfilter.kernels.random import keys_of
 from mpsfilter.kernels.simd.storage import LANES
 from mpsfilter.mps.packed import packed, read_only, scratch_for
@@ -25,7 +25,7 @@ class StateSampler:
 
     def __init__(self, state: Packed, tuned: Sweep) -> None:
         self._state, self._weight, self.dims = state, tuned.weight, state.layout[:, 2]
-        self._design = Design(
+        self._design = SiteDesign(
             packed([site.tensor * site.scale for site in tuned.sites]),
             packed([site.dtensor * site.dscale for site in tuned.sites]),
             packed([site.norms[:, None] for site in tuned.sites]),
@@ -41,7 +41,7 @@ class StateSampler:
         """Return the outcomes of these trajectories, and their vectors with sites side by side."""
         outcomes = np.empty((len(chunk), len(self.dims)), np.int32)
         vectors = np.empty((len(chunk), self.dims.sum()), complex)
-        state, design = read_only(self._state), Design(*map(read_only, self._design))
+        state, design = read_only(self._state), SiteDesign(*map(read_only, self._design))
         scratch = scratch_for(state, *design)
         for first in range(0, len(chunk), LANES):
             keys = keys_of(seed, range(chunk[first], chunk[first] + LANES))

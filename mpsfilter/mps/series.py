@@ -11,8 +11,8 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
+from mpsfilter.kernels.chebyshev import evaluate
 from mpsfilter.kernels.compiler.compile import given
-from mpsfilter.kernels.series import evaluate
 from mpsfilter.mps.probabilities import StateLikelihoods
 from mpsfilter.numerics.chebyshev import lobatto, local, place
 from mpsfilter.numerics.search import PEAK, Landscape, Ruler, maximise

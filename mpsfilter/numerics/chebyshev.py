@@ -9,8 +9,8 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebval, chebvander
 
 from mpsfilter._types import Array
+from mpsfilter.kernels.chebyshev import evaluate
 from mpsfilter.kernels.compiler.compile import given
-from mpsfilter.kernels.series import evaluate
 from mpsfilter.numerics.linear import largest
 from mpsfilter.runtime.parallel import SHARED
 

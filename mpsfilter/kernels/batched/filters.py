@@ -17,7 +17,7 @@ from numba.extending import overload_method
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.batched.conditions import balance, unbiased_basis
-from mpsfilter.kernels.batched.sparse import Operator, Product, apply, compressed
+from mpsfilter.kernels.batched.sparse import Compressed, Product, apply, compressed
 from mpsfilter.kernels.batched.step import emit, inner, norm2, project, scale
 from mpsfilter.kernels.compiler.compile import INLINE, given, inlined, kernel
 from mpsfilter.kernels.simd.lanes import abs2, anywhere, conj, sqrt, where
@@ -36,7 +36,7 @@ class Memory(NamedTuple):
 class Rule(Protocol):
     """A way to pick bases. The same code runs on ordinary arrays and on lanes.
 
-    It is made with a `Product` for each `Operator`, and `readied` for the kernels.
+    It is made with a `Product` for each `Compressed`, and `readied` for the kernels.
     """
 
     def __iter__(self) -> Iterator[Any]: ...
@@ -80,8 +80,8 @@ class ConstantRule(NamedTuple):
 class AbsorbedRule(NamedTuple):
     """Behind an absorber ``a_i = δ_i0 ψ``, so ψ never moves and ``h_i ψ`` is a constant."""
 
-    kraus: Operator
-    absorber: Operator
+    kraus: Compressed
+    absorber: Compressed
     source: Array  # (k, d r): h_i ψ
 
     def choose(self, memory: Memory) -> None:
@@ -109,7 +109,7 @@ class AbsorbedRule(NamedTuple):
 class BareRule(NamedTuple):
     """The filter for units as they leave the system."""
 
-    images: Operator  # from (ψ, v) to (a, u)
+    images: Compressed  # from (ψ, v) to (a, u)
 
     def choose(self, memory: Memory) -> None:
         """Compute a, u and the next basis."""

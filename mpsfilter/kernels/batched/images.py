@@ -14,7 +14,7 @@ from numba import types
 from numba.extending import overload
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.batched.sparse import Operator, Product, apply
+from mpsfilter.kernels.batched.sparse import Compressed, Product, apply
 from mpsfilter.kernels.compiler.compile import INLINE, inlined
 from mpsfilter.kernels.simd.lanes import conj, fused, imag, join, real
 from mpsfilter.kernels.simd.storage import flat
@@ -23,8 +23,8 @@ from mpsfilter.kernels.simd.storage import flat
 class Sandwiches(NamedTuple):
     """The maps as products from each side. They give halves T of R and U, which are T + T†."""
 
-    left: Operator  # from ρ and each σ, to A_i ρ / 2 and each A_i σ / 2 + x_i ρ
-    right: Operator  # from those, to their products with each A_j†
+    left: Compressed  # from ρ and each σ, to A_i ρ / 2 and each A_i σ / 2 + x_i ρ
+    right: Compressed  # from those, to their products with each A_j†
     units: Array  # (units, k, k)
     span: Array  # the length of a row of those products, with room for every j or hidden branch
 

@@ -21,7 +21,7 @@ class Packed(NamedTuple):
     layout: Array  # (sites, 4): where each starts, and its shape (left, site, right)
 
 
-class Design(NamedTuple):
+class SiteDesign(NamedTuple):
     """The state that a ZZJ measurement is tuned to, as in `Site`."""
 
     psi: Packed
@@ -163,7 +163,7 @@ def _lift(vector: Array) -> Any:
 @kernel
 def measure(
     state: Packed,
-    design: Design,
+    design: SiteDesign,
     keys: Array,
     outcomes: Array,
     vectors: Array,

@@ -1,6 +1,6 @@
 """Operators without their exact zeros, and their product with a state.
 
-An `Operator` is one array of terms, row after row, behind a heading that holds the shifts. For many
+`Compressed` is one array of terms, row after row, behind a heading that holds the shifts. For many
 trajectories a term's value is a number, which multiplies a lane for each of them. For a single one,
 the value has lanes instead, for `_HEIGHT` rows. A row adds the same products in the same order in
 both, and so gets the same bits.
@@ -21,7 +21,7 @@ from mpsfilter.kernels.simd.storage import aligned, pack
 _HEIGHT = 8
 
 #: The terms of a `Product`, or in what has yet to be `compressed`, the product itself.
-Operator = Any
+Compressed = Any
 
 
 class Product(NamedTuple):
@@ -56,7 +56,7 @@ def _term(height: int) -> np.dtype[np.void]:
     return np.dtype([*fields, ("padding", f"S{spare}")])
 
 
-def compressed(product: Product, width: int) -> Operator:
+def compressed(product: Product, width: int) -> Compressed:
     """Return the operator for states with this many lanes. Ordinary numbers count as one."""
     height, (count, size) = _HEIGHT if width == 1 else 1, product.matrix.shape
     if not count:
@@ -82,7 +82,7 @@ def compressed(product: Product, width: int) -> Operator:
 
 
 @inlined
-def apply(operator: Operator, x: Array, out: Array) -> None:
+def apply(operator: Compressed, x: Array, out: Array) -> None:
     """Carry out a `Product`, on flat arrays that do not overlap.
 
     Indices are unsigned, which spares a test for negative ones.

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.batched.sparse import Operator, Product, apply
+from mpsfilter.kernels.batched.sparse import Compressed, Product, apply
 from mpsfilter.kernels.compiler.compile import inlined
 from mpsfilter.kernels.simd.lanes import abs2, conj, fused, where
 from mpsfilter.kernels.simd.storage import flat
@@ -33,7 +33,7 @@ def absorption(unitary: Array, k: int, d: int) -> Product:
 
 
 @inlined
-def emit(kraus: Operator, absorber: Operator, state: Array, scratch: Array, out: Array) -> None:
+def emit(kraus: Compressed, absorber: Compressed, state: Array, scratch: Array, out: Array) -> None:
     """``out[a, j] = Σ_i (K_ai ⊗ V_ji) state`` for each branch a, where ``V_ji = ⟨j|V|i⟩``.
 
     An ``absorber`` with no terms stands for the identity.

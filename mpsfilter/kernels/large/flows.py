@@ -16,8 +16,8 @@ from typing import NamedTuple
 from mpsfilter._types import Array
 from mpsfilter.kernels.compiler.compile import inlined, outlined
 from mpsfilter.kernels.large.vectors import (
-    Operators,
-    Product,
+    StripMaps,
+    StripProduct,
     clear,
     dot,
     enlist,
@@ -38,7 +38,7 @@ _TILE = 256
 _SLOPES = 1e-2
 
 
-class Generator(NamedTuple):
+class Combination(NamedTuple):
     """``G + Σ j_v C_v``, as a sum of operators times factors."""
 
     operators: Array
@@ -49,7 +49,7 @@ class Generator(NamedTuple):
     raised: Array  # (variables, coefficients): the number of m + v, or one past the last
 
 
-class Room(NamedTuple):
+class Workspace(NamedTuple):
     """A polynomial, and scratch."""
 
     x: Array  # (coefficients, jets, size)
@@ -64,7 +64,12 @@ class Room(NamedTuple):
 
 @outlined
 def flow(
-    maps: Operators, generator: Generator, room: Room, count: int, time: float, tolerance: float
+    maps: StripMaps,
+    generator: Combination,
+    room: Workspace,
+    count: int,
+    time: float,
+    tolerance: float,
 ) -> tuple[int, bool]:
     """Move on the first ``count`` coefficients, which are all that there are so far.
 
@@ -97,7 +102,9 @@ def flow(
 
 
 @inlined
-def _begin(maps: Operators, generator: Generator, room: Room, count: int, time: float) -> None:
+def _begin(
+    maps: StripMaps, generator: Combination, room: Workspace, count: int, time: float
+) -> None:
     """Make each coefficient the first of its terms. A slope is measured by what it may become."""
     x, scales = room.x, room.scales
     for j in range(1, len(scales)):
@@ -114,7 +121,7 @@ def _begin(maps: Operators, generator: Generator, room: Room, count: int, time: 
 
 @inlined
 def _plan(
-    maps: Operators, generator: Generator, room: Room, count: int, n: int, step: float,
+    maps: StripMaps, generator: Combination, room: Workspace, count: int, n: int, step: float,
     limits: tuple[float, bool],
 ) -> tuple[int, int, bool]:  # fmt: skip
     """List the products in the n-th terms. Return the count, their number, and whether all fit.
@@ -143,13 +150,13 @@ def _plan(
                 clear(room.x[count])
                 new[count], count = -1.0, count + 1
             places = m * jets * size, target * jets * size
-            whole = Product(operator, *places, step * ratio * factor, new[target] == 0)
+            whole = StripProduct(operator, *places, step * ratio * factor, new[target] == 0)
             products, new[target] = enlist(maps, products, whole, (jets, size)), 0.0
     return count, products, fits
 
 
 @inlined
-def _add_terms(maps: Operators, room: Room, count: int, n: int, products: int) -> bool:
+def _add_terms(maps: StripMaps, room: Workspace, count: int, n: int, products: int) -> bool:
     """Make the n-th terms, add them to x, and measure them. Say whether they stayed finite."""
     old, new, sizes = room.terms[~n & 1], room.terms[n & 1], room.sizes[n & 1]
     (_, jets, length), end, finite = room.x.shape, 0, True
@@ -178,7 +185,7 @@ def hermite(y: float, ratios: Array, out: Array) -> None:
 
 
 @inlined
-def degree(generator: Generator, m: int, variables: int) -> int:
+def degree(generator: Combination, m: int, variables: int) -> int:
     """Return the degree of a coefficient in so many first variables."""
     powers = 0
     for v in range(variables):

@@ -11,8 +11,8 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compiler.compile import given, inlined, kernel
-from mpsfilter.kernels.large.flows import STRIDE, Generator, Room, degree, flow, hermite
-from mpsfilter.kernels.large.vectors import Operators, add, apply, clear, dot, normalise, put, weigh
+from mpsfilter.kernels.large.flows import STRIDE, Combination, Workspace, degree, flow, hermite
+from mpsfilter.kernels.large.vectors import StripMaps, add, apply, clear, dot, normalise, put, weigh
 
 #: For each channel, the terms of a series may be this many times the density of pure noise.
 _STRONG = 1e3
@@ -28,13 +28,13 @@ def _none(axes: int, kind: type = float) -> Array:
     return given(np.zeros((0,) * axes, kind))
 
 
-class Events(NamedTuple):
+class Readings(NamedTuple):
     """Waits, if the generator has no variables, or else bins with one variable for each channel.
 
     The generator of a bin is G, and then the parts of the C.
     """
 
-    circle: Generator  # the same generator for j = −iq, on a real and an imaginary part
+    circle: Combination  # the same generator for j = −iq, on a real and an imaginary part
     y: Array  # scratch for the centred signal
     hermites: Array  # and for its polynomials, in the shape of the generator's ratios
     codes: Array
@@ -52,7 +52,7 @@ class Events(NamedTuple):
 
 @kernel
 def follow(
-    maps: Operators, generator: Generator, room: Room, events: Events, owners: Array,
+    maps: StripMaps, generator: Combination, room: Workspace, events: Readings, owners: Array,
     offsets: Array, states: Array, path: Array, sums: Array,
 ) -> bool:  # fmt: skip
     """Do as `products.multiply` does. Return whether every series had room for its terms."""
@@ -79,7 +79,7 @@ def follow(
 
 @inlined
 def _wait(
-    maps: Operators, generator: Generator, room: Room, wait: float, click: int, logs: Array
+    maps: StripMaps, generator: Combination, room: Workspace, wait: float, click: int, logs: Array
 ) -> None:
     """Wait, and click. Once the state has settled, each further step only adds to the logs."""
     state, other, gain = room.x[0], room.spare[0], room.gain
@@ -115,7 +115,12 @@ def _has_settled(now: Array, before: Array) -> bool:
 
 @inlined
 def _bin(
-    maps: Operators, generator: Generator, room: Room, events: Events, event: int, logs: Array
+    maps: StripMaps,
+    generator: Combination,
+    room: Workspace,
+    events: Readings,
+    event: int,
+    logs: Array,
 ) -> bool:
     """Take a bin, and say if its series had room.
 
@@ -144,7 +149,9 @@ def _bin(
 
 
 @inlined
-def _centre(maps: Operators, generator: Generator, room: Room, events: Events, event: int) -> float:
+def _centre(
+    maps: StripMaps, generator: Combination, room: Workspace, events: Readings, event: int
+) -> float:
     """Take the mean ``Tr C_v ρ`` from each C_v, and from the signal to leave y. Return log φ(y).
 
     A slope of the signal is taken from C_v too. The squares of its factors add up to 1.
@@ -168,7 +175,9 @@ def _centre(maps: Operators, generator: Generator, room: Room, events: Events, e
 
 
 @inlined
-def _hermite_sum(generator: Generator, x: Array, count: int, events: Events, out: Array) -> float:
+def _hermite_sum(
+    generator: Combination, x: Array, count: int, events: Readings, out: Array
+) -> float:
     """Set ``out = Σ_m He_m(y) x_m``, and return the size of its terms."""
     top, scale = degree(generator, count - 1, len(events.y)), 0.0
     for v in range(len(events.y)):
@@ -185,7 +194,7 @@ def _hermite_sum(generator: Generator, x: Array, count: int, events: Events, out
 
 @inlined
 def _fourier_sum(
-    maps: Operators, room: Room, events: Events, signal: Array, state: Array, out: Array
+    maps: StripMaps, room: Workspace, events: Readings, signal: Array, state: Array, out: Array
 ) -> None:
     """Set ``out = Re Σ_q share exp(iq·signal) exp(G − iq·C) ρ``. Here nothing is centred."""
     circle, real, imaginary = events.circle, room.x[0], room.x[1]

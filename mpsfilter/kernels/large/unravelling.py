@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compiler.compile import inlined, kernel, outlined
-from mpsfilter.kernels.large.flows import Generator, Room, degree, flow, hermite
-from mpsfilter.kernels.large.vectors import Operators, add, apply, dot, imaginary_dot, put
+from mpsfilter.kernels.large.flows import Combination, Workspace, degree, flow, hermite
+from mpsfilter.kernels.large.vectors import StripMaps, add, apply, dot, imaginary_dot, put
 from mpsfilter.kernels.random import uniform_at
 from mpsfilter.kernels.simd.lanes import abs2
 from mpsfilter.kernels.tabulated.diffusion import quantile
@@ -50,7 +50,7 @@ class Emitter(NamedTuple):
 
 @kernel
 def draw_unravelled(
-    maps: Operators, generator: Generator, room: Room, emitter: Emitter, keys: Array,
+    maps: StripMaps, generator: Combination, room: Workspace, emitter: Emitter, keys: Array,
     kets: Array, out: Array, means: Array, polynomial: Array,
 ) -> None:  # fmt: skip
     """Set ``out``, ``(runs, channels, bins)``, to the signal in units of its noise.
@@ -94,7 +94,7 @@ def draw_unravelled(
 
 @inlined
 def _displace(
-    maps: Operators, room: Room, emitter: Emitter, turns: Array, means: Array, first: bool
+    maps: StripMaps, room: Workspace, emitter: Emitter, turns: Array, means: Array, first: bool
 ) -> None:
     """Make the jumps ``turn (L − α)``, and A into ``A + ᾱL − |α|²/2``, where α is the mean of L."""
     ket, image, moved, shift = room.x[0], room.spare[0], first, 0.0
@@ -118,7 +118,7 @@ def _displace(
 
 
 @inlined
-def _set_operator(maps: Operators, emitter: Emitter, k: int, turn: complex, shift: complex) -> None:
+def _set_operator(maps: StripMaps, emitter: Emitter, k: int, turn: complex, shift: complex) -> None:
     """Make operator k the bare one times a phase, plus a number."""
     start, end = maps.starts[k, 0, 0], maps.starts[k, 0, -1]
     strips, maps.shifts[k, 0] = maps.values[start:end], shift.real
@@ -132,7 +132,7 @@ def _set_operator(maps: Operators, emitter: Emitter, k: int, turn: complex, shif
 
 @outlined
 def until_jump(
-    maps: Operators, generator: Generator, room: Room, count: int, now: float, end: float,
+    maps: StripMaps, generator: Combination, room: Workspace, count: int, now: float, end: float,
     chance: float,
 ) -> tuple[int, float]:  # fmt: skip
     """Go on until the weight has fallen to ``chance``, or to the end. Return the count, and when.
@@ -162,7 +162,9 @@ def until_jump(
 
 
 @inlined
-def _lengthen(generator: Generator, room: Room, count: int, then: float, time: float) -> None:
+def _lengthen(
+    generator: Combination, room: Workspace, count: int, then: float, time: float
+) -> None:
     """Take the state from the spare, and weight it for flat modes that last until ``time``."""
     ratios = generator.ratios
     for m in range(count):
@@ -175,7 +177,7 @@ def _lengthen(generator: Generator, room: Room, count: int, then: float, time: f
 
 @outlined
 def apply_jump(
-    maps: Operators, generator: Generator, room: Room, count: int, now: float, uniform: float
+    maps: StripMaps, generator: Combination, room: Workspace, count: int, now: float, uniform: float
 ) -> int:
     """Draw a jump, apply it and normalise. Return its number, or −1 if none is possible."""
     x, image, kept, chosen, total = room.x, room.terms[0, :count], room.spare[:count], -1, 0.0
@@ -198,7 +200,7 @@ def apply_jump(
 
 
 @inlined
-def _density(generator: Generator, x: Array, count: int, v: int, roots: Array, c: Array) -> int:
+def _density(generator: Combination, x: Array, count: int, v: int, roots: Array, c: Array) -> int:
     """Write the density of the quadrature of mode v as ``φ Σ c_n He_n``, and return the degree.
 
     The wave function of a photons is ``√φ He_a / √a!``, and
@@ -224,7 +226,7 @@ def _density(generator: Generator, x: Array, count: int, v: int, roots: Array, c
 
 
 @inlined
-def _project(generator: Generator, x: Array, count: int, v: int, wave: Array) -> None:
+def _project(generator: Combination, x: Array, count: int, v: int, wave: Array) -> None:
     """Sum over the photons of mode v, with these values of their wave functions, and empty it."""
     for base in range(count):
         m = count if degree(generator, base, v + 1) else generator.raised[v, base]

@@ -23,7 +23,7 @@ _gemm = types.ExternalFunction("numba_xxgemm", _GEMM)
 _COMPLEX, _PLAIN, _ONE, _ZERO = *b"zn", np.ones(1, complex), np.zeros(1, complex)
 
 
-class Product(NamedTuple):
+class StripProduct(NamedTuple):
     """``y[target:] = factor · map x[source:]``, perhaps added to what is there."""
 
     map: int  # the operator times the number of jets, plus the row of its jet
@@ -33,10 +33,10 @@ class Product(NamedTuple):
     adding: bool
 
 
-PRODUCT = np.dtype([*Product.__annotations__.items()], align=True)
+STRIP_PRODUCT = np.dtype([*StripProduct.__annotations__.items()], align=True)
 
 
-class Operators(NamedTuple):
+class StripMaps(NamedTuple):
     """Jets of real linear maps, as `filtering.strips` lays them out.
 
     Each is a sum of a number, of *strips*, and perhaps of dense ``left ρ right + h.c.`` A strip
@@ -54,7 +54,7 @@ class Operators(NamedTuple):
     values: Array  # (strips, BLOCK)
     norms: Array  # (operators, jets): bounds, for all but the numbers
     shifts: Array = np.zeros(0)  # the numbers, in the same shape
-    products: Array = np.zeros(0, PRODUCT)  # scratch for `enlist`
+    products: Array = np.zeros(0, STRIP_PRODUCT)  # scratch for `enlist`
     matrices: Array = np.zeros(0)  # and for three dense matrices
 
 
@@ -126,20 +126,20 @@ def normalise(x: Array, y: Array, diagonal: Array, floor: float, logs: Array) ->
 
 
 @inlined
-def norm(maps: Operators, operator: int, j: int) -> float:
+def norm(maps: StripMaps, operator: int, j: int) -> float:
     """Return a bound on the norm of one row of an operator's jet."""
     return maps.norms[operator, j] + abs(maps.shifts[operator, j])
 
 
 @outlined
-def apply(maps: Operators, operator: int, x: Array, y: Array) -> None:
+def apply(maps: StripMaps, operator: int, x: Array, y: Array) -> None:
     """``y = M x``, for as many rows of the jet as y has."""
-    count = enlist(maps, 0, Product(operator, 0, 0, 1.0, False), y.shape)
+    count = enlist(maps, 0, StripProduct(operator, 0, 0, 1.0, False), y.shape)
     multiply(maps, count, x, y, 0, y.shape[1])
 
 
 @inlined
-def enlist(maps: Operators, count: int, whole: Product, shape: tuple[int, int]) -> int:
+def enlist(maps: StripMaps, count: int, whole: StripProduct, shape: tuple[int, int]) -> int:
     """List a product of jets, ``y_j = M_0 x_j + M_j x_0``, after so many. Return the count."""
     (operator, source, target, factor, adding), (jets, size) = whole, shape
     for driven in range(2):
@@ -153,7 +153,7 @@ def enlist(maps: Operators, count: int, whole: Product, shape: tuple[int, int]) 
 
 
 @inlined
-def multiply(maps: Operators, count: int, x: Array, y: Array, start: int, end: int) -> None:
+def multiply(maps: StripMaps, count: int, x: Array, y: Array, start: int, end: int) -> None:
     """Carry out the listed products, for these entries. Two with the same map go together."""
     n = 0
     while n < count:
@@ -168,13 +168,13 @@ def multiply(maps: Operators, count: int, x: Array, y: Array, start: int, end: i
 
 
 @inlined
-def _listed(maps: Operators, n: int) -> Product:
+def _listed(maps: StripMaps, n: int) -> StripProduct:
     p = maps.products[n]
-    return Product(p.map, p.source, p.target, p.factor, p.adding)
+    return StripProduct(p.map, p.source, p.target, p.factor, p.adding)
 
 
 @inlined
-def _by_strips(maps: Operators, products: Any, x: Array, y: Array, start: int, end: int) -> None:
+def _by_strips(maps: StripMaps, products: Any, x: Array, y: Array, start: int, end: int) -> None:
     first, second, sources = products[0], products[-1], maps.sources
     row, shift = first.map * maps.starts.shape[2], entry(maps.shifts, first.map)
     k = 4 * entry(maps.starts, row + (start >> 4))
@@ -199,12 +199,12 @@ def _gathered(x: Array, at: int, places: Array, k: int) -> Any:
 
 
 @inlined
-def _write(p: Product, image: Any, y: Array, i: int) -> None:
+def _write(p: StripProduct, image: Any, y: Array, i: int) -> None:
     store(y, p.target + i, fused(p.factor, image, block(y, p.target + i) if p.adding else 0.0))
 
 
 @outlined
-def _add_dense(maps: Operators, p: Product, x: Array, y: Array) -> None:
+def _add_dense(maps: StripMaps, p: StripProduct, x: Array, y: Array) -> None:
     """A state is held as ``Re ρ + Im ρ``."""
     first, end, d = maps.pairs[p.map], maps.pairs[p.map + 1], len(maps.diagonal)
     rho, half, whole, places = maps.matrices[0], maps.matrices[1], maps.matrices[2], maps.places

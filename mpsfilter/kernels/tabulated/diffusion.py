@@ -19,7 +19,7 @@ from mpsfilter.kernels.tabulated.products import apply, mix, weigh
 _FARTHEST = 14.0
 
 
-class Terms(NamedTuple):
+class Orders(NamedTuple):
     """The terms of a series."""
 
     orders: Array  # (channels, terms): the degree of each channel's polynomial
@@ -39,7 +39,7 @@ class Scratch(NamedTuple):
 
 @kernel
 def draw_currents(
-    table: Array, rows: Array, trace: Array, terms: Terms, codes: Array, factors: Array,
+    table: Array, rows: Array, trace: Array, terms: Orders, codes: Array, factors: Array,
     parts: int, keys: Array, start: Array, out: Array,
     scratch: Scratch, state: Array, mixture: Array, stop: Array,
 ) -> None:  # fmt: skip
@@ -82,7 +82,7 @@ def draw_currents(
 
 @inlined
 def _draw_bin(
-    terms: Terms, factors: Array, place: int, key: np.uint64, draw: int, scratch: Scratch
+    terms: Orders, factors: Array, place: int, key: np.uint64, draw: int, scratch: Scratch
 ) -> None:
     (orders, lasts, powers, degree), (traces, weights, polynomial, x) = terms, scratch
     for m in range(len(weights)):

@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 from mpsfilter._types import Array
 from mpsfilter.kernels.compiler.compile import inlined, kernel
-from mpsfilter.kernels.large.flows import STRIDE, Generator, Room
+from mpsfilter.kernels.large.flows import STRIDE, Combination, Workspace
 from mpsfilter.kernels.large.unravelling import apply_jump, until_jump
-from mpsfilter.kernels.large.vectors import Operators, dot
+from mpsfilter.kernels.large.vectors import StripMaps, dot
 from mpsfilter.kernels.random import uniform_at
 from mpsfilter.kernels.simd.lanes import fused
 from mpsfilter.kernels.simd.quads import load, spread, store
@@ -71,7 +71,7 @@ def draw_clicks(
 
 @kernel
 def draw_flowing(
-    maps: Operators, generator: Generator, room: Room, labels: Array, dead_times: Array,
+    maps: StripMaps, generator: Combination, room: Workspace, labels: Array, dead_times: Array,
     duration: float, patience: int, runs: Runs, run: int, waits: Array, channels: Array,
 ) -> tuple[int, int, bool]:  # fmt: skip
     """The same for kets with no table, in steps. Operator 0 is A, and the rest are the jumps.

@@ -14,14 +14,14 @@ _SITES, _FLOPS = 2000, 3e10
 _MEMORY = 1e9
 
 
-class Cost(NamedTuple):
+class Seconds(NamedTuple):
     """The seconds for a sweep, and for the proof of its bound. Infinite if memory runs out."""
 
     sweep: float
     proof: float
 
 
-def cost(problem: Purification, bond: int) -> Cost:
+def cost(problem: Purification, bond: int) -> Seconds:
     """Return the cost of an MPO of this bond."""
     left, p, q, right = np.array([A.shape for A in problem.state], float).T
     D = np.maximum(left, right)
@@ -30,10 +30,10 @@ def cost(problem: Purification, bond: int) -> Cost:
     chi = np.maximum(bonds, np.roll(bonds, 1))
     operators, gram = chi * p**2, (chi * p * D) ** 2
     if (64 * gram + 80 * operators**2).max() + 16 * ((chi * D) ** 2).sum() > _MEMORY:
-        return Cost(math.inf, math.inf)
+        return Seconds(math.inf, math.inf)
     overlaps = (16 * chi + 150) * operators * q * D**3
     metric = 2 * operators**2 * (operators + 4 * p**2 + 160)
     solving = (ITERATIONS / 2) * (8 * gram * chi * (p + 1) + 2 * operators**2 * chi)
     proving = 50 * p * q * ((chi + 3) * D) ** 3
     sweep = overlaps + metric + solving
-    return Cost(*(len(p) / _SITES + work.sum() / _FLOPS for work in (sweep, proving)))
+    return Seconds(*(len(p) / _SITES + work.sum() / _FLOPS for work in (sweep, proving)))
