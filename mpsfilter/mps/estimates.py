@@ -35,7 +35,7 @@ PILOT = 32
 
 #: Bounds are wide if log-likelihoods are this far below their best at half of the nodes. A parabola
 #: is, for bounds of ±13 σ.
-_STEEP = 40.0
+STEEP = 40.0
 
 
 class _Resolution(NamedTuple):
@@ -160,7 +160,7 @@ def _is_noise(series: Series, pilot: Array, before: float, error: float) -> bool
 def _is_steep(whole: Series) -> bool:
     """Say whether most of the pilot's probabilities are negligible in most of the bounds."""
     values = whole.values[:PILOT]
-    negligible = values < values.max(axis=1, keepdims=True) - _STEEP
+    negligible = values < values.max(axis=1, keepdims=True) - STEEP
     return bool(np.median(negligible.mean(axis=1)) > 0.5)
 
 

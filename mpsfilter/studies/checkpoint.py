@@ -130,7 +130,9 @@ def saved_peaks(arrays: dict[str, Array], kind: np.dtype, count: int | None = No
     """Return the estimates that a file holds, checked."""
     peaks = np.zeros(count or max(arrays["log_likelihood"].size, 1), kind)
     for name in kind.names or ():
-        peaks[name] = take(
-            arrays, name, bool if kind[name] == np.bool_ else float, peaks[name].shape
-        )
+        flags = kind[name] == np.bool_
+        held = name == "observed_information" and np.isposinf(arrays.get(name, 0))
+        finite = {name: np.where(held, 0.0, arrays[name])} if np.any(held) else arrays
+        peaks[name] = take(finite, name, bool if flags else float, peaks[name].shape)
+        peaks[name][held] = np.inf
     return peaks

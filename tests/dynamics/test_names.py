@@ -92,7 +92,9 @@ def test_names_for_the_detectors():
     plain = by_hand(np.asarray).with_efficiency([0.8, 0.5]).with_dark_counts([0.1, 0.3])
     clicks = mf.Clicks([0.3, 0.9, 1.4], channels=[0, 1, 0], duration=2)
     expected = mf.Likelihood(plain, clicks)(THETA)
-    assert mf.Likelihood(model, clicks)(NAMED | {"dark": 0.1, "eta": 0.8}) == pytest.approx(expected)
+    assert mf.Likelihood(model, clicks)(NAMED | {"dark": 0.1, "eta": 0.8}) == pytest.approx(
+        expected
+    )
     assert mf.Likelihood(model.fix(eta=0.8, dark=0.1), clicks)(THETA) == pytest.approx(expected)
     assert model.with_efficiency(0.9).parameters == ("a", "b", "rate", "dark")
     assert named().with_efficiency("eta").fix(eta=1).is_ideal
@@ -170,7 +172,12 @@ def test_a_dictionary_is_taken_wherever_theta_is():
         strategy = mf.TwoStage(mf.Lookahead(theta, weights=weights), 0.5, bounds, lambda _: first)
         first, limit = mf.Lookahead(theta), mf.qfi_matrix(atom, theta)
         records = mf.simulate(atom, theta, strategy, 100, seed=1)
-        return limit.matrix, limit.holevo(weights), records.vectors, mf.Experiment(atom, first).basis
+        return (
+            limit.matrix,
+            limit.holevo(weights),
+            records.vectors,
+            mf.Experiment(atom, first).basis,
+        )
 
     named = results({"delta": 1, "omega": 2}, {"omega": 1}, {"delta": (0, 2), "omega": (1, 3)})
     for found, expected in zip(named, results([2, 1], [1, 0], [(1, 3), (0, 2)]), strict=True):

@@ -54,9 +54,9 @@ MODELS = {
 
 
 @pytest.fixture
-def singly(monkeypatch):
-    """Let up to three runs beyond whole lanes go one at a time, however short they are."""
-    monkeypatch.setattr(sampling, "_WORTHWHILE", 0)
+def alone(monkeypatch):
+    """Let up to three spare trajectories go one at a time, even if they are short."""
+    monkeypatch.setattr(sampling, "WORTHWHILE", 0)
 
 
 def replayed(model, theta, basis, absorber, n, key):
@@ -83,7 +83,7 @@ def replayed(model, theta, basis, absorber, n, key):
     ("name", "at"),
     [*((name, None) for name in MODELS), ("dense", 0.2), ("lossy", 0.2), ("factored", 0.2)],
 )
-def test_lanes_and_single_runs_give_the_outcomes_of_dense_operators(name, at, singly):
+def test_lanes_and_single_runs_give_the_outcomes_of_dense_operators(name, at, alone):
     model = MODELS[name]
     basis, absorber = random_unitary(model.dims[1], 4), at and mf.Absorber(model, at)
     strategy = mf.Fixed(basis, absorber_at=at)
@@ -103,7 +103,7 @@ def test_lanes_and_single_runs_give_the_outcomes_of_dense_operators(name, at, si
         (leaky(3, 2, 1).with_efficiency(0.8), mf.Lookahead(0.2)),
     ],
 )
-def test_a_single_run_has_the_bits_that_it_has_in_a_batch(model, strategy, singly, monkeypatch):
+def test_a_single_run_has_the_bits_that_it_has_in_a_batch(model, strategy, alone, monkeypatch):
     monkeypatch.setattr(lookahead, "_tuned", lambda *_: lookahead._Tuning(0.5, 0.9, np.eye(1)))
     few, many = (
         mf.simulate(model, 0.3, strategy, 500, trajectories=count, seed=1, threads=1)
@@ -131,7 +131,7 @@ def test_a_step_in_its_factors_leaves_the_same_state(d, monkeypatch):
 
 
 def test_a_run_that_is_long_enough_to_go_alone_begins_as_a_shorter_one(monkeypatch):
-    monkeypatch.setattr(sampling, "_WORTHWHILE", 800)
+    monkeypatch.setattr(sampling, "WORTHWHILE", 800)
     run = [mf.models.decay_qubit(), 0.2, mf.Fixed(mf.bases.homodyne())]
     short, long = (mf.simulate(*run, n, seed=1).outcomes for n in (99, 100))
     np.testing.assert_array_equal(short, long[:, :99])

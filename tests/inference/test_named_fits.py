@@ -33,7 +33,8 @@ def test_a_sum_shares_equal_names_and_keeps_the_rest(clicks):
     by_hand = sum(
         mf.Likelihood(
             one(
-                lambda t, j=j: [[0, t[j] / 2], [t[j] / 2, 0]], lambda t: [[[0, t[1] ** 0.5], [0, 0]]]
+                lambda t, j=j: [[0, t[j] / 2], [t[j] / 2, 0]],
+                lambda t: [[[0, t[1] ** 0.5], [0, 0]]],
             ).with_efficiency(0.6),
             own,
         )
@@ -49,11 +50,17 @@ def test_a_sum_shares_equal_names_and_keeps_the_rest(clicks):
 
 @pytest.mark.parametrize("free", [["omega"], ["gamma"], ["omega", "gamma"]])
 def test_a_number_in_the_bounds_is_the_fixed_model(free, clicks, rendered):
-    held = {x: value for x, value in zip(ATOM.parameters, (2, 1, 0.6), strict=True) if x not in free}
+    held = {
+        x: value for x, value in zip(ATOM.parameters, (2, 1, 0.6), strict=True) if x not in free
+    }
     bounds, fixed = {x: BOUNDS[x] for x in free}, ATOM.fix(**held)
     axes = [ATOM.parameters.index(name) for name in free]
     like, expected = mf.Likelihood(ATOM, clicks[0]), mf.Likelihood(fixed, clicks[0])
-    fit, other, each = like.fit(bounds | held), expected.fit(bounds), mf.mle(ATOM, clicks[0], held | bounds)
+    fit, other, each = (
+        like.fit(bounds | held),
+        expected.fit(bounds),
+        mf.mle(ATOM, clicks[0], held | bounds),
+    )
     for found in (fit, each):
         assert np.ravel(found.theta)[axes] == pytest.approx(other.theta, abs=1e-5)
         assert np.ravel(found.stderr)[axes] == pytest.approx(other.stderr, rel=1e-3)
@@ -86,7 +93,9 @@ def test_a_study_with_a_held_parameter_is_that_of_the_fixed_model(tmp_path):
 def test_stages_keep_a_held_parameter_at_its_value():
     atom, asked = mf.models.driven_atom(("omega", "delta"), dt=0.01), []
     first = mf.Fixed(mf.bases.homodyne(1))
-    strategy = mf.TwoStage(first, 0.5, {"delta": 1, "omega": (1, 3)}, lambda x: asked.append(x) or first)
+    strategy = mf.TwoStage(
+        first, 0.5, {"delta": 1, "omega": (1, 3)}, lambda x: asked.append(x) or first
+    )
     mf.simulate(atom, [2, 1], strategy, 20_000, seed=1)
     assert (asked[0][1], asked[0].stderr[1]) == (1, 0)
     assert abs(asked[0][0] - 2) < 4 * asked[0].stderr[0] < 1.5

@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
-from mpsfilter.filtering import costs
 from mpsfilter.filtering.costs import Costs
 from mpsfilter.filtering.steps import StepSource
 from mpsfilter.records.records import assemble
 from mpsfilter.records.stage import OUTCOME, Stage
 from tests.dense import random_state, random_unitary
+from tests.paths import force
 from tests.plain import MODELS, conditioned, leaky, log_probability, strategies
 from tests.watched import differences
 
@@ -21,17 +21,6 @@ from tests.watched import differences
 @pytest.fixture(params=["lanes", "tables", "words", "tiles"])
 def path(request, monkeypatch):
     force(monkeypatch, request.param)
-
-
-def force(monkeypatch, name):
-    monkeypatch.setattr(Costs, "suits_lanes", lambda self: name == "lanes")
-    monkeypatch.setattr(Costs, "is_large", lambda self: name == "tiles")
-    monkeypatch.setattr(
-        Costs, "word", property(lambda self: 3 if self.letters and name == "words" else 1)
-    )
-    monkeypatch.setattr(costs, "TABULATED", 0 if name == "tiles" else 100)
-    if name in ("tables", "words"):
-        monkeypatch.setattr(Costs, "in_tiles", lambda self: 1e-3)
 
 
 def plainly(model, records, theta):
@@ -75,7 +64,9 @@ def test_every_kind_of_stage(name, monkeypatch):
             with monkeypatch.context() as patch:
                 force(patch, way)
                 found = mf.log_likelihood(model, records, [0.2, 0.5])
+                pooled = mf.Likelihood(model, records)(0.5)
             assert found == pytest.approx(expected, abs=1e-11), (kind, way)
+            assert pooled == pytest.approx(expected[:, 1].sum(), abs=1e-11), (kind, way)
 
 
 @pytest.mark.parametrize("fixed", [True, False])
@@ -130,6 +121,15 @@ def test_both_sides_of_the_switch_by_length(d, k, eta, fixed, monkeypatch):
     found = [mf.log_likelihood(model, each, 0.4)[0] for each in records]
     monkeypatch.setattr(Costs, "suits_lanes", lambda self: self.n == n)
     assert found == pytest.approx([mf.log_likelihood(model, x, 0.4)[0] for x in records], rel=1e-12)
+
+
+@pytest.mark.parametrize("name", ["fixed", "absorber, restart"])
+def test_a_start_and_a_detector_that_depend_on_theta(name, path):
+    model = MODELS["ideal"].with_efficiency(lambda t: 1 - t * t).with_initial("stationary")
+    records = mf.simulate(model, 0.31, strategies(3)[name], 8, trajectories=3, seed=1)
+    held = [MODELS["ideal"].with_initial(model.initial_at(t)) for t in (0.0, 0.5)]
+    expected = plainly(held[0], records, 0.0), plainly(held[1].with_efficiency(0.75), records, 0.5)
+    assert pytest.approx(np.array(expected)) == mf.log_likelihood(model, records, [0, 0.5]).T
 
 
 def test_both_sides_of_the_switch_by_size():

@@ -9,8 +9,8 @@ import pytest
 from scipy.optimize import minimize
 
 import mpsfilter as mf
-from mpsfilter.filtering import costs
 from mpsfilter.inference import objective
+from tests.paths import force
 from tests.watched import differences
 
 STRATEGIES = {
@@ -27,10 +27,9 @@ STRATEGIES = {
 }
 
 
-@pytest.fixture(params=["tabulated", "plain"])
+@pytest.fixture(params=["tables", "tiles"])
 def path(request, monkeypatch):
-    if request.param == "plain":
-        monkeypatch.setattr(costs, "TABULATED", 0)
+    force(monkeypatch, request.param)
 
 
 @pytest.mark.parametrize("eta", [1, 0.7])

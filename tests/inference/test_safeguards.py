@@ -38,7 +38,9 @@ def sites(strength, theta):
         return 150 * [(np.array([np.cos(angle), np.sin(angle)]) @ QUTRIT).reshape(1, 3, 1)]
 
     records = mf.MPSExperiment(smooth, theta).simulate(theta, seed=1)
-    return mf.MPSExperiment(lambda t: smooth(t) if abs(t - theta) == 0 else family(t), theta), records
+    return mf.MPSExperiment(
+        lambda t: smooth(t) if abs(t - theta) == 0 else family(t), theta
+    ), records
 
 
 #: Each takes a drive's strength as a function of θ, and the true θ, to a model and its records.

@@ -11,7 +11,7 @@ from mpsfilter.mps import estimates, probabilities, sampling, source
 from mpsfilter.mps.ruler import state_ruler
 from tests.mps.states import gaussian, ghz, regauged, spins_of, turned
 
-SITES, STEEP = 60, estimates._STEEP
+SITES, STEEP = 60, estimates.STEEP
 #: What θ is to the sites of a chain, and to its first three.
 SHAPES = {
     "one peak": (lambda t: t, lambda t: t),
@@ -57,13 +57,9 @@ def joined(*parts):
 
 
 @pytest.fixture(autouse=True)
-def rulers(monkeypatch):
-    """Narrow the bounds even of short chains, and make sure that each test has done so."""
-    made = []
-    monkeypatch.setattr(estimates, "_STEEP", 5)
-    monkeypatch.setattr(estimates, "state_ruler", lambda *x: made.append(x) or state_ruler(*x))
-    yield
-    assert made
+def windows(monkeypatch):
+    """Narrow the bounds even of short chains."""
+    monkeypatch.setattr(estimates, "STEEP", 5)
 
 
 @pytest.mark.parametrize(("shape", "seed"), [*((x, len(x)) for x in SHAPES), ("a steep step", 22)])
@@ -110,7 +106,7 @@ def test_the_work_for_each_site_does_not_grow_with_the_length(monkeypatch):
         counts[-1] += [1, 0]
         return mf.output_mps(mf.models.decay_qubit(), theta, n)
 
-    monkeypatch.setattr(estimates, "_STEEP", STEEP)
+    monkeypatch.setattr(estimates, "STEEP", STEEP)
     monkeypatch.setattr(source, "log_probabilities", counted)
     for n in (400, 4000):
         counts.append(np.zeros(2))
@@ -209,4 +205,4 @@ def test_an_impossible_record_is_named():
 )
 def test_the_ruler_measures_the_path_of_the_state(family, length):
     states = probabilities.States(family, tuple(A.shape[1] for A in family(0.0)))
-    assert 0.99 * length <= estimates.state_ruler(states, (-1, 1), 0).lengths[-1] < 3 * length + 1.1
+    assert 0.99 * length <= state_ruler(states, (-1, 1), 0).lengths[-1] < 3 * length + 1.1

@@ -23,7 +23,7 @@ DRAWS = 3
 FEW = 3
 
 #: With fewer products than this in a trajectory, that gains too little to compile a kernel for.
-_WORTHWHILE = 20_000
+WORTHWHILE = 20_000
 
 
 class Trajectories(NamedTuple):
@@ -92,7 +92,7 @@ class Apparatus:
         """Take these steps of some rows. ``allocate(zeros)`` gives the rule's memory."""
         assert trajectories.states.shape[1] == self._shape[1]  # kernels check no bounds
         spare, products = len(rows) % LANES, len(steps) * self._products
-        alone = spare <= FEW and len(rows) < 4 * LANES and products >= _WORTHWHILE
+        alone = spare <= FEW and len(rows) < 4 * LANES and products >= WORTHWHILE
         cut = len(rows) - spare * alone
         for width, part in (LANES, rows[:cut]), (1, rows[cut:]):
             if len(part):
