@@ -24,9 +24,8 @@ from mpsfilter.inference.sources import source_of
 from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.derivatives import differentiate
 from mpsfilter.records.records import Records
-from mpsfilter.runtime.executors import as_executor
 from mpsfilter.runtime.limits import as_threads
-from mpsfilter.runtime.parallel import SHARED
+from mpsfilter.runtime.parallel import SHARED, as_executor
 
 #: For each part of a sum, the places in θ of its own parameters, or None if it takes θ whole.
 Reads = list[Array | None]

@@ -10,9 +10,8 @@ from mpsfilter._types import Array, Parameter, Workers
 from mpsfilter.filtering.source import Evidence, Source
 from mpsfilter.numerics.box import Box
 from mpsfilter.runtime.blas import serial_blas
-from mpsfilter.runtime.executors import count_workers
 from mpsfilter.runtime.limits import require_memory
-from mpsfilter.runtime.parallel import cut, interruptibly, run
+from mpsfilter.runtime.parallel import count_workers, cut, interruptibly, run
 
 #: Work is shared among threads only if each gets about this many seconds of it.
 _WORTH = 1e-3

@@ -7,7 +7,7 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.imperfections import loss_channel
+from mpsfilter.dynamics.imperfections import loss_channel, loss_slope
 from mpsfilter.dynamics.model import (
     Model,
     detection_of,
@@ -136,16 +136,11 @@ def _detection(model: Model, theta: Parameter) -> tuple[Model, Array, Array, Arr
         return model, detector, np.zeros(p), np.zeros((p, *detector.shape))
     k, parts = detector.shape[1], parts_of(model)
     # At 0 and 1 an amplitude vanishes and its slope is infinite, but their product is neither.
-    values, levels = parts.detector_at(theta), np.arange(1, k)
-    found, kept = (
-        parts.setting_derivative(name, theta)[0] for name in ("efficiency", "collection")
-    )
+    values, names = parts.detector_at(theta), ("efficiency", "collection")
+    found, kept = (parts.setting_derivative(name, theta)[0] for name in names)
     slopes = (found * values.collection + values.efficiency * kept).reshape(p, k - 1)
-    eta, fading = values.eta.clip(1e-12, 1 - 1e-12), np.zeros((p, k, k, k))
-    fading[:, 0, levels, levels] = slopes / (2 * np.sqrt(eta))
-    fading[:, levels, 0, levels] = -slopes / (2 * np.sqrt(1 - eta))
-    steepest = np.abs(slopes).max(axis=1, initial=0.0)
-    return lossless(model), loss_channel(eta, k, every=True), steepest, fading
+    eta, steepest = values.eta.clip(1e-12, 1 - 1e-12), np.abs(slopes).max(axis=1, initial=0.0)
+    return lossless(model), loss_channel(eta, k, every=True), steepest, loss_slope(eta, slopes).real
 
 
 def _gram(h: Array, rho: Array) -> Array:

@@ -1,22 +1,26 @@
-"""Run chunks of trajectories on threads, or on a user's executor."""
+"""Run chunks of trajectories on threads, or on a user's executor or Dask client."""
 
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from functools import cached_property, lru_cache, partial
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 
 from mpsfilter._types import Array, Workers
-from mpsfilter.runtime.blas import serial_blas
-from mpsfilter.runtime.executors import Job, as_executor, count_workers
+from mpsfilter.runtime.blas import borrowed_limit, serial_blas
 from mpsfilter.runtime.limits import WIDTH
-from mpsfilter.runtime.stopping import Stop, raise_if_stopped
+from mpsfilter.runtime.stopping import Stop, obeying, raise_if_stopped, watching
 
 Result = TypeVar("Result")
+
+#: For an executor that does not say, or a cluster whose workers are still to come.
+_PRESUMED_WORKERS = 64
 
 
 class _ForkSafeLock:
@@ -83,7 +87,7 @@ def run(
     pool = ThreadPoolExecutor(threads, "mpsfilter") if executor is None else as_executor(executor)
     window = max(2 * count_workers(threads, executor), 0 if executor is None else 1024)
     waiting, stop = iter(chunks), Stop()
-    job = Job(task, stop)
+    job = _Job(task, stop)
     running: dict[Future[Result], range] = {}
     with serial_blas():
         try:
@@ -108,3 +112,69 @@ def interruptibly(function: Callable[[], Result]) -> Result:
     if threading.current_thread() is not threading.main_thread():
         return function()
     return dict(run(lambda _: function(), [range(1)], 1))[range(1)]
+
+
+def as_executor(executor: Workers) -> Executor:
+    """Return something whose ``submit`` gives the futures of the standard library."""
+    given: Any = executor
+    if _is_client(given):
+        if given.asynchronous:
+            raise TypeError("executor must be a blocking Dask Client, got an asynchronous one")
+        if given.status != "running":
+            raise ValueError(f"executor is a Dask Client that is {given.status}")
+        return given.get_executor(pure=False)
+    if isinstance(given, type) or not callable(getattr(given, "submit", None)):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or a Dask Client, got {executor!r}"
+        )
+    return given
+
+
+def count_workers(threads: int, executor: Workers | None) -> int:
+    """Return how many chunks can run at once. Executors have no common way to tell."""
+    if executor is None:
+        return threads
+    pool = as_executor(executor)
+    client: Any = getattr(pool, "_client", None)
+    if _is_client(client):
+        count = sum(client.nthreads().values())
+    else:
+        count = getattr(pool, "_max_workers", None) or getattr(pool, "num_workers", None)
+    return count if isinstance(count, int) and count > 0 else max(threads, _PRESUMED_WORKERS)
+
+
+def _is_client(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("distributed"), "Client", ()))
+
+
+class _Job:
+    """A task that can be stopped, and sent to another process even if it holds a lambda."""
+
+    def __init__(self, task: Callable[[range], Any], stop: Stop) -> None:
+        self._task, self._stop = task, stop
+
+    def __call__(self, chunk: range) -> Any:
+        with obeying(self._stop.flag), borrowed_limit():
+            return self._task(chunk)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        import cloudpickle
+
+        return cloudpickle.dumps(self._task)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (_call_elsewhere, self._pickled, self._stop.path)
+
+
+def _call_elsewhere(pickled: bytes, path: str, chunk: range) -> Any:
+    with watching(path), serial_blas():
+        return _revive(pickled)(chunk)
+
+
+@lru_cache(maxsize=2)
+def _revive(pickled: bytes) -> Callable[[range], Any]:
+    """Unpickle a task once in each worker, so that its chunks share what it has computed."""
+    import cloudpickle
+
+    return cloudpickle.loads(pickled)

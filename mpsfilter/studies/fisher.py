@@ -24,9 +24,8 @@ from mpsfilter.information.step import check_step
 from mpsfilter.measurement.strategies import Adaptive, Strategy, in_order
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.blas import serial_blas
-from mpsfilter.runtime.executors import count_workers
 from mpsfilter.runtime.limits import TooLargeError, as_threads, require_memory
-from mpsfilter.runtime.parallel import run
+from mpsfilter.runtime.parallel import count_workers, run
 from mpsfilter.runtime.progress import Progress
 from mpsfilter.runtime.seeds import as_seed
 

@@ -30,9 +30,8 @@ from mpsfilter.measurement.strategies import Strategy
 from mpsfilter.mps.bracket.result import QFIBracket
 from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.linear import outer
-from mpsfilter.runtime.executors import count_workers
 from mpsfilter.runtime.limits import as_threads, require_memory
-from mpsfilter.runtime.parallel import run
+from mpsfilter.runtime.parallel import count_workers, run
 from mpsfilter.runtime.progress import Progress
 from mpsfilter.studies.checkpoint import Checkpoint, saved_peaks
 from mpsfilter.studies.quantum_limit import QuantumLimit, limit_of_one, limit_of_several

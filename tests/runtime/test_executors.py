@@ -11,8 +11,7 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
-from mpsfilter.runtime.executors import count_workers
-from mpsfilter.runtime.parallel import SHARED, evenly, run, split
+from mpsfilter.runtime.parallel import SHARED, count_workers, evenly, run, split
 
 pytestmark = pytest.mark.filterwarnings("ignore::ResourceWarning")
 JOB = mf.models.decay_qubit(), 0.2, mf.Fixed(mf.bases.homodyne()), 20
