@@ -90,7 +90,8 @@ class StandIn:
 
     def require_smooth(self) -> None:
         """Refuse operators that jump about."""
-        edges, rough = self._series.edges, self._series.rough
+        edges = self._series.edges
+        rough = ~self._series.fitted & (np.diff(edges) > 1e-4 * (edges[-1] - edges[0]))
         for t in place(0.3, edges[:-1], edges[1:])[rough][:: rough.sum() // 6 + 1].tolist():
             with SHARED:
                 doubt = estimate_derivative(self._flat, t, "the model")[2]

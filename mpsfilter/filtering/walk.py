@@ -16,7 +16,7 @@ from mpsfilter.filtering.faults import Faults
 from mpsfilter.filtering.instrument import Instrument, Stretch, singly
 from mpsfilter.filtering.modelled import ModelSource
 from mpsfilter.filtering.source import Scores, by_theta
-from mpsfilter.numerics.derivatives import tolerating_noise
+from mpsfilter.numerics.derivatives import for_scores
 from mpsfilter.numerics.jets import Arrays, jets_of
 from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.parallel import SHARED
@@ -98,7 +98,7 @@ class Walk(ModelSource):
 
         Probabilities may still have one, as they do where the root of a rate reaches 0.
         """
-        with suppress(ValueError), tolerating_noise():
+        with suppress(ValueError), for_scores():
             return tangent_at(self.model, theta, self.continuous).at
         return self.at
 

@@ -61,7 +61,6 @@ class Interpolant:
     Attributes:
         edges: The ends of the pieces.
         fitted: Whether each piece has a series.
-        rough: Whether it has none, and is not narrow either.
         noise: The largest noise that was smoothed away, and its largest share of a piece's range.
     """
 
@@ -94,7 +93,6 @@ class Interpolant:
         columns = map(np.array, zip(*sorted(pieces, key=lambda piece: piece.low), strict=True))
         lows, self._series, self._allowed, noises = columns
         self.edges, self.fitted = np.append(lows, bounds[1]), self._allowed < np.inf
-        self.rough = ~self.fitted & (np.diff(self.edges) > 1e-4 * (bounds[1] - bounds[0]))
         ranges = np.abs(self._series[:, 1:]).max(axis=(1, 2))
         self.noise = noises.max(), (noises / np.maximum(ranges, 1e-300)).max()
 
@@ -155,9 +153,8 @@ class Interpolant:
 
     def slope(self, theta: float) -> Array:
         """Return the derivative, roughly: the lesser of two secants, as one may cross a jump."""
-        low, high = self.edges[(piece := self._piece(np.array([theta]))[0]) :][:2]
-        share = 0.25 if self.rough[piece] else 1e-6
-        gap = max(share * (high - low), 4 * np.spacing(abs(theta)))
+        low, high = self.edges[self._piece(np.array([theta]))[0] :][:2]
+        gap = max(1e-6 * (high - low), 4 * np.spacing(abs(theta)))
         points = np.clip(theta, low + gap, high - gap) + gap * np.array([-1, 0, 1])
         points = points.clip(self.edges[0], self.edges[-1])
         changes, widths = np.diff(self(points), axis=0), np.diff(points)

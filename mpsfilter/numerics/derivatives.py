@@ -27,7 +27,7 @@ from mpsfilter.numerics.linear import largest
 # Relative errors at which the search stops, the user is warned, and the result is refused.
 _TARGET, _DOUBTFUL, _HOPELESS = 5e-11, 1e-9, 1e-3
 
-_TOLERATED: ContextVar[float] = ContextVar("tolerated", default=_DOUBTFUL)
+_FOR_SCORES: ContextVar[bool] = ContextVar("for_scores", default=False)
 
 _EPSILON = float(np.finfo(float).eps)
 _FIRST_WIDTH, _NARROWEST, _WIDEST, _RATIO = math.e / 150, 1e-40, 1e30, 6.0
@@ -67,13 +67,13 @@ def differentiate(function: Callable[[Any], Any], theta: Any, name: str = "the f
 
 
 @contextmanager
-def tolerating_noise() -> Iterator[None]:
-    """Give no warning of an error that a score or a search would not notice."""
-    token = _TOLERATED.set(_HOPELESS)
+def for_scores() -> Iterator[None]:
+    """Try five points before any search, and give no warning of noise that a score can bear."""
+    token = _FOR_SCORES.set(True)
     try:
         yield
     finally:
-        _TOLERATED.reset(token)
+        _FOR_SCORES.reset(token)
 
 
 def derivative_with_error(
@@ -95,7 +95,7 @@ def derivative_with_error(
             f"{name} cannot be differentiated at θ = {show(theta)}: finite differences do not "
             "converge. It has a kink, a jump or an infinite slope there, or it is too noisy"
         )
-    if error > _TOLERATED.get():
+    if error > _DOUBTFUL and not _FOR_SCORES.get():
         warn(
             f"the numerical derivative of {name} at θ = {show(theta)} has an estimated relative "
             f"error of {error:.0e}: it is noisy, barely depends on θ, or is not smooth nearby"
@@ -109,7 +109,8 @@ def estimate_derivative(
 ) -> tuple[Array, float, float]:
     """Return the derivative with its absolute and relative errors, however large they are."""
     with np.errstate(all="ignore"):
-        return _Search(function, theta, name).run()
+        search = _Search(function, theta, name)
+        return (_FOR_SCORES.get() and search.five_points()) or search.run()
 
 
 def stencil(x: Array) -> tuple[Array, Array]:
@@ -172,6 +173,18 @@ class _Search:
         self.magnitude = largest(self.centre)
         self.failure: Exception | None = None
         self.locally_constant = False
+
+    def five_points(self) -> tuple[Array, float, float] | None:
+        """Return what `run` does, if a rule on the scale of θ itself is plainly good enough."""
+        step = (self.theta + 3e-4 * abs(self.theta)) - self.theta
+        if (values := self._values([self.theta + j * step for j in (-2, -1, 1, 2)])) is None:
+            return None
+        changes = values - self.centre
+        third, fourth, slope = np.array([[-1, 2, -2, 1], [1, -4, -4, 1], [1, -8, 8, -1]]) @ changes
+        rounding, slope = _EPSILON * largest(self.centre[changes.any(axis=0)]), slope / 12
+        if not (error := max(1e-5 * largest(third), largest(fourth), rounding)) < 2e-10 * largest(slope):
+            return None
+        return (slope / step).view(complex).reshape(self.shape), error / step, 2e-10
 
     def run(self) -> tuple[Array, float, float]:
         """Return the derivative with its absolute and relative errors."""

@@ -6,9 +6,8 @@ from contextlib import suppress
 
 import numpy as np
 
-from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
-from mpsfilter.numerics.derivatives import estimate_derivative, section
+from mpsfilter.numerics.derivatives import differentiate, for_scores, section
 from mpsfilter.numerics.linear import largest
 
 Arrays = tuple[Array, ...]
@@ -42,7 +41,10 @@ def jets_of(
     for j, (axis, value) in enumerate(zip(axes, np.ravel(theta)[axes].tolist(), strict=True)):
         line = whole if isinstance(theta, float) else section(whole, theta, axis)
         rough = None if steps is None else _secant(line, value, centre, steps[j])
-        slopes.append(_slope(line, value, centre, theta) if rough is None else rough)
+        if rough is None:
+            with for_scores():
+                rough = differentiate(line, value, "the model").real
+        slopes.append(rough)
     ends = np.cumsum([x.nbytes // 8 for x in arrays])
     columns = np.split(np.reshape(slopes, (len(axes), len(centre))), ends[:-1], axis=1)
     return tuple(
@@ -60,22 +62,3 @@ def _secant(line: Callable[[float], Array], x: float, centre: Array, step: float
         with suppress(ValueError):
             return (line(other) - centre) / (other - x)
     return None
-
-
-def _slope(line: Callable[[float], Array], x: float, centre: Array, theta: Parameter) -> Array:
-    """Try five points on the scale of x itself, and search for a better scale only if they fail."""
-    step = (x + 3e-4 * abs(x)) - x
-    with suppress(ValueError):
-        changes = np.array([line(x + j * step) for j in (-2, -1, 1, 2)]) - centre
-        third, fourth = np.array([[-1, 2, -2, 1], [1, -4, -4, 1]]) @ changes
-        slope = np.array([1, -8, 8, -1]) @ changes / 12
-        rounding = 2e-16 * largest(centre[changes.any(axis=0)])
-        if max(1e-5 * largest(third), largest(fourth), rounding) < 2e-10 * largest(slope):
-            return slope / step
-    slope, _, error = estimate_derivative(line, x, "the model")
-    if error > 1e-5:
-        raise ValueError(
-            f"the model cannot be differentiated at θ = {show(theta)}: it has a kink, a jump or an "
-            "infinite slope there, or it is too noisy"
-        )
-    return slope.real

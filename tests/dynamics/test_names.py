@@ -56,7 +56,7 @@ def test_fix_rename_and_along():
     same(named().fix(**NAMED), {}, by_hand(lambda t: THETA), 0.0)
     line = named().along(NAMED, {"b": 2})
     assert line.parameters == ()
-    same(line, 0.1, by_hand(lambda t: THETA + [0, 2 * t, 0]), 0.1)
+    same(line, 0.1, by_hand(lambda t: np.add(THETA, [0, 2 * t, 0])), 0.1)
 
 
 def test_nothing_is_differentiated_along_a_fixed_parameter():

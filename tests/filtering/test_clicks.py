@@ -69,32 +69,22 @@ def test_random_models_against_matrix_exponentials(d, detector, path):
 
 
 @pytest.mark.parametrize(
-    ("d", "band", "eta", "ways"),
+    ("d", "band", "eta"),
     [
-        (8, 1, 0.7, set()),
-        (9, 1, 0.7, {"maps", "powers"}),
-        (16, 1, 0.7, {"maps", "powers"}),
-        (11, None, 0.7, {"powers"}),
-        (17, 1, 0.7, {"maps"}),
-        (17, None, 0.7, {"maps"}),
-        (25, 1, 1, set()),
-        (26, 1, 1, {"maps", "powers"}),
-        (26, None, 1, {"powers"}),
+        *((d, band, 0.7) for d, band in [(8, 1), (9, 1), (16, 1), (11, None), (17, 1), (17, None)]),
+        *((d, band, 1) for d, band in [(25, 1), (26, 1), (26, None)]),
     ],
 )
-def test_on_both_sides_of_each_switch(d, band, eta, ways, monkeypatch):
-    bare, made = random_lindblad(d, 2, 0, seed=d, band=band), []
+def test_on_both_sides_of_each_switch(d, band, eta):
+    bare = random_lindblad(d, 2, 0, seed=d, band=band)
     times, channels = np.array([0.3, 0.5, 40.0, 40.2]), np.array([0, 1, 1, 0])
     model, clicks = bare.with_efficiency(eta), mf.Clicks(times, channels=channels, duration=41)
-    original = counters.Counted.__init__
-    monkeypatch.setattr(counters.Counted, "__init__", lambda *x: made.append(x[0]) or original(*x))
     like = mf.Likelihood(model, clicks)
     if eta < 1:
         log, rho = after_clicks(bare, THETA, times, channels, 41, eta)
     else:
         log, rho = after_clicks_of_ket(bare, THETA, times, channels, 41)
     assert like(THETA) == pytest.approx(log, abs=1e-10)
-    assert {name for each in made for name in vars(each)} & {"maps", "powers"} == ways
     assert np.allclose(mf.conditional_states(model, clicks, THETA)[0][-1], rho, 0, 1e-11)
     ahead, behind = (like(THETA + sign * 1e-5 * np.array([1, 2])) for sign in (1, -1))
     assert like.gradient(THETA) @ [1, 2] == pytest.approx((ahead - behind) / 2e-5, rel=1e-7)

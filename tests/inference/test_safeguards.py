@@ -21,9 +21,9 @@ def emitter(strength):
 
 
 def measured(dress, strategy):
-    def make(strength, theta, n=6000):
-        exact = dress(emitter(lambda _, value=strength(theta): value))
-        return dress(emitter(strength)), mf.simulate(exact, theta, strategy, n, seed=1)
+    def make(strength, theta):
+        model = dress(emitter(strength))
+        return model, mf.simulate(model, theta, strategy, 6000, seed=1)
 
     return make
 
@@ -33,14 +33,8 @@ def sites(strength, theta):
         angle = strength(t) / 2
         return 150 * [(np.array([np.cos(angle), np.sin(angle)]) @ QUTRIT).reshape(1, 3, 1)]
 
-    def smooth(t, value=strength(theta)):  # the measurement needs no more than a direction
-        angle = (value + t - theta) / 2
-        return 150 * [(np.array([np.cos(angle), np.sin(angle)]) @ QUTRIT).reshape(1, 3, 1)]
-
-    records = mf.MPSExperiment(smooth, theta).simulate(theta, seed=1)
-    return mf.MPSExperiment(
-        lambda t: smooth(t) if abs(t - theta) == 0 else family(t), theta
-    ), records
+    experiment = mf.MPSExperiment(family, theta)
+    return experiment, experiment.simulate(theta, seed=1)
 
 
 #: Each takes a drive's strength as a function of θ, and the true θ, to a model and its records.
