@@ -8,7 +8,7 @@ from scipy import stats
 from scipy.linalg import expm
 
 import mpsfilter as mf
-from mpsfilter.filtering.source import Evidence
+from mpsfilter.filtering.tally import Evidence
 from mpsfilter.plot import misfit
 
 ATOM = mf.models.driven_atom(dt=0.25).with_efficiency(0.6)

@@ -161,9 +161,16 @@ def _each_run(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: N
     for flag, meaning in _FLAGS.items():
         if flagged := np.count_nonzero(getattr(found, flag)):
             lines.append(f"{flag} ({flagged:,} of {count:,}): {meaning}")
-    if _common_length([records]) is None or isinstance(records, mf.Currents):
-        lines.append("\n--pool gives one estimate from all the runs, and checks the model")
     data = {key: getattr(found, key) for key in _PER_TRAJECTORY}
+    if count == 1:
+        fit = mf.Likelihood(model, records, threads=options.threads).fit(bounds)
+        try:
+            lines.append(f"\n{table(_verdict(fit))}")
+            data |= {"p_value": fit.p_value, "checks": fit.checks}
+        except ValueError as error:  # the estimate is still worth having
+            warnings.warn(f"the model could not be checked: {error}", stacklevel=1)
+    elif _common_length([records]) is None or isinstance(records, mf.Currents):
+        lines.append("\n--pool gives one estimate from all the runs, and checks the model")
     return Report("\n".join(lines), {"bounds": ends} | data)
 
 
@@ -191,11 +198,7 @@ def _pooled(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Nam
     verdict = [["log-likelihood", f"{fit.log_likelihood:.3f}"]]
     verdict += [] if post is None else [["log-evidence", f"{post.log_evidence:.3f}"]]
     verdict += _listed("flags", list(fit.flags) or ["none"])
-    verdict.append(["p-value", f"{fit.p_value:.2g}"])
-    if fit.p_value < 0.01:
-        verdict[-1][1] += ": the model does not fit, so do not trust the estimates"
-        worst = list(fit.checks.items())[:_CHECKS_SHOWN]
-        verdict += _listed("worst checks", [f"{name}: {p:.2g}" for name, p in worst])
+    verdict += _verdict(fit)
     data: dict[str, Any] = {
         "files": list(files),
         "names": fit.names,
@@ -203,6 +206,14 @@ def _pooled(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Nam
     }
     data |= _data_of(fit) | {"posterior": None if post is None else _posterior_data(post)}
     return Report(f"{table(rows)}\n\n{table(verdict)}", data)
+
+
+def _verdict(fit: Fit) -> list[list[str]]:
+    if fit.p_value >= 0.01:
+        return [["p-value", f"{fit.p_value:.2g}"]]
+    worst = [f"{name}: {p:.2g}" for name, p in list(fit.checks.items())[:_CHECKS_SHOWN]]
+    doubt = f"{fit.p_value:.2g}: the model does not fit, so do not trust the estimates"
+    return [["p-value", doubt], *_listed("worst checks", worst)]
 
 
 def _likelihood(model: mf.Model, name: str, records: Run, options: Namespace) -> mf.Likelihood:

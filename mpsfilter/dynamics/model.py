@@ -23,6 +23,7 @@ from mpsfilter._types import (
     Terms,
     Theta,
 )
+from mpsfilter.dynamics.closures import closures_of
 from mpsfilter.dynamics.detection import Detection
 from mpsfilter.dynamics.parameters import Parameters, names_in
 from mpsfilter.dynamics.parts import Parts
@@ -82,7 +83,9 @@ class Model(Summarised):
         """
         own = Parameters.declared(parameters, domain)
         functions = own.read_all(kraus=kraus, derivative=derivative, unobserved=unobserved)
-        return cls._made(partial(Parts.of_kraus, functions, domain), own, initial, name)
+        return cls._made(
+            partial(Parts.of_kraus, functions, domain), own, initial, name, kraus, unobserved
+        )
 
     @classmethod
     def from_unitary(
@@ -116,7 +119,7 @@ class Model(Summarised):
         own = Parameters.declared(parameters, domain)
         given = own.read_all(unitary=unitary, derivative=derivative, input_state=input_state)
         make = partial(Parts.of_unitary, given, d, k, domain)
-        return cls._made(make, own, initial, name)
+        return cls._made(make, own, initial, name, unitary, input_state)
 
     @classmethod
     def from_lindblad(
@@ -151,7 +154,8 @@ class Model(Summarised):
         """
         own, space = Parameters.declared(parameters, domain), Space()
         terms = own.read_all(space, hamiltonian=hamiltonian, jumps=jumps, unobserved=unobserved)
-        return cls._made(partial(Parts.of_lindblad, terms, space, dt, domain), own, initial, name)
+        make = partial(Parts.of_lindblad, terms, space, dt, domain)
+        return cls._made(make, own, initial, name, hamiltonian, jumps, unobserved)
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -310,10 +314,15 @@ class Model(Summarised):
 
     @classmethod
     def _made(
-        cls, make: Callable[[Parameters], Parts], own: Parameters, initial: Any, name: str | None
+        cls,
+        make: Callable[[Parameters], Parts],
+        own: Parameters,
+        initial: Any,
+        name: str | None,
+        *given: Any,
     ) -> Self:
         parts = replace(make(own), parameters=own, remake=make if own.slots else None, name=name)
-        return cls(_parts=parts.starting(initial))
+        return cls(_parts=replace(parts, closures=closures_of(given)).starting(initial))
 
     def _detecting(self, **values: Adjustable) -> Self:
         return replace(self, _parts=self._parts.detecting(**values))

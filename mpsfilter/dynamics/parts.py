@@ -12,6 +12,7 @@ from mpsfilter._display import show
 from mpsfilter._foreign import JointSpace, Space
 from mpsfilter._types import Array, Parameter, Theta
 from mpsfilter.dynamics.arguments import is_function, require_functions
+from mpsfilter.dynamics.closures import Closure, closures_of
 from mpsfilter.dynamics.collision import Collision, VaryingInput
 from mpsfilter.dynamics.detection import Detection, Detector, Setting
 from mpsfilter.dynamics.discrete import kraus_families
@@ -47,6 +48,7 @@ class Parts:
     # For other parameters: what makes the operators, and the readers of the start and the settings.
     remake: "Callable[[Parameters], Parts] | None" = None
     readers: Mapping[str, Reader] = field(default_factory=dict)
+    closures: tuple[Closure, ...] = ()
     sound: set[tuple[int, ...]] = field(default_factory=set, init=False)  # shapes of θ that worked
 
     @classmethod
@@ -96,6 +98,7 @@ class Parts:
         values = {name: parameters.applied(reader) for name, reader in self.readers.items()}
         start = Start(values.pop("initial")) if "initial" in values else self.start
         kept: dict[str, Any] = {"name": self.name, "remake": self.remake, "readers": self.readers}
+        kept["closures"] = self.closures
         detection = self.detection.changed(**values)
         return replace(operators, parameters=parameters, start=start, detection=detection, **kept)
 
@@ -104,18 +107,20 @@ class Parts:
         start = Start(self.parameters.applied(reader) if is_function(state) else state)
         if shape := self.true.shape or self.ideal.shape:
             start.check(shape[-1], self.space)
-        return replace(self, start=start, readers=self._reading(initial=reader))
+        closures = self.closures + closures_of([state])
+        return replace(self, start=start, readers=self._reading(initial=reader), closures=closures)
 
     def detecting(self, **values: Any) -> "Parts":
         """Return these parts, with some settings replaced by what a user has given."""
-        parts, own = self, self.parameters
+        parts = replace(self, closures=self.closures + closures_of(values.values()))
+        own = self.parameters
         if names := [name for value in values.values() for name in names_in(value)]:
             if own.line or not (own.slots or self._is_constant()):
                 raise ValueError(
                     f"{names[0]!r} would be a parameter, but those of the model have no names: "
                     "give them to its constructor as parameters=, or use a function of θ here"
                 )
-            parts = self.under(own := own.adding(names))
+            parts = parts.under(own := own.adding(names))
         for name, value in values.items():
             if names_in(value) or is_function(value):
                 values[name] = own.entries(value) if names_in(value) else own.read(value, name)
@@ -153,6 +158,12 @@ class Parts:
             self.lindblad(theta, "along")
         return replace(self, parameters=parameters)
 
+    def point(self, theta: Theta) -> Parameter:
+        """Return the argument for the user's functions, which are about to be called."""
+        for closure in self.closures:
+            closure.check()
+        return self.parameters.point(theta)
+
     def lossless(self) -> Self:
         """Return these parts with every emission found, and the same parameters."""
         detection = self.detection.changed(efficiency=1, collection=1)
@@ -174,9 +185,9 @@ class Parts:
     def dims_at(self, theta: Theta) -> tuple[int, int]:
         """Return `dims`, given a θ at which the model should work."""
         if self.lindbladian is not None:
-            return self.lindbladian.dims_at(self.parameters.point(theta))
+            return self.lindbladian.dims_at(self.point(theta))
         if self.true.shape is None:
-            self.true(self.parameters.point(theta))
+            self.true(self.point(theta))
         return self.dims
 
     @property
@@ -192,7 +203,7 @@ class Parts:
         if self.designed(theta) is self.true:
             return True
         if self.inputs is not None:
-            return self.inputs.is_pure(self.parameters.point(theta))
+            return self.inputs.is_pure(self.point(theta))
         if self.lindbladian is not None:
             first = self.dims_at(theta)[1] - 1
             unseen = self.lindblad(theta, "lindblad")[1][first:]
@@ -220,19 +231,19 @@ class Parts:
     def designed(self, theta: Theta) -> Family:
         """Return the ideal family. Only an evaluation tells whether kraus has branches."""
         if self.true.branched is None:
-            self.true(self.parameters.point(theta))
+            self.true(self.point(theta))
         return self.ideal if self.true.branched else self.true
 
     def operators(self, family: Family, theta: Theta) -> Array:
-        operators = family(self.parameters.point(theta))
+        operators = family(self.point(theta))
         self.start.check(operators.shape[-1], self.space)
         return operators
 
     def slope(self, family: Family, theta: Theta) -> Array:
-        return self.parameters.directed(family.derivative(self.parameters.point(theta)))
+        return self.parameters.directed(family.derivative(self.point(theta)))
 
     def jet(self, theta: Theta) -> tuple[Array, Array]:
-        operators, slope = self.designed(theta).jet(self.parameters.point(theta))
+        operators, slope = self.designed(theta).jet(self.point(theta))
         self.start.check(operators.shape[-1], self.space)
         return operators, self.parameters.directed(slope)
 
@@ -247,7 +258,7 @@ class Parts:
         """
         branches = self.branches(theta)
         if self.lindbladian is not None and branches.shape[-1] >= _FACTORED:
-            half, whole, middle = self.lindbladian.factors(self.parameters.point(theta))
+            half, whole, middle = self.lindbladian.factors(self.point(theta))
             middle = self._collected(middle, self.loss(self.detection.collection, theta))
             entries = np.count_nonzero(whole) + np.count_nonzero(middle)
             if entries < 0.8 * np.count_nonzero(branches):
@@ -275,16 +286,14 @@ class Parts:
         return self.lindbladian
 
     def lindblad(self, theta: Theta, method: str, traceless: bool = False) -> tuple[Array, Array]:
-        hamiltonian, jumps = self.continuous(method).operators(self.parameters.point(theta))
+        hamiltonian, jumps = self.continuous(method).operators(self.point(theta))
         self.start.check(len(hamiltonian), self.space)
         if traceless:
             hamiltonian.flat[:: len(hamiltonian) + 1] -= hamiltonian.trace() / len(hamiltonian)
         return hamiltonian, jumps
 
     def lindblad_derivative(self, theta: Theta) -> tuple[Array, Array]:
-        hamiltonian, jumps = self.continuous("lindblad_derivative").derivatives(
-            self.parameters.point(theta)
-        )
+        hamiltonian, jumps = self.continuous("lindblad_derivative").derivatives(self.point(theta))
         return self.parameters.directed(hamiltonian), self.parameters.directed(jumps)
 
     def initial_at(self, theta: Theta, continuous: bool) -> Array:
@@ -387,7 +396,7 @@ class Parts:
 
     def _inside(self, theta: Theta) -> Parameter:
         """Return `point` for a function that, unlike a family, does not know the domain."""
-        self.ideal.domain.check(point := self.parameters.point(theta))
+        self.ideal.domain.check(point := self.point(theta))
         return point
 
     def _collected(self, operators: Array, channel: Array | None) -> Array:

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Iterator
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -9,15 +10,18 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, detection_of, has_hidden_noise, parts_of
+from mpsfilter.dynamics.model import Model, detection_of, parts_of
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.instrument import singly
-from mpsfilter.filtering.source import Evidence, Source
+from mpsfilter.filtering.source import Source
+from mpsfilter.filtering.tally import Evidence
+from mpsfilter.filtering.ticks import Ticks
 from mpsfilter.filtering.walk import Events, Moment, Walk
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.tabulated.encoding import cut_at_revivals
 from mpsfilter.numerics.logarithmic import log_flow, log_product, logarithm
-from mpsfilter.records.clicks import Clicks, waits_of
+from mpsfilter.records.clicks import Clicks, clicks_from, tick_of, waits_of
+from mpsfilter.records.tags import Waits
 
 #: The expected variance of the scores is integrated over at least this many instants.
 _PROBES = 1000
@@ -32,13 +36,16 @@ class ClickSource(Walk):
         parts_of(model).continuous("Clicks")
         super().__init__(model, clicks, clicks.counts + 1)
         self._ways = model.dims[1]
-        waits, channels, offsets, tails = waits_of(clicks)
+        waits, channels, offsets, tails = stamps = waits_of(clicks)
         if len(channels) and channels.max() >= self._ways - 1:
             first = int((channels >= self._ways - 1).argmax())
             raise ValueError(
                 f"{_where(first, offsets)} is in channel {channels[first]}, which the model lacks: "
                 f"it has {self._ways - 1} observed jumps, numbered from 0"
             )
+        self._blind = detection_of(model).constant(self._ways - 1).dead_time
+        if (tick := tick_of(clicks)) and (self._blind.any() or not waits.all()):
+            waits, _, _, tails = (ticks := Ticks(stamps, tick, self._blind)).waits(ticks.least())
         codes = np.insert(channels + np.int32(1), offsets[1:], 0)
         ends, runs = offsets + np.arange(len(offsets)), np.arange(len(clicks))
         events = Events(codes, np.insert(waits, offsets[1:], tails), ends, runs)
@@ -64,7 +71,7 @@ class ClickSource(Walk):
     def _with_revivals(self, events: Events, clicks: Array) -> tuple[Events, Array]:
         """Return the events under the model's dead times, and which detectors each mask blinds."""
         count, (codes, waits, ends, runs) = self._ways - 1, events
-        if not (dead := detection_of(self.model).constant(count).dead_time).any():
+        if not (dead := self._blind).any():
             return events, np.zeros((1, count), bool)
         if count > 30:
             raise ValueError(f"a dead time is limited to 30 detectors, but the model has {count}")
@@ -91,8 +98,16 @@ class ClickSource(Walk):
         waits = self.events.values
         return np.append(0, waits.cumsum())[np.round(marks * len(waits)).astype(int)]
 
+    def durations(self) -> Array:
+        return self.events.values
+
     def impossibility(self, events: range) -> str:
         click = np.count_nonzero(self.events.codes[events.start : events.stop - 1] % self._ways)
+        if click and not self.events.values[events.stop - 1]:
+            return (
+                f"click {click} has the same time as the one before it. If the times are rounded, "
+                "give them as whole ticks, with their resolution"
+            )
         return (
             f"the model cannot give click {click} at its time. It may need dark counts, or "
             "initial='stationary' if the system was running before the record began"
@@ -108,16 +123,23 @@ class ClickSource(Walk):
         _, waits, offsets, runs = self.events
         since = np.empty((len(runs), len(times)))
         events: Array = np.empty(since.shape, int)
+        shown = self.shown()
         for run, duration in enumerate(self.records.durations):
             if len(times) and not 0 <= times.min() <= times.max() <= duration * (1 + 1e-12):
                 raise ValueError(
                     f"times must lie within each run, but run {run} lasts {duration:g}"
                 )
-            starts = np.append(0, waits[offsets[run] : offsets[run + 1] - 1].cumsum())
-            events[run] = offsets[run] + (
-                own := starts.searchsorted(times * (1 + 1e-15), "right") - 1
+            # Count from the last click's own stamp: a sum of waits would be rounded otherwise.
+            own, stamps = slice(offsets[run], offsets[run + 1]), self.records.times[run]
+            firsts = np.append(0, np.flatnonzero(shown[own]) + 1)  # after each click
+            passed = stamps.searchsorted(times * (1 + 1e-15), "right")
+            starts = np.append(0, waits[own].cumsum())
+            clock = starts[firsts[passed]] + (times - np.append(0, stamps)[passed]).clip(0)
+            found = (starts.searchsorted(clock, "right") - 1).clip(
+                firsts[passed], firsts[passed + 1] - 1
             )
-            since[run] = (times - starts[own]).clip(0, waits[events[run]])
+            events[run] = offsets[run] + found
+            since[run] = (clock - starts[found]).clip(0, waits[events[run]])
         jets, ready = self.plain(theta)
         states, events = np.empty((events.size, 1, self.instrument.size)), events.reshape(-1)
         for moment in self.moments(jets, ready):
@@ -164,6 +186,7 @@ class ClickSource(Walk):
 
     def check(self, theta: Parameter) -> None:
         """Compare the first waits with the number of clicks that the model expects in them."""
+        super().check(theta)
         jets, ready = self.plain(theta)
         if (moment := next(self.moments(jets, ready, strict=False, length=256), None)) is None:
             return
@@ -186,33 +209,39 @@ class ClickSource(Walk):
         """In expected clicks, the waits are exponential. Residuals are their normal scores."""
         from scipy.special import ndtri_exp
 
-        walk = ClickSource(self.model, self.records, checking=True)
-        jets = walk.faulty_jets(theta, axes)
-        ready, size = walk.instrument.prepare([jets])[0], len(jets[0]) - 1
-        score, (seen, expected) = np.zeros(size), np.zeros((2, size, size))
-        between, carried = [np.empty(0)], 0.0
+        clicks, tick = self.records, tick_of(self.records)
+        ticks = Ticks(waits_of(clicks), tick, self._blind) if tick else None
+        if rounded := ticks is not None and ticks.matter():
+            assert ticks is not None
+            clicks = self._with_waits(ticks.drawn(partial(self._logs_of_waits, theta)))
+        walk = ClickSource(self.model, clicks, checking=True)
+        jets, (tally, bins) = walk.faulty_jets(theta, axes), walk.tally(axes)
+        ready, between, carried = walk.instrument.prepare([jets])[0], [np.empty(0)], 0.0
         for moment in walk.moments(jets, ready):
             waited = walk._waited(moment, ready)
+            possible = np.concatenate(
+                [0 * waited[None, :, 1:], *walk._possible_jumps(moment, ready)]
+            )
             jumps = (moment.logs - waited)[:, 1:]
-            score, seen = score + moment.logs[:, 1:].sum(axis=0), seen + jumps.T @ jumps
-            expected += sum(x.T @ x for x in walk._possible_jumps(moment, ready))
+            tally.add(bins[:, moment.place], moment.logs[:, 1:], jumps, possible)
             ends = np.flatnonzero(moment.codes % self._ways) + 1
             sums = np.add.reduceat(np.r_[carried, -waited[:, 0], 0], np.append(0, ends + 1))
             between, carried = [*between, sums[:-1]], sums[-1]
         waits = np.concatenate(between)
         residuals = -ndtri_exp(-np.maximum(waits, 0.1 / (len(waits) + 1) ** 2))
         surprise = (len(waits) + 1) * np.exp(-waits.max(initial=carried))
-        ones = np.ones(len(waits))
-        return Evidence(
-            walk.instrument.faults,
-            score,
-            seen,
-            expected,
-            residuals,
-            ones,
-            surprise,
-            True,
-            noisy=has_hidden_noise(self.model),
+        found = tally.evidence(residuals, np.ones(len(waits)), surprise, normal=True)
+        return found._replace(rounded=rounded)
+
+    def _with_waits(self, waits: Waits) -> Clicks:
+        return clicks_from(waits, None, self.records.durations)
+
+    def _logs_of_waits(self, theta: Parameter, waits: Waits) -> Array:
+        """Return the log-probability of each of other waits, and of the rest of each run."""
+        walk = ClickSource(self.model, self._with_waits(waits))
+        logs = [x.logs[:, 0] for x in walk.moments(*walk.plain(theta), strict=False)]
+        return np.add.reduceat(
+            np.concatenate(logs), np.append(0, np.flatnonzero(walk.shown())[:-1] + 1)
         )
 
     def _possible_jumps(self, moment: Moment, ready: Any) -> Iterator[Array]:
@@ -226,7 +255,11 @@ class ClickSource(Walk):
             logs = self.instead(ready, states, quiet + 1 + detector, 0 * instants)
             alive = ~self._dead[quiet // self._ways, detector]
             chances = np.exp(logs[:, 0]) * np.repeat(moment.values / count, count) * alive
-            yield np.sqrt(chances)[:, None] * logs[:, 1:]
+            yield (
+                (np.sqrt(chances)[:, None] * logs[:, 1:])
+                .reshape(-1, count, logs.shape[1] - 1)
+                .swapaxes(0, 1)
+            )
 
 
 def _where(click: int, offsets: Array) -> str:

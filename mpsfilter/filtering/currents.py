@@ -10,11 +10,11 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, detection_of, has_hidden_noise, parts_of
+from mpsfilter.dynamics.model import Model, detection_of, parts_of
 from mpsfilter.filtering.faults import each_detector
 from mpsfilter.filtering.quadratures import GLITCH, OFFSET, QuadratureInstrument
 from mpsfilter.filtering.sharpness import Spans
-from mpsfilter.filtering.source import Evidence
+from mpsfilter.filtering.tally import Evidence
 from mpsfilter.filtering.walk import Events, Walk
 from mpsfilter.records.currents import Currents, currents_from
 from mpsfilter.runtime.parallel import SHARED
@@ -66,6 +66,7 @@ class CurrentSource(Walk):
         return f"bin {len(events) - 1} is too far from any signal that the model gives"
 
     def check(self, theta: Parameter) -> None:
+        super().check(theta)
         if detection_of(self.model).gain.varies:
             self._check_noise(self._gain(theta))
 
@@ -131,17 +132,15 @@ class CurrentSource(Walk):
 
     def evidence(self, theta: Parameter, axes: Array) -> Evidence:
         """The residual of a bin is the score of an offset in that bin alone: its innovation."""
-        jets, faults = self.faulty_jets(theta, axes), self.instrument.faults
+        jets, (tally, bins), least = self.faulty_jets(theta, axes), self.tally(axes), np.inf
         ready, size = self.instrument.prepare([jets])[0], len(jets[0]) - 1
         channels = self._currents.signal.shape[1]
         offsets = np.r_[0, size + 1 - len(each_detector(OFFSET, channels)) : size + 1]
         alone = self.instrument.prepare([tuple(jet[offsets] for jet in jets)])[0]
-        score, seen, least = np.zeros(size), np.zeros((size, size)), np.inf
         residuals = np.empty((len(offsets) - 1, len(self.events.codes)))
         for moment in self.moments(jets, ready):
             s, states = moment.logs[:, 1:], moment.before[:, offsets]
-            score = score + s.sum(0)
-            seen = seen + s.T @ s
+            tally.add(bins[:, moment.place], s, s, s[None])
             least = min(least, moment.logs[:, 0].min())
             states[:, 1:] = 0
             residuals[:, moment.place] = self.instead(alone, states, moment.codes, moment.values)[
@@ -150,16 +149,7 @@ class CurrentSource(Walk):
         # A density this low has at most its own size times the range of the signal as its chance.
         ranges = np.ptp(self._currents.signal, axis=(0, 2)) + 20 / np.abs(ready.calibration.scale)
         surprise = np.exp(min(least + np.log(ranges).sum() + np.log(residuals.shape[1]), 0))
-        return Evidence(
-            faults,
-            score,
-            seen,
-            seen,
-            residuals.ravel(),
-            residuals.ravel() ** 2,
-            surprise,
-            noisy=has_hidden_noise(self.model),
-        )
+        return tally.evidence(residuals.ravel(), residuals.ravel() ** 2, surprise)
 
 
 def watched_jumps(model: Model, channels: int, heterodyne: bool, angles: Array) -> Array:

@@ -28,7 +28,7 @@ class ModelSource(Source):
         cuts: What a search cuts a cell into: see `Landscape.parts`.
     """
 
-    continuous, cuts = True, 4
+    continuous, cuts = True, 2
     stand_in: StandIn | None = None
 
     def __init__(self, model: Model, records: Any, sizes: Array) -> None:

@@ -8,26 +8,13 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.domain import DomainError
+from mpsfilter.filtering.tally import Evidence
 from mpsfilter.numerics.box import Box
 from mpsfilter.numerics.ruler import Ruler
 from mpsfilter.runtime.parallel import SHARED, cut, run
 
 #: What sources of one model work out for given bounds, and keep for further records.
 Kept = dict[Hashable, Any]
-
-
-class Evidence(NamedTuple):
-    """What a check of the model rests on. Directions are the parameters, and then the faults."""
-
-    faults: Sequence[str]
-    score: Array  # along each direction
-    seen: Array  # the sum of the products of the score's jumps
-    expected: Array  # the same, with each term replaced by its mean given the past
-    residuals: Array  # in the order of the record; given the past, each has mean 0
-    variances: Array  # theirs, given the past
-    surprise: float  # at least the chance of an event as unlikely as the least likely one
-    normal: bool = False  # whether the residuals are independent and standard normal
-    noisy: bool = False  # whether the model has channels that nobody observes
 
 
 class Scores(NamedTuple):

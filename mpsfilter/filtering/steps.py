@@ -8,15 +8,16 @@ from typing import Self
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model, has_hidden_noise
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.values import Dynamics, Tangent, stacked
 from mpsfilter.filtering.compatibility import check_fit, warn_if_foreign
 from mpsfilter.filtering.coordinates import as_vector, coordinates
 from mpsfilter.filtering.costs import Costs
 from mpsfilter.filtering.lanes import batches, propagate, qfi_left
-from mpsfilter.filtering.source import Evidence, Kept, Scores, Source
+from mpsfilter.filtering.source import Kept, Scores, Source
 from mpsfilter.filtering.stages import Stages
 from mpsfilter.filtering.stand_in import stand_in_for
+from mpsfilter.filtering.tally import Evidence
 from mpsfilter.filtering.units import UnitInstrument
 from mpsfilter.filtering.walk import Events, Moment, Walk
 from mpsfilter.information.step import check_step_seldom
@@ -201,6 +202,7 @@ class StepSource(Walk):
         return logs
 
     def check(self, theta: Parameter) -> None:
+        super().check(theta)
         warn_if_foreign(self.model, self.records)
         if self.model.dt is not None and len(self):
             check_step_seldom(self.model, theta, int(self.sizes.max()))
@@ -208,39 +210,26 @@ class StepSource(Walk):
     def evidence(self, theta: Parameter, axes: Array) -> Evidence:
         """The residual of a step is its outcome, less the mean that the model predicted."""
         walk = StepSource(self.model, self.records, checking=True)
-        jets = walk.faulty_jets(theta, axes)
-        ready, size = walk.instrument.prepare([jets])[0], len(jets[0]) - 1
-        score, (seen, expected), least = np.zeros(size), np.zeros((2, size, size)), 0.0
-        residuals, variances = np.zeros((2, len(walk._stages.outcomes)))
+        jets, (tally, bins), least = walk.faulty_jets(theta, axes), walk.tally(axes), 0.0
+        ready, all_outcomes = walk.instrument.prepare([jets])[0], walk._stages.outcomes
+        residuals, variances = np.zeros((2, len(all_outcomes)))
         for moment in walk.moments(jets, ready):
-            s, outcomes = moment.logs[:, 1:], walk._stages.outcomes[moment.place]
-            score = score + s.sum(0)
-            seen = seen + s.T @ s
+            s, outcomes = moment.logs[:, 1:], all_outcomes[moment.place]
             least = min(least, moment.logs[:, 0].min())
             if not (others := walk._others(moment, outcomes)):
-                expected += s.T @ s
+                tally.add(bins[:, moment.place], s, s, s[None])
                 continue
             logs = np.array(
                 [moment.logs, *(walk.instead(ready, moment.before, *x) for x in others)]
             )
             p, labels = np.exp(logs[:, :, 0]), (outcomes + np.arange(self._k)[:, None]) % self._k
-            weighted = (np.sqrt(p)[:, :, None] * logs[:, :, 1:]).reshape(-1, size)
-            expected += weighted.T @ weighted
-            score -= np.sqrt(p).ravel() @ weighted  # 0, unless a fault allows what is impossible
+            possible = np.sqrt(p)[:, :, None] * logs[:, :, 1:]
+            mean = np.einsum("we,wed->ed", np.sqrt(p), possible)  # 0, but for impossible outcomes
+            tally.add(bins[:, moment.place], s - mean, s, possible)
             deviations = labels - (p * labels).sum(axis=0)
             residuals[moment.place] = deviations[0]
             variances[moment.place] = (p * deviations**2).sum(axis=0)
-        surprise = len(residuals) * self._k * np.exp(least)
-        return Evidence(
-            walk.instrument.faults,
-            score,
-            seen,
-            expected,
-            residuals,
-            variances,
-            surprise,
-            noisy=has_hidden_noise(self.model),
-        )
+        return tally.evidence(residuals, variances, len(residuals) * self._k * np.exp(least))
 
     def _others(self, moment: Moment, outcomes: Array) -> list[tuple[Array, Array]]:
         """Return the events of the next outcomes in turn, if the records tell the whole basis."""

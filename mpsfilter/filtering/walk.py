@@ -4,18 +4,22 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
+from weakref import WeakSet
 
 import numpy as np
 
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import parts_of
+from mpsfilter._warnings import warn
+from mpsfilter.dynamics.model import Model, has_hidden_noise, parts_of
 from mpsfilter.dynamics.values import Dynamics, Tangent, tangent_at
 from mpsfilter.filtering.coordinates import as_matrices, qfi_of
 from mpsfilter.filtering.faults import Faults
 from mpsfilter.filtering.instrument import Instrument, Stretch, singly
 from mpsfilter.filtering.modelled import ModelSource
+from mpsfilter.filtering.precision import FEED, is_reducible, jittered
 from mpsfilter.filtering.source import Scores, by_theta
+from mpsfilter.filtering.tally import Tally, bins_of
 from mpsfilter.numerics.derivatives import for_scores
 from mpsfilter.numerics.jets import Arrays, jets_of
 from mpsfilter.runtime.limits import require_memory
@@ -26,6 +30,10 @@ _PIECE = 4096
 
 #: The states that are carried at once have at most about this many entries in all.
 _ENTRIES = 4_000_000
+
+
+#: The models that were found to feed every part of the state.
+_MIXING: WeakSet[Model] = WeakSet()
 
 
 class Events(NamedTuple):
@@ -124,6 +132,45 @@ class Walk(ModelSource):
             np.concatenate([jet, *([other[j] - jet[0]] for other in others)])
             for j, jet in enumerate(jets)
         )
+
+    def tally(self, axes: Array) -> tuple[Tally, Array]:
+        """Return an empty tally, and the two bins of each event."""
+        _, _, offsets, runs = self.events
+        owners, clock = np.repeat(runs, np.diff(offsets)), np.append(0, self.durations().cumsum())
+        elapsed = clock[:-1] - clock[owners.searchsorted(np.arange(len(self)))[owners]]
+        bins = bins_of(elapsed / (elapsed.max(initial=0) or 1)), bins_of(owners / len(self))
+        return Tally(len(axes), self.instrument.faults, has_hidden_noise(self.model)), np.array(
+            bins
+        )
+
+    def durations(self) -> Array:
+        """Return how long each event takes, in any unit."""
+        return np.ones(len(self.events.codes))
+
+    def check(self, theta: Parameter) -> None:
+        """Warn if other rounding, or a trace of the first state, would change a value."""
+        if self.model in _MIXING or (dynamics := self.inside(theta)) is None or not len(self):
+            return
+        d = self.model.dims[0]
+        if not is_reducible(np.concatenate([x.reshape(-1, d, d) for x in dynamics.operators])):
+            _MIXING.add(self.model)
+            return
+        jets, legs = self._described(dynamics), np.arange(len(self.events.runs))
+        length = int(np.clip(len(self.events.codes) // 1000, 16, _PIECE))
+        values = self._sums(jets, self.instrument.prepare([jets])[0], legs, self._plain(legs))
+        for sign in (1, -1)[: 1 + np.isneginf(values).any()]:
+            ready = self.instrument.prepare([tuple(jittered(x, sign) for x in jets)])[0]
+            others = self._sums(jets, ready, legs, self._plain(legs, length), FEED)
+            with np.errstate(invalid="ignore"):
+                errors = np.nan_to_num(np.abs(others - values), posinf=np.inf)[:, 0]
+            if (errors > 1e-4 + 1e-11 * np.abs(np.maximum(values, others)[:, 0])).any():
+                warn(
+                    f"the log-likelihood of run {self.events.runs[errors.argmax()]} at θ = "
+                    f"{show(theta)} may be wrong by up to {errors.max():.1g}: the record needs a "
+                    "part of the state whose weight is lost in rounding. If the record is sound, "
+                    "the model lacks whatever feeds that part, such as dark counts or flips"
+                )
+                return
 
     def plain(self, theta: Parameter) -> tuple[Arrays, Any]:
         """Return the description at θ with no slopes, and what the instrument makes of it."""
@@ -260,17 +307,24 @@ class Walk(ModelSource):
         sums = np.concatenate([self._sums(jets, ready, x, self._plan(x)) for x in batches])
         if self.instrument.word > 1 and (doubted := np.isneginf(sums[:, 0])).any():
             # A word may be too unlikely though each of its events is possible.
-            plain = (stretch for _, stretch in self._stretches(legs[doubted], _PIECE))
-            sums[doubted] = self._sums(jets, ready, legs[doubted], plain)
+            sums[doubted] = self._sums(jets, ready, legs[doubted], self._plain(legs[doubted]))
         if len(legs) == len(rows):
             return sums
         return np.add.reduceat(sums, self.events.runs[legs].searchsorted(rows))
 
-    def _sums(self, jets: Arrays, ready: Any, legs: Array, stretches: Iterable[Stretch]) -> Array:
+    def _plain(self, legs: Array, length: int = _PIECE) -> Iterator[Stretch]:
+        return (stretch for _, stretch in self._stretches(legs, length))
+
+    def _sums(
+        self, jets: Arrays, ready: Any, legs: Array, stretches: Iterable[Stretch], feed: float = 0
+    ) -> Array:
         states = self.starts(jets[0], legs)
         sums = np.zeros(states.shape[:2])
         for stretch in stretches:
             np.add.at(sums, stretch.owners, self.instrument.advance(ready, stretch, states))
+            if feed:  # only the last leg goes on
+                last, share = stretch.owners[-1:], feed ** (0.5 if self.instrument.pure else 1)
+                states[last] += share * self.starts(jets[0], legs[last])
         return sums + self.finish(states, legs)
 
     _planned: tuple[Array, list[Stretch]] = np.zeros(0), []

@@ -8,7 +8,7 @@ import numpy as np
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import frozen
 from mpsfilter._types import Array
-from mpsfilter.filtering.source import Evidence
+from mpsfilter.filtering.tally import Evidence
 from mpsfilter.inference.goodness import overall, tests_of
 from mpsfilter.inference.objective import Pool
 from mpsfilter.inference.optimum import optimum_of
@@ -35,6 +35,8 @@ class Fit(Summarised):
         rivals: Where those peaks are, the highest first.
         flags: A sentence for each reason not to trust ``stderr``, which names the parameters.
     """
+
+    _coarseness = 0.0  # how many errors the estimate would move, if clicks were not rounded
 
     def __init__(self, pool: Pool) -> None:
         self._pool, box = pool, pool.box
@@ -93,7 +95,8 @@ class Fit(Summarised):
     def checks(self) -> dict[str, float]:
         """The p-value of each test that `p_value` combines, with the smallest first.
 
-        Most are named after a fault that would explain the data better, such as ``"efficiency"``.
+        Most are named after a fault that would explain the data better, such as ``"efficiency"``,
+        or after a parameter that drifts.
         """
         return tests_of(self._evidence)
 
@@ -106,9 +109,22 @@ class Fit(Summarised):
                 x for x in point + np.array([step, -step]) if (x == x.clip(box.low, box.high)).all()
             ]
             point = next((x for x in sides if self._pool.values(x[None])[0] > -np.inf), point)
-        theta = box.theta(point)
+        parts = self._evidence_at(point)
+        if any(part.rounded for part in parts) and not np.any([self.on_bound, self.flat]):
+            # The estimate takes each stamp for the time itself. The model must not be blamed.
+            covariance = np.atleast_2d(self.covariance)[np.ix_(box.free, box.free)]
+            step = covariance @ np.sum([part.score[: len(box)] for part in parts], axis=0)
+            self._coarseness = float(np.abs(step / np.sqrt(covariance.diagonal())).max())
+            moved = (point + step).clip(box.low, box.high)
+            if self._coarseness > 1 and self._pool.values(moved[None])[0] > -np.inf:
+                return self._evidence_at(moved)
+        return parts
+
+    def _evidence_at(self, point: Array) -> list[Evidence]:
+        box, flat = self._pool.box, np.ravel(self.flat)
+        names = [None if flat[axis] else self.names[axis] for axis in box.free]
         with serial_blas():
-            return [share.evidence(theta, box.free) for share in self._pool.shares]
+            return [x.evidence(box.theta(point), box.free, names) for x in self._pool.shares]
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         rows = {
@@ -116,6 +132,8 @@ class Fit(Summarised):
             for j, name in enumerate(self.names)
         }
         rows |= {"log-likelihood": f"{self.log_likelihood:.4f}", "p-value": self._verdict()}
+        if self._coarseness > 2:
+            rows["ticks"] = f"so long that they move the estimate by {self._coarseness:.0f} errors"
         return "Fit", rows | {"flags": "\n".join(self.flags) or "none"}
 
     def _verdict(self) -> str:

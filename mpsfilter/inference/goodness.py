@@ -1,21 +1,22 @@
 """Ask whether a fitted model describes the data at all.
 
-Two kinds of test are combined. *Score tests* ask whether a fault, such as another efficiency or
-dephasing, would raise the likelihood by more than chance, after θ has absorbed what it can.
-*Residual tests* ask whether what the model fails to predict is noise.
+Three kinds of test are combined. *Score tests* ask whether a fault, such as another efficiency or
+dephasing, would raise the likelihood by more than chance, after θ has absorbed what it can. *Drift
+tests* ask whether a parameter's score changes with time. *Residual tests* ask whether what the
+model fails to predict is noise.
 
-Each statistic is a sum U of terms that have mean 0 given the past. Its variance is taken as one
-third of the squares that were seen plus two thirds of those that were expected. That cancels the
-skew of rare events to first order, as a likelihood ratio would.
+Each statistic is a sum U of terms that have mean 0 given the past. Its variance is `blended` from
+the squares that were seen and those that were expected.
 """
 
 from collections.abc import Iterator, Sequence
+from itertools import chain
 
 import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.filtering.faults import DEPHASING, EFFICIENCY, only_adds
-from mpsfilter.filtering.source import Evidence
+from mpsfilter.filtering.tally import BINS, Drift, Evidence, blended
 
 _TOGETHER, _AGREEMENT = "all faults together", "agreement of the pooled parts"
 _MEMORY, _TONE = "drift or memory of the residuals", "tone in the residuals"
@@ -30,7 +31,7 @@ def tests_of(parts: Sequence[Evidence]) -> dict[str, float]:
     tests = dict(_score_tests(parts))
     found: dict[str, list[float]] = {}
     for part in parts:
-        for name, value in _residual_tests(part):
+        for name, value in chain(_residual_tests(part), _drift_tests(part.drift)):
             found.setdefault(name, []).append(value)
     tests |= {name: _least(np.array(x), np.ones(len(x))) for name, x in found.items()}
     return dict(sorted(tests.items(), key=lambda item: item[1]))
@@ -70,7 +71,7 @@ def _score_tests(parts: Sequence[Evidence]) -> Iterator[tuple[str, float]]:
     score, variance, apart = np.zeros(p + len(names)), np.zeros([p + len(names)] * 2), []
     for part in parts:
         places = np.r_[:p, [p + names.index(name) for name in part.faults]].astype(int)
-        own = (part.seen + 2 * part.expected) / 3
+        own = blended(part.seen, part.expected)
         score[places] += part.score
         variance[np.ix_(places, places)] += own
         apart.append(_whitener(own[:p, :p]) @ part.score[:p])
@@ -93,7 +94,7 @@ def _score_tests(parts: Sequence[Evidence]) -> Iterator[tuple[str, float]]:
 
 
 def _residual_tests(part: Evidence) -> Iterator[tuple[str, float]]:
-    r, v = part.residuals, (part.residuals**2 + 2 * part.variances) / 3
+    r, v = part.residuals, blended(part.residuals**2, part.variances)
     yield _OUTLIER, min(part.surprise, 1.0)
     if len(r) < 8 or not v.any():
         return
@@ -113,6 +114,39 @@ def _residual_tests(part: Evidence) -> Iterator[tuple[str, float]]:
         from scipy.stats import kstest
 
         yield _SHAPE, float(kstest(r, "norm").pvalue)
+        ordered = np.sort(r)
+        yield "short waits", _extreme(ordered)
+        yield "long waits", _extreme(-ordered[::-1])
+
+
+def _extreme(ordered: Array) -> float:
+    """Ask if the lowest 1, 2, 4, … of some normal variables are too low, or not low enough.
+
+    A few very short waits hardly move their distribution as a whole.
+    """
+    from scipy.special import betainc, ndtr
+
+    ranks = 2 ** np.arange((len(ordered) // 8).bit_length())
+    others, lowest = len(ordered) + 1 - ranks, ordered[ranks - 1]
+    sides = betainc(ranks, others, ndtr(lowest)), betainc(others, ranks, ndtr(-lowest))
+    return _least(2 * np.minimum(*sides), np.ones(len(ranks)))
+
+
+def _drift_tests(drift: Drift | None) -> Iterator[tuple[str, float]]:
+    """Test each score for a trend, and for any difference among groups of many events."""
+    for axis, name in enumerate(drift.names) if drift else ():
+        assert drift is not None
+        each = drift.scores[..., axis], drift.variances[..., axis], ("within runs", "between runs")
+        for U, V, where in zip(*each, strict=True):
+            if name is None or (1e-6 * V.sum() < V).sum() < 2:
+                continue
+            U, slope = U - V * U.sum() / V.sum(), np.arange(BINS) - np.arange(BINS) @ V / V.sum()
+            trend = _tail(np.array([slope @ U / np.sqrt(slope**2 @ V)]))
+            count = int(np.clip(V.sum() ** 2 / (30 * drift.kurtosis[axis] + 1e-300), 2, BINS))
+            groups = ((V.cumsum() - V / 2) / V.sum() * count).astype(int).clip(0, count - 1)
+            U, V = np.bincount(groups, U), np.bincount(groups, V)
+            steps = _tail(U[V > 0] / np.sqrt(V[V > 0]), 1)
+            yield f"drift of {name} {where}", _least(np.array([trend, steps]), np.array([2, 1]))
 
 
 def _predictors(r: Array) -> Iterator[tuple[slice, Array]]:

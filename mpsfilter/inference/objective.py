@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array, Parameter, Workers
-from mpsfilter.filtering.source import Evidence, Source
+from mpsfilter.filtering.source import Source
+from mpsfilter.filtering.tally import Evidence
 from mpsfilter.numerics.box import Box
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import require_memory
@@ -70,14 +71,15 @@ class Share(NamedTuple):
         sums[0], sums[1 + places] = own[0], own[1:] if own[0] > -np.inf else 0
         return sums
 
-    def evidence(self, theta: Parameter, free: Array) -> Evidence:
-        """Return `Source.evidence`, with a direction for each of these axes."""
+    def evidence(self, theta: Parameter, free: Array, names: Sequence[str | None]) -> Evidence:
+        """Return `Source.evidence`, with a direction for each of these axes, which have names."""
         axes, places = self.axes(free)
         found = self.source.evidence(self.own(theta), axes)
         to = np.eye(len(free) + len(found.faults))
         to = to[:, np.r_[places, len(free) : len(to)].astype(int)]
         score, seen, expected = to @ found.score, to @ found.seen @ to.T, to @ found.expected @ to.T
-        return found._replace(score=score, seen=seen, expected=expected)
+        drift = found.drift and found.drift._replace(names=[names[j] for j in places])
+        return found._replace(score=score, seen=seen, expected=expected, drift=drift)
 
     def history(self, thetas: Sequence[Parameter], marks: Array) -> tuple[Array, Array]:
         """Return `Source.history`."""

@@ -17,10 +17,11 @@ from mpsfilter.numerics.ascent import Objective, Peak, Summit, measure, rays, wi
 from mpsfilter.numerics.box import Box
 from mpsfilter.numerics.ruler import added
 from mpsfilter.numerics.search import ImpossibleError, Landscape, are_rivals, error_scale, explore
+from mpsfilter.numerics.smoothing import is_borne_out, smoothed
 from mpsfilter.numerics.survey import Survey, survey
 
 #: So many peaks, within so much of the highest, are clutter that may hide a higher one.
-_CLUTTER, _NEAR = 6, 12.0
+_CLUTTER, _NEAR = 4, 12.0
 
 #: A combination is undetermined if its error is more than this share of the bounds' width.
 _LOOSEST = 0.5
@@ -53,9 +54,11 @@ class Optimum(NamedTuple):
 
 def peaks_of(pool: Pool, weighted: Callable[[Pool], Objective] = lambda pool: pool) -> Found:
     """Search a pool, or its product with a prior."""
-    if len(pool.box) == 1 and (found := _along_ruler(pool, weighted)):
-        return found
-    return Found(weighted(pool), pool.box, survey(weighted(pool), pool.box), None)
+    found = _along_ruler(pool, weighted) if len(pool.box) == 1 else None
+    found = found or Found(weighted(pool), pool.box, survey(weighted(pool), pool.box), None)
+    peaks, _, complete = found.survey
+    stands_out = sum(peak.value > peaks[0].value - _NEAR for peak in peaks) < _CLUTTER
+    return found._replace(survey=found.survey._replace(complete=complete or stands_out))
 
 
 def _along_ruler(pool: Pool, weighted: Callable[[Pool], Objective]) -> Found | None:
@@ -97,8 +100,7 @@ def _along_ruler(pool: Pool, weighted: Callable[[Pool], Objective]) -> Found | N
             scales = information**-0.5
         else:
             scales = widths(inner, peaks[0], rays(objective, inner, peaks[0]))
-        complete = sharpness[0] >= 1 or (heights > peaks[0].value - _NEAR).sum() < _CLUTTER
-        return Found(objective, inner, Survey(peaks, scales, bool(complete)), top)
+        return Found(objective, inner, Survey(peaks, scales, bool(sharpness[0] >= 1)), top)
     return None
 
 
@@ -115,6 +117,14 @@ def optimum_of(pool: Pool, what: str = "records are") -> Optimum:
         raise pool.impossible(what)
     if found is None:
         top = measure(objective, box, peaks[0], scales)
+        if not is_borne_out(objective, box, top):
+            top = smoothed(objective, box, top)
+            moves = [peak.point - top.point for peak in peaks]  # noise stops climbs short
+            peaks[1:] = [
+                x
+                for x, move in zip(peaks[1:], moves[1:], strict=True)
+                if move @ top.information @ move > 9
+            ]
         errors = _uncertainty(top, box)
     else:
         top, errors = _judged(objective, box, found, scales)

@@ -9,7 +9,8 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.domain import DomainError
-from mpsfilter.filtering.source import Evidence, Kept, Section, Source, by_theta, outside
+from mpsfilter.filtering.source import Kept, Section, Source, by_theta, outside
+from mpsfilter.filtering.tally import Evidence, Tally, bins_of
 from mpsfilter.inference.objective import Share
 from mpsfilter.kernels.batched.sites import Packed
 from mpsfilter.mps.estimates import StateEstimator, first_look
@@ -170,7 +171,8 @@ class StateSource(Source):
     def evidence(self, theta: Parameter, axes: Array) -> Evidence:
         """The faults are a θ that changes along the chain, and outcomes that are partly noise."""
         rows, count = np.arange(len(self)), self.sizes[0]
-        score, (seen, expected), least = np.zeros(4), np.zeros((2, 4, 4)), 1.0
+        tally = Tally(1, ["θ changing along the chain", "θ differing at the ends", "contrast"])
+        bins, least = bins_of(np.array([0 * rows, rows / len(rows)])), 1.0
         residuals, variances = np.zeros((2, len(self), count))
         sites = self._sites(self._tangent_at(theta), rows), self._sites(self._design, rows)
         for j, ((site, vectors), (design, _)) in enumerate(zip(*sites, strict=True)):
@@ -182,17 +184,12 @@ class StateSource(Source):
             terms = np.stack([s, s * along, s * along**2, noise], axis=2)
             chances = np.where(known, p, np.eye(p.shape[1])[found])
             own = terms[rows, found]
-            weighted = (np.sqrt(chances)[:, :, None] * terms).reshape(-1, 4)
-            score, seen = score + own.sum(axis=0), seen + own.T @ own
-            expected += weighted.T @ weighted
+            tally.add(bins, own, own, (np.sqrt(chances)[:, :, None] * terms).swapaxes(0, 1))
             deviations = np.arange(p.shape[1]) - chances @ np.arange(p.shape[1])[:, None]
             residuals[:, j] = deviations[rows, found]
             variances[:, j] = (chances * deviations**2).sum(1)
-        faults = ["θ changing along the chain", "θ differing at the ends", "contrast"]
         surprise = residuals.size * max(self._records.dims) * least
-        return Evidence(
-            faults, score, seen, expected, residuals.ravel(), variances.ravel(), surprise
-        )
+        return tally.evidence(residuals.ravel(), variances.ravel(), surprise)
 
 
 def _single(theta: Parameter) -> float:

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.filtering.source import Evidence
+from mpsfilter.filtering.tally import Evidence
 from mpsfilter.inference.fit import Fit, evidence_of
 from mpsfilter.inference.goodness import overall, tests_of
 from mpsfilter.plot.drawing import panels_for, styled, thinned

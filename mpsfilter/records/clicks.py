@@ -245,6 +245,11 @@ class Clicks(Summarised):
         return "Clicks", rows
 
 
+def tick_of(clicks: Clicks) -> float | None:
+    """Return the length of a tick, if the times are whole ticks."""
+    return None if clicks._tags is None else clicks._tags.resolution
+
+
 def waits_of(clicks: Clicks) -> Waits:
     """Return the arrays that the clicks hold, which are read-only."""
     return clicks._waits

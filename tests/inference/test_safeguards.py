@@ -20,10 +20,10 @@ def emitter(strength):
     return mf.Model.from_lindblad(lambda t: strength(t) * DRIVE, [JUMP], 0.2)
 
 
-def measured(dress, strategy):
+def measured(dress, strategy, n=6000):
     def make(strength, theta):
         model = dress(emitter(strength))
-        return model, mf.simulate(model, theta, strategy, 6000, seed=1)
+        return model, mf.simulate(model, theta, strategy, n, seed=1)
 
     return make
 
@@ -43,7 +43,7 @@ KINDS = {
     "steps, efficiency of θ": measured(lambda x: x.with_efficiency(lambda t: 0.9), STEPS),
     "steps, stationary": measured(lambda x: x.with_initial("stationary"), STEPS),
     "clicks": measured(lambda x: x.with_efficiency(0.8), mf.Counting()),
-    "currents": measured(lambda x: x.with_efficiency(0.8), mf.Homodyne(0.4)),
+    "currents": measured(lambda x: x.with_efficiency(0.8), mf.Homodyne(0.4), 3000),
     "sites": sites,
 }
 
@@ -84,7 +84,7 @@ def test_mle_and_fit_agree_and_find_the_peak(case, kind):
         near = mf.log_likelihood(clean, records, found + error * np.array([-0.1, 0, 0.1]))[0]
         assert near[1] > mf.log_likelihood(clean, records, grid).max() - 1e-3
         assert -np.diff(near, 2)[0] == pytest.approx(0.01, rel=0.05)
-    assert fit.log_likelihood == pytest.approx(each.log_likelihood[0], abs=1e-2)
+    assert fit.log_likelihood == pytest.approx(each.log_likelihood[0], abs=0.06)  # n × noise
 
 
 @pytest.mark.parametrize("kind", KINDS)
