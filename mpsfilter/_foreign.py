@@ -21,6 +21,9 @@ NO_TIME = (
 )
 _NUMBERS = frozenset({int, float, complex, bool, np.float64, np.complex128, np.int64})
 
+#: Operators are made dense. Beyond this dimension, a model would take minutes and gigabytes.
+_LARGEST = 4000
+
 
 class Space:
     """The tensor factors that the operators and states of one Hilbert space have declared."""
@@ -97,6 +100,8 @@ def plain(value: Any, name: str, space: Space | None = None) -> Any:
         return _from_list(value, name, space)
     if is_timed(value):
         return plain(_constant(value, name), name, space)
+    if hasattr(value, "toarray") or is_a(value, "qutip.Qobj", "dynamiqs.QArray"):
+        _require_small(getattr(value, "shape", ()), name)
     if is_a(value, "qutip.Qobj"):
         return _from_qutip(value, name, space or Space())
     if is_a(value, "dynamiqs.QArray"):
@@ -119,6 +124,15 @@ def plain(value: Any, name: str, space: Space | None = None) -> Any:
 def unlabelled(value: Any) -> Any:
     """Drop the index of a pandas Series whose entries are each treated on their own."""
     return value.array if is_a(value, "pandas.Series") else value
+
+
+def _require_small(shape: tuple[int, ...], name: str) -> None:
+    if len(shape) > 1 and shape[-1] == shape[-2] > _LARGEST:
+        raise ValueError(
+            f"{name} is too large: its dimension is {shape[-1]:,}, and the limit is {_LARGEST:,}. "
+            f"Operators are made dense, so each copy of it would take {16e-9 * shape[-1] ** 2:,.1f} "
+            "GB of memory. Keep fewer levels"
+        )
 
 
 def _missing(name: str, how: str) -> ValueError:

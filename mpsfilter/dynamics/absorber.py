@@ -77,6 +77,9 @@ class Absorber(Summarised):
 
         It is at most the gap of the system alone. The output has nearly all of the QFI only once
         n is much larger than 1 / gap.
+
+        Raises:
+            ValueError: If it would take minutes, as it does from a joint dimension of about 800.
         """
         return joint_gap(self.unitary, self._kraus, self.state)
 

@@ -25,17 +25,26 @@ DENSE_DIMENSION = 12
 #: An amplitude below this is rounding.
 _ZERO = 1e-13
 
+#: The multiplications that a search may take: some twenty seconds' worth, and there are two.
+_EFFORT = 1.5e10
+
+#: Arnoldi's method takes this many steps before each restart, and needs two such rounds or more.
+_ROUND = 40
+
 
 def joint_gap(V: Array, K: Array, psi: Array) -> float:
     """Return 1 − |second eigenvalue| of the joint transfer map, and warn if it is in doubt."""
-    D = len(psi)
+    D, (k, d, _) = len(psi), K.shape
+    cost = D * D * (k * (d + k * D // d) + 100)  # of a step, with its share of the search
+    if D > d and 2 * _ROUND * cost > _EFFORT:
+        raise _too_slow(D)
     require_memory(16.0 * D * D * (50 + 6 * len(K)), f"the gap in joint dimension {D}")
     W = without(psi, joint_operators(V, K))
     blocks = [part for block in _blocks(W) for part in _blocks(_by_clicks(block))]
     if max(block.shape[-1] for block in blocks) >= D - 1 > DENSE_DIMENSION:
-        maps = [(W, partial(excited_transfer, V, K, psi))]  # which is far quicker to apply
+        maps = [(W, partial(excited_transfer, V, K, psi), cost)]  # which is far quicker to apply
     else:
-        maps = [(block, partial(transfer, block)) for block in blocks]
+        maps = [(X, partial(transfer, X), X.size * (X.shape[-1] // 4 + 50)) for X in blocks]
     low, high = sorted(1 - max(_radius(*each, trial) for each in maps) for trial in (0, 1))
     if high - low > 1e-4 * high + 1e-9:
         warn(
@@ -43,6 +52,13 @@ def joint_gap(V: Array, K: Array, psi: Array) -> float:
             "may be larger than both. The joint chain has nearly repeated eigenvalues"
         )
     return low if low > 1e-14 else 0.0
+
+
+def _too_slow(D: int) -> ValueError:
+    return ValueError(
+        f"the gap of the joint chain is out of reach: in dimension {D:,} it would take minutes or "
+        "more. It is at most the system's own gap, and the absorber works without it"
+    )
 
 
 def _blocks(W: Array) -> list[Array]:
@@ -67,7 +83,7 @@ def _by_clicks(W: Array) -> Array:
     return dagger(U) @ W @ U
 
 
-def _radius(W: Array, step: Callable[[Array], Array], trial: int) -> float:
+def _radius(W: Array, step: Callable[[Array], Array], cost: int, trial: int) -> float:
     """Return the largest eigenvalue of ``W_0``, or of the map ``step`` that W defines."""
     D = W.shape[-1]
     W = W + trial * 1e-15 * generic(D, D)
@@ -75,18 +91,19 @@ def _radius(W: Array, step: Callable[[Array], Array], trial: int) -> float:
         populations = np.linalg.eigvals(transfer_matrix(W))
     else:
         root = np.eye(D) + trial * generic(D, D) / np.sqrt(D)
-        populations = _leading(step, root @ dagger(root))
+        populations = _leading(step, root @ dagger(root), int(_EFFORT / cost / _ROUND) + 1)
     return float(np.abs(np.concatenate([np.linalg.eigvals(W[0]), populations])).max())
 
 
-def _leading(step: Callable[[Array], Array], start: Array) -> Array:
+def _leading(step: Callable[[Array], Array], start: Array, rounds: int) -> Array:
     from scipy.sparse.linalg import ArpackError, LinearOperator, eigs
 
     shape, size = start.shape, start.size
     operator = LinearOperator((size, size), lambda x: step(x.reshape(shape)).ravel(), dtype=complex)
     try:
         return eigs(
-            operator, 1, which="LR", v0=start.ravel(), ncv=40, tol=1e-11, return_eigenvectors=False
-        )
+            operator, 1, which="LR", v0=start.ravel(), ncv=_ROUND, maxiter=rounds, tol=1e-11,
+            return_eigenvectors=False,
+        )  # fmt: skip
     except ArpackError as error:
-        raise ValueError(f"the gap of the joint chain was not found: {error}") from None
+        raise _too_slow(len(start)) from error

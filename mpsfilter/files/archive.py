@@ -16,13 +16,11 @@ from numpy.lib import format as npy
 from mpsfilter._types import Array, FilePath
 from mpsfilter._version import __version__
 from mpsfilter.files.atomic import as_path, replacing
+from mpsfilter.files.formats import format_in
 from mpsfilter.runtime.limits import require_memory
 
 #: The newest format that this version reads.
 FORMAT = 2
-
-#: How every zip file that holds something begins.
-SIGNATURE = b"PK\x03\x04"
 
 _HEADER = "header"
 _KINDS = {
@@ -98,8 +96,7 @@ def read(path: FilePath, kind: str) -> tuple[dict[str, Any], dict[str, Array]]:
     """
     name = as_path(path)
     with open(name, "rb") as file:
-        start = file.read(len(SIGNATURE))
-        if not SIGNATURE.startswith(start):
+        if format_in(start := file.read(4096), name) != "npz" and len(start) >= 4:
             raise ValueError(
                 f"{name} is not an mpsfilter file: it is not in the .npz format"
                 + (". For a CSV file, use Records.from_csv" if kind == "records" else "")
@@ -154,7 +151,10 @@ def _header(archive: zipfile.ZipFile, name: str, kind: str | None) -> dict[str, 
             text = str(_array(archive, _HEADER))
             header = json.loads(text) if text.startswith("{") else None
     if header is None or header.get("library") != "mpsfilter":
-        raise ValueError(f"{name} is not an mpsfilter file: it has no mpsfilter header")
+        raise ValueError(
+            f"{name} is not an mpsfilter file: it has no mpsfilter header. If numpy.savez wrote "
+            "it, give the arrays from numpy.load to Clicks, Currents or Records"
+        )
     number = header.get("format")
     if isinstance(number, int) and number > FORMAT:
         raise ValueError(

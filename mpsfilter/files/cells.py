@@ -5,13 +5,6 @@ import re
 import unicodedata
 
 _TRUTHS = {"false": 0.0, "true": 1.0}
-_UNITS = {"rad": r"rad(?:ians?|s)?", "deg": r"deg(?:rees?|s)?|°"}
-
-
-def angle_unit(cell: str) -> str:
-    """Return the unit in the title of an angle column: ``"rad"``, ``"deg"``, another or ``""``."""
-    unit = re.sub(r"^angles? ?\d*|\bin\b", "", plain_title(cell)).strip(" ()[]/")
-    return next((name for name, pattern in _UNITS.items() if re.fullmatch(pattern, unit)), unit)
 
 
 def number(cell: str) -> float:

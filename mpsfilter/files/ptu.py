@@ -1,7 +1,7 @@
 """The clicks in a PicoQuant ``.ptu`` file, which the package ptufile decodes."""
 
 import os
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,21 +12,17 @@ from mpsfilter.runtime.limits import require_memory
 #: The channel of events at the sync input, which only T2 mode records.
 SYNC = -1
 
-_PICOHARP_T2 = 0x00010203
+_PICOHARP_T2, _HYDRAHARP_1_T2 = 0x00010203, 0x00010204
 _BYTES_PER_RECORD = 60  # while they are decoded and sorted
 
 
-class Events(NamedTuple):
-    """Events in order of time, and the end of the measurement, in ticks of so many seconds."""
+def read_ptu(name: str, *, whole: bool) -> tuple[Array, Array, int, float, str]:
+    """Return the events of a T2 or T3 file in order of time, without its markers.
 
-    ticks: Array
-    channels: Array
-    end: int
-    resolution: float
-
-
-def read_ptu(name: str) -> Events:
-    """Return the events of a T2 or T3 file, without its markers."""
+    Returns:
+        Their ticks and channels; the tick at which the measurement ended; a tick's length in
+        seconds; and why that end is in doubt, if it is.
+    """
     try:
         import ptufile
     except ImportError:
@@ -36,33 +32,46 @@ def read_ptu(name: str) -> Events:
     require_memory(_BYTES_PER_RECORD * os.path.getsize(name) / 4, name)
     try:
         with ptufile.PtuFile(name) as file:
-            events = _events(file, os.path.getsize(name))
-    except (KeyError, ValueError, ptufile.PqFileError, NameError) as error:
+            raw = np.fromfile(name, "<u4", offset=file.record_offset)
+            ticks, channels, last, resolution = _decoded(file, raw)
+            declared, end = file.tags.get("TTResult_NumberOfRecords", 0), _seconds(file.tags)
+    except (KeyError, ValueError, NameError) as error:
         cause = f"its header lacks {error}" if isinstance(error, KeyError) else error
         raise ValueError(f"{name} cannot be read as a .ptu file: {cause}") from None
-    _warn_if_silent(name, events)
-    return events
+    seconds, doubt = last * resolution, ""
+    if len(raw) < declared and whole:
+        raise ValueError(
+            f"{name} is cut short, at {len(raw):,} of its {declared:,} records. To read the "
+            f"{seconds:.9g} s that it holds, give a duration within them"
+        )
+    if 0 < declared < len(raw):
+        warn(f"{name} holds {len(raw):,} records, which are all read, but declares {declared:,}")
+    # The header gives whole milliseconds. Overflows and markers show that time went on.
+    silence = (end - seconds - 2e-3) / resolution
+    if len(raw) >= declared and len(ticks) > 100 and silence > 10 * np.diff(ticks).max():
+        doubt = f"was stopped early: its header says {end:.6g} s, and its records {seconds:.6g} s"
+    trusted = len(raw) >= declared and not doubt
+    return ticks, channels, max(round(end / resolution) * trusted, last), resolution, doubt
 
 
-def _events(file: Any, size: int) -> Events:
-    held = (size - file.record_offset) // 4
-    if held < file.number_records:
-        raise ValueError(f"it is cut short, at {held:,} of its {file.number_records:,} records")
-    raw = file.read_records()
-    records = file.decode_records(raw)
+def _decoded(file: Any, raw: Array) -> tuple[Array, Array, int, float]:
+    """Return the events' ticks and channels, the last tick of any record, and a tick's length."""
+    records, kind = file.decode_records(raw), file.tags["TTResultFormat_TTTRRecType"]
     channels, resolution = records["channel"], file.global_resolution
     if not 0 < resolution < 1 or (file.is_t3 and not 0 < file.tcspc_resolution < 1):
         raise ValueError("its header gives no sound resolution")
-    wanted = channels >= 0
     if file.is_t3:
-        ticks, resolution = _after_pulses(records[wanted], resolution, file.tcspc_resolution)
-    else:
-        ticks = records["time"][wanted].astype(np.int64)
-        if file.tags["TTResultFormat_TTTRRecType"] != _PICOHARP_T2:
-            channels[raw >> 25 == 64] = SYNC  # which ptufile does not tell from channel 0
-    order = np.argsort(ticks, kind="stable")  # the channels are not quite in step
-    end = max(round(_seconds(file.tags) / resolution), int(ticks.max(initial=0)))
-    return Events(ticks[order], channels[wanted][order], end, resolution)
+        ticks, resolution = _after_pulses(records, resolution, file.tcspc_resolution)
+    elif kind in (_PICOHARP_T2, _HYDRAHARP_1_T2):
+        ticks = records["time"].astype(np.int64)
+    else:  # ptufile multiplies a count of overflows in 32 bits, which loses long gaps
+        low, overflow = (raw & 2**25 - 1).astype(np.int64), raw >> 25 == 127
+        ticks = (np.cumsum(np.maximum(low, 1) * overflow) << 25) + low * ~overflow
+    wanted = np.flatnonzero(channels >= 0)
+    if not file.is_t3 and kind != _PICOHARP_T2:
+        channels[raw >> 25 == 64] = SYNC  # which ptufile does not tell from channel 0
+    order = wanted[np.argsort(ticks[wanted], kind="stable")]  # the channels are not quite in step
+    return ticks[order], channels[order], int(ticks.max(initial=0)), resolution
 
 
 def _after_pulses(records: Array, period: float, step: float) -> tuple[Array, float]:
@@ -75,21 +84,11 @@ def _after_pulses(records: Array, period: float, step: float) -> tuple[Array, fl
     finer = 2 ** int(np.clip(60 - np.log2(span), 0, 10))
     whole, part = divmod(period / step * finer, 1)
     ticks = pulses * int(whole) + np.rint(pulses * part).astype(np.int64)
-    return ticks + records["dtime"].astype(np.int64) * finer, step / finer
+    delays = records["dtime"].astype(np.int64) * (records["channel"] >= 0)
+    return ticks + delays * finer, step / finer
 
 
 def _seconds(tags: dict[str, Any]) -> float:
     """Return how long the measurement lasted, or 0 if it was stopped at an unknown time."""
     planned = tags.get("MeasDesc_AcquisitionTime", 0) * (not tags.get("TTResult_StopReason"))
     return float(max(tags.get("TTResult_StopAfter", 0), 0) or planned) / 1000
-
-
-def _warn_if_silent(name: str, events: Events) -> None:
-    """Warn if the clicks stop long before the end that the header gives, to the millisecond."""
-    ticks, _, end, resolution = events
-    silence = end - int(ticks[-1]) if len(ticks) > 100 else 0
-    if silence * resolution > 2e-3 and silence > 10 * int(np.diff(ticks).max()):
-        warn(
-            f"{name} has no clicks after {ticks[-1] * resolution:.6g} s, but its header says "
-            f"that it lasted {end * resolution:.6g} s. If it was stopped early, give duration"
-        )

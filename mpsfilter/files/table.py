@@ -7,9 +7,11 @@ from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 
+from mpsfilter._warnings import warn
 from mpsfilter.files.cells import is_number, is_outcome, shown
 from mpsfilter.files.columns import Vocabulary
-from mpsfilter.files.header import COMMENT, Header, LineError, find_header
+from mpsfilter.files.header import Header, find_header
+from mpsfilter.files.lines import COMMENT, LineError
 from mpsfilter.files.text import read_lines
 
 _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|count):?", re.I)
@@ -19,14 +21,14 @@ _SUMMARY = re.compile(r"(grand |sub)?(totals?|sum|summe|gesamt|mean|average|coun
 class Table:
     """The columns that have a meaning, by name, and the line on which each row begins.
 
-    ``above`` is the lines before the first row. ``ended`` says whether the file's last line has
-    an end, which one cut short seldom has.
+    ``notes`` is the lines that may hold settings: those above the rows, or beside the first ones.
+    ``ended`` says whether the file's last line has an end, which one cut short seldom has.
     """
 
     columns: dict[str, list[str]]
     lines: Sequence[int]
     header: Header
-    above: Sequence[str]
+    notes: Sequence[str]
     ended: bool
 
     def fault(self, row: int, cause: str) -> LineError:
@@ -44,9 +46,11 @@ def opened(name: str, vocabulary: Vocabulary) -> Iterator[Table]:
     """Give the table in a file, and add the file's name to the faults that are found in it."""
     lines = read_lines(name)
     try:
-        yield _read_table(lines, find_header(lines, vocabulary))
+        yield _read_table(lines, header := find_header(lines, vocabulary))
     except LineError as error:
         raise ValueError(f"{name}, {error}") from None
+    for doubt in header.suspects(refused=False):
+        warn(f"{name}, line {header.line}: a column is ignored. But {doubt}")
 
 
 def _read_table(lines: list[str], header: Header) -> Table:
@@ -68,8 +72,8 @@ def _read_table(lines: list[str], header: Header) -> Table:
             take(cells[place])
         numbers.append(line)
         last = cells
-    above = lines[: numbers[0] - 1 if numbers else header.line]
-    table = Table(columns, numbers, header, above, not lines[-1].strip())
+    notes = lines[: (numbers[0] - 1 if numbers else header.line) + 20 * header.has_index]
+    table = Table(columns, numbers, header, notes, not lines[-1].strip())
     for cell in last:
         # The same word in the first row shows that it is only a value of some other column.
         if _SUMMARY.fullmatch(cell.strip()) and cell not in lines[numbers[0] - 1]:

@@ -3,6 +3,8 @@
 import codecs
 import os
 
+from mpsfilter.files.formats import format_in
+
 #: The largest CSV file that is read. It is held in memory whole, at several times its size.
 MAX_BYTES = 250_000_000
 MAX_ROWS = 5_000_000
@@ -19,20 +21,18 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NOT_TEXT = {
-    b"PK\x03\x04": "an .npz file (use Records.load, or its like) or a workbook (save it as CSV)",
-    b"\xd0\xcf\x11\xe0": "an Excel workbook (save it as CSV)",
-    b"\x1f\x8b": "compressed with gzip (unpack it)",
-    b"\x93NUMPY": "an .npy file (use Clicks.load, Currents.load, or numpy.load for outcomes)",
-    b"PQTTTR": "a PicoQuant .ptu file (use Clicks.load)",
-}
 
 
 def read_lines(name: str) -> list[str]:
     """Return the lines of a file, without their ends."""
     with open(name, "rb") as file:
         size = os.fstat(file.fileno()).st_size
-        data = file.read(MAX_BYTES + 1) if size <= MAX_BYTES else b""  # a pipe has no size
+        data = file.read(MAX_BYTES + 1 if size <= MAX_BYTES else 4096)  # a pipe has no size
+    if (form := format_in(data[:4096], name)) is not None:
+        raise ValueError(
+            f"{name} is not a CSV file but a file in the .{form} format: use Records.load, "
+            "Clicks.load or Currents.load"
+        )
     if max(size, len(data)) > MAX_BYTES:
         raise ValueError(
             f"{name} is too large: the limit for a CSV file is {MAX_BYTES / 1e6:g} MB. {_ADVICE}"
@@ -42,7 +42,10 @@ def read_lines(name: str) -> list[str]:
         text = text.replace(end, "\n")
     if "\0" in text:
         line = text.count("\n", 0, text.index("\0")) + 1
-        raise ValueError(f"{name}, line {line}: a zero byte, so the file is damaged or is not text")
+        raise ValueError(
+            f"{name}, line {line}: a zero byte, so the file is damaged, or is in a binary format "
+            "other than .npz, .npy and PicoQuant's .ptu. If so, export it as CSV"
+        )
     if text.count("\n") > MAX_ROWS + MAX_PREAMBLE:
         raise ValueError(
             f"{name} is too large: the limit for a CSV file is {MAX_ROWS:,} rows. {_ADVICE}"
@@ -51,9 +54,6 @@ def read_lines(name: str) -> list[str]:
 
 
 def _decode(data: bytes, name: str) -> str:
-    for start, what in _NOT_TEXT.items():
-        if data.startswith(start):
-            raise ValueError(f"{name} is not a CSV file: it is {what}")
     encoding = _wide_encoding(data)
     try:
         return data.decode(encoding or "utf-8")

@@ -1,9 +1,9 @@
-"""Units of time, as the titles of columns give them."""
+"""Units, as the titles of columns and the notes above them give them."""
 
 import re
 from typing import NamedTuple
 
-from mpsfilter.files.cells import folded, number, shown
+from mpsfilter.files.cells import folded, number, plain_title, shown
 
 _SECOND = r"s(?:ec(?:ond)?s?)?"
 _SECONDS = {
@@ -17,6 +17,9 @@ _SECONDS = {
     r"h(?:ours?)?": 3600.0,
 }
 _WORD = "|".join([*_SECONDS, "ticks?"])
+_ANGLES = {"rad": r"rad(?:ians?|s)?", "deg": r"deg(?:rees?|s)?|°"}
+_ANGLE = "|".join(["mrad", *_ANGLES.values()])
+_VOLTS = r"(?:[kmμunp]|milli|micro)?(?:v|volts?|a|amps?|amperes?)"
 
 #: Any unit, in brackets or after a slash. It never runs on into the next cell of a header.
 BRACKETED = r" ?[(\[][^)\]]*[)\]]| ?/ ?[^\s,;|]+"
@@ -24,9 +27,22 @@ BRACKETED = r" ?[(\[][^)\]]*[)\]]| ?/ ?[^\s,;|]+"
 #: What may follow a name in a title: one of those, or a known unit of time.
 TIME_UNIT = rf"(?:{BRACKETED}| (?:in )?(?:{_WORD}))?"
 
+#: The ends of titles that have a unit of time, of angle, or of an electrical signal.
+IN_TIME, IN_ANGLE, IN_VOLTS = (
+    rf"(?<![^\W\d])(?:{unit})[)\]]?$" for unit in (_WORD, _ANGLE, _VOLTS)
+)
 
-#: Words by which a comment may give the unit of the times.
-NOTED_UNIT = rf"units?|resolution|time\w* (?:are |is )?in (?:{_WORD})"
+#: How a note may speak of the unit of the times. A unit beside a number is that number's.
+NOTED_UNIT = (
+    rf"(?<!vertical )(?<!y )\bunits?\b|\bresolution\b|(?:[(\[/,:#]|\bin )\s*(?:{_WORD})\b(?!\W*\d)"
+)
+
+#: The settings in which instruments state that unit, and the width of a bin.
+STATED_UNIT = rf"\b(?:horizontal|x|time)[ _]?units?\W+({_WORD})\b"
+STATED_STEP = (
+    rf"\b(?:increment|[xt] ?inc|(?:sampl\w+|time) (?:interval|period))\W+(?:({_WORD})\W+)?"
+    rf"(?<![-.])(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?) ?({_WORD})?(?:[)\t;,\"]| *$)"
+)
 
 
 class Unit(NamedTuple):
@@ -85,6 +101,19 @@ def unit_in(title: str) -> Unit:
         )
     size = factor * (seconds or 1.0) if parts[2] or seconds else None
     return Unit(size, seconds is not None, ticks or bool(parts[1]))
+
+
+def angle_unit(title: str) -> str:
+    """Return the unit in the title of an angle column: ``"rad"``, ``"deg"``, another or ``""``."""
+    unit = re.sub(r"^(?:lo\b)? ?(?:angles?|phase)? ?\d*|\bin\b", "", plain_title(title))
+    unit = unit.strip(" ()[]/")
+    return next((name for name, pattern in _ANGLES.items() if re.fullmatch(pattern, unit)), unit)
+
+
+def is_unit(cell: str) -> bool:
+    """Tell whether a cell holds only a unit, such as ``s``, ``(4 ps)``, ``[mV]`` or ``deg``."""
+    unit = rf"(?:in |ticks of )?(?:\d[\d.,e+ ]*)?(?:{_WORD})|{_ANGLE}|{_VOLTS}|a\.? ?u\.?|arb.*"
+    return bool(re.fullmatch(unit, plain_title(cell).strip("()[] ")))
 
 
 def _seconds(word: str) -> float | None:

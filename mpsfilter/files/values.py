@@ -10,9 +10,9 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
 from mpsfilter.files import cells
-from mpsfilter.files.header import LineError
+from mpsfilter.files.lines import LineError
 from mpsfilter.files.table import Table
-from mpsfilter.files.units import NOTED_UNIT, Unit, unit_in
+from mpsfilter.files.units import NOTED_UNIT, STATED_UNIT, Unit, angle_unit, unit_in
 
 _GROUPED = re.compile(r"\s*[-+−]?[1-9]\d{0,2}[.,]\d{3}\s*")
 
@@ -88,17 +88,25 @@ def ticks(table: Table, name: str) -> Array:
 
 
 def time_unit(table: Table, name: str) -> Unit:
-    """Return the unit in the title of a column of times."""
+    """Return the unit of a column of times, from its title or else from a setting."""
     try:
-        return unit_in(table.header.title(name))
+        unit = unit_in(table.header.title(name))
     except ValueError as error:
         raise LineError(table.header.line, str(error)) from None
+    found = stated(table, STATED_UNIT) if unit == Unit() else None
+    return unit_in(found[1]) if found else unit
+
+
+def stated(table: Table, pattern: str) -> re.Match[str] | None:
+    """Return the first setting of this form among the notes and titles."""
+    texts = (cells.folded(text).lower() for text in [*table.notes, *table.header.titles])
+    return next(filter(None, (re.search(pattern, text) for text in texts)), None)
 
 
 def warn_if_noted(name: str, table: Table, words: str, remedy: str) -> None:
     """Warn if a title or a comment seems to give a setting, since those are not read."""
-    for line, text in enumerate(table.above, 1):
-        if re.search(rf"\b(?:{words})\b", cells.plain_title(text)):
+    for line, text in enumerate(table.notes, 1):
+        if line != table.header.line and re.search(words, cells.plain_title(text)):
             return warn(f"{name}, line {line}: {cells.shown(text)} is not heeded. {remedy}")
 
 
@@ -110,7 +118,7 @@ def warn_if_unit_is_noted(name: str, table: Table) -> None:
 
 def angles(table: Table, name: str = "angle") -> Array:
     """Return a column of angles in radians."""
-    values, unit = reals(table, name), cells.angle_unit(table.header.title(name))
+    values, unit = reals(table, name), angle_unit(table.header.title(name))
     if unit not in ("", "rad", "deg"):
         raise LineError(table.header.line, f"the unit of angle must be rad or deg, got {unit!r}")
     if not unit and _look_like_degrees(values):

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from itertools import pairwise
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +11,11 @@ import numpy as np
 from mpsfilter._foreign import is_a
 from mpsfilter._inputs import as_array, as_real
 from mpsfilter._types import Array
+
+_DENSE = (
+    "is a dense vector or matrix, and not a list of site tensors or a MatrixProductState. Split a "
+    "ket into sites with quimb.tensor.MatrixProductState.from_dense(ket, dims)"
+)
 
 
 class Chain(NamedTuple):
@@ -78,6 +84,8 @@ def require_same_labels(psi: Any, dpsi: Any) -> None:
 
 def from_arrays(arrays: Any, name: str) -> Chain:
     """Check and copy a list of tensors."""
+    if _is_dense(arrays):
+        raise ValueError(f"{name} {_DENSE}")
     if isinstance(arrays, str | bytes) or not hasattr(arrays, "__iter__"):
         raise TypeError(f"{name} must be a list of site tensors, got {type(arrays).__name__}")
     tensors = [_as_tensor(array, f"site {j} of {name}") for j, array in enumerate(arrays)]
@@ -96,6 +104,13 @@ def from_arrays(arrays: Any, name: str) -> Chain:
             f"dimension 1, got {ends[0]} and {ends[1]}"
         )
     return Chain(tensors)
+
+
+def _is_dense(value: Any) -> bool:
+    """Tell a vector or a matrix of numbers, from any library, from a list of tensors."""
+    if isinstance(value, list | tuple):
+        return len(value) > 0 and isinstance(value[0], Number)
+    return len(getattr(value, "shape", ())) in (1, 2) and getattr(value, "dtype", None) != "O"
 
 
 def _as_tensor(value: Any, name: str) -> Array:
@@ -118,6 +133,8 @@ def from_quimb(mps: Any, name: str) -> Chain:
             f"{name} must be a quimb MatrixProductState, got {type(mps).__name__}, which is an "
             "operator. For a mixed state pass a purification, and for a generator G, G.apply(psi)"
         )
+    if not is_a(mps, "quimb.TensorNetwork") and _is_dense(mps):
+        raise TypeError(f"{name} {_DENSE}")
     if not isinstance(mps, MatrixProductState):
         raise TypeError(
             f"{name} must be a quimb MatrixProductState, got {type(mps).__name__}; "

@@ -5,7 +5,6 @@ phase that makes its overlap with Ψ(θ) positive; the family is then smooth.
 """
 
 import math
-import warnings
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cache
@@ -15,12 +14,15 @@ import numpy as np
 from numpy.polynomial.chebyshev import chebvander
 
 from mpsfilter._types import Array
+from mpsfilter._warnings import warn
 from mpsfilter.mps.chain import Chain, require_same_sites
 from mpsfilter.mps.frame import ROUNDING, Frame, common_frame, compressed, normalised
 from mpsfilter.numerics.derivatives import stencil
 
 #: The widest step should turn the state by no more than this angle.
 _ANGLE = 0.05
+#: For a noisy state, the step grows until it reaches this one.
+_NOISY_ANGLE = 0.4
 #: A relative error at which no smaller step is tried.
 _ENOUGH = 1e-7
 _ATTEMPTS = 16
@@ -37,6 +39,7 @@ class Difference(NamedTuple):
     frame: Frame
     slope: Array
     error: float
+    step: float
 
     @property
     def relative_error(self) -> float:
@@ -72,6 +75,8 @@ def differentiate_family(
         best = finer
     if step is None and best.relative_error + (not best.slope.any()) > _ENOUGH:
         best = _on_a_wider_scale(psi, state, first) or best
+    if step is None and best.relative_error > tolerance / 10:
+        best = _above_the_noise(psi, state, best, tolerance / 10)
     _judge(best.relative_error, theta, tolerance)
     allowance = max(best.error / 10, ROUNDING * float(np.linalg.norm(best.slope)))
     return psi, compressed(best.frame.chain(best.slope), allowance), best.relative_error
@@ -117,6 +122,24 @@ def _on_a_wider_scale(psi: Chain, state: Callable[[float], Chain], h: float) -> 
     return None
 
 
+def _above_the_noise(
+    psi: Chain, state: Callable[[float], Chain], best: Difference, goal: float
+) -> Difference:
+    """Double the step while that helps, if the error is noise and not a jump or a kink at θ."""
+    h = best.step
+    with suppress(ValueError, ArithmeticError):  # the end of the function's domain
+        beside = _difference(state(h / 2), lambda offset: state(h / 2 + offset), h / 4)
+        for _ in range(_ATTEMPTS if beside.error > best.error / 10 else 0):
+            if best.relative_error < goal or _turn(psi, state, h, -h) > _NOISY_ANGLE:
+                break
+            wider = _difference(psi, state, h := 2 * h)
+            change = abs(np.linalg.norm(wider.slope) - np.linalg.norm(best.slope))
+            if wider.error > 2 * best.error or change > 3 * best.error:
+                break
+            best = min(best, wider, key=lambda difference: difference.error)
+    return best
+
+
 def _difference(psi: Chain, state: Callable[[float], Chain], h: float) -> Difference:
     """Differentiate the polynomial through the states at θ and at ``θ + h · _OFFSETS``."""
     frame = common_frame([psi, *(state(h * offset) for offset in (*_OFFSETS, _CHECK))])
@@ -129,8 +152,8 @@ def _difference(psi: Chain, state: Callable[[float], Chain], h: float) -> Differ
     tail = np.linalg.norm(_TO_SERIES[-2:] @ across, axis=1).sum()
     error = float(max(tail, np.linalg.norm(_AT_CHECK @ across - check) / _CHECK)) / h
     if (np.linalg.norm(slope) + error) * h < ROUNDING * math.sqrt(len(psi.tensors)):
-        return Difference(frame, 0 * slope, 0.0)
-    return Difference(frame, slope, error)
+        return Difference(frame, 0 * slope, 0.0, h)
+    return Difference(frame, slope, error, h)
 
 
 def _judge(error: float, theta: float, tolerance: float) -> None:
@@ -142,9 +165,8 @@ def _judge(error: float, theta: float, tolerance: float) -> None:
             f"function cannot be differentiated at θ = {theta:g}: estimates of its derivative "
             f"differ by {error:.0%}. {advice}"
         )
-    warnings.warn(
+    warn(
         f"the derivative at θ = {theta:g} has a relative error of about {error:.1e}, "
         f"above the tolerance of {tolerance:g}. {advice}",
         RuntimeWarning,
-        stacklevel=4,
     )

@@ -180,7 +180,8 @@ class TangentMPS(Summarised):
         """Differentiate a function θ → MPS, such as a ground state found by DMRG.
 
         Its norm, phase, gauge and bond dimensions may all jump between calls. It is usually
-        called 8 to 18 times. The result has a normalised ``psi``, and ``dpsi`` orthogonal to it.
+        called 8 to 18 times, and about 35 if it is noisy. The result has a normalised ``psi``, and
+        ``dpsi`` orthogonal to it.
 
         Args:
             function: Returns a quimb MPS, or a list of tensors as for `from_tensors`.

@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._inputs import as_positive, as_reals
+from mpsfilter._inputs import as_positive, as_real, as_reals
 from mpsfilter._types import Array, FilePath
 from mpsfilter._warnings import warn
 from mpsfilter.files import cells, values
 from mpsfilter.files.archive import read_npy
 from mpsfilter.files.columns import CLICKS
 from mpsfilter.files.formats import refuse_options
-from mpsfilter.files.header import LineError
+from mpsfilter.files.lines import LineError
 from mpsfilter.files.ptu import SYNC, read_ptu
 from mpsfilter.files.table import Table, opened
 from mpsfilter.files.units import Unit, tidy
@@ -22,6 +22,7 @@ from mpsfilter.records.ragged import offsets_of, runs_of
 from mpsfilter.records.tags import (
     CHANNEL,
     EXACT,
+    IN_TICKS,
     ClickError,
     Tags,
     as_tags,
@@ -45,11 +46,12 @@ class Options:
     resolution: Any = None
     start: Any = None
     unit: str | None = None
+    columns: Any = None
 
 
 def from_csv(name: str, options: Options) -> Tags:
     """Return the clicks in a CSV file."""
-    with opened(name, CLICKS) as table:
+    with opened(name, CLICKS.told(options.columns, duration=options.duration)) as table:
         _require_clicks(name, table, options)
         owners, labels = values.labels(table, "run")
         rows, runs = _rows_of_clicks(table, owners), max(len(labels), 1)
@@ -71,29 +73,43 @@ def from_csv(name: str, options: Options) -> Tags:
         try:
             return _tags(times[order], channels[places[order]], offsets, duration, start, scale)
         except ClickError as error:
-            raise clicks.fault(order[error.place], str(error).partition(": ")[2]) from None
+            cause = str(error).partition(": ")[2]
+            if options.resolution is None:
+                cause = cause.removesuffix(IN_TICKS)
+                if scale != 1 and options.duration is not None and "past the duration" in cause:
+                    cause += f", which is duration={options.duration} in the file's unit"
+            raise clicks.fault(order[error.place], cause) from None
 
 
 def from_ptu(name: str, options: Options) -> Tags:
-    """Return the clicks in a PicoQuant file."""
+    """Return the clicks in a PicoQuant file, or in the part that start and duration cut out."""
     refuse_options(name, "gives its own resolution", resolution=options.resolution)
-    ticks, channels, end, resolution = read_ptu(name)
+    refuse_options(name, "is not a CSV file", columns=options.columns)
+    ticks, channels, end, resolution, doubt = read_ptu(name, whole=options.duration is None)
     scale = Unit(resolution, absolute=True).scale(options.unit)
+    start = round(tidy(as_real(np.squeeze(options.start or 0), "start") / scale))
+    duration = end - start
+    if options.duration is not None:
+        duration = round(tidy(as_positive(np.squeeze(options.duration), "duration") / scale))
+    elif doubt:
+        warn(f"{name} {doubt}, so the run is taken to end there. If it went on, give duration")
+    if duration < 0 or start + duration > end + (1e-3 / resolution if not doubt else np.inf):
+        raise ValueError(
+            f"{name} ends at {end * scale:.9g} {options.unit or 's'}, but start and duration "
+            f"reach {max(start, start + duration) * scale:.9g}"
+        )
     found = np.unique(channels)
     names = ["sync" if channel == SYNC else str(channel) for channel in found]
     numbers = found if options.channels is None else _numbered(name, names, options.channels)
     channels = numbers[np.searchsorted(found, channels)]
-    start = _in_ticks(0 if options.start is None else options.start, "start", scale, True)
-    duration = end - start
-    if options.duration is not None:
-        duration = _in_ticks(options.duration, "duration", scale, True)
-    kept = channels >= 0
+    kept = (channels >= 0) & (ticks >= start) & (ticks <= start + duration)
     return _named(name, ticks[kept], channels[kept], duration, scale, start)
 
 
 def from_npy(name: str, options: Options) -> Tags:
     """Return the clicks in an array of times, or in one with the fields time and channel."""
     refuse_options(name, "does not say what its times are in", unit=options.unit)
+    refuse_options(name, "is not a CSV file", columns=options.columns)
     times, channels = read_npy(name), None
     if fields := times.dtype.names:
         if set(fields) - {"channel"} != {"time"} or times.ndim != 1:
@@ -199,9 +215,8 @@ def _times(name: str, table: Table, options: Options) -> tuple[Array, Unit, floa
 def _warn_of_notes(name: str, table: Table, options: Options, unit: Unit, duration: Any) -> None:
     if duration is None:
         remedy = "Each run ends at its last click, unless duration is given or is a column"
-        values.warn_if_noted(
-            name, table, r"(?:duration|(?:acquisition|total) time)(?=.*\d)", remedy
-        )
+        words = r"\b(?:duration|(?:acquisition|measurement|total) time)\b(?=.*\d)"
+        values.warn_if_noted(name, table, words, remedy)
     if unit.size is None and options.resolution is None:
         values.warn_if_unit_is_noted(name, table)
 

@@ -111,6 +111,7 @@ class Clicks(Summarised):
         resolution: float | None = None,
         start: Reals | None = None,
         unit: str | None = None,
+        columns: Sequence[int | str] | None = None,
     ) -> Self:
         """Read a file that `save` wrote, a PicoQuant ``.ptu`` file, an ``.npy`` array or CSV.
 
@@ -119,11 +120,13 @@ class Clicks(Summarised):
             channels: The file's channels to keep, in the order of the model's jumps. They become
                 0, 1, …. By default all are kept, with their own numbers.
             duration: How long each run lasted, in the model's unit, or in ticks if
-                ``resolution`` is given. A ``.ptu`` file knows its own.
+                ``resolution`` is given. A ``.ptu`` file knows its own, and is cut to this one.
             resolution: The length of a tick, for a file of whole ticks that does not give it.
             start: The clock's reading as each run began, in the same unit as ``duration``.
             unit: The model's unit of time, such as ``"us"``, for a file that names its own.
                 By default, seconds.
+            columns: The column of a CSV file that holds the times, and then any that holds the
+                channels, by title or by place from 0.
 
         Raises:
             ValueError: With the place and the cause, for anything missing, damaged or ambiguous.
@@ -133,7 +136,7 @@ class Clicks(Summarised):
             `Clicks.from_csv` lists the columns of a CSV file.
         """
         name = as_path(path)
-        options = click_files.Options(channels, duration, resolution, start, unit)
+        options = click_files.Options(channels, duration, resolution, start, unit, columns)
         if (form := format_of(name)) != "npz":
             return cls._of(click_files.READERS[form](name, options))
         with archive.opened(name, "clicks", "holds damaged clicks") as (meta, arrays):
@@ -153,6 +156,7 @@ class Clicks(Summarised):
         resolution: float | None = None,
         start: Reals | None = None,
         unit: str | None = None,
+        columns: Sequence[int | str] | None = None,
     ) -> Self:
         """Read a CSV file with one row for each click. The arguments are those of `load`.
 
@@ -165,7 +169,7 @@ class Clicks(Summarised):
 
         Encoding, separator and decimal mark are detected, as by `Records.from_csv`.
         """
-        options = click_files.Options(channels, duration, resolution, start, unit)
+        options = click_files.Options(channels, duration, resolution, start, unit, columns)
         return cls._of(click_files.from_csv(as_path(path), options))
 
     def save(self, path: FilePath) -> None:

@@ -1,38 +1,38 @@
 """Currents in the files of other programs: CSV and ``.npy``."""
 
 import re
-from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from mpsfilter._inputs import as_positive
 from mpsfilter._types import Array, FilePath
+from mpsfilter._warnings import warn
 from mpsfilter.files import cells, values
 from mpsfilter.files.archive import read_npy
-from mpsfilter.files.columns import CURRENTS, with_signals
+from mpsfilter.files.columns import CURRENTS
 from mpsfilter.files.formats import refuse_options
-from mpsfilter.files.header import Header, LineError
+from mpsfilter.files.header import Header
+from mpsfilter.files.lines import LineError
 from mpsfilter.files.table import Table, opened
-from mpsfilter.files.units import tidy
+from mpsfilter.files.units import IN_VOLTS, STATED_STEP, tidy, unit_in
 from mpsfilter.files.writing import require_rows, write_table
 from mpsfilter.records.signals import UNEQUAL, as_signal, compact, even_step, quadratures
 
 _LIKE_A_SIGNAL = re.compile(r"signal|current|voltage|quadrature|(?:ch|channel|[iq])\b")
 
 #: The signal, dt, the angles, and whether the channels are pairs of quadratures.
-Parts = tuple[Array, float, Array, bool]
+Sampled = tuple[Array, float, Array, bool]
 
 
-def from_csv(name: str, dt: Any, angles: Any, columns: Any, unit: str | None) -> Parts:
+def from_csv(name: str, dt: Any, angles: Any, columns: Any, unit: str | None) -> Sampled:
     """Return the currents in a CSV file."""
-    titles = [columns] if isinstance(columns, str) else columns
-    if titles is not None and not (len(titles) and all(isinstance(x, str) for x in titles)):
-        raise ValueError(f"columns must be a list of the titles of the signals, got {columns!r}")
-    with opened(name, CURRENTS if titles is None else with_signals(titles)) as table:
+    with opened(name, CURRENTS.told(columns, angle=angles)) as table:
         if not table.lines:
             raise ValueError(f"{name} is empty: it has no rows of signals")
-        names, heterodyne = _signal_names(table.header, titles)
+        names, heterodyne = _signal_names(table.header)
+        _warn_of_volts(name, table.header, names)
         signals = [values.reals(table, column) for column in names]
         rows = _by_run(name, table)
         width = _bin_width(name, table, rows, dt, unit)
@@ -40,13 +40,13 @@ def from_csv(name: str, dt: Any, angles: Any, columns: Any, unit: str | None) ->
     signal = np.stack([column[rows] for column in signals], axis=1)
     _refuse_times(name, signal[0])
     if not phases:
-        return _parts(signal, width, angles, heterodyne)
+        return _sampled(signal, width, angles, heterodyne)
     refuse_options(name, "has a column of angles", angles=angles)
     found = compact(np.stack([column[rows] for column in phases], axis=1))
     return signal, width, quadratures(found, len(names) // 2) if heterodyne else found, heterodyne
 
 
-def from_npy(name: str, dt: Any, angles: Any) -> Parts:
+def from_npy(name: str, dt: Any, angles: Any) -> Sampled:
     """Return the currents in an array, which is read as `Currents` reads one."""
     if dt is None:
         raise ValueError(f"{name} holds no times, so dt, the width of a bin, must be given")
@@ -55,7 +55,7 @@ def from_npy(name: str, dt: Any, angles: Any) -> Parts:
         _refuse_times(name, np.atleast_2d(signal)[:1])
         _refuse_times(name, np.atleast_2d(signal).T[:1])
     try:
-        return _parts(signal, as_positive(dt, "dt"), angles, False)
+        return _sampled(signal, as_positive(dt, "dt"), angles, False)
     except ValueError as error:
         raise ValueError(f"{name}: {error}") from None
 
@@ -77,7 +77,7 @@ def to_csv(signal: Array, dt: float, angles: Array, heterodyne: bool, path: File
     write_table(columns, path)
 
 
-def _parts(signal: Array, dt: float, angles: Any, paired: bool) -> Parts:
+def _sampled(signal: Array, dt: float, angles: Any, paired: bool) -> Sampled:
     if paired:
         signal = signal.reshape(len(signal), -1, 2, signal.shape[-1])
     signal, phases, heterodyne = as_signal(signal, 0 if angles is None else angles)
@@ -94,7 +94,7 @@ def _refuse_times(name: str, series: Array) -> None:
             )
 
 
-def _signal_names(header: Header, titles: Sequence[str] | None) -> tuple[list[str], bool]:
+def _signal_names(header: Header) -> tuple[list[str], bool]:
     """Return the signals' columns in the order of their numbers, and whether they are I and Q."""
     if "channel" in header.places:
         raise LineError(
@@ -102,11 +102,8 @@ def _signal_names(header: Header, titles: Sequence[str] | None) -> tuple[list[st
             f"the column {cells.shown(header.title('channel'))} may interleave several signals: "
             "give each its own column, 'signal 0', 'signal 1', …",
         )
-    for place, title in enumerate(titles or ()):
-        if f"signal {place}" not in header.places:
-            raise LineError(max(header.line, 1), f"no column has the title {title!r}")
-    for title in header.titles if titles is None else ():
-        if CURRENTS.name_of(title) is None and _LIKE_A_SIGNAL.match(cells.plain_title(title)):
+    for title in _unchosen(header):
+        if _LIKE_A_SIGNAL.match(cells.plain_title(title)):
             raise LineError(
                 header.line,
                 f"the column {cells.shown(title)} may be a signal: number it, as 'signal 1', "
@@ -123,6 +120,30 @@ def _signal_names(header: Header, titles: Sequence[str] | None) -> tuple[list[st
             "or choose the signals with columns=",
         )
     return [name for pair in zip(real, imaginary, strict=True) for name in pair], True
+
+
+def _unchosen(header: Header) -> list[str]:
+    """Return the titles that are ignored, unless that is the user's choice."""
+    pairs = zip(header.titles, header.names, strict=True)
+    return [] if header.vocabulary.chosen else [title for title, name in pairs if not name]
+
+
+def _warn_of_volts(name: str, header: Header, signals: list[str]) -> None:
+    def in_volts(titles: Any) -> dict[str, str]:
+        found = {title: re.search(IN_VOLTS, cells.plain_title(title)) for title in titles}
+        return {re.sub(r"olts?|\W", "", x[0]): cells.shown(y) for y, x in found.items() if x}
+
+    if (
+        len(
+            units := in_volts(
+                title for title in map(header.title, signals) if "(" in title or "[" in title
+            )
+        )
+        > 1
+    ):
+        warn(f"{name}: {' and '.join(units.values())} differ in unit, and are not converted")
+    for title in in_volts(_unchosen(header)).values():
+        warn(f"{name}: the column {title} is ignored. Choose the signals with columns=")
 
 
 def _of_kind(header: Header, kind: str) -> list[str]:
@@ -168,12 +189,15 @@ def _bin_width(name: str, table: Table, rows: Array, dt: Any, unit: str | None) 
     """Return dt, from the caller or from even times. If there are both, they must agree."""
     given = None if dt is None else as_positive(dt, "dt")
     if "time" not in table.columns or rows.shape[1] == 1:
-        if given is None:
+        if given is not None:
+            refuse_options(name, "has no times to convert", unit=unit)
+            return given
+        if not (stated := values.stated(table, STATED_STEP)):
             raise ValueError(f"{name} has no column 'time' that gives dt, so dt must be given")
-        refuse_options(name, "has no times to convert", unit=unit)
-        return given
+        return unit_in(f"({stated[2]} {stated[1] or stated[3] or 's'})").scale(unit)
     own, times = values.time_unit(table, "time"), values.reals(table, "time")[rows]
-    step, fault = even_step(times)
+    rounding = _rounding(table.columns["time"], abs(times).max())
+    step, fault = even_step(times, rounding)
     if fault is not None:
         row, before = rows[fault], rows[fault[0], fault[1] - 1]
         raise table.fault(
@@ -189,6 +213,14 @@ def _bin_width(name: str, table: Table, rows: Array, dt: Any, unit: str | None) 
     if own.size is None and given is None:
         values.warn_if_unit_is_noted(name, table)
     found = tidy(step * own.scale(unit)) if own.size or unit else step
-    if given is not None and abs(given - found) * (rows.shape[1] - 1) > 0.02 * found:
+    slack = max(0.02, min(rounding / step, 0.5)) * found
+    if given is not None and abs(given - found) * (rows.shape[1] - 1) > slack:
         raise ValueError(f"dt is {given:.9g}, but the times in {name} have steps of {found:.9g}")
     return given or found
+
+
+def _rounding(column: list[str], largest: float) -> float:
+    """Return the worth of the last digit of the largest time, if times have five or more."""
+    ends = [Decimal(x.replace(",", ".").replace("−", "-")) for x in column[:10] + column[-10:]]
+    digits = max(len(end.as_tuple().digits) for end in ends)
+    return 10.0 ** (Decimal(largest).adjusted() + 1 - digits) * (digits >= 5)

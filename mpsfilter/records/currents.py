@@ -98,7 +98,7 @@ class Currents(Summarised):
         dt: float | None = None,
         *,
         angles: Numbers | None = None,
-        columns: Sequence[str] | None = None,
+        columns: Sequence[int | str] | None = None,
         unit: str | None = None,
     ) -> Self:
         """Read a file that `save` wrote, an ``.npy`` array or CSV.
@@ -107,7 +107,7 @@ class Currents(Summarised):
             path: The file, whose format is told by its content.
             dt: The width of a bin in the model's unit, for a file without times.
             angles: As for the constructor, for a file without angles.
-            columns: The titles of a CSV file's signals, in the order of the model's jumps.
+            columns: A CSV file's signals, by title or by place from 0, in the order of the jumps.
             unit: The model's unit of time, such as ``"us"``, for a file that names its own.
                 By default, seconds. The signal is never converted.
 
@@ -136,7 +136,7 @@ class Currents(Summarised):
         dt: float | None = None,
         *,
         angles: Numbers | None = None,
-        columns: Sequence[str] | None = None,
+        columns: Sequence[int | str] | None = None,
         unit: str | None = None,
     ) -> Self:
         """Read a CSV file with one row for each bin. The arguments are those of `load`.

@@ -11,7 +11,8 @@ from mpsfilter._warnings import warn
 from mpsfilter.bases import homodyne
 from mpsfilter.files import cells, values
 from mpsfilter.files.columns import OUTCOMES
-from mpsfilter.files.header import Header, LineError
+from mpsfilter.files.header import Header
+from mpsfilter.files.lines import LineError
 from mpsfilter.files.table import Table, opened
 from mpsfilter.records.ragged import offsets_of
 from mpsfilter.records.stage import OUTCOME, Stage

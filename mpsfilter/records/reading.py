@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import Any
 
 from mpsfilter._types import Basis, FilePath, Numbers, Reals
@@ -9,7 +10,8 @@ from mpsfilter.files import archive, cells
 from mpsfilter.files.atomic import as_path
 from mpsfilter.files.columns import CLICKS, CURRENTS, OUTCOMES
 from mpsfilter.files.formats import format_of, refuse_options
-from mpsfilter.files.header import possible_headers
+from mpsfilter.files.header import find_header, possible_headers
+from mpsfilter.files.lines import LineError, even_rise
 from mpsfilter.files.text import MAX_PREAMBLE, read_lines
 from mpsfilter.records.clicks import Clicks
 from mpsfilter.records.currents import Currents
@@ -18,7 +20,7 @@ from mpsfilter.records.records import Records
 _OPTIONS = {
     "records": ("basis",),
     "currents": ("dt", "angles", "columns", "unit"),
-    "clicks": ("channels", "duration", "resolution", "start", "unit"),
+    "clicks": ("channels", "duration", "resolution", "start", "unit", "columns"),
 }
 
 
@@ -32,7 +34,7 @@ def read_any(
     start: Reals | None = None,
     dt: float | None = None,
     angles: Numbers | None = None,
-    columns: Sequence[str] | None = None,
+    columns: Sequence[int | str] | None = None,
     unit: str | None = None,
 ) -> Records | Clicks | Currents:
     """Return what a file holds. The options are those of the three classes' readers.
@@ -64,13 +66,22 @@ def _kind(name: str, form: str, given: dict[str, Any]) -> str:
         return "clicks"
     lines = read_lines(name) if form == "csv" and os.path.isfile(name) else []
     vocabularies = {"records": OUTCOMES, "currents": CURRENTS, "clicks": CLICKS}
+    told = [kind for kind, own in _OPTIONS.items() if given.keys() & set(own) - {"unit", "columns"}]
     # A title or a comment may hold any word, so the header nearest to the data decides.
     named = [(x.line, kind) for kind, v in vocabularies.items() for x in possible_headers(lines, v)]
-    if named and "columns" not in given:
-        return max(named, key=lambda pair: pair[0])[1]
-    for kind, options in _OPTIONS.items():
-        if given.keys() & set(options) - {"unit"}:
-            return kind
+    kind = max(named, key=lambda pair: pair[0])[1] if named and "columns" not in given else None
+    if kind in (None, "clicks") and told in ([], ["currents"]) and _is_sampled(lines):
+        return "currents"
+    if kind or told or "columns" in given:
+        return kind or [*told, "currents"][0]
     found = [x for x in map(cells.number, lines[: 2 * MAX_PREAMBLE]) if x == x]
     times = len(set(found)) > 1 and found == sorted(found) and not set(found) <= set(range(10))
     return "clicks" if times or form == "npy" else "records"
+
+
+def _is_sampled(lines: list[str]) -> bool:
+    """Tell whether a signal stands beside times that rise evenly, as those of clicks do not."""
+    with suppress(LineError, KeyError):
+        header = find_header(lines or [""], CURRENTS)
+        return even_rise(lines, header.line, header.separator, header.places["time"]) > 0
+    return False

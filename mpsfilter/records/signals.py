@@ -44,10 +44,10 @@ def compact(angles: Array) -> Array:
     return angles.copy()
 
 
-def even_step(times: Array) -> tuple[float, tuple[int, int] | None]:
+def even_step(times: Array, rounding: float = 0.0) -> tuple[float, tuple[int, int] | None]:
     """Return the mean step of ``(runs, times)``, and the worst place if they are not even.
 
-    A time may be off by a hundredth of a step, since times are printed with few digits.
+    A time may be off by a hundredth of a step, or by its ``rounding`` if a lost row still shows.
     """
     count, elapsed = times.shape[1], times - times[:, :1]
     step = float(np.median(elapsed[:, -1])) / (count - 1)
@@ -55,7 +55,8 @@ def even_step(times: Array) -> tuple[float, tuple[int, int] | None]:
         if abs(simple - step) <= 1e-13 * step:
             step = simple
             break
-    if step > 0 and (abs(elapsed - np.arange(count) * step) <= 0.01 * step).all():
+    slack = max(0.01 * step, rounding if rounding < 0.3 * step else 0)
+    if step > 0 and (abs(elapsed - np.arange(count) * step) <= slack).all():
         return step, None
     run, place = divmod(int(abs(np.diff(times) - np.median(np.diff(times))).argmax()), count - 1)
     return step, (run, place + 1)

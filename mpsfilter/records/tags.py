@@ -20,6 +20,8 @@ MAX_TICK = 2**62 - 1
 #: Floating point holds every whole number up to this one.
 EXACT = 2**53
 
+IN_TICKS = " (with a resolution, the duration is in ticks too)"
+
 
 class Waits(NamedTuple):
     """Runs of clicks end to end, as the likelihood reads them.
@@ -90,8 +92,7 @@ def checked(
         place = offsets[run] + np.argmax(elapsed[offsets[run] : offsets[run + 1]] > durations[run])
         cause = f"is at {times[place]}, past the duration of {durations[run]}"
         cause += f" from the start at {starts[run]}" if starts[run] else ""
-        cause += " (with a resolution, the duration is in ticks too)" if ticks else ""
-        raise _fault("times", place, offsets, cause)
+        raise _fault("times", place, offsets, cause + IN_TICKS * ticks)
     return Tags(elapsed, channels, offsets, np.maximum(durations, last), resolution)
 
 
