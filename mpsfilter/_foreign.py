@@ -130,7 +130,7 @@ def _require_small(shape: tuple[int, ...], name: str) -> None:
     if len(shape) > 1 and shape[-1] == shape[-2] > _LARGEST:
         raise ValueError(
             f"{name} is too large: its dimension is {shape[-1]:,}, and the limit is {_LARGEST:,}. "
-            f"Operators are made dense, so each copy of it would take {16e-9 * shape[-1] ** 2:,.1f} "
+            f"Operators are made dense, so each copy would take {16e-9 * shape[-1] ** 2:,.1f} "
             "GB of memory. Keep fewer levels"
         )
 

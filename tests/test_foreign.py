@@ -285,3 +285,10 @@ def test_none_of_the_libraries_is_imported():
         "assert not {'qutip', 'dynamiqs', 'pandas', 'quimb'} & set(sys.modules)"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+@pytest.mark.parametrize("wrap", [lambda x: x, qt.Qobj])
+def test_a_large_sparse_operator_is_refused_before_it_is_made_dense(wrap):
+    lower = wrap(scipy.sparse.csr_matrix(scipy.sparse.eye(2**16, k=1)))
+    with pytest.raises(ValueError, match=r"too large: its dimension is 65,536.* 68\.7 GB"):
+        lindblad(0 * lower, [lower], 0.01)

@@ -36,7 +36,7 @@ def joint_gap(V: Array, K: Array, psi: Array) -> float:
     """Return 1 − |second eigenvalue| of the joint transfer map, and warn if it is in doubt."""
     D, (k, d, _) = len(psi), K.shape
     cost = D * D * (k * (d + k * D // d) + 100)  # of a step, with its share of the search
-    if D > d and 2 * _ROUND * cost > _EFFORT:
+    if d < D and 2 * _ROUND * cost > _EFFORT:
         raise _too_slow(D)
     require_memory(16.0 * D * D * (50 + 6 * len(K)), f"the gap in joint dimension {D}")
     W = without(psi, joint_operators(V, K))

@@ -21,7 +21,10 @@ _RUNS = r"traj|\b(?:runs?|shots?|trials?|rep(?:etition|eat)?s?)\b"
 _SERIES = rf"^(?:segment|sweep|record|trace|frame|cycle|experiment|acquisition|dataset){_ID}$"
 _PHASE = r"angle|phase|\bphi\b|[φϕ]"
 _SETTING = rf"{IN_ANGLE}|^(?:lo|theta|θ|quadrature|basis|axis|setting)$|oscillator"
-_PROBE = rf"{IN_VOLTS}|^(?:ampl(?:itude)?|values?|c|ch|channel) ?\d*$"
+_PROBE = rf"{IN_VOLTS}|^(?:ampl(?:itude)?|values?|c|ch|channel) ?\d*$|^(?:channel|kanal) \w\b"
+_SIGNALS = r"^(?:signal|current|voltage|quadrature|(?:ch|channel|[iq])\b)"
+_PORTS = rf"^(?:apd|spad|spcm|snspd|pmt|port|input|pixel|arm|route|source|edge|type){_ID}$"
+_QUALIFIERS = rf"{IN_TIME}|delay|(?:micro|nano|fine|\bd) ?time|{_PROBE}|weight|valid|marker"
 
 #: The columns that tell rows apart, and so have no unit.
 LABELS = ("run", "trajectory", "channel")
@@ -35,11 +38,11 @@ class Vocabulary:
         key: What every row holds, and so what a column without a header is.
         patterns: The titles for each name. A group ``number`` is added to the name.
         keys: The names under which the key may come, if not its own alone.
-        suspects: For a name, what a column of that name does, and two patterns for titles that
-            are not ignored in silence while it is missing: one is refused, and one warned of.
+        suspects: For a name, two patterns for titles that are not ignored in silence while it is
+            missing, of which one is refused and one warned of, and what to do about them.
         advice: What to add when no column holds the key.
         chosen: For a name, the title or the place that the user gave for it.
-        settled: The names for which the user gave the values.
+        settled: The names whose values the user gave, and ``more`` if they chose the columns.
     """
 
     key: str
@@ -55,6 +58,7 @@ class Vocabulary:
         settled = [name for name, value in values.items() if value is not None]
         if columns is None:
             return replace(self, settled=settled)
+        settled.append("more")
         listed = np.atleast_1d(np.array(columns, object)).tolist()
         signals = self.key == "signal"
         names = [f"signal {x}" for x in range(len(listed))] if signals else ["time", "channel"]
@@ -120,6 +124,8 @@ def titled(column: str | int, titles: Sequence[str]) -> list[int]:
     return found
 
 
+_RUN_SUSPECTS = _RUNS, _SERIES, "labels the runs, name it 'run'"
+
 OUTCOMES = Vocabulary(
     "outcome",
     {
@@ -129,8 +135,8 @@ OUTCOMES = Vocabulary(
         "trajectory_length": r"trajectory length",
     },
     suspects={
-        "trajectory": ("labels the trajectories", "traj", f"{_RUNS}|{_SERIES}"),
-        "angle": ("says which basis was measured", "", f"{_PHASE}|{_SETTING}"),
+        "trajectory": ("traj", f"{_RUNS}|{_SERIES}", "labels the trajectories, name it so"),
+        "angle": ("", f"{_PHASE}|{_SETTING}", "says which basis was measured, name it 'angle'"),
     },
     advice="For click times use Clicks.from_csv, and for voltages Currents.from_csv",
 )
@@ -149,15 +155,18 @@ CLICKS = Vocabulary(
         "counts": rf"(?:counts?|count ?rate|intensity|photons|clicks)(?:{BRACKETED})?",
     },
     suspects={
-        "run": ("labels the runs", _RUNS, _SERIES),
+        "run": _RUN_SUSPECTS,
         "channel": (
-            "says which detector clicked",
             r"\bchan(?!g)|\bdetector|\bch ?\d",
-            rf"^(?:apd|spad|spcm|snspd|pmt|port|input|pixel|arm|route|source|edge|type){_ID}$",
+            _PORTS,
+            "says which detector clicked, name it 'channel'",
         ),
-        "duration": ("says how long a run lasted", r"duration|\b(?:end|stop)\b", "length|exposure"),
-        "delay": ("adds to the times", "", rf"{IN_TIME}|delay|(?:micro|nano|fine|\bd) ?time"),
-        "signal": ("is a current, or says which clicks count", "", f"{_PROBE}|weight|valid|marker"),
+        "duration": (
+            r"duration|\b(?:end|stop)\b",
+            "^exposure",
+            "ends the runs, name it 'duration'",
+        ),
+        "more": ("", _QUALIFIERS, "changes when a click came or whether it counts, apply it first"),
     },
     advice="Or choose the times with columns=. For voltages use Currents.from_csv",
 )
@@ -176,9 +185,10 @@ CURRENTS = Vocabulary(
     },
     keys=("I", "Q"),
     suspects={
-        "run": ("labels the runs", _RUNS, _SERIES),
-        "angle": ("holds the local oscillator's angle", _PHASE, _SETTING),
-        "time": ("holds the times of the bins", r"^time", ""),
+        "run": _RUN_SUSPECTS,
+        "angle": (_PHASE, _SETTING, "holds the local oscillator's angle, name it 'angle'"),
+        "time": ("^time", "", "holds the times of the bins, name it 'time'"),
+        "more": (_SIGNALS, _PROBE, "is a signal, number it as 'signal 1' or use columns="),
     },
     advice="Or choose the signals with columns=. For click times use Clicks.from_csv",
 )

@@ -27,7 +27,6 @@ from mpsfilter.files.text import MAX_PREAMBLE
 from mpsfilter.files.units import is_unit
 
 _WORD = re.compile(r"(?<![\d.])[^\W\d_]")  # a letter that is not an exponent's
-_NAMED = (*LABELS, "time", "duration", "angle")  # the suspects that can be read
 
 
 @dataclass(frozen=True)
@@ -78,13 +77,12 @@ class Header:
     def suspects(self, *, refused: bool) -> Iterator[str]:
         """Describe the ignored columns that could change what the others mean."""
         known = {name.split()[0] for name in [*self.places, *self.vocabulary.settled]}
-        for name, (meaning, *patterns) in self.vocabulary.suspects.items():
+        for name, (*patterns, remedy) in self.vocabulary.suspects.items():
             pattern = "" if name in known else patterns[not refused]
             for title, own in zip(self.titles, self.names, strict=True):
                 if pattern and not own and (found := re.search(pattern, plain_title(title))):
-                    remedy = f"name it {name!r}" if name in _NAMED else "apply it first"
                     yield (
-                        f"if the column {shown(title)} {meaning}, {remedy}; "
+                        f"if the column {shown(title)} {remedy}; "
                         f"if not, give it a name without {found[0].strip(')]')!r}"
                     )
 
@@ -142,7 +140,6 @@ def _with_units(header: Header, lines: list[str]) -> Header:
     below = enumerate(lines[header.line : header.line + 3], header.line + 1)
     line, text = next((pair for pair in below if not EMPTY.fullmatch(pair[1])), (0, ""))
     units, name_of = split_titles(text, header.separator), header.vocabulary.name_of
-    pairs = list(zip_longest(header.titles, units, fillvalue=""))
     own = [x for x, name in zip(units, header.names, strict=False) if name not in (None, *LABELS)]
     if (
         not any(map(is_unit, units if any(own) or not header.places else own))
@@ -152,7 +149,7 @@ def _with_units(header: Header, lines: list[str]) -> Header:
     ):
         return header
     titles = []
-    for title, cell in pairs[: len(header.titles)]:
+    for title, cell in zip_longest(header.titles, units[: len(header.titles)], fillvalue=""):
         unit = cell.strip().strip("()[] ")
         told = name_of(title) in LABELS or re.search(rf"[\W_]{re.escape(unit)}\W*$", title)
         wanted = is_unit(unit) or not name_of(title) or name_of(f"{title} ({unit})")
@@ -180,16 +177,20 @@ def _above(block: Block, lines: list[str], vocabulary: Vocabulary) -> Header | N
         header = _with_units(Header(place + 1, separator, titles, vocabulary), lines)
         filled = [x for x, title in enumerate(header.titles) if title.strip() or x == 0]
         fits = set(places) <= set(filled) and filled[-1] < len(split(lines[start], separator))
-        if fits and not any(map(is_number, header.titles)):
-            headers += [header] * all(map(EMPTY.fullmatch, lines[header.line : start]))
+        adjacent = all(map(EMPTY.fullmatch, lines[header.line : start]))
+        if fits and adjacent and not any(map(is_number, header.titles)):
+            headers.append(header)
+    headers.sort(key=lambda header: -len(header.places))  # a row of units may stand alone
     titles = [f"column {x}" * (x in places) for x in range(places[-1] + 1)]
     if len(places) > 1:
         _refuse_pandas_titles(lines, block.line, separator, vocabulary.key)
         if vocabulary.key == "signal" and even_rise(lines, start, separator, places[0]) % 1:
             titles[places[0]] = "time"  # whole numbers may only count the rows
-    named = any(header.places for header in headers) and len(places) > 1
-    headers += [] if named else [Header(start, separator, titles, vocabulary)]
-    return next((header for header in headers if header.key is not None), None)
+    if not any(header.places for header in headers):
+        headers.append(Header(start, separator, titles, vocabulary))
+    return next(
+        (x for x in headers if x.key is not None), headers[0] if vocabulary.chosen else None
+    )
 
 
 def _checked(header: Header, lines: list[str]) -> Header:
@@ -211,8 +212,8 @@ def _checked(header: Header, lines: list[str]) -> Header:
             if name not in ("trajectory", "run")
         )
         likely = header.vocabulary.key != "outcome" or outcome(header.key_in(text)) in (0, 1)
-        setting = header.vocabulary.key != "outcome" and _WORD.search(cells[0])
-        if numbers and likely and not (setting and not header.names[0]):
+        setting = header.vocabulary.key == "signal" and not header.names[0]  # as "Points,1000"
+        if numbers and likely and not (setting and _WORD.search(cells[0])):
             raise LineError(
                 line,
                 f"{shown(text)} looks like data, but the header is on line {header.line}: "

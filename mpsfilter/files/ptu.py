@@ -79,12 +79,13 @@ def _after_pulses(records: Array, period: float, step: float) -> tuple[Array, fl
 
     A period is no whole number of steps, so the ticks are as much finer as 64 bits allow.
     """
-    pulses = records["time"].astype(np.int64)
+    pulses, clicks = records["time"].astype(np.int64), records["channel"] >= 0
+    pulses[~clicks] &= -1024  # ptufile adds the count of an overflow to its time
     span = (int(pulses.max(initial=0)) + 1) * period / step + 2**15
     finer = 2 ** int(np.clip(60 - np.log2(span), 0, 10))
     whole, part = divmod(period / step * finer, 1)
     ticks = pulses * int(whole) + np.rint(pulses * part).astype(np.int64)
-    delays = records["dtime"].astype(np.int64) * (records["channel"] >= 0)
+    delays = records["dtime"].astype(np.int64) * clicks
     return ticks + delays * finer, step / finer
 
 

@@ -20,8 +20,6 @@ from mpsfilter.files.units import IN_VOLTS, STATED_STEP, tidy, unit_in
 from mpsfilter.files.writing import require_rows, write_table
 from mpsfilter.records.signals import UNEQUAL, as_signal, compact, even_step, quadratures
 
-_LIKE_A_SIGNAL = re.compile(r"signal|current|voltage|quadrature|(?:ch|channel|[iq])\b")
-
 #: The signal, dt, the angles, and whether the channels are pairs of quadratures.
 Sampled = tuple[Array, float, Array, bool]
 
@@ -32,7 +30,7 @@ def from_csv(name: str, dt: Any, angles: Any, columns: Any, unit: str | None) ->
         if not table.lines:
             raise ValueError(f"{name} is empty: it has no rows of signals")
         names, heterodyne = _signal_names(table.header)
-        _warn_of_volts(name, table.header, names)
+        _warn_if_units_differ(name, [table.header.title(column) for column in names])
         signals = [values.reals(table, column) for column in names]
         rows = _by_run(name, table)
         width = _bin_width(name, table, rows, dt, unit)
@@ -102,13 +100,6 @@ def _signal_names(header: Header) -> tuple[list[str], bool]:
             f"the column {cells.shown(header.title('channel'))} may interleave several signals: "
             "give each its own column, 'signal 0', 'signal 1', …",
         )
-    for title in _unchosen(header):
-        if _LIKE_A_SIGNAL.match(cells.plain_title(title)):
-            raise LineError(
-                header.line,
-                f"the column {cells.shown(title)} may be a signal: number it, as 'signal 1', "
-                "or choose the signals with columns=",
-            )
     plain, real, imaginary = (_of_kind(header, kind) for kind in ("signal", "I", "Q"))
     if not imaginary and not (plain and real):
         return plain or real, False
@@ -122,28 +113,10 @@ def _signal_names(header: Header) -> tuple[list[str], bool]:
     return [name for pair in zip(real, imaginary, strict=True) for name in pair], True
 
 
-def _unchosen(header: Header) -> list[str]:
-    """Return the titles that are ignored, unless that is the user's choice."""
-    pairs = zip(header.titles, header.names, strict=True)
-    return [] if header.vocabulary.chosen else [title for title, name in pairs if not name]
-
-
-def _warn_of_volts(name: str, header: Header, signals: list[str]) -> None:
-    def in_volts(titles: Any) -> dict[str, str]:
-        found = {title: re.search(IN_VOLTS, cells.plain_title(title)) for title in titles}
-        return {re.sub(r"olts?|\W", "", x[0]): cells.shown(y) for y, x in found.items() if x}
-
-    if (
-        len(
-            units := in_volts(
-                title for title in map(header.title, signals) if "(" in title or "[" in title
-            )
-        )
-        > 1
-    ):
-        warn(f"{name}: {' and '.join(units.values())} differ in unit, and are not converted")
-    for title in in_volts(_unchosen(header)).values():
-        warn(f"{name}: the column {title} is ignored. Choose the signals with columns=")
+def _warn_if_units_differ(name: str, titles: list[str]) -> None:
+    found = (re.search(rf"[(\[]{IN_VOLTS}", cells.plain_title(title)) for title in titles)
+    if len({re.sub(r"olts?|\W", "", unit[0]) for unit in found if unit}) > 1:
+        warn(f"{name}: the signals {', '.join(titles)} differ in unit, and are not converted")
 
 
 def _of_kind(header: Header, kind: str) -> list[str]:

@@ -1,11 +1,11 @@
 """Open a file of any kind of record, as the command line does."""
 
 import os
-from collections.abc import Sequence
+import re
 from contextlib import suppress
 from typing import Any
 
-from mpsfilter._types import Basis, FilePath, Numbers, Reals
+from mpsfilter._types import FilePath
 from mpsfilter.files import archive, cells
 from mpsfilter.files.atomic import as_path
 from mpsfilter.files.columns import CLICKS, CURRENTS, OUTCOMES
@@ -13,6 +13,7 @@ from mpsfilter.files.formats import format_of, refuse_options
 from mpsfilter.files.header import find_header, possible_headers
 from mpsfilter.files.lines import LineError, even_rise
 from mpsfilter.files.text import MAX_PREAMBLE, read_lines
+from mpsfilter.files.units import STATED_STEP
 from mpsfilter.records.clicks import Clicks
 from mpsfilter.records.currents import Currents
 from mpsfilter.records.records import Records
@@ -24,25 +25,13 @@ _OPTIONS = {
 }
 
 
-def read_any(
-    path: FilePath,
-    *,
-    basis: Basis | None = None,
-    channels: Sequence[int | str] | None = None,
-    duration: Reals | None = None,
-    resolution: float | None = None,
-    start: Reals | None = None,
-    dt: float | None = None,
-    angles: Numbers | None = None,
-    columns: Sequence[int | str] | None = None,
-    unit: str | None = None,
-) -> Records | Clicks | Currents:
+def read_any(path: FilePath, **options: Any) -> Records | Clicks | Currents:
     """Return what a file holds. The options are those of the three classes' readers.
 
     The file says which kind it is, or else the options do. One that has no effect is refused.
     """
-    given = {option: x for option, x in locals().items() if option != "path" and x is not None}
-    name = as_path(path)
+    given = {option: x for option, x in options.items() if x is not None}
+    name, basis = as_path(path), given.get("basis")
     form = format_of(name)
     kind = _kind(name, form, given)
     foreign = {option: x for option, x in given.items() if option not in _OPTIONS[kind]}
@@ -80,8 +69,10 @@ def _kind(name: str, form: str, given: dict[str, Any]) -> str:
 
 
 def _is_sampled(lines: list[str]) -> bool:
-    """Tell whether a signal stands beside times that rise evenly, as those of clicks do not."""
+    """Tell whether a signal stands beside times that rise evenly, or below a sample interval."""
     with suppress(LineError, KeyError):
         header = find_header(lines or [""], CURRENTS)
+        if "time" not in header.places:
+            return any(re.search(STATED_STEP, line.lower()) for line in lines[: header.line])
         return even_rise(lines, header.line, header.separator, header.places["time"]) > 0
     return False

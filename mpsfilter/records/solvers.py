@@ -87,8 +87,8 @@ def _has_unit_noise(means: Array, noise: Array) -> bool:
     if not (odd := abs(share) > 4 * abs(lasting) + 6 * error + 1e-6).any():
         return True
     warn(
-        f"the signal's noise is {1 + share[odd][0]:.3g} times dW/dt, where a model expects 1. Leave "
-        "the solver's dW_factors and m_ops as they are, or else use a finer tlist"
+        f"the signal's noise is {1 + share[odd][0]:.3g} times dW/dt, where a model expects 1. "
+        "Leave the solver's dW_factors and m_ops as they are, or else use a finer tlist"
     )
     return False
 
@@ -104,16 +104,17 @@ def _warn_if_coarse(errors: dict[str, float], size: float) -> None:
     if size and errors[name] * math.sqrt(size) > 0.5:
         warn(
             f"the solver's {name} is too coarse for this record: it may bias an estimate by "
-            f"about {errors[name] * math.sqrt(size):.2g} standard errors. Refine it, and mind "
-            "that a default step or tolerance is made for rates of about 1"
+            "a standard error or more. Refine it, and mind that defaults suit rates of about 1"
         )
 
 
 def _warn_if_stepped(signal: Array, dt: float, step: float, order: int, name: str) -> None:
     """Do so for the step of a diffusive solver. The signal's power above the noise is a rate."""
+    if not np.isfinite(signal).all():
+        raise ValueError(f"result holds NaN, as the solver diverged: make its {name} smaller")
     bins = signal.shape[0] * signal.shape[-1]
     rate = max(signal.var(axis=(0, -1)).max() - (1 + 4 * math.sqrt(2 / bins)) / dt, 0)
-    _warn_if_coarse({name: (step * rate) ** order}, rate * bins * dt)
+    _warn_if_coarse({name: (step * rate / order) ** order}, rate * bins * dt)
 
 
 def _to_middle(means: Array, dt: float, instant: Any) -> Array | float:

@@ -222,3 +222,9 @@ def test_a_gap_that_rounding_moves_comes_with_a_warning():
     model = mf.Model.from_kraus(lambda t: U @ [quiet, *clicks] @ U.conj().T)
     with pytest.warns(UserWarning, match="the gap is uncertain"):
         assert mf.Absorber(model, 0).gap == pytest.approx(0.55, abs=0.03)
+
+
+def test_a_gap_that_would_take_minutes_is_refused():
+    absorber = mf.Absorber(mf.models.random(32, 2, seed=0), 0.3)
+    with pytest.raises(ValueError, match=r"gap .* out of reach: in dimension 1,024"):
+        _ = absorber.gap

@@ -2,6 +2,8 @@ import math
 
 import numpy as np
 import pytest
+import quimb
+import qutip
 
 import mpsfilter as mf
 from tests.mps.states import (
@@ -73,12 +75,34 @@ def noisy(level):
 def test_noise_is_measured_and_reported():
     quiet = mf.TangentMPS.from_function(noisy(1e-8), 0.3)
     with pytest.warns(RuntimeWarning, match="relative error of about"):
-        loud = mf.TangentMPS.from_function(noisy(1e-5), 0.3)
+        loud = mf.TangentMPS.from_function(noisy(3e-4), 0.3)
     for state in (quiet, loud):
         assert 0 < abs(state.qfi() / 12 - 1) < 2 * state.derivative_error
     assert "error of dpsi" in repr(loud)
     wider = mf.TangentMPS.from_function(noisy(1e-5), 0.3, step=0.2)
     assert wider.qfi() == pytest.approx(12, rel=2e-3)
+
+
+@pytest.mark.parametrize("scale", [1, 1e-4, 300])
+@pytest.mark.parametrize("level", [1e-6, 1e-4])
+def test_the_step_grows_out_of_the_noise(scale, level):
+    family = noisy(level)
+    state = mf.TangentMPS.from_function(lambda x: family(x / scale), 0.3 * scale, tolerance=0.02)
+    assert abs(state.qfi() * scale**2 / 12 - 1) < 2 * state.derivative_error < 0.03
+
+
+def test_the_step_of_a_noisy_state_stays_in_the_domain():
+    family = noisy(1e-5)
+    state = mf.TangentMPS.from_function(lambda x: family(math.sqrt(x)), 0.05, tolerance=0.02)
+    assert abs(state.qfi() / (3 / 0.05) - 1) < 2 * state.derivative_error
+
+
+@pytest.mark.parametrize(
+    "dense", [np.ravel, np.vstack, list, qutip.Qobj, quimb.qu, lambda x: np.outer(x, x)]
+)
+def test_a_dense_state_is_named(dense):
+    with pytest.raises((TypeError, ValueError), match=r"dense vector.*from_dense"):
+        mf.TangentMPS.from_function(lambda t: dense(np.array([np.cos(t), 0, 0, np.sin(t)])), 0.3)
 
 
 @pytest.mark.parametrize(

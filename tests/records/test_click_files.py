@@ -38,6 +38,11 @@ FORMS = {
     "slashes": CLEAN.replace(" (ns)", "/ns").replace(",", ";"),
     "other words": CLEAN.replace("run,time (ns),channel", "Shot no,timestamp_ns,Detector ID"),
     "two units": CLEAN.replace("n (ns)", "n [ps]").replace("0\n", "0000\n"),
+    "a row of units": CLEAN.replace(" (ns)", "").replace("\n", "\n,ns,-,[ns]\n", 1),
+    "units twice": CLEAN.replace("\n", "\n#,ns,#,ns\n", 1),
+    "units as a comment": "# " + CLEAN.replace(" (ns)", "").replace("\n", "\n# id,ns,,ns\n", 1),
+    "harmless columns": CLEAN.replace("\n", ",4.2,ok\n").replace("4.2,ok", "cryostat (K),note", 1),
+    "a setting with a unit": "# dead time (ns): 80, gate 5 us\n" + CLEAN,
     "interleaved": "t/ns,run,ch,duration/ns\n1.5,a,0,10\n,b,,20\n2.25,c,1,10\n4,a,1,10",
 }
 
@@ -54,7 +59,9 @@ def test_a_file_as_people_save_it_reads_like_a_clean_one(read, content):
     ("title", "seconds"),
     [("time", 1), ("Time (s)", 1), ("time [µs]", 1e-6), ("TIME [ΜS]", 1e-6), ("t/ms", 1e-3),
      ("time_us", 1e-6), ("time in picoseconds", 1e-12), ("time (4 ps)", 4e-12), ("t / ns", 1e-9),
-     ("ticks (25 ns)", 25e-9), ("time (ticks of 1e-12)", 1e-12), ("# time (min)", 60)],
+     ("ticks (25 ns)", 25e-9), ("time (ticks of 1e-12)", 1e-12), ("# time (min)", 60),
+     ("# photon arrival times [ns]", 1e-9), ("Time\n(4 ps)", 4e-12), ("Time unit,ms\ntime", 1e-3),
+     ("# gate (ns): 80\n# laser on for 5 s\ntime", 1)],
 )  # fmt: skip
 def test_units_become_seconds(read, title, seconds):
     clicks = read(f"{title}\n3\n1000\n", duration=float(f"{1000 * seconds:.6g}"))
@@ -81,6 +88,20 @@ def test_channels_are_chosen_and_numbered(read):
     assert (listed(clicks.times), listed(clicks.channels)) == ([[1, 3, 4]], [[1, 0, 1]])
     with pytest.warns(UserWarning, match="no clicks in channel 2, only in 0, 1"):
         read(CLEAN, channels=[1, 2])
+
+
+@pytest.mark.parametrize(
+    ("content", "columns"),
+    [
+        ("1 7 10\n0 8 25\n1 9 25\n", [2, 0]),
+        ("Tagger 2\nPoints,3\n1,7,10\n0,8,25\n1,9,25\n", ["2", "0"]),
+        ("Port;n;Stamp\n1;7;10\n0;8;25\n1;9;25\n", ["stamp", "port"]),
+        ("in,time,coarse\n1,7,10\n0,8,25\n1,9,25\n", [2, 0]),
+    ],
+)
+def test_columns_are_chosen_by_place_or_title_and_may_hold_ties(read, content, columns):
+    clicks = read(content, columns=columns, resolution=0.5)
+    assert (listed(clicks.times), listed(clicks.channels)) == ([[5, 12.5, 12.5]], [[1, 0, 1]])
 
 
 def test_a_header_alone_is_a_run_without_clicks(read):
@@ -117,6 +138,11 @@ def test_a_header_alone_is_a_run_without_clicks(read):
         ("time;ch\n1.234;0\n2.500;0\n", {}, "line 2: .*may separate thousands"),
         ("0\n1.5\n2.5\n", {}, "line 1: .*header that pandas writes"),
         ("1.5,0\n2.5,1\n", {}, "more than one bare time"),
+        ("1.5,0\n2.5,1\n", {"columns": [2]}, "no column has the place 2"),
+        ("1.5,0\n2.5,1\n", {"columns": [0, 0]}, "columns must list"),
+        ("1.5,0\n2.5,1\n", {"columns": [-1]}, "columns must list"),
+        ("0,1\n1.5,0\n2.5,1\n", {"columns": [0]}, "header that pandas writes"),
+        ("ticks (1 ns)\n7000\n", {"unit": "us", "duration": 5}, "5000, which is duration=5 in"),
         ("1.5\ntime\n2.5\n", {}, "line 1: '1.5' looks like data"),
         ("time\n1\ntime\n2\n", {}, "line 3: a second header"),
         ("time,run_name\n1,a\n", {}, "'run_name' labels the runs"),
@@ -136,6 +162,10 @@ def test_what_is_missing_or_ambiguous_is_named(read, content, options, message):
         ("# Duration: 10\ntime\n1\n", "line 1: .*not heeded. Each run ends"),
         ("Run 5\n# unit: ns\ntime\n1\n", "line 2: .*not heeded. The times are taken"),
         ("# times in nanoseconds from the start\n1\n", "line 1: .*not heeded"),
+        ("# tags [ps]\n1\n", "line 1: .*not heeded"),
+        ("time,APD\n1,0\n", "ignored.*'APD' says which detector"),
+        ("time,sweep\n1,0\n", "ignored.*'sweep' labels the runs"),
+        ("time (ns),dtime (ps)\n1,0\n", "ignored.*'dtime \\(ps\\)' changes when"),
         ("time\n1700000000.123456789\n1700000000.123466799\n", "rounded to 2.4e-07"),
     ],
 )
@@ -271,6 +301,57 @@ def test_t3_adds_the_delay_to_the_sync_pulse(read):
     expected = np.array([3, 3, 102_401]) * period + np.array([20, 900, 7]) * step
     np.testing.assert_allclose(clicks.times[0], expected, rtol=0, atol=step / 1000)
     assert listed(clicks.channels) == [[1, 0, 0]]
+
+
+def t2(ticks):
+    """The records of clicks in channel 0, with one record for each stretch of overflows."""
+    turns = np.diff(np.array(ticks) >> 25, prepend=0)
+    pairs = ([OVERFLOW | n] * bool(n) + [x % 2**25] for n, x in zip(turns, ticks, strict=True))
+    return [int(record) for pair in pairs for record in pair]
+
+
+@pytest.mark.parametrize("kind", [0x01010204, 0x00010205, 0x00010206, 0x00010207])
+def test_t2_keeps_long_gaps_and_ties(read, kind):
+    ticks = [3, 129 * 2**25 + 1, 129 * 2**25 + 1, 10**14 + 7]
+    clicks = read(ptu(t2(ticks), TTResultFormat_TTTRRecType=kind), unit="ps")
+    assert listed(clicks.times) == [ticks]
+
+
+@pytest.mark.parametrize("pulse", range(5))
+def test_t3_may_end_with_its_last_click(read, pulse):
+    period = 1 / 80_001_700
+    tags = {"MeasDesc_GlobalResolution": period, "MeasDesc_Resolution": 4e-12}
+    clicks = read(ptu([OVERFLOW | 1000] * 20_000 + [77 << 10 | pulse], 3, **tags))
+    assert clicks.durations == clicks.times[0]
+    assert clicks.durations == pytest.approx((20_480_000_000 + pulse) * period + 308e-12, 1e-14)
+
+
+EACH_MS = t2(range(10**9, 201 * 10**9, 10**9))
+
+
+def test_a_ptu_file_is_cut_to_a_start_and_a_duration_in_the_users_unit(read):
+    content = ptu(EACH_MS, MeasDesc_AcquisitionTime=201)
+    clicks = read(content, unit="ms", start=10.5, duration=3)
+    assert (listed(clicks.times), clicks.durations) == ([pytest.approx([0.5, 1.5, 2.5])], 3)
+    assert read(content, start=0.1).durations == pytest.approx(0.101)
+    with pytest.raises(ValueError, match=r"ends at 201 ms, but start and duration reach 500"):
+        read(content, unit="ms", duration=500)
+
+
+def test_the_records_of_a_ptu_file_outweigh_its_header(read):
+    stopped = ptu(EACH_MS, MeasDesc_AcquisitionTime=5000)
+    with pytest.warns(UserWarning, match="stopped early.*give duration"):
+        assert read(stopped).durations == pytest.approx(0.2)
+    assert read(stopped, duration=5).durations == 5
+    dark = ptu([*EACH_MS, OVERFLOW | 143_051], MeasDesc_AcquisitionTime=5000)
+    assert read(dark).durations == pytest.approx(5)
+    with pytest.warns(UserWarning, match="holds 400 records.*declares 10"):
+        assert read(ptu(EACH_MS, TTResult_NumberOfRecords=10)).counts == 200
+    assert read(ptu(EACH_MS, TTResult_NumberOfRecords=0)).counts == 200
+    cut = ptu(EACH_MS, MeasDesc_AcquisitionTime=200)[:-801]
+    assert read(cut, duration=0.05).counts == 50
+    with pytest.raises(ValueError, match=r"ends at 0\.099"):
+        read(cut, duration=0.2)
 
 
 def test_faults_of_a_ptu_file(read, monkeypatch):

@@ -64,6 +64,7 @@ FORMS = {
     "plurals and units": "Trajectory ID,Outcomes (0/1),angle [rad]\n" + BODY,
     "extra columns": each_row("9:00,{},x,{},{},", "time,trajectory,who,outcome,angle,note"),
     "short rows without the extra cells": HEADER + ",note\n" + BODY,
+    "a row of units": HEADER + "\n,,rad\n" + BODY,
     "pandas' index": each_row("7,{},{},{}", "," + HEADER),
     "trailing separators": CLEAN.replace("\n", ",,\n"),
     "a remark in an unnamed column": HEADER + ",,\n" + BODY.replace("\n", ",,laser on\n", 1),
@@ -122,6 +123,12 @@ def test_outcomes_alone_take_the_callers_basis(read, content):
     np.testing.assert_array_equal(records.stages[0].basis, np.eye(3))
 
 
+@pytest.mark.parametrize("title", ["run", "shot no", "phase", "basis", "waveplate (deg)"])
+def test_an_ignored_column_that_could_matter_is_mentioned(read, title):
+    with pytest.warns(UserWarning, match="line 1: a column is ignored"):
+        read(f"outcome,{title}\n0,0\n1,1\n", basis=np.eye(2))
+
+
 def test_the_caller_may_give_a_basis_for_each_step(read):
     records = read("0\n1\n", basis=equatorial(ANGLES[0]))
     np.testing.assert_allclose(records.vectors, read(CLEAN).vectors[:1], atol=1e-15)
@@ -130,7 +137,7 @@ def test_the_caller_may_give_a_basis_for_each_step(read):
 @pytest.mark.parametrize(
     ("title", "value", "radians"),
     [("angle (deg)", 90, np.pi / 2), ("Angle [°]", 90, np.pi / 2), ("angle_rad", 90, 90),
-     ("angle", 7.5, 7.5), ("angle", 1000.5, 1000.5)],
+     ("angle", 7.5, 7.5), ("angle", 1000.5, 1000.5), ("angle\n,deg", 3, np.pi / 60)],
 )  # fmt: skip
 def test_units_of_angles(read, title, value, radians):
     records = read(f"outcome,{title}\n0,{value}\n")

@@ -16,11 +16,12 @@ def mcsolve(state=GROUND, times=(5, 6, 8), ntraj=8, **options):
     return qutip.mcsolve(H, state, times, [0.6 * L, 0.8 * L], ntraj=ntraj, seeds=1, options=options)
 
 
-def diffusive(times, store="middle", solver=qutip.smesolve, heterodyne=False, ntraj=2, **options):
+def diffusive(
+    times, store="middle", solver=qutip.smesolve, heterodyne=False, ntraj=2, seeds=1, **options
+):
     options = {"progress_bar": "", "store_measurement": store, "dt": 0.01, **options}
-    return solver(
-        H, GROUND, times, sc_ops=[L], heterodyne=heterodyne, ntraj=ntraj, seeds=1, options=options
-    )
+    more = {"heterodyne": heterodyne, "ntraj": ntraj, "seeds": seeds, "options": options}
+    return solver(H, GROUND, times, sc_ops=[L], **more)
 
 
 def test_mcsolve_counts_time_from_its_start():
@@ -82,12 +83,62 @@ def test_bins_too_wide_for_qutip_are_doubted():
         mf.Currents.from_result(diffusive(np.linspace(0, 40, 41), heterodyne=True, dt=0.02))
 
 
+@pytest.mark.parametrize("keep", [False, True])
+def test_a_sum_of_heterodyne_results_keeps_its_scale(keep):
+    one, other = (
+        diffusive(np.linspace(0, 1, 11), heterodyne=True, seeds=seed, keep_runs_results=keep)
+        for seed in (1, 2)
+    )
+    expected = np.concatenate([one.measurement, other.measurement]).reshape(4, 2, 10) / np.sqrt(2)
+    np.testing.assert_allclose(mf.Currents.from_result(one + other).signal, expected)
+    with pytest.warns(UserWarning, match="2 runs repeat the seeds"):
+        mf.Currents.from_result(one + one)
+
+
+@pytest.mark.parametrize("instant", ["start", "middle", "end"])
+@pytest.mark.parametrize("factor", [0, 0.7, 2])
+def test_another_scale_of_the_noise_is_named(instant, factor):
+    options = {"progress_bar": "", "store_measurement": instant, "dt": 0.01}
+    solver = qutip.SMESolver(H, [L], heterodyne=False, options=options)
+    solver.dW_factors = [factor]
+    with pytest.warns(UserWarning, match="times dW/dt.*dW_factors") as caught:
+        mf.Currents.from_result(solver.run(GROUND, np.linspace(0, 5, 101), 3, seeds=1))
+    assert float(str(caught[0].message).split()[4]) == pytest.approx(factor, abs=0.1)
+
+
+def test_a_coarse_step_of_qutip_is_named():
+    with pytest.warns(UserWarning, match=r"options\['dt'\] is too coarse"):
+        mf.Currents.from_result(
+            diffusive(
+                np.linspace(0, 600, 4001), heterodyne=True, method="rouchon", dt=0.15, ntraj=5
+            )
+        )
+
+
+def test_mcsolve_in_seconds_needs_a_tolerance_in_seconds():
+    def clicks(**options):
+        options, times = {"progress_bar": "", **options}, np.linspace(0, 1e-6, 11)
+        result = qutip.mcsolve(1e8 * H, GROUND, times, [1e4 * L], ntraj=4, seeds=1, options=options)
+        return mf.Clicks.from_result(result)
+
+    with pytest.warns(UserWarning, match="norm_t_tol"):
+        clicks()
+    fit = mf.Likelihood(atom([1e4 * L]), clicks(norm_t_tol=1e-14)).fit((1e8, 4e8))
+    assert abs(fit.theta - 2e8) < 4 * fit.stderr
+
+
+def test_a_coarse_norm_is_named():
+    with pytest.warns(UserWarning, match="norm_tol"):
+        mf.Clicks.from_result(mcsolve(times=[0, 40], norm_tol=0.2))
+
+
 @pytest.mark.parametrize(
     ("kind", "solve", "message"),
     [
         (mf.Currents, lambda: diffusive([0, 0.1], ""), "stored no record.*store_measurement"),
         (mf.Currents, lambda: diffusive([0, 0.1, 0.2, 0.5]), "bin 2 lasts 0.3.*even tlist"),
         (mf.Currents, lambda: diffusive(np.arange(9) * 0.025), r"multiple of options\['dt'\]"),
+        (mf.Currents, lambda: diffusive(np.arange(99.0), dt=1), "diverged.*dt"),
         (mf.Currents, mcsolve, "use Clicks.from_result"),
         (mf.Clicks, lambda: diffusive([0, 0.1]), "use Currents.from_result"),
         (mf.Clicks, lambda: qutip.mesolve(H, GROUND, [0, 1], [L]), "stored no record"),
@@ -183,6 +234,29 @@ def test_the_drive_is_recovered_from_jssesolve_whether_or_not_it_heeds_t0():
         nmaxclick=20,
     )  # fmt: skip
     assert_recovered(atom([L]), mf.Clicks.from_result(result), 2, 0.2)
+
+
+def test_a_late_t0_shortens_the_runs_and_a_coarse_dtmax_is_named():
+    result = dq.jssesolve(
+        H.full(), [L.full()], GROUND.full(), np.array([0.0, 30]), keys(20), t0=10.0,
+        method=dq.method.Event(dtmax=0.5), nmaxclick=30,
+    )  # fmt: skip
+    with pytest.warns(UserWarning, match="dtmax, without a root_finder"):
+        clicks = mf.Clicks.from_result(result)
+    assert clicks.durations.tolist() == [20] * 20
+    assert np.nanmin(result.clicktimes) > 10
+
+
+def test_runs_last_as_long_as_the_fixed_steps_that_were_taken():
+    """In seconds, dynamiqs lets through a tsave that is no multiple of dt: 2.4 steps become 2."""
+    result = dq.jssesolve(
+        1e8 * H.full(), [1e4 * L.full()], GROUND.full(), np.arange(26) * 2.4e-9, keys(200),
+        method=dq.method.EulerJump(1e-9), nmaxclick=30,
+    )  # fmt: skip
+    with pytest.warns(UserWarning, match="step dt is too coarse"):
+        clicks = mf.Clicks.from_result(result)
+    assert clicks.durations[0] == pytest.approx(5e-8, rel=1e-6, abs=0)
+    assert 4.8e-8 < np.nanmax(result.clicktimes) < 5e-8
 
 
 def test_the_drive_is_recovered_from_dsmesolve_with_bins_of_half_a_lifetime():
