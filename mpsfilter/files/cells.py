@@ -36,7 +36,7 @@ def label(cell: str) -> str:
     """Return the label of a trajectory, the same for ``1``, ``01`` and ``1.0``."""
     text = folded(cell).strip()
     whole = re.fullmatch(r"\+?0*(\d+)(?:[.,]00?)?", text)
-    if not whole and re.fullmatch(r"\d\.\d{15,}e\+0\d", text) and float(text).is_integer():
+    if not whole and re.fullmatch(r"\d(?:\.\d+)?[eE]\+0\d", text) and float(text).is_integer():
         return str(int(float(text)))  # as numpy.savetxt writes it
     return whole[1] if whole else text
 

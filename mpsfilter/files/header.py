@@ -150,7 +150,7 @@ def _with_units(header: Header, lines: list[str]) -> Header:
         return header
     titles = []
     for title, cell in zip_longest(header.titles, units[: len(header.titles)], fillvalue=""):
-        unit = cell.strip().strip("()[] ")
+        unit = re.sub(r"[][()]", "", cell).strip()
         told = name_of(title) in LABELS or re.search(rf"[\W_]{re.escape(unit)}\W*$", title)
         wanted = is_unit(unit) or not name_of(title) or name_of(f"{title} ({unit})")
         titles.append(f"{title} ({unit})" if unit.strip("-–#") and wanted and not told else title)
@@ -159,13 +159,15 @@ def _with_units(header: Header, lines: list[str]) -> Header:
 
 def _is_note(header: Header, lines: list[str], block: Block | None) -> bool:
     """Tell whether a signal is named only by units, or by a setting such as ``Source,CH1``."""
-    vocabulary, titles = header.vocabulary, list(filter(str.strip, header.titles))
+    vocabulary, titles = header.vocabulary, header.titles
     if not block or vocabulary.key != "signal":
         return False
-    first, *others = map(vocabulary.name_of, header.titles)
+    first, *others = map(vocabulary.name_of, titles)
     setting = not first and all(vocabulary.is_key(name) for name in others if name)
     apart = next_line(lines, header.line)[0] != block.line
-    return (setting and apart) or (len(titles) > 1 and all(map(is_unit, titles)))
+    named = [title for title in titles if vocabulary.name_of(title)]
+    units = len(titles) > 1 and len(named) > 0 and all(map(is_unit, named))
+    return (setting and apart) or units
 
 
 def _above(block: Block, lines: list[str], vocabulary: Vocabulary) -> Header | None:

@@ -72,12 +72,21 @@ def find_block(lines: list[str]) -> Block | None:
     for _, sample in rows[:-4:-1]:  # the very last may be a remark
         separator = separator_in(sample)
         if places := [x for x, cell in enumerate(split(sample, separator)) if is_number(cell)]:
-            for line, text in rows:
-                cells = split(text, separator)
-                first = cells[places[0]] if len(cells) > places[-1] else ""
-                if is_number(first) or first.strip().lower() == "nan":
-                    return Block(line, separator, places)
+            table = [split(text, separator) for _, text in rows]
+            wide = [x for x, cells in enumerate(table) if len(cells) > places[-1]]
+            start = next(x for x in wide if is_number(table[x][places[0]]))
+            while start - 1 in wide and _is_spoilt(table[start - 1], table[start], places):
+                start -= 1
+            return Block(rows[start][0], separator, places)
     return None
+
+
+def _is_spoilt(cells: list[str], below: list[str], places: list[int]) -> bool:
+    """Tell a row whose first number is faulty from a setting, a title or pandas' header."""
+    first = cells[places[0]].strip().lower()
+    missing = re.fullmatch(r"[-+]?(?:nan|inf(?:inity)?|n/?a|null|none)", first)
+    worded = re.fullmatch(r"\D{4,}", first) or (not first and below[0] == "0")
+    return bool(missing) or (not worded and any(is_number(cells[x]) for x in places))
 
 
 def even_rise(lines: list[str], start: int, separator: str, place: int) -> float:

@@ -41,7 +41,7 @@ NOTED_UNIT = (
 STATED_UNIT = rf"\b(?:horizontal|x|time)[ _]?units?\W+({_WORD})\b"
 STATED_STEP = (
     rf"\b(?:increment|[xt] ?inc|(?:sampl\w+|time) (?:interval|period))\W+(?:({_WORD})\W+)?"
-    rf"(?<![-.])(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?) ?({_WORD})?(?:[)\t;,\"]| *$)"
+    rf"(?<![-.])(?=[0.,]*[1-9])(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?) ?({_WORD})?(?:[)\t;,\"]| *$)"
 )
 
 

@@ -162,12 +162,15 @@ def _bin_width(name: str, table: Table, rows: Array, dt: Any, unit: str | None) 
     """Return dt, from the caller or from even times. If there are both, they must agree."""
     given = None if dt is None else as_positive(dt, "dt")
     if "time" not in table.columns or rows.shape[1] == 1:
-        if given is not None:
-            refuse_options(name, "has no times to convert", unit=unit)
-            return given
-        if not (stated := values.stated(table, STATED_STEP)):
+        if stated := values.stated(table, STATED_STEP):
+            found = unit_in(f"({stated[2]} {stated[1] or stated[3] or 's'})").scale(unit)
+            if given and abs(given / found - 1) > 1e-4:
+                warn(f"dt is {given:.9g}, but {name} states a step of {found:.9g} {unit or 's'}")
+            return given or found
+        if given is None:
             raise ValueError(f"{name} has no column 'time' that gives dt, so dt must be given")
-        return unit_in(f"({stated[2]} {stated[1] or stated[3] or 's'})").scale(unit)
+        refuse_options(name, "has no times to convert", unit=unit)
+        return given
     own, times = values.time_unit(table, "time"), values.reals(table, "time")[rows]
     rounding = _rounding(table.columns["time"], abs(times).max())
     step, fault = even_step(times, rounding)

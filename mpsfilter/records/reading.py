@@ -58,8 +58,8 @@ def _kind(name: str, form: str, given: dict[str, Any]) -> str:
     told = [kind for kind, own in _OPTIONS.items() if given.keys() & set(own) - {"unit", "columns"}]
     # A title or a comment may hold any word, so the header nearest to the data decides.
     named = [(x.line, kind) for kind, v in vocabularies.items() for x in possible_headers(lines, v)]
-    kind = max(named, key=lambda pair: pair[0])[1] if named and "columns" not in given else None
-    if kind in (None, "clicks") and told in ([], ["currents"]) and _is_sampled(lines):
+    kind = max(named, key=lambda pair: pair[0])[1] if named and "columns" not in given else ""
+    if kind in ("", "clicks") and told in ([], ["currents"]) and _is_sampled(lines):
         return "currents"
     if kind or told or "columns" in given:
         return kind or [*told, "currents"][0]

@@ -96,6 +96,7 @@ def test_channels_are_chosen_and_numbered(read):
         ("1 7 10\n0 8 25\n1 9 25\n", [2, 0]),
         ("Tagger 2\nPoints,3\n1,7,10\n0,8,25\n1,9,25\n", ["2", "0"]),
         ("Port;n;Stamp\n1;7;10\n0;8;25\n1;9;25\n", ["stamp", "port"]),
+        (",0,1\n0,1,10\n1,0,25\n2,1,25\n", [2, 1]),
         ("in,time,coarse\n1,7,10\n0,8,25\n1,9,25\n", [2, 0]),
     ],
 )
@@ -139,6 +140,8 @@ def test_a_header_alone_is_a_run_without_clicks(read):
         ("0\n1.5\n2.5\n", {}, "line 1: .*header that pandas writes"),
         ("1.5,0\n2.5,1\n", {}, "more than one bare time"),
         ("1.5,0\n2.5,1\n", {"columns": [2]}, "no column has the place 2"),
+        ("n/a,0\n2.5,1\n", {"columns": [0]}, "line 1: time must be a finite number"),
+        (",1\n2.5,1\n", {"columns": [0]}, "line 1: the time is missing"),
         ("1.5,0\n2.5,1\n", {"columns": [0, 0]}, "columns must list"),
         ("1.5,0\n2.5,1\n", {"columns": [-1]}, "columns must list"),
         ("0,1\n1.5,0\n2.5,1\n", {"columns": [0]}, "header that pandas writes"),

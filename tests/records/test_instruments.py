@@ -102,6 +102,17 @@ def test_a_stated_unit_is_converted(read, name):
     assert read(ONE[name], unit="ns").dt == pytest.approx(4, rel=1e-9)
 
 
+def test_a_dt_that_differs_from_the_stated_step_is_mentioned(read):
+    assert read(ONE["Rigol"], dt=4, unit="ns").dt == 4
+    with pytest.warns(UserWarning, match="dt is 2e-09, but .* 4e-09 s"):
+        read(ONE["Rigol"], dt=2e-9)
+
+
+def test_units_under_unknown_titles_keep_the_runs(read):
+    currents = read("Zeit,Spannung,run\nms,V,-\n0,1,0\n2,2,0\n0,3,1\n2,4,1\n")
+    assert (currents.signal.tolist(), currents.dt) == ([[[1, 2]], [[3, 4]]], 2e-3)
+
+
 def test_a_row_of_units_keeps_runs_and_angles(read):
     currents = read("run,time,signal,angle\n,us,V,deg\na,0,1,3\na,2,2,3\nb,0,3,6\nb,2,4,6\n")
     assert (currents.signal.tolist(), currents.dt) == ([[[1, 2]], [[3, 4]]], 2e-6)
@@ -140,6 +151,7 @@ def test_what_is_ignored_but_could_matter_is_mentioned(read, content, message):
     ("content", "message"),
     [
         ("time,signal\n1/gamma,V\n0,1\n1,2\n", "the unit in .* is not one of"),
+        ("Time,Channel A\n(ns)?,(V)\n0,1\n1,2\n", "the unit in .* is not one of"),
         ("time,signal\nNaN,NaN\n0,1\n1,2\n", "line 2: signal must be a finite number"),
         ("time (ns),signal\nus,V\n0,1\n1,2\n", "time \\(ns\\) \\(us\\)"),
         (table("", "{i},{a}"), "more than one bare signal.*columns="),
