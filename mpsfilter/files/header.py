@@ -142,7 +142,7 @@ def _with_units(header: Header, lines: list[str]) -> Header:
     units, name_of = split_titles(text, header.separator), header.vocabulary.name_of
     own = [x for x, name in zip(units, header.names, strict=False) if name not in (None, *LABELS)]
     if (
-        not any(map(is_unit, units if any(own) or not header.places else own))
+        not any(map(is_unit, units if any(own) or header.key is None else own))
         or any(map(is_outcome, own))
         or any(name_of(unit) and not is_unit(unit) and unit in own for unit in units)
         or (header.separator == " " and len(units) != len(header.titles))

@@ -123,7 +123,7 @@ def test_mcsolve_in_seconds_needs_a_tolerance_in_seconds():
 
     with pytest.warns(UserWarning, match="norm_t_tol"):
         clicks()
-    fit = mf.Likelihood(atom([1e4 * L]), clicks(norm_t_tol=1e-14)).fit((1e8, 4e8))
+    fit = mf.Likelihood(atom([1e4 * L]), clicks(norm_t_tol=1e-14, norm_steps=50)).fit((1e8, 4e8))
     assert abs(fit.theta - 2e8) < 4 * fit.stderr
 
 
