@@ -69,7 +69,7 @@ def as_count(value: Any, name: str, minimum: int = 1) -> int:
         if not float(value).is_integer():
             raise ValueError(f"{name} must be a whole number, got {value!r}")
         value = int(value)
-    if isinstance(value, bool) or not hasattr(value, "__index__") or np.ndim(value):
+    if isinstance(value, bool | np.bool_) or not hasattr(value, "__index__") or np.ndim(value):
         raise TypeError(f"{name} must be a whole number, got {value!r}")
     count = operator.index(value)
     if count < minimum:

@@ -3,6 +3,7 @@
 import json
 import re
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -196,3 +197,58 @@ def test_a_mistake_gets_one_line(run, line, status, message):
     out, err = run(f"estimate {line}", status)
     assert (out, err.count("\n")) == ("", 1)
     assert message in err
+
+
+def test_files_share_some_parameters_and_others_are_held(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    atom = mf.models.driven_atom(("omega", "gamma"), dt=1).with_efficiency(0.6)
+    sets = [mf.simulate(atom, [w, 1], mf.Counting(), 1000, seed=w) for w in (2, 3)]
+    for name, clicks in zip("ab", sets, strict=True):
+        clicks.save(f"{name}.npz")
+    like = sum(mf.Likelihood(atom.rename(omega=f"omega_{j + 1}"), x) for j, x in enumerate(sets))
+    Path("own.py").write_text(
+        "import mpsfilter as mf\n"
+        "model = mf.Model.from_lindblad(lambda omega: [[0, omega / 2], [omega / 2, 0]],\n"
+        "    lambda gamma: [[[0, gamma**0.5], [0, 0]]], parameters=('omega', 'gamma'))\n"
+    )
+    both = "--separate omega --fix efficiency=0.6 --bounds 1 4 --bounds 0.5 2"
+    for line, held in [
+        (f"driven_atom --unknown omega,gamma {both}", {}),
+        (f"own.py {both}", {}),
+        (f"own.py {both} --fix omega_2=3", {"omega_2": 3}),
+        (
+            "own.py --separate omega --efficiency 0.6 --unknown omega,gamma --fix gamma=1 --bounds 1 4",
+            {"gamma": 1},
+        ),
+    ]:
+        assert main(f"estimate a.npz b.npz {line} --json".split()) == 0
+        found = json.loads(capsys.readouterr().out)
+        fit = like.fit({"omega_1": (1, 4), "omega_2": (1, 4), "gamma": (0.5, 2)} | held)
+        assert found["names"] == ["omega_1", "gamma", "omega_2"]
+        assert found["theta"] == pytest.approx(fit.theta, abs=1e-6)
+
+    assert (
+        main(
+            [
+                "estimate",
+                "a.npz",
+                "own.py",
+                "--fix",
+                "gamma=1",
+                "--bounds",
+                "1",
+                "4",
+                "--efficiency",
+                "0.2",
+            ]
+        )
+        == 0
+    )
+    assert "the model does not fit" in capsys.readouterr().out  # one run is checked too
+    for line, message in [
+        ("--fix rate=1 --bounds 1 4", "its parameters are omega, gamma"),
+        ("--separate rate --bounds 1 4 --bounds 1 2", "the unknowns are omega, gamma"),
+        (f"{both} --fix omega_3=1", "--fix names omega_3"),
+    ]:
+        assert main(f"estimate a.npz b.npz own.py {line}".split()) == 1
+        assert message in capsys.readouterr().err

@@ -6,7 +6,16 @@ import warnings
 from collections.abc import Sequence
 
 import mpsfilter as mf
-from validation.checks import bracket, departures, filters, fits, information, laboratory, states
+from validation.checks import (
+    bracket,
+    departures,
+    filters,
+    fits,
+    information,
+    laboratory,
+    misfits,
+    states,
+)
 from validation.report import Group, run
 
 GROUPS: dict[str, Group] = {
@@ -28,6 +37,8 @@ GROUPS: dict[str, Group] = {
     "Currents from dynamiqs": laboratory.dynamiqs_currents,
     "Errors of a pooled fit": fits.coverage,
     "Its check of the model": fits.power,
+    "False alarms of that check, and its power": misfits.alarms,
+    "The flags of well-posed fits": misfits.flags,
     "Its search among many peaks": fits.many_peaks,
     "The paper as printed": departures.misprints,
     "The absorber's completion": departures.completion,

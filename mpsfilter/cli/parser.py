@@ -147,7 +147,12 @@ def _estimate(parser: argparse.ArgumentParser) -> None:
     add("--channels", type=_names, metavar="LABEL,...", help="of clicks: one for each jump")
     add("--dt", type=_real, help="of currents: the width of a bin")
     add("--angles", type=_reals, metavar="RADIANS,...", help="of currents (default: 0)")
-    add("--columns", type=_names, metavar="TITLE,...", help="of currents: one for each jump")
+    add(
+        "--columns",
+        type=_names,
+        metavar="TITLE,...",
+        help="by title or place: of clicks' times, or signals",
+    )
 
 
 def _detectors(parser: argparse.ArgumentParser) -> None:

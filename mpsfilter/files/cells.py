@@ -5,13 +5,6 @@ import re
 import unicodedata
 
 _TRUTHS = {"false": 0.0, "true": 1.0}
-_UNITS = {"rad": r"rad(?:ians?|s)?", "deg": r"deg(?:rees?|s)?|°"}
-
-
-def angle_unit(cell: str) -> str:
-    """Return the unit in the title of an angle column: ``"rad"``, ``"deg"``, another or ``""``."""
-    unit = re.sub(r"^angles? ?\d*|\bin\b", "", plain_title(cell)).strip(" ()[]/")
-    return next((name for name, pattern in _UNITS.items() if re.fullmatch(pattern, unit)), unit)
 
 
 def number(cell: str) -> float:
@@ -43,7 +36,7 @@ def label(cell: str) -> str:
     """Return the label of a trajectory, the same for ``1``, ``01`` and ``1.0``."""
     text = folded(cell).strip()
     whole = re.fullmatch(r"\+?0*(\d+)(?:[.,]00?)?", text)
-    if not whole and re.fullmatch(r"\d\.\d{15,}e\+0\d", text) and float(text).is_integer():
+    if not whole and re.fullmatch(r"\d(?:\.\d+)?[eE]\+0\d", text) and float(text).is_integer():
         return str(int(float(text)))  # as numpy.savetxt writes it
     return whole[1] if whole else text
 

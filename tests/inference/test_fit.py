@@ -147,3 +147,58 @@ def test_a_fit_at_the_limit_of_an_efficiency_can_be_checked():
     )
     assert fit.flags == ("delta is at the model's limit",)
     assert 0 < fit.p_value < 1
+
+
+@pytest.mark.parametrize("high", [3, 10, 1e6])
+def test_a_dark_run_limits_a_rate_however_wide_the_bounds(high):
+    """log p = −100 × the rate, whose slope is the only scale."""
+    dark = mf.Model.from_lindblad(np.zeros((2, 2)), [np.eye(2, k=1)]).with_dark_counts("rate")
+    nothing = mf.Likelihood(dark, mf.Clicks([], duration=100))
+    for like, more in [(nothing, {}), (nothing + die_of_p(), {"p": (0, 1)})]:
+        fit = like.fit({"rate": (0, high)} | more)
+        assert fit.flags == ("rate is on a bound",)
+        assert fit["rate"].stderr == pytest.approx(0.01, rel=1e-4)
+
+
+def die_of_p():
+    model = mf.Model.from_kraus(lambda p: np.sqrt([p, 1 - p])[:, None, None], parameters="p")
+    return mf.Likelihood(model, mf.Records([0, 1, 1] * 30, np.eye(2)))
+
+
+def test_many_low_peaks_raise_no_flag_but_many_high_ones_do():
+    atom = mf.models.driven_atom("omega", dt=1).with_efficiency("eta")
+    clicks = mf.simulate(atom, [12, 0.9], mf.Counting(), 1000, seed=1)
+    fit = mf.Likelihood(atom, clicks).fit({"omega": (1, 60), "eta": (0.1, 1)})
+    assert fit.flags == ()
+    assert (abs(fit.theta - [12, 0.9]) < 4 * fit.stderr).all()
+
+    def chances(t):
+        fringes = 0.9 * np.cos(t @ [[900, 40], [-30, 1100]])
+        return np.concatenate([1 + fringes, 1 - fringes]) / 4
+
+    flags = die(chances, [30, 10, 20, 40]).fit([(0, 3), (0, 3)]).flags
+    assert any("too many" in flag for flag in flags)
+
+
+@pytest.mark.parametrize("noise", [1e-7, 1e-4])
+def test_a_noisy_model_of_several_parameters_has_its_errors(noise):
+    rng = np.random.default_rng(0)
+
+    def chances(t):
+        t = t + noise * rng.normal(size=2)
+        return [*t, 1 - t.sum()]
+
+    fit, p = die(chances, [200, 500, 300]).fit([(0.1, 0.35), (0.3, 0.62)]), np.array([0.2, 0.5])
+    assert fit.theta == pytest.approx(p, abs=1e-3)
+    assert fit.covariance == pytest.approx((np.diag(p) - np.outer(p, p)) / 1000, rel=0.05)
+    assert fit.flags == ()
+
+
+def test_noise_that_rivals_the_peak_gets_a_warning():
+    rng = np.random.default_rng(0)
+    lamp = mf.Model.from_lindblad([[0]], [lambda t: [[t**0.5]]])
+    like = mf.Likelihood(
+        lamp.with_efficiency(lambda t: 0.5 + 3e-3 * rng.normal()), mf.Clicks(np.arange(1.0, 1e5))
+    )
+    with pytest.warns(UserWarning, match="the model is noisy"):
+        like.fit((1, 3))

@@ -6,6 +6,7 @@ import pytest
 import mpsfilter as mf
 from mpsfilter.inference.goodness import overall
 from mpsfilter.inference.goodness import tests_of as checks_of
+from mpsfilter.inference.objective import Share
 from mpsfilter.inference.sources import source_of
 from tests.watched import random_lindblad
 
@@ -18,6 +19,15 @@ def atom(eta=0.8, dephasing=0.0):
     return mf.Model.from_lindblad(
         lambda t: t / 2 * X - EXCITED, [LOWER], 0.2, unobserved=[dephasing**0.5 * EXCITED]
     ).with_efficiency(eta)
+
+
+def p_value_at(theta, model, records):
+    """Check a model at the true θ, which spares the fit."""
+    share, axes = (
+        Share(source_of(model, records), np.arange(len(records))),
+        np.arange(np.size(theta)),
+    )
+    return overall(checks_of([share.evidence(theta, axes, [*map(str, axes)])]))
 
 
 @pytest.mark.parametrize(
@@ -40,12 +50,7 @@ def atom(eta=0.8, dephasing=0.0):
 )
 def test_a_right_model_is_seldom_rejected(model, theta, strategy, n):
     records = mf.simulate(model, theta, strategy, n, trajectories=120, seed=1)
-    p = [
-        overall(
-            checks_of([source_of(model, records[j]).evidence(theta, np.arange(np.size(theta)))])
-        )
-        for j in range(120)
-    ]
+    p = [p_value_at(theta, model, records[j]) for j in range(120)]
     for level in (0.01, 0.1):
         assert np.mean(np.less(p, level)) < level + 3 * np.sqrt(level / 120)
     assert min(p) < 0.2 or np.ptp(p) == 0
@@ -74,10 +79,7 @@ def test_a_wrong_model_is_rejected_and_the_fault_is_found(strategy, fault):
 def test_a_state_that_stays_put_raises_no_false_alarm(jump, strategy, n, runs):
     model = mf.Model.from_lindblad(0 * X, [lambda t: t * jump], 0.2, initial=[0.6, 0.8j])
     sets = (mf.simulate(model, 1.0, strategy, n, trajectories=runs, seed=j) for j in range(40))
-    p = [
-        overall(checks_of([source_of(model, records).evidence(1.0, np.arange(1))]))
-        for records in sets
-    ]
+    p = [p_value_at(1.0, model, records) for records in sets]
     assert np.mean(np.less(p, 0.05)) < 0.05 + 3 * np.sqrt(0.05 / 40)
     assert min(p) > 1e-4
 
@@ -104,3 +106,68 @@ def test_a_coin_with_memory():
     coin = mf.Model.from_kraus(lambda t: np.sqrt([1 - t, t])[:, None, None])
     sticky = np.cumsum(np.random.default_rng(5).random(3000) < 0.42) % 2
     assert mf.Likelihood(coin, mf.Records(sticky, np.eye(2))).fit((0, 1)).p_value < 1e-6
+
+
+LAMP = mf.Model.from_lindblad([[0]], [lambda rate: [[rate**0.5]]], parameters="rate")
+
+
+def test_afterpulses_show_in_the_short_waits():
+    rng = np.random.default_rng(0)
+    times = rng.exponential(size=4000).cumsum()
+    assert mf.Likelihood(LAMP, mf.Clicks(times)).fit((0.1, 9)).p_value > 0.01
+    echoes = times[::100] + rng.exponential(1e-4, 40)
+    fit = mf.Likelihood(LAMP, mf.Clicks(np.sort([*times, *echoes]))).fit((0.1, 9))
+    assert next(iter(fit.checks)) == "short waits"
+    assert fit.p_value < 1e-10 < 0.01 < fit.checks["distribution of the waits"]
+
+
+def test_pauses_show_in_the_long_waits():
+    waits = np.random.default_rng(0).exponential(size=4000)
+    waits[::200] = np.linspace(7.5, 9, 20)
+    fit = mf.Likelihood(LAMP, mf.Clicks(waits.cumsum())).fit((0.1, 9))
+    assert fit.checks["long waits"] < 1e-4 < 0.01 < fit.checks["least likely event"]
+
+
+def joined(parts, one_run):
+    """Return simulated runs as one set, perhaps end to end."""
+    if isinstance(first := parts[0], mf.Clicks):
+        if not one_run:
+            return mf.Clicks([x.times[0] for x in parts], duration=first.durations[0])
+        times = [x.times[0] + j * first.durations[0] for j, x in enumerate(parts)]
+        return mf.Clicks(np.concatenate(times), duration=len(parts) * first.durations[0])
+    if isinstance(first, mf.Currents):
+        signal = np.concatenate([x.signal for x in parts], axis=2 * one_run)
+        return mf.Currents(signal, first.dt, angles=1)
+    outcomes = np.concatenate([x.outcomes for x in parts], axis=int(one_run))
+    return mf.Records(outcomes, first.stages[0].basis)
+
+
+@pytest.mark.parametrize("where", ["within runs", "between runs"])
+@pytest.mark.parametrize("strategy", STRATEGIES)
+def test_the_parameter_that_drifts_is_named(strategy, where):
+    model = mf.models.driven_atom("omega", delta=1, dt=0.2).with_efficiency("eta")
+    parts = [
+        mf.simulate(model, [omega, 0.8], strategy, 8000, seed=j)
+        for j, omega in enumerate(np.linspace(1.6, 2.4, 8))
+    ]
+    fit = mf.Likelihood(model, joined(parts, where == "within runs")).fit([(1.5, 2.5), (0.5, 1)])
+    drifts = [name for name in fit.checks if name.startswith("drift of")]
+    assert drifts[0] == f"drift of omega {where}"
+    assert max(fit.checks[drifts[0]], fit.p_value) < 1e-5
+
+
+def test_a_parameter_that_scatters_from_run_to_run():
+    parts = [mf.simulate(atom(), 2 + (-1) ** j / 4, mf.Counting(), 4000, seed=j) for j in range(12)]
+    fit = mf.Likelihood(atom(), joined(parts, False)).fit((1, 3))
+    assert fit.checks["drift of theta between runs"] < 1e-5
+
+
+def test_a_state_that_drifts_from_run_to_run():
+    experiment = mf.MPSExperiment(lambda t: 8 * [np.reshape([1, t, 1j * t * t], (1, 3, 1))], 0.5)
+    parts = [experiment.simulate(t, trajectories=100, seed=j) for j, t in enumerate((0.42, 0.58))]
+    vectors = tuple(map(np.concatenate, zip(*(x.vectors for x in parts), strict=True)))
+    records = mf.MPSRecords(np.concatenate([x.outcomes for x in parts]), vectors)
+    assert (
+        mf.Likelihood(experiment, records).fit((0, 1)).checks["drift of theta between runs"] < 1e-5
+    )
+    assert mf.Likelihood(experiment, parts[0]).fit((0, 1)).p_value > 0.01

@@ -111,3 +111,12 @@ def test_bad_arguments():
         like.posterior((0, 1)).interval(95)
     with pytest.raises(ValueError, match="at most three"):
         die(lambda t: [t[0], 1 - t[0]], [3, 3]).posterior(4 * [(0, 1)])
+
+
+@pytest.mark.parametrize(
+    "prior", [stats.uniform(0.43, 1e-7), lambda t: float(0.43 < t < 0.4301)], ids=["scipy", "own"]
+)
+def test_a_narrow_prior_is_found(prior):
+    post = coin(30, 50).posterior((0, 1), prior)
+    assert 0.43 < post.mean < 0.4301
+    assert post.log_evidence == pytest.approx(30 * np.log(0.43) + 50 * np.log(0.57), abs=5e-3)

@@ -84,7 +84,7 @@ def _wait(
     """Wait, and click. Once the state has settled, each further step only adds to the logs."""
     state, other, gain = room.x[0], room.spare[0], room.gain
     steps = math.ceil(wait * maps.norms[generator.operators[0], 0] / STRIDE * (1 + 1e-12))
-    steps = left = max(steps, wait > 0)
+    steps = left = max(steps, int(wait > 0))
     while left and logs[0] > -math.inf and not room.stop[0]:
         put(other, 1.0, state)
         flow(maps, generator, room, 1, wait / steps, 0.0)

@@ -65,7 +65,7 @@ def draw_currents(
                 mix(
                     table,
                     first * size * size,
-                    scratch.weights[None],
+                    scratch.weights[None, :],
                     0,
                     (0, 0.0),
                     size * size,
