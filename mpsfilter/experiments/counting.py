@@ -14,7 +14,7 @@ import numpy as np
 from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.values import dynamics_at
-from mpsfilter.experiments.sampler import Watcher, initial_kets, padded
+from mpsfilter.experiments.sampler import Watcher, in_quads, initial_kets
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.strips import workspace
 from mpsfilter.kernels.compiler.compile import given
@@ -96,7 +96,7 @@ class ClickSimulator(Watcher):
         places, terms = (level << instrument.bits) + (1 << bit), table[len(scales) :]
         powers = table[places] * np.exp(scales[places] / (1 + self._pure))[:, None, None, None]
         series, jumps = terms[: instrument.terms].copy(), terms[:: instrument.terms][1:]
-        arrays = powers, series, jumps.copy(), self._labels, self._dead, padded(instrument.trace)
+        arrays = powers, series, jumps.copy(), self._labels, self._dead, in_quads(instrument.trace)
         return Counters(*arrays, rate, self._duration)
 
     def __call__(self, chunk: range, runs_in_all: int = 0) -> Clicks:
@@ -144,7 +144,7 @@ class ClickSimulator(Watcher):
             states = np.tile(self._start, (count, 1))
         (draws, counts), (elapsed, tails) = np.zeros((2, count), np.int64), np.zeros((2, count))
         blind = np.zeros((count, len(self._dead)))
-        return Runs(keys, padded(states), draws, elapsed, tails, blind, counts)
+        return Runs(keys, in_quads(states), draws, elapsed, tails, blind, counts)
 
     def _require_memory(self, runs: Runs, count: int) -> None:
         """Refuse to go on if so many runs would not fit, at the rate of the clicks so far."""

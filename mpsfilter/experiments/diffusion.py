@@ -11,7 +11,7 @@ import numpy as np
 
 from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.dynamics.model import Model
-from mpsfilter.experiments.sampler import Watcher, padded
+from mpsfilter.experiments.sampler import Watcher, in_quads
 from mpsfilter.experiments.unravelled import Unravelled
 from mpsfilter.filtering.currents import as_events
 from mpsfilter.filtering.expansions import Fourier, Hermite
@@ -129,9 +129,9 @@ class CurrentSimulator(Watcher):
         channels, count = terms.orders.shape
         scratch = Scratch(*map(np.zeros, (count, count, degree + 1, channels)))
         maps = expansion.maps[0, :, : len(terms.lasts)].reshape(-1, *2 * [instrument.size])
-        table, trace = tabulated(maps), padded(instrument.trace)
-        constants = map(given, (table, padded(instrument.trace @ maps), trace))
-        bins = given(self._codes), given(factors), self._split, keys, given(padded(start))
+        table, trace = tabulated(maps), in_quads(instrument.trace)
+        constants = map(given, (table, in_quads(instrument.trace @ maps), trace))
+        bins = given(self._codes), given(factors), self._split, keys, given(in_quads(start))
         more = np.zeros(2 * len(trace)), np.zeros(len(trace) ** 2), stop_flag()
         draw_currents(*constants, terms, *bins, out, scratch, *more)
         raise_if_stopped()

@@ -85,7 +85,7 @@ def initial_kets(initial: Array, keys: Array) -> Array:
     return np.ascontiguousarray(kets.T[draw(np.maximum(weights, 0), uniforms(keys, _INITIAL_DRAW))])
 
 
-def padded(vectors: Array) -> Array:
+def in_quads(vectors: Array) -> Array:
     """Return vectors with zeros up to whole quads."""
     size = vectors.shape[-1]
     result = np.zeros((*vectors.shape[:-1], size + -size % 4))

@@ -189,7 +189,7 @@ class Fixed(Strategy):
         set_fields(self, basis=frozen(basis), absorber_at=at)
 
     def _next(self, done: int, n: int) -> Leg:
-        at, rows = self.absorber_at, _as_rows(self.basis)
+        at, rows = self.absorber_at, _as_tuples(self.basis)
         return Leg(n - done, Plan(at is not None, at, Constant, rows))
 
     @property
@@ -314,8 +314,8 @@ class Lookahead(Strategy):
 
     def _next(self, done: int, n: int) -> Leg:
         theta0 = self.theta0 if isinstance(self.theta0, float) else tuple(self.theta0.tolist())
-        bases = None if self.among is None else tuple(map(_as_rows, self.among))
-        weights = None if self.weights is None else _as_rows(self.weights)
+        bases = None if self.among is None else tuple(map(_as_tuples, self.among))
+        weights = None if self.weights is None else _as_tuples(self.weights)
         return Leg(n - done, Plan(False, None, lookahead_filter, (theta0, bases, weights)))
 
     @property
@@ -370,7 +370,7 @@ def _as_tuning(value: Any, name: str) -> float:
     return float(theta)
 
 
-def _as_rows(basis: Array) -> tuple[tuple[complex, ...], ...]:
+def _as_tuples(basis: Array) -> tuple[tuple[complex, ...], ...]:
     return tuple(map(tuple, basis.tolist()))
 
 

@@ -133,7 +133,7 @@ def section(function: Callable[[Any], Any], theta: Array, axis: int) -> Callable
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _Window:
     """What one window says. All sizes are largest absolute entries."""
 
     width: float
@@ -154,7 +154,7 @@ class _Fit:
     def limited_by_rounding(self) -> bool:
         return self.misfit <= 8 * self.rounding
 
-    def distance(self, other: "_Fit") -> float:
+    def distance(self, other: "_Window") -> float:
         """Return by how much two slopes differ, beyond what their errors explain."""
         return max(0.0, largest(self.slope - other.slope) - 4 * (self.error + other.error))
 
@@ -194,12 +194,12 @@ class _Search:
             ) from self.failure
         return self._result(min(fits, key=lambda fit: fit.relative_error))
 
-    def _is_final(self, fit: _Fit) -> bool:
+    def _is_final(self, fit: _Window) -> bool:
         """Say whether a fit is good. Nearby slopes count only if the window is a modest one."""
         modest = fit.variation <= self.magnitude and fit.limited_by_rounding
         return fit.error <= _TARGET * fit.size or (modest and fit.relative_error <= _TARGET)
 
-    def _is_constant(self, fits: list[_Fit]) -> bool:
+    def _is_constant(self, fits: list[_Window]) -> bool:
         """Say whether a function with no resolved slope is flat, and not just coarsely rounded."""
         if fits and fits[0].variation <= 64 * _EPSILON * self.magnitude:
             return True
@@ -210,10 +210,10 @@ class _Search:
         root = np.count_nonzero((ratios > 1.1) & (ratios < 0.9 * _RATIO)) >= 8
         return self.locally_constant and not (stairs or root)
 
-    def _result(self, fit: _Fit) -> tuple[Array, float, float]:
+    def _result(self, fit: _Window) -> tuple[Array, float, float]:
         return fit.slope.view(complex).reshape(self.shape), fit.error, fit.relative_error
 
-    def _windows(self) -> Iterator[_Fit]:
+    def _windows(self) -> Iterator[_Window]:
         """Yield fits in which the function varies, the most promising first."""
         width = max(_FIRST_WIDTH, 1e-7 * abs(self.theta))
         first = self._fit(width)
@@ -235,7 +235,7 @@ class _Search:
             yield from self._narrower(first.width)
             yield from self._wider(first)
 
-    def _first_variation(self, width: float) -> _Fit | None:
+    def _first_variation(self, width: float) -> _Window | None:
         """Return the fit in the narrowest window beyond ``width`` that shows any change."""
         before: tuple[bool | None, ...] = False, False
         while width < _WIDEST:
@@ -257,7 +257,7 @@ class _Search:
         ends = (self._values([self.theta + side * width]) for side in (1, -1))
         return tuple(None if end is None else bool((end != self.centre).any()) for end in ends)
 
-    def _narrower(self, width: float) -> Iterator[_Fit]:
+    def _narrower(self, width: float) -> Iterator[_Window]:
         """Yield ever narrower fits, until only rounding is left."""
         previous = math.inf
         while (width := width / _RATIO) > max(_NARROWEST, 500 * math.ulp(self.theta)):
@@ -275,7 +275,7 @@ class _Search:
                 return
             previous = fit.misfit
 
-    def _wider(self, fit: _Fit) -> Iterator[_Fit]:
+    def _wider(self, fit: _Window) -> Iterator[_Window]:
         """Yield ever wider fits, while they only average noise away."""
         while fit.width < _WIDEST and fit.misfit <= _HOPELESS * self.magnitude:
             wider = self._fit(fit.width * _RATIO)
@@ -303,7 +303,7 @@ class _Search:
             return None
         return values.reshape(len(points), -1).view(float)
 
-    def _fit(self, width: float) -> _Fit | None:
+    def _fit(self, width: float) -> _Window | None:
         """Fit in a window around θ, or else on one side. Return None if neither can be done."""
         for nodes, side in ((_CENTRED, 1), (_ONE_SIDED, 1), (_ONE_SIDED, -1)):
             points = self.theta + side * width * np.concatenate([nodes, _CHECKS])
@@ -327,4 +327,4 @@ class _Search:
         slope = weights @ changes
         error = max(misfit, rounding / 2) * float(np.abs(weights).sum())
         both_ways = nodes is _CENTRED and bool(changes[:2].any(axis=1).all())
-        return _Fit(width, slope, largest(slope), variation, misfit, rounding, error, both_ways)
+        return _Window(width, slope, largest(slope), variation, misfit, rounding, error, both_ways)

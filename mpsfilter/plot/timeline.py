@@ -225,7 +225,7 @@ def _draw_clicks(
     for detector in detectors:
         rates = np.histogram(times[channels == detector], edges)[0] / np.diff(edges)
         name = f"channel {detector}" if len(detectors) > 1 else None
-        _stairs(ax, edges, rates, _joined(label, name), style)
+        _stairs(ax, edges, rates, _named(label, name), style)
     ax.update_datalim([(start, 0)])
     ax.set_ylabel("clicks per unit time")
 
@@ -252,7 +252,7 @@ def _draw_steps(
         ax.set_ylabel(f"share of\n{size:,} steps")
     for name, values in series.items():
         means = np.add.reduceat(values[:last], edges[:-1], dtype=float) / np.diff(edges)
-        _stairs(ax, edges * _step(run), means, _joined(label, name), style)
+        _stairs(ax, edges * _step(run), means, _named(label, name), style)
 
 
 def _channel_names(currents: Currents) -> list[str | None]:
@@ -324,8 +324,8 @@ def _draw_states(
         ax.locator_params(axis="y", integer=True)
         return
     for name, values in curves.items():
-        ax.plot(*thinned(times, values), label=_joined(label, name), **styled(style, linewidth=1.0))
+        ax.plot(*thinned(times, values), label=_named(label, name), **styled(style, linewidth=1.0))
 
 
-def _joined(label: str | None, name: str | None) -> str | None:
+def _named(label: str | None, name: str | None) -> str | None:
     return ": ".join(filter(None, (label, name))) or None

@@ -109,7 +109,7 @@ def _limited(sampler: Sampler) -> tuple[Model, bool]:
     """Return the model whose QFI is the limit, and whether that is in continuous time."""
     if isinstance(sampler, Watcher):
         return sampler.model, True
-    return _in_steps(sampler.model, sampler.theta), False
+    return _discrete(sampler.model, sampler.theta), False
 
 
 def _polarised(form: Callable[[Array], float], p: int) -> Array:
@@ -123,7 +123,7 @@ def _polarised(form: Callable[[Array], float], p: int) -> Array:
     return matrix
 
 
-def _in_steps(model: Model, theta: Parameter) -> Model:
+def _discrete(model: Model, theta: Parameter) -> Model:
     """Return the same steps as a discrete model, since a study checks their length only once."""
     if model.dt is None:
         return model
@@ -146,7 +146,7 @@ def _counting_preparations(sampler: Simulator) -> float:
         design = None if plan is None else sampler.workshop.design(plan)
         if varying or parts_of(model).has_roots:
             absorber = design and design.passage.absorber
-            return qfi_bound(absorber.joint if absorber else _in_steps(model, theta), theta, steps)
+            return qfi_bound(absorber.joint if absorber else _discrete(model, theta), theta, steps)
         prepared = None if design is None else design.prepared
         start = density_matrix(model.initial) if prepared is None else prepared @ dagger(prepared)
         return float(total_qfi(K, dK, start, np.array(steps)))
