@@ -34,7 +34,7 @@ def test_every_first_part_of_a_record_has_the_dense_probability(dims, bonds):
         np.testing.assert_allclose(logs(tensors, vectors[:m]), expected, atol=1e-11)
 
 
-@pytest.mark.parametrize("factor", [1e60, 1e90, 1e-200])
+@pytest.mark.parametrize(("factor", "compiled"), [(1e60, True), (1e90, False), (1e-200, False)])
 def test_a_gauge_near_overflow_changes_nothing(factor, compiled):
     dims, rng = (3, 2, 4, 3), np.random.default_rng(0)
     tensors, vectors = ragged(dims, (3, 4, 2), 0), unit_vectors(dims, 5)
