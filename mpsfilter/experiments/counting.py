@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._types import Array, Reals, Seed
-from mpsfilter.dynamics.model import Model, detection_of, lindblad_of, setting_at
-from mpsfilter.experiments.starts import initial_kets
-from mpsfilter.experiments.watching import Watcher, padded
+from mpsfilter._types import Array, Seed, Theta
+from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.values import dynamics_at
+from mpsfilter.experiments.sampler import Watcher, in_quads, initial_kets
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.strips import workspace
 from mpsfilter.kernels.compiler.compile import given
@@ -43,23 +43,24 @@ _FLOWING = 100
 class ClickSimulator(Watcher):
     """Samples `Counting`."""
 
-    def __init__(self, model: Model, theta: Reals, strategy: Counting, n: int, seed: Seed) -> None:
+    def __init__(self, model: Model, theta: Theta, strategy: Counting, n: int, seed: Seed) -> None:
         super().__init__(model, theta, strategy, n, seed)
         with serial_blas():
-            (jumps, labels), H = self._all_jumps(), lindblad_of(model, self.theta)[0]
+            (jumps, labels), H = self._all_jumps(), self.dynamics.operators[0]
             rates = (np.abs(jumps) ** 2).sum(axis=(1, 2)) / len(H)  # in the fully mixed state
             self.events = self.n * self.dt * rates[labels >= 0].sum()
-            instrument, theta = self._instrument(model), self.theta
+            instrument, dynamics = self._instrument(model), self.dynamics
             dearer = len(H) ** 2 * rates[labels >= 0].sum() / _KET_COST > rates.sum()
             if not instrument.tabulated or (dearer and not instrument.pure):
                 unravelled = Model.from_lindblad(H, list(jumps))
-                instrument, theta = self._instrument(unravelled), 0.0
+                instrument = self._instrument(unravelled)
+                dynamics = dynamics_at(unravelled, 0.0, continuous=True)
             else:
                 labels = np.arange(instrument.count)
-            parts, self._pure = instrument.describe(theta, {}), instrument.pure
-            self._start = model.initial_at(self.theta, continuous=True) if self._pure else parts[0]
+            parts, self._pure = instrument.describe(dynamics, {}), instrument.pure
+            self._start = self.dynamics.start if self._pure else parts[0]
             self._source, self._labels = (instrument, parts[1]), labels
-            self._dead = setting_at(model, detection_of(model).dead_time, self.theta)
+            self._dead = self.dynamics.detector.dead_time.copy()
             self._duration = float(self.n * self.dt)
             self._table: Counters | None = None
             self._maps: StripMaps | None = None
@@ -71,12 +72,9 @@ class ClickSimulator(Watcher):
 
     def _all_jumps(self) -> tuple[Array, Array]:
         """Return the jumps that are seen, dark, lost or unobserved, and their detectors or −1."""
-        L, count = lindblad_of(self.model, self.theta)[1], self.model.dims[1] - 1
-        efficiency, collection, dark = (
-            setting_at(self.model, each, self.theta)[:, None, None]
-            for each in detection_of(self.model)[:3]
-        )
-        eta, one = efficiency * collection, np.eye(self.model.dims[0])
+        (H, L), detector = self.dynamics.operators, self.dynamics.detector
+        eta, dark = detector.eta[:, None, None], detector.dark_counts[:, None, None]
+        count, one = len(eta), np.eye(len(H))
         seen, lost = np.sqrt(eta) * L[:count], np.sqrt(1 - eta) * L[:count]
         jumps = np.concatenate([seen, np.sqrt(dark) * one, lost, L[count:]])
         labels = np.r_[:count, :count, np.full(len(L), -1)]
@@ -98,44 +96,44 @@ class ClickSimulator(Watcher):
         places, terms = (level << instrument.bits) + (1 << bit), table[len(scales) :]
         powers = table[places] * np.exp(scales[places] / (1 + self._pure))[:, None, None, None]
         series, jumps = terms[: instrument.terms].copy(), terms[:: instrument.terms][1:]
-        arrays = powers, series, jumps.copy(), self._labels, self._dead, padded(instrument.trace)
+        arrays = powers, series, jumps.copy(), self._labels, self._dead, in_quads(instrument.trace)
         return Counters(*arrays, rate, self._duration)
 
     def __call__(self, chunk: range, runs_in_all: int = 0) -> Clicks:
         """Return these trajectories, unless ``runs_in_all`` like them would not fit in memory."""
         runs, waits, channels = self._begun(chunk), [np.empty(0)], [np.empty(0, CHANNEL)]
-        room, count = (np.empty(_BATCH), np.empty(_BATCH, CHANNEL)), 0
-        for made in (self._from_table if self._maps is None else self._flowing)(runs, room):
+        buffers, count = (np.empty(_BATCH), np.empty(_BATCH, CHANNEL)), 0
+        for made in (self._from_table if self._maps is None else self._flowing)(runs, buffers):
             raise_if_stopped()
-            waits.append(room[0][:made].copy())
-            channels.append(room[1][:made].copy())
+            waits.append(buffers[0][:made].copy())
+            channels.append(buffers[1][:made].copy())
             if (count := count + made) > 3 * _BATCH:  # past any first burst
-                self._require_room(runs, runs_in_all or len(chunk))
+                self._require_memory(runs, runs_in_all or len(chunk))
         if runs_in_all:
-            self._require_room(runs, runs_in_all)
+            self._require_memory(runs, runs_in_all)
         found = np.concatenate(waits), np.concatenate(channels), offsets_of(runs.counts), runs.tails
         return clicks_from(Waits(*found), None, self._duration)
 
-    def _from_table(self, runs: Runs, room: tuple[Array, Array]) -> Iterator[int]:
-        """Fill the room with clicks again and again, and yield their number each time."""
+    def _from_table(self, runs: Runs, buffers: tuple[Array, Array]) -> Iterator[int]:
+        """Fill the buffers with clicks again and again, and yield their number each time."""
         counters, current = self._counters(), 0
         terms, _, size, _ = counters.series.shape
         scratch = np.zeros((2 + terms) * size), np.zeros(terms + len(counters.jumps))
         while current < len(runs.keys):
-            current, made = draw_clicks(counters, runs, current, *room, *scratch, stop_flag())
+            current, made = draw_clicks(counters, runs, current, *buffers, *scratch, stop_flag())
             yield made
 
-    def _flowing(self, runs: Runs, room: tuple[Array, Array]) -> Iterator[int]:
+    def _flowing(self, runs: Runs, buffers: tuple[Array, Array]) -> Iterator[int]:
         """The same without the table, which only finishes those runs that meet a long wait."""
         assert self._maps is not None
         work, current = workspace(self._maps, np.array([-1]), 0), 0
         fixed = given(self._labels), given(self._dead), self._duration, self._patience
         while current < len(runs.keys):
-            current, made, long = draw_flowing(*work, *fixed, runs, current, *room)
+            current, made, long = draw_flowing(*work, *fixed, runs, current, *buffers)
             yield made
             if long:
                 one = Runs(*(x[current : current + 1] for x in runs))
-                yield from self._from_table(one, room)
+                yield from self._from_table(one, buffers)
                 current += 1
 
     def _begun(self, chunk: range) -> Runs:
@@ -146,9 +144,9 @@ class ClickSimulator(Watcher):
             states = np.tile(self._start, (count, 1))
         (draws, counts), (elapsed, tails) = np.zeros((2, count), np.int64), np.zeros((2, count))
         blind = np.zeros((count, len(self._dead)))
-        return Runs(keys, padded(states), draws, elapsed, tails, blind, counts)
+        return Runs(keys, in_quads(states), draws, elapsed, tails, blind, counts)
 
-    def _require_room(self, runs: Runs, count: int) -> None:
+    def _require_memory(self, runs: Runs, count: int) -> None:
         """Refuse to go on if so many runs would not fit, at the rate of the clicks so far."""
         watched = (runs.elapsed + runs.tails).sum() / self._duration
         clicks = runs.counts.sum() * count / watched
@@ -160,7 +158,7 @@ class ClickSimulator(Watcher):
 
     def all(self, count: int, threads: int) -> Clicks:
         require_memory(80.0 * count, f"a simulation of {count:,} trajectories")
-        chunks = self.chunks([range(count)], threads)
+        chunks = self.chunks(range(count), threads)
         done = dict(run(lambda chunk: waits_of(self(chunk, count)), chunks, threads))
         parts = [done.pop(chunk) for chunk in sorted(done, key=lambda chunk: chunk.start)]
         waits, channels, offsets, tails = zip(*parts, strict=True)

@@ -9,10 +9,10 @@ from functools import lru_cache, partial
 
 import numpy as np
 
-from mpsfilter._types import Array, Reals, Seed
+from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.dynamics.model import Model
+from mpsfilter.experiments.sampler import Watcher, in_quads
 from mpsfilter.experiments.unravelled import Unravelled
-from mpsfilter.experiments.watching import Watcher, padded
 from mpsfilter.filtering.currents import as_events
 from mpsfilter.filtering.expansions import Fourier, Hermite
 from mpsfilter.filtering.quadratures import QuadratureInstrument
@@ -43,13 +43,13 @@ class CurrentSimulator(Watcher):
     """Samples `Homodyne` and `Heterodyne`."""
 
     def __init__(
-        self, model: Model, theta: Reals, strategy: Homodyne | Heterodyne, n: int, seed: Seed
+        self, model: Model, theta: Theta, strategy: Homodyne | Heterodyne, n: int, seed: Seed
     ) -> None:
         super().__init__(model, theta, strategy, n, seed)
         self._heterodyne, self.events = isinstance(strategy, Heterodyne), self.n
         self._angles = _angles_of(strategy, model.dims[1] - 1, self.n, self.dt)
         self._jumps = np.repeat(np.arange(model.dims[1] - 1), 1 + self._heterodyne)
-        self._require_room(1)
+        self._require_memory(1)
         silence = np.zeros((1, len(self._jumps), self._angles.shape[2]))
         self._codes, self._silence, self._settings = as_events(self._currents(silence))
         self._kets: Unravelled | None = None
@@ -57,7 +57,7 @@ class CurrentSimulator(Watcher):
             if (whole := self._instrument(1)).tabulated:
                 self._tabulate(whole)
             else:
-                self._kets = Unravelled(model, self.theta, self.dt, self._jumps, self._angles[0])
+                self._kets = Unravelled(self.dynamics, self.dt, self._jumps, self._angles[0])
                 self._check(self._kets.parts)
 
     def _currents(self, signal: Array, seed: int | None = None) -> Currents:
@@ -79,7 +79,7 @@ class CurrentSimulator(Watcher):
 
     def _tabulate(self, whole: QuadratureInstrument) -> None:
         """Find a number of parts for which the series converges soon, whatever the state."""
-        couplings = whole.describe(self.theta, {})[4].reshape(
+        couplings = whole.describe(self.dynamics, {})[4].reshape(
             len(self._settings), -1, *2 * [whole.size]
         )
         centres = couplings.trace(axis1=2, axis2=3)[:, :, None, None] / whole.size
@@ -87,13 +87,13 @@ class CurrentSimulator(Watcher):
         self._split = math.ceil(norms @ norms / _SPREADS[len(norms) - 1] ** 2) or 1
         while True:
             instrument = self._instrument(self._split)
-            start, *parts = instrument.describe(self.theta, {})
+            start, *parts = instrument.describe(self.dynamics, {})
             self._part = instrument, instrument.expanded(*(x[None] for x in parts)), start
             if _degree_of(self._part[1].expansion) is not None:
                 return
             self._split *= 2
 
-    def _require_room(self, count: int) -> None:
+    def _require_memory(self, count: int) -> None:
         require_memory(
             8.0 * count * self.n * len(self._jumps),
             f"a simulation of {count:,} trajectories of n = {self.n:,} bins",
@@ -106,9 +106,9 @@ class CurrentSimulator(Watcher):
         return self._currents(signal)
 
     def all(self, count: int, threads: int) -> Currents:
-        self._require_room(count)
+        self._require_memory(count)
         signal = np.zeros((count, len(self._jumps), self.n))
-        for _ in run(partial(self._fill, signal, 0), self.chunks([range(count)], threads), threads):
+        for _ in run(partial(self._fill, signal, 0), self.chunks(range(count), threads), threads):
             pass
         return self._currents(signal, self.seed)
 
@@ -123,11 +123,15 @@ class CurrentSimulator(Watcher):
     def _from_tables(self, keys: Array, out: Array) -> None:
         instrument, (calibration, expansion, centres, *_), start = self._part
         x, factors = instrument.bins(calibration, self._silence, centres[self._codes])[0]
-        terms, scratch = _room(instrument, _degree_of(expansion) or 0, factors is not None)
+        degree = _degree_of(expansion) or 0
+        terms = _terms(tuple(instrument.channels), degree, factors is not None)
+        factors = np.zeros((0, 0)) if factors is None else factors
+        channels, count = terms.orders.shape
+        scratch = Scratch(*map(np.zeros, (count, count, degree + 1, channels)))
         maps = expansion.maps[0, :, : len(terms.lasts)].reshape(-1, *2 * [instrument.size])
-        table, trace = tabulated(maps), padded(instrument.trace)
-        constants = map(given, (table, padded(instrument.trace @ maps), trace))
-        bins = given(self._codes), _given_factors(factors), self._split, keys, given(padded(start))
+        table, trace = tabulated(maps), in_quads(instrument.trace)
+        constants = map(given, (table, in_quads(instrument.trace @ maps), trace))
+        bins = given(self._codes), given(factors), self._split, keys, given(in_quads(start))
         more = np.zeros(2 * len(trace)), np.zeros(len(trace) ** 2), stop_flag()
         draw_currents(*constants, terms, *bins, out, scratch, *more)
         raise_if_stopped()
@@ -170,13 +174,3 @@ def _terms(channels: tuple[int, ...], degree: int, turning: bool) -> Orders:
     orders = (numbers[:, None] == channels) @ powers
     lasts = (numbers[:, None] * (orders > 0)).max(axis=0)
     return Orders(given(orders), given(lasts), given(powers if turning else powers[:0]), degree)
-
-
-def _room(instrument: QuadratureInstrument, degree: int, turning: bool) -> tuple[Orders, Scratch]:
-    terms = _terms(tuple(instrument.channels), degree, turning)
-    channels, count = terms.orders.shape
-    return terms, Scratch(*map(np.zeros, (count, count, degree + 1, channels)))
-
-
-def _given_factors(factors: Array | None) -> Array:
-    return given(np.zeros((0, 0)) if factors is None else factors)

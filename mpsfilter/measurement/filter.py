@@ -7,14 +7,14 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_ket, as_outcome
-from mpsfilter._types import Array, State
+from mpsfilter._types import Array, State, Theta
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter.dynamics.model import Model, as_model, parameters_of
 from mpsfilter.kernels.batched.filters import SLOTS, readied, stepper
 from mpsfilter.kernels.batched.step import IMPOSSIBLE
 from mpsfilter.measurement.design import Design, stage_of
 from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter
-from mpsfilter.measurement.strategies import Adaptive, Leg, next_leg
+from mpsfilter.measurement.strategies import Adaptive, Leg, in_order, next_leg
 from mpsfilter.numerics.linear import outer
 from mpsfilter.records.records import Records, assemble
 from mpsfilter.records.stage import OUTCOME, Stage
@@ -100,15 +100,13 @@ class MeasurementFilter(Stepper, Summarised):
         array([-4.])
     """
 
-    def __init__(self, model: Model, theta0: float, *, absorber: bool = True) -> None:
-        strategy = Adaptive(theta0, absorber=absorber)
+    def __init__(self, model: Model, theta0: Theta, *, absorber: bool = True) -> None:
+        strategy = Adaptive(theta0, absorber=absorber)  # type: ignore[arg-type]
+        in_order(strategy, parameters_of(model))
         leg, self._model = next_leg(strategy, 0, 1), as_model(model)
         assert isinstance(leg, Leg)
         design = Design(model, leg.plan)
-        self._theta0, self._picker = (
-            strategy.theta0,
-            cast(AbsorbedFilter | BareFilter, design.picker),
-        )
+        self._picker = cast(AbsorbedFilter | BareFilter, design.picker)
         super().__init__(design, model.dims[1], design.picker.first(model))
 
     def feed(self, vector: State) -> None:
@@ -157,7 +155,7 @@ class MeasurementFilter(Stepper, Summarised):
     @property
     def theta0(self) -> float:
         """The value that the filter is tuned to."""
-        return self._theta0
+        return self._picker.theta0
 
     @property
     def chain(self) -> Model:
@@ -180,11 +178,8 @@ class MeasurementFilter(Stepper, Summarised):
     @property
     def unit_operator(self) -> Array:
         """The next unit's M, the paper's B_j times k^(j−1). `basis` makes its diagonal vanish."""
-        X = (
-            self._picker.scale
-            * self._memory.images[1]
-            @ self._picker.emitted(self._memory).conj().T
-        )
+        a = self._picker.emitted(self._memory)
+        X = self._picker.scale * self._memory.images[1] @ a.conj().T
         return X - X.conj().T
 
     def __copy__(self) -> "MeasurementFilter":

@@ -7,8 +7,9 @@ incommensurate, so no oscillation can pass for a slower one.
 """
 
 import math
-import warnings
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
@@ -19,11 +20,14 @@ from numpy.polynomial.chebyshev import chebder, chebvander
 from mpsfilter._display import show
 from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array
+from mpsfilter._warnings import warn
 from mpsfilter.numerics.chebyshev import fitter, lobatto
 from mpsfilter.numerics.linear import largest
 
 # Relative errors at which the search stops, the user is warned, and the result is refused.
 _TARGET, _DOUBTFUL, _HOPELESS = 5e-11, 1e-9, 1e-3
+
+_TOLERATED: ContextVar[float] = ContextVar("tolerated", default=_DOUBTFUL)
 
 _EPSILON = float(np.finfo(float).eps)
 _FIRST_WIDTH, _NARROWEST, _WIDEST, _RATIO = math.e / 150, 1e-40, 1e30, 6.0
@@ -62,6 +66,16 @@ def differentiate(function: Callable[[Any], Any], theta: Any, name: str = "the f
     return derivative_with_error(function, theta, name)[0]
 
 
+@contextmanager
+def tolerating_noise() -> Iterator[None]:
+    """Give no warning of an error that a score or a search would not notice."""
+    token = _TOLERATED.set(_HOPELESS)
+    try:
+        yield
+    finally:
+        _TOLERATED.reset(token)
+
+
 def derivative_with_error(
     function: Callable[[Any], Any], theta: Any, name: str
 ) -> tuple[Array, Array]:
@@ -81,11 +95,10 @@ def derivative_with_error(
             f"{name} cannot be differentiated at θ = {show(theta)}: finite differences do not "
             "converge. It has a kink, a jump or an infinite slope there, or it is too noisy"
         )
-    if error > _DOUBTFUL:
-        warnings.warn(
+    if error > _TOLERATED.get():
+        warn(
             f"the numerical derivative of {name} at θ = {show(theta)} has an estimated relative "
-            f"error of {error:.0e}: it is noisy, barely depends on θ, or is not smooth nearby",
-            stacklevel=3,
+            f"error of {error:.0e}: it is noisy, barely depends on θ, or is not smooth nearby"
         )
     shape = np.shape(theta)
     return np.reshape(slopes, shape + slopes[0].shape), np.reshape(absolute, shape)
@@ -120,7 +133,7 @@ def section(function: Callable[[Any], Any], theta: Array, axis: int) -> Callable
 
 
 @dataclass(frozen=True)
-class _Fit:
+class _Window:
     """What one window says. All sizes are largest absolute entries."""
 
     width: float
@@ -141,7 +154,7 @@ class _Fit:
     def limited_by_rounding(self) -> bool:
         return self.misfit <= 8 * self.rounding
 
-    def distance(self, other: "_Fit") -> float:
+    def distance(self, other: "_Window") -> float:
         """Return by how much two slopes differ, beyond what their errors explain."""
         return max(0.0, largest(self.slope - other.slope) - 4 * (self.error + other.error))
 
@@ -181,12 +194,12 @@ class _Search:
             ) from self.failure
         return self._result(min(fits, key=lambda fit: fit.relative_error))
 
-    def _is_final(self, fit: _Fit) -> bool:
+    def _is_final(self, fit: _Window) -> bool:
         """Say whether a fit is good. Nearby slopes count only if the window is a modest one."""
         modest = fit.variation <= self.magnitude and fit.limited_by_rounding
         return fit.error <= _TARGET * fit.size or (modest and fit.relative_error <= _TARGET)
 
-    def _is_constant(self, fits: list[_Fit]) -> bool:
+    def _is_constant(self, fits: list[_Window]) -> bool:
         """Say whether a function with no resolved slope is flat, and not just coarsely rounded."""
         if fits and fits[0].variation <= 64 * _EPSILON * self.magnitude:
             return True
@@ -197,10 +210,10 @@ class _Search:
         root = np.count_nonzero((ratios > 1.1) & (ratios < 0.9 * _RATIO)) >= 8
         return self.locally_constant and not (stairs or root)
 
-    def _result(self, fit: _Fit) -> tuple[Array, float, float]:
+    def _result(self, fit: _Window) -> tuple[Array, float, float]:
         return fit.slope.view(complex).reshape(self.shape), fit.error, fit.relative_error
 
-    def _windows(self) -> Iterator[_Fit]:
+    def _windows(self) -> Iterator[_Window]:
         """Yield fits in which the function varies, the most promising first."""
         width = max(_FIRST_WIDTH, 1e-7 * abs(self.theta))
         first = self._fit(width)
@@ -222,7 +235,7 @@ class _Search:
             yield from self._narrower(first.width)
             yield from self._wider(first)
 
-    def _first_variation(self, width: float) -> _Fit | None:
+    def _first_variation(self, width: float) -> _Window | None:
         """Return the fit in the narrowest window beyond ``width`` that shows any change."""
         before: tuple[bool | None, ...] = False, False
         while width < _WIDEST:
@@ -244,7 +257,7 @@ class _Search:
         ends = (self._values([self.theta + side * width]) for side in (1, -1))
         return tuple(None if end is None else bool((end != self.centre).any()) for end in ends)
 
-    def _narrower(self, width: float) -> Iterator[_Fit]:
+    def _narrower(self, width: float) -> Iterator[_Window]:
         """Yield ever narrower fits, until only rounding is left."""
         previous = math.inf
         while (width := width / _RATIO) > max(_NARROWEST, 500 * math.ulp(self.theta)):
@@ -262,7 +275,7 @@ class _Search:
                 return
             previous = fit.misfit
 
-    def _wider(self, fit: _Fit) -> Iterator[_Fit]:
+    def _wider(self, fit: _Window) -> Iterator[_Window]:
         """Yield ever wider fits, while they only average noise away."""
         while fit.width < _WIDEST and fit.misfit <= _HOPELESS * self.magnitude:
             wider = self._fit(fit.width * _RATIO)
@@ -290,7 +303,7 @@ class _Search:
             return None
         return values.reshape(len(points), -1).view(float)
 
-    def _fit(self, width: float) -> _Fit | None:
+    def _fit(self, width: float) -> _Window | None:
         """Fit in a window around θ, or else on one side. Return None if neither can be done."""
         for nodes, side in ((_CENTRED, 1), (_ONE_SIDED, 1), (_ONE_SIDED, -1)):
             points = self.theta + side * width * np.concatenate([nodes, _CHECKS])
@@ -314,4 +327,4 @@ class _Search:
         slope = weights @ changes
         error = max(misfit, rounding / 2) * float(np.abs(weights).sum())
         both_ways = nodes is _CENTRED and bool(changes[:2].any(axis=1).all())
-        return _Fit(width, slope, largest(slope), variation, misfit, rounding, error, both_ways)
+        return _Window(width, slope, largest(slope), variation, misfit, rounding, error, both_ways)

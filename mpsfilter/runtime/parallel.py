@@ -1,22 +1,26 @@
-"""Run chunks of trajectories on threads, or on a user's executor."""
+"""Run chunks of trajectories on threads, or on a user's executor or Dask client."""
 
 import math
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
+from functools import cached_property, lru_cache, partial
 from itertools import islice
-from typing import TypeVar
+from typing import Any, TypeVar
 
-from mpsfilter._types import Workers
-from mpsfilter.runtime.blas import serial_blas
-from mpsfilter.runtime.executors import Job, as_executor, count_workers
+import numpy as np
+
+from mpsfilter._types import Array, Workers
+from mpsfilter.runtime.blas import borrowed_limit, serial_blas
 from mpsfilter.runtime.limits import WIDTH
-from mpsfilter.runtime.stopping import Stop, raise_if_stopped, stop_flag
-
-__all__ = ["SHARED", "interruptibly", "raise_if_stopped", "run", "split", "stop_flag"]
+from mpsfilter.runtime.stopping import Stop, obeying, raise_if_stopped, watching
 
 Result = TypeVar("Result")
+
+#: For an executor that does not say, or a cluster whose workers are still to come.
+_PRESUMED_WORKERS = 64
 
 
 class _ForkSafeLock:
@@ -44,14 +48,29 @@ class _ForkSafeLock:
 SHARED = _ForkSafeLock()
 
 
+def evenly(rows: range, workers: int, most: int, multiple: int = 1) -> Iterator[range]:
+    """Give each worker as many equal chunks: of at most ``most`` rows, rounded up to a multiple."""
+    turns = math.ceil(len(rows) / (workers * most))
+    size = math.ceil(len(rows) / (workers * turns)) if rows else 1
+    size += -size % multiple
+    return (rows[start : start + size] for start in range(0, len(rows), size))
+
+
 def split(rows: range, n: int, k: int, workers: int) -> Iterator[range]:
     """Cut trajectories of n steps into chunks that fill the lanes and stay small in memory."""
     share = 1_000_000 // (n * max(workers, 2))  # about a million steps are in memory at once
-    turns = math.ceil(len(rows) / (workers * min(max(share, 4 * WIDTH), 4096)))
-    size = math.ceil(len(rows) / (workers * turns)) if rows else WIDTH  # equal work for all
     most = max(4_000_000 // (n * k), 1)
-    size = min(size + -size % WIDTH, most - most % WIDTH or 2 ** int(math.log2(most)))
-    return (rows[start : start + size] for start in range(0, len(rows), size))
+    width = min(WIDTH, 2 ** int(math.log2(most)))
+    return evenly(rows, workers, min(max(share, 4 * WIDTH), 4096, most - most % width), width)
+
+
+def cut(sizes: Array, count: int) -> list[range]:
+    """Cut items of these sizes into at most ``count`` ranges of about equal work."""
+    if count == 1 or len(sizes) < 2:
+        return [range(len(sizes))]
+    middles = sizes.cumsum() - sizes / 2
+    ends = np.unique(middles.searchsorted(np.linspace(0, sizes.sum(), count + 1))).tolist()
+    return [*map(range, ends, ends[1:])]
 
 
 def run(
@@ -68,7 +87,7 @@ def run(
     pool = ThreadPoolExecutor(threads, "mpsfilter") if executor is None else as_executor(executor)
     window = max(2 * count_workers(threads, executor), 0 if executor is None else 1024)
     waiting, stop = iter(chunks), Stop()
-    job = Job(task, stop)
+    job = _Job(task, stop)
     running: dict[Future[Result], range] = {}
     with serial_blas():
         try:
@@ -93,3 +112,69 @@ def interruptibly(function: Callable[[], Result]) -> Result:
     if threading.current_thread() is not threading.main_thread():
         return function()
     return dict(run(lambda _: function(), [range(1)], 1))[range(1)]
+
+
+def as_executor(executor: Workers) -> Executor:
+    """Return something whose ``submit`` gives the futures of the standard library."""
+    given: Any = executor
+    if _is_client(given):
+        if given.asynchronous:
+            raise TypeError("executor must be a blocking Dask Client, got an asynchronous one")
+        if given.status != "running":
+            raise ValueError(f"executor is a Dask Client that is {given.status}")
+        return given.get_executor(pure=False)
+    if isinstance(given, type) or not callable(getattr(given, "submit", None)):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor or a Dask Client, got {executor!r}"
+        )
+    return given
+
+
+def count_workers(threads: int, executor: Workers | None) -> int:
+    """Return how many chunks can run at once. Executors have no common way to tell."""
+    if executor is None:
+        return threads
+    pool = as_executor(executor)
+    client: Any = getattr(pool, "_client", None)
+    if _is_client(client):
+        count = sum(client.nthreads().values())
+    else:
+        count = getattr(pool, "_max_workers", None) or getattr(pool, "num_workers", None)
+    return count if isinstance(count, int) and count > 0 else max(threads, _PRESUMED_WORKERS)
+
+
+def _is_client(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("distributed"), "Client", ()))
+
+
+class _Job:
+    """A task that can be stopped, and sent to another process even if it holds a lambda."""
+
+    def __init__(self, task: Callable[[range], Any], stop: Stop) -> None:
+        self._task, self._stop = task, stop
+
+    def __call__(self, chunk: range) -> Any:
+        with obeying(self._stop.flag), borrowed_limit():
+            return self._task(chunk)
+
+    @cached_property
+    def _pickled(self) -> bytes:
+        import cloudpickle
+
+        return cloudpickle.dumps(self._task)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return partial, (_call_elsewhere, self._pickled, self._stop.path)
+
+
+def _call_elsewhere(pickled: bytes, path: str, chunk: range) -> Any:
+    with watching(path), serial_blas():
+        return _revive(pickled)(chunk)
+
+
+@lru_cache(maxsize=2)
+def _revive(pickled: bytes) -> Callable[[range], Any]:
+    """Unpickle a task once in each worker, so that its chunks share what it has computed."""
+    import cloudpickle
+
+    return cloudpickle.loads(pickled)

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._display import Summarised, with_error
-from mpsfilter._inputs import as_positive, as_single_parameter
-from mpsfilter._types import Array, Seed
+from mpsfilter._inputs import as_positive
+from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.bases import counting, homodyne
-from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter.dynamics.model import Model, as_model, as_single_theta
 from mpsfilter.inference.results import Value
 from mpsfilter.information.step import check_step
 from mpsfilter.measurement.strategies import Fixed
@@ -75,7 +75,7 @@ class BestBasis(Summarised):
 
 def best_fixed_basis(
     model: Model,
-    theta: float,
+    theta: Theta,
     *,
     seed: Seed = None,
     effort: float = 1.0,
@@ -112,11 +112,8 @@ def best_fixed_basis(
         >>> round(best.rate, 2), best.stderr
         (13.52, 0.0)
     """
-    model, theta, effort = (
-        as_model(model),
-        as_single_parameter(theta),
-        as_positive(effort, "effort"),
-    )
+    model, theta = as_model(model), as_single_theta(model, theta)
+    effort = as_positive(effort, "effort")
     rng, threads = np.random.default_rng(as_seed(seed)), as_threads(threads)
     with serial_blas():
         search = _Search(model, theta, rng, effort, threads)
@@ -214,10 +211,8 @@ class _Search:
             return -self.chain.exact_rate(self.turned(start, angles))[0] / size
 
         def margin(angles: Array) -> Array:
-            return (
-                np.sqrt(self.chain.probabilities(self.turned(start, angles)).clip(0) / self.rare)
-                - 1
-            )
+            p = self.chain.probabilities(self.turned(start, angles))
+            return np.sqrt(p.clip(0) / self.rare) - 1
 
         result = minimize(
             loss,

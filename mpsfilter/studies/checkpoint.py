@@ -1,7 +1,6 @@
 """Keep a study's finished trajectories on disk, so that it can resume."""
 
 import time
-import warnings
 from pathlib import Path
 from typing import Self
 
@@ -9,10 +8,11 @@ import numpy as np
 
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, FilePath
+from mpsfilter._warnings import warn
 from mpsfilter.files import archive
 from mpsfilter.files.atomic import InUseError
 from mpsfilter.files.checks import take
-from mpsfilter.inference.estimator import peak_type_for
+from mpsfilter.inference.mle import peak_type_for
 from mpsfilter.inference.results import estimate_of
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import WIDTH
@@ -101,7 +101,7 @@ class Checkpoint:
             self._save()
         except failure as error:
             self._due = time.monotonic() + 30
-            warnings.warn(f"the checkpoint is not up to date: {error}", stacklevel=5)
+            warn(f"the checkpoint is not up to date: {error}")
 
     def _save(self) -> None:
         if self._path is not None:
@@ -130,7 +130,9 @@ def saved_peaks(arrays: dict[str, Array], kind: np.dtype, count: int | None = No
     """Return the estimates that a file holds, checked."""
     peaks = np.zeros(count or max(arrays["log_likelihood"].size, 1), kind)
     for name in kind.names or ():
-        peaks[name] = take(
-            arrays, name, bool if kind[name] == np.bool_ else float, peaks[name].shape
-        )
+        flags = kind[name] == np.bool_
+        held = name == "observed_information" and np.isposinf(arrays.get(name, 0))
+        finite = {name: np.where(held, 0.0, arrays[name])} if np.any(held) else arrays
+        peaks[name] = take(finite, name, bool if flags else float, peaks[name].shape)
+        peaks[name][held] = np.inf
     return peaks

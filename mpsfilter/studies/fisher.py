@@ -3,36 +3,36 @@
 from collections import Counter
 from contextlib import suppress
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
 import numpy as np
 
-from mpsfilter._inputs import as_count, as_flag, as_parameter
-from mpsfilter._types import Array, Reals, Seed, Workers
+from mpsfilter._inputs import as_count, as_flag
+from mpsfilter._types import Array, Seed, Theta, Workers
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model, as_model
-from mpsfilter.dynamics.transfer import remove_drift
-from mpsfilter.experiments.simulation import Sampler, sampler_of
-from mpsfilter.experiments.watching import Watcher
+from mpsfilter.dynamics.model import Model, as_model, as_theta, parameters_of
+from mpsfilter.dynamics.values import Tangent, tangent_at
+from mpsfilter.experiments.sampler import Sampler, Watcher
+from mpsfilter.experiments.simulation import sampler_of
 from mpsfilter.filtering.source import Scores
+from mpsfilter.filtering.walk import Walk
 from mpsfilter.inference.results import Value, mean_of
-from mpsfilter.inference.scores import scores_of
+from mpsfilter.inference.sources import source_of
 from mpsfilter.information.filtered import filter_information
 from mpsfilter.information.step import check_step
-from mpsfilter.measurement.strategies import Adaptive, Strategy, as_strategy
+from mpsfilter.measurement.strategies import Adaptive, Strategy, in_order
 from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.blas import serial_blas
-from mpsfilter.runtime.executors import count_workers
 from mpsfilter.runtime.limits import TooLargeError, as_threads, require_memory
-from mpsfilter.runtime.parallel import run
+from mpsfilter.runtime.parallel import count_workers, run
 from mpsfilter.runtime.progress import Progress
 from mpsfilter.runtime.seeds import as_seed
 
 
 def cfi(
     model: Model,
-    theta: Reals,
+    theta: Theta,
     strategy: Strategy,
     n: int,
     with_system: bool = False,
@@ -81,81 +81,62 @@ def cfi(
         >>> abs(fixed.value - 708.7076) < 4 * fixed.stderr
         True
     """
-    model, theta, n = as_model(model), as_parameter(theta), as_count(n, "n")
+    model, theta, n = as_model(model), as_theta(model, theta), as_count(n, "n")
     count, threads = as_count(trajectories, "trajectories"), as_threads(threads)
-    seed = as_seed(seed)
-    if as_flag(with_system, "with_system") and as_strategy(strategy).measure_system:
+    seed, strategy = as_seed(seed), in_order(strategy, parameters_of(model))
+    if as_flag(with_system, "with_system") and strategy.measure_system:
         raise ValueError("with_system=True would count the system twice: drop measure_system")
-    absorbed = isinstance(strategy, Adaptive) and strategy.absorber
-    tuned = absorbed and np.array_equal(cast(Adaptive, strategy).theta0, theta)
-    if as_flag(exact, "exact") and tuned and model.is_ideal:
+    tuned = isinstance(strategy, Adaptive) and np.array_equal(strategy.theta0, theta)
+    if as_flag(exact, "exact") and tuned and cast(Adaptive, strategy).absorber and model.is_ideal:
         with suppress(TooLargeError):
             final = with_system or strategy.measure_system
             value = _at_tuning(model, cast(Adaptive, strategy), n, final)
             check_step(model, theta, n)
             return Value(value, 0.0)
-    simulator = sampler_of(model, theta, strategy, n, seed)
-    simulator.check_information()
-    sample = sampled(
-        simulator, count, threads, executor, as_flag(progress, "progress"), with_system
-    )
-    if not sample.complete:
+    sampler = sampler_of(model, theta, strategy, n, seed)
+    sampler.check_information()
+    progress = as_flag(progress, "progress")
+    information, complete = sampled(sampler, count, threads, executor, progress, with_system)
+    if not complete:
         warn(
             "the sample misses rare outcomes that hold information, so this CFI and its error are "
             "too low: the mean score is far from 0. Use more trajectories or a larger n",
         )
-    return sample.information
-
-
-class Sample(NamedTuple):
-    """A sampled CFI, and whether the scores add up to 0 as those of a fair sample do."""
-
-    information: Value[Any]
-    complete: bool
+    return information
 
 
 def sampled(
-    simulator: Sampler,
+    sampler: Sampler,
     count: int,
     threads: int,
     executor: Workers | None = None,
     progress: bool = False,
     with_system: bool = False,
-) -> Sample:
-    """Sample the CFI of a simulator's strategy."""
-    shape, p = np.shape(simulator.theta), np.size(simulator.theta)
+) -> tuple[Value[Any], bool]:
+    """Sample a strategy's CFI, and say if the scores add up to 0 as those of a fair sample do."""
+    shape, p = np.shape(sampler.theta), np.size(sampler.theta)
     require_memory(48.0 * count * p * p, f"a sample of {count:,} trajectories")
     with serial_blas():
-        slopes = _slopes(simulator)
-    task = partial(_scores, simulator, slopes, with_system)
-    information, score, left = (
-        np.empty((count, p, p)),
-        np.empty((count, p)),
-        np.empty((count, p, p)),
-    )
-    chunks = simulator.chunks([range(count)], count_workers(threads, executor))
+        tangent = tangent_at(sampler.model, sampler.theta, isinstance(sampler, Watcher))
+    task = partial(_scores, sampler, tangent, with_system)
+    (information, left), score = np.empty((2, count, p, p)), np.empty((count, p))
+    chunks = sampler.chunks(range(count), count_workers(threads, executor))
     with Progress(count, "trajectories", show=progress) as bar:
         for chunk, part in run(task, chunks, threads, executor):
             information[chunk], score[chunk], left[chunk] = part
             bar.done += len(chunk)
     spread = np.sqrt(information.sum(axis=0).diagonal())
-    rounding = 1e-9 * count * simulator.n * np.abs(slopes).reshape(p, -1).max(axis=1)
+    rounding = 1e-9 * count * sampler.n * _sizes(sampler, tangent).reshape(p, -1).max(axis=1)
     complete = bool((np.abs(score.sum(axis=0)) <= 7 * spread + rounding).all())
-    return Sample(mean_of((information + left).reshape(count, *shape, *shape)), complete)
+    return mean_of((information + left).reshape(count, *shape, *shape)), complete
 
 
-def _slopes(simulator: Sampler) -> Array:
-    """Return the derivative of the branches, less any phase that θ gives to every state.
-
-    That changes no score, but would swamp it. Without steps, only the size is of use.
-    """
-    model, theta = simulator.model, simulator.theta
-    if isinstance(simulator, Watcher):
-        (dH, dL), L = model.lindblad_derivative(theta), model.lindblad(theta)[1]
-        return simulator.dt * (np.abs(dH) + np.abs(dagger(L) @ dL).sum(axis=-3))
-    K, slopes = np.concatenate(model.branches(theta)), model.branch_derivative(theta)
-    d, flat = K.shape[-1], slopes.reshape(np.shape(theta) + K.shape)
-    return remove_drift(K, flat, np.eye(d) / d).reshape(slopes.shape)
+def _sizes(sampler: Sampler, tangent: Tangent) -> Array:
+    """Return how fast the operators of a step or a bin change with each parameter."""
+    if not isinstance(sampler, Watcher):
+        return np.abs(tangent.slopes.operators[0])
+    (dH, dL), L = tangent.slopes.operators, tangent.value.operators[1]
+    return sampler.dt * (np.abs(dH) + np.abs(dagger(L) @ dL).sum(axis=-3))
 
 
 def _at_tuning(model: Model, strategy: Adaptive, n: int, with_system: bool) -> float:
@@ -172,5 +153,5 @@ def _at_tuning(model: Model, strategy: Adaptive, n: int, with_system: bool) -> f
     )
 
 
-def _scores(simulator: Sampler, slopes: Array, with_system: bool, chunk: range) -> Scores:
-    return scores_of(simulator.model, simulator(chunk), simulator.theta, slopes, with_system)
+def _scores(sampler: Sampler, tangent: Tangent, with_system: bool, chunk: range) -> Scores:
+    return cast(Walk, source_of(sampler.model, sampler(chunk))).scores(tangent, with_system)

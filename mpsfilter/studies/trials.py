@@ -7,11 +7,14 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array, Intervals, Parameter
-from mpsfilter.experiments.simulation import Sampler
-from mpsfilter.mps.estimates import PILOT, StateEstimator
-from mpsfilter.mps.probabilities import StateLikelihoods, States, side_by_side
+from mpsfilter.experiments.sampler import Sampler
+from mpsfilter.filtering.source import Kept
+from mpsfilter.mps.estimates import PILOT
+from mpsfilter.mps.probabilities import log_probabilities, side_by_side
 from mpsfilter.mps.sampling import StateSampler
-from mpsfilter.mps.tangent import TangentMPS, sweep_of
+from mpsfilter.mps.source import StateSource, Tuned
+from mpsfilter.mps.tangent import sweep_of
+from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.chebyshev import lobatto, place
 from mpsfilter.numerics.linear import generic
 from mpsfilter.studies.fingerprint import described, model_prints
@@ -24,6 +27,8 @@ class Trials(ABC):
     n: int
     bounds: Intervals
     seed: int  # a checkpoint may replace it, before any chunks are cut
+    name: str  # of the strategy
+    unit = "steps"
 
     #: How far the `prints` of one experiment may differ. If that is more than rounding, a trial
     #: need not repeat either.
@@ -49,22 +54,22 @@ class Trials(ABC):
 class ModelTrials(Trials):
     """Runs of a strategy on a model."""
 
-    def __init__(self, simulator: Sampler, bounds: Intervals) -> None:
-        self._simulator, self.bounds = simulator, bounds
-        self.theta, self.n, self.seed = simulator.theta, simulator.n, simulator.seed
+    def __init__(self, sampler: Sampler, bounds: Intervals) -> None:
+        self._sampler, self.bounds, self.name = sampler, bounds, repr(sampler.strategy)
+        self.theta, self.n, self.seed = sampler.theta, sampler.n, sampler.seed
 
     def strategy(self) -> dict[str, Any]:
-        return described(self._simulator.strategy)
+        return described(self._sampler.strategy)
 
     def prints(self) -> dict[str, Array]:
-        return model_prints(self._simulator, self.bounds)
+        return model_prints(self._sampler, self.bounds)
 
     def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
-        self._simulator.seed = self.seed
-        return self._simulator.chunks(ranges, workers)
+        self._sampler.seed = self.seed
+        return (chunk for rows in ranges for chunk in self._sampler.chunks(rows, workers))
 
     def __call__(self, chunk: range) -> Array:
-        return self._simulator.estimator.peaks(self._simulator(chunk), self.bounds, chunk.start)
+        return self._sampler.estimator.peaks(self._sampler(chunk), self.bounds, chunk.start)
 
 
 class StateTrials(Trials):
@@ -72,22 +77,17 @@ class StateTrials(Trials):
 
     theta: float
     bounds: tuple[float, float]
+    unit = "sites"
     noise = 1e-3  # two runs of DMRG differ, and this is about a thousandth of a standard error
 
     def __init__(
-        self,
-        states: States,
-        tuned: tuple[float, TangentMPS],
-        theta: float,
-        bounds: tuple[float, float],
-        seed: int,
-        count: int,
+        self, tuned: Tuned, theta: float, bounds: tuple[float, float], seed: int, count: int
     ) -> None:
-        self._states, (self._theta0, design) = states, tuned
+        self._tuned, self._theta0, design = tuned, tuned.theta0, tuned.design
         self.theta, self.n, self.bounds, self.seed = theta, len(design), bounds, seed
-        self._sampler, self._qfi = StateSampler(states(theta), sweep_of(design)), design.qfi()
-        self._pilot = range(min(count, PILOT))
-        self._estimator = StateEstimator(bounds, self._theta0)
+        self._sampler, self._qfi = StateSampler(tuned.states(theta), sweep_of(design)), design.qfi()
+        self._pilot, self.name = range(min(count, PILOT)), f"ZZJ(theta0={tuned.theta0:.10g})"
+        self._kept: Kept = {}
 
     def strategy(self) -> dict[str, Any]:
         return {"kind": "ZZJ", "theta0": self._theta0}
@@ -100,16 +100,16 @@ class StateTrials(Trials):
         thetas = np.concatenate([place(lobatto(17), low, high), near, [self._theta0]])
         sites = np.split(generic(4, int(dims.sum())), dims.cumsum()[:-1], axis=1)
         vectors = side_by_side([x / np.linalg.norm(x, axis=1, keepdims=True) for x in sites])
-        values = StateLikelihoods(self._states, vectors, 1).at(thetas)
+        values = log_probabilities(map(self._tuned.states, thetas.tolist()), vectors, np.arange(4))
         return {"model": np.append(values, np.log1p(self._qfi * (high - low) ** 2))}
-
-    def _likelihoods(self, chunk: range) -> StateLikelihoods:
-        return StateLikelihoods(self._states, self._sampler(self.seed, chunk)[1], 1)
 
     def chunks(self, ranges: Iterable[range], workers: int) -> Iterator[range]:
         if ranges := list(ranges):
-            self._estimator(self._likelihoods(self._pilot))
-        return self._sampler.chunks(ranges, workers, self._estimator.nodes)
+            self(self._pilot)
+        nodes = sum(x.nodes for x in self._kept.values())
+        return (chunk for rows in ranges for chunk in self._sampler.chunks(rows, workers, nodes))
 
     def __call__(self, chunk: range) -> Array:
-        return self._estimator(self._likelihoods(chunk), chunk.start)
+        outcomes, vectors = self._sampler(self.seed, chunk)
+        source = StateSource(self._tuned, self._sampler.records(outcomes, vectors), vectors)
+        return source.peaks(as_box(self.bounds), self._kept, 1, chunk.start)

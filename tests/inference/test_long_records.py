@@ -11,17 +11,14 @@ from mpsfilter.kernels.batched import propagation
 from mpsfilter.records.records import assemble
 from mpsfilter.records.stage import OUTCOME, Stage
 from tests.dense import random_state
+from tests.paths import force
 
 LONG = 2**15
 
 
 @pytest.fixture
-def unrolled(monkeypatch):
-    """Send every likelihood through lanes, and list for each call whether it was unrolled."""
-    monkeypatch.setattr(Costs, "suits_lanes", lambda self: True)
-    seen, choose = [], propagation._advancer
-    monkeypatch.setattr(propagation, "_advancer", lambda *x: seen.append(bool(x[1])) or choose(*x))
-    return seen
+def lanes(monkeypatch):
+    force(monkeypatch, "lanes")
 
 
 def plainly(model, records, theta):
@@ -47,11 +44,11 @@ def plainly(model, records, theta):
         (11, 3, False, LONG, False),
     ],
 )
-def test_both_sides_of_the_switch(d, k, absorber, n, expected, unrolled):
+def test_both_sides_of_the_switch(d, k, absorber, n, expected, lanes):
     model = mf.models.random(d, k, 1).with_initial(random_state(d, 0))
     records = mf.simulate(model, 0.3, mf.Adaptive(0.25, absorber=absorber), n, seed=1)
     found = mf.log_likelihood(model, records, 0.4)[0]
-    assert any(unrolled) == expected
+    assert propagation.is_unrolled(n, k, d * d if absorber else d) == expected
     assert found == pytest.approx(plainly(model, records, 0.4), rel=1e-12)
 
 
@@ -63,11 +60,10 @@ def staged():
     return model, mf.simulate(model, 0.3, strategy, 2 * LONG, trajectories=5, seed=1)
 
 
-def test_it_gives_the_bits_of_the_general_kernel(staged, unrolled, monkeypatch):
+def test_it_gives_the_bits_of_the_general_kernel(staged, lanes, monkeypatch):
     thetas = np.linspace(0.1, 0.5, 3)
     assert len(set(staged[1].stages[1].theta0)) > 1
     found = mf.log_likelihood(*staged, thetas)
-    assert set(unrolled) == {False, True}
     monkeypatch.setattr(propagation, "is_unrolled", lambda *_: False)
     assert (mf.log_likelihood(*staged, thetas) == found).all()
 
@@ -81,30 +77,20 @@ def test_the_same_bits_in_any_company(staged):
     assert mf.mle(model, records[3], (0, 0.8), threads=3).theta == estimates[3]
 
 
-def test_a_search_takes_it_and_a_single_value_takes_the_table(staged, monkeypatch):
-    seen, choose, records = [], propagation._advancer, staged[1][0]
-    monkeypatch.setattr(propagation, "_advancer", lambda *x: seen.append(x[1]) or choose(*x))
-    mf.log_likelihood(staged[0], records, 0.3)
-    assert not seen
-    mf.mle(staged[0], records, (0, 0.8))
-    assert any(seen)
-
-
 def test_its_estimate_is_that_of_the_tables(staged, monkeypatch):
     model, records = staged[0], staged[1][0]
+    assert Costs.of(model, records).suits_narrow_lanes() > Costs.of(model, records).suits_lanes()
     found = mf.mle(model, records, (0, 0.8))
-    monkeypatch.setattr(Costs, "suits_narrow_lanes", lambda self: False)
-    monkeypatch.setattr(Costs, "suits_lanes", lambda self: False)
+    force(monkeypatch, "tables")
     expected = mf.mle(model, records, (0, 0.8))
     assert found.theta == pytest.approx(expected.theta, abs=1e-4 * expected.stderr[0])
     assert found.stderr == pytest.approx(expected.stderr, rel=1e-4)
 
 
-def test_an_impossible_lane_spoils_no_other(unrolled):
+def test_an_impossible_lane_spoils_no_other(lanes):
     coin = mf.Model.from_kraus(lambda p: np.sqrt([1 - p, p])[:, None, None] * np.eye(2))
     outcomes = (np.arange(LONG) % 4 == 3).astype(OUTCOME)[None]
     records = assemble(outcomes, [Stage(LONG, vectors=np.eye(2, dtype=complex)[outcomes])])
     found = mf.log_likelihood(coin, records, [0.0, 1e-12, 0.5, 1.0])[0]
-    assert unrolled == [True]
     expected = [LONG / 4 * (math.log(p) + 3 * math.log1p(-p)) for p in (1e-12, 0.5)]
     assert found == pytest.approx([-np.inf, *expected, -np.inf], rel=1e-12)

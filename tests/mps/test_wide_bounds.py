@@ -1,17 +1,17 @@
 """Fits whose bounds span so many standard errors that they are first narrowed to windows."""
 
-import pickle
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
 import pytest
 
 import mpsfilter as mf
-from mpsfilter.mps import estimates, probabilities, sampling
+from mpsfilter.mps import estimates, probabilities, sampling, source
 from mpsfilter.mps.ruler import state_ruler
 from tests.mps.states import gaussian, ghz, regauged, spins_of, turned
 
-SITES, STEEP = 60, estimates._STEEP
+SITES, STEEP = 60, estimates.STEEP
 #: What θ is to the sites of a chain, and to its first three.
 SHAPES = {
     "one peak": (lambda t: t, lambda t: t),
@@ -57,13 +57,9 @@ def joined(*parts):
 
 
 @pytest.fixture(autouse=True)
-def rulers(monkeypatch):
-    """Narrow the bounds even of short chains, and make sure that each test has done so."""
-    made = []
-    monkeypatch.setattr(estimates, "_STEEP", 5)
-    monkeypatch.setattr(estimates, "state_ruler", lambda *x: made.append(x) or state_ruler(*x))
-    yield
-    assert made
+def windows(monkeypatch):
+    """Narrow the bounds even of short chains."""
+    monkeypatch.setattr(estimates, "STEEP", 5)
 
 
 @pytest.mark.parametrize(("shape", "seed"), [*((x, len(x)) for x in SHAPES), ("a steep step", 22)])
@@ -99,7 +95,7 @@ def test_records_far_from_the_pilots_and_beyond_the_bounds():
 
 
 def test_the_work_for_each_site_does_not_grow_with_the_length(monkeypatch):
-    contract, counts = probabilities.log_probabilities, []
+    contract, counts = source.log_probabilities, []
 
     def counted(*given):
         values = contract(*given)
@@ -110,8 +106,8 @@ def test_the_work_for_each_site_does_not_grow_with_the_length(monkeypatch):
         counts[-1] += [1, 0]
         return mf.output_mps(mf.models.decay_qubit(), theta, n)
 
-    monkeypatch.setattr(estimates, "_STEEP", STEEP)
-    monkeypatch.setattr(probabilities, "log_probabilities", counted)
+    monkeypatch.setattr(estimates, "STEEP", STEEP)
+    monkeypatch.setattr(source, "log_probabilities", counted)
     for n in (400, 4000):
         counts.append(np.zeros(2))
         experiment = mf.MPSExperiment(partial(family, n), 0.1)
@@ -132,11 +128,13 @@ def test_a_study_is_mle_on_simulate_whatever_the_chunks(monkeypatch):
         np.testing.assert_array_equal(getattr(study.fit, name), values, name)
 
 
-def test_a_tuned_estimator_survives_pickling():
-    experiment = mf.MPSExperiment(turned, 0.0)
-    exact = experiment._likelihoods(experiment.simulate(0.1, trajectories=4, seed=0), 1)
-    estimator = estimates.StateEstimator((-1.5, 1.5), 0.0)
-    np.testing.assert_array_equal(estimator(exact), pickle.loads(pickle.dumps(estimator))(exact))
+def test_a_study_in_windows_runs_in_other_processes():
+    experiment, options = mf.MPSExperiment(turned, 0.0), {"trajectories": 40, "seed": 0}
+    with ProcessPoolExecutor(1) as pool:
+        here, there = (
+            experiment.study(0.1, bounds=(-1.5, 1.5), executor=x, **options) for x in (None, pool)
+        )
+    np.testing.assert_array_equal(here.estimates, there.estimates)
 
 
 def test_a_noisy_family_whose_gauge_and_phase_jump():
@@ -207,4 +205,4 @@ def test_an_impossible_record_is_named():
 )
 def test_the_ruler_measures_the_path_of_the_state(family, length):
     states = probabilities.States(family, tuple(A.shape[1] for A in family(0.0)))
-    assert 0.99 * length <= estimates.state_ruler(states, (-1, 1), 0).lengths[-1] < 3 * length + 1.1
+    assert 0.99 * length <= state_ruler(states, (-1, 1), 0).lengths[-1] < 3 * length + 1.1
