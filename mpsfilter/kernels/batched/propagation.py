@@ -268,4 +268,5 @@ def _unload(scratch: _Scratch, mixed: bool, pairs: Pairs, first: int, count: int
         factor = 1 / weight if mixed else 1 / math.sqrt(weight)
         for column in range(len(state)):
             for p in range(state.shape[1]):
-                pairs.states[pair, column, p] = factor * get(state[column, p], lane)
+                z = get(state[column, p], lane)  # factor * z would compile a complex product
+                pairs.states[pair, column, p] = complex(factor * z.real, factor * z.imag)
