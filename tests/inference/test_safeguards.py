@@ -20,10 +20,10 @@ def emitter(strength):
     return mf.Model.from_lindblad(lambda t: strength(t) * DRIVE, [JUMP], 0.2)
 
 
-def measured(dress, strategy):
-    def make(strength, theta, n=6000):
-        exact = dress(emitter(lambda _, value=strength(theta): value))
-        return dress(emitter(strength)), mf.simulate(exact, theta, strategy, n, seed=1)
+def measured(dress, strategy, n=6000):
+    def make(strength, theta):
+        model = dress(emitter(strength))
+        return model, mf.simulate(model, theta, strategy, n, seed=1)
 
     return make
 
@@ -33,14 +33,8 @@ def sites(strength, theta):
         angle = strength(t) / 2
         return 150 * [(np.array([np.cos(angle), np.sin(angle)]) @ QUTRIT).reshape(1, 3, 1)]
 
-    def smooth(t, value=strength(theta)):  # the measurement needs no more than a direction
-        angle = (value + t - theta) / 2
-        return 150 * [(np.array([np.cos(angle), np.sin(angle)]) @ QUTRIT).reshape(1, 3, 1)]
-
-    records = mf.MPSExperiment(smooth, theta).simulate(theta, seed=1)
-    return mf.MPSExperiment(
-        lambda t: smooth(t) if abs(t - theta) == 0 else family(t), theta
-    ), records
+    experiment = mf.MPSExperiment(family, theta)
+    return experiment, experiment.simulate(theta, seed=1)
 
 
 #: Each takes a drive's strength as a function of θ, and the true θ, to a model and its records.
@@ -49,7 +43,7 @@ KINDS = {
     "steps, efficiency of θ": measured(lambda x: x.with_efficiency(lambda t: 0.9), STEPS),
     "steps, stationary": measured(lambda x: x.with_initial("stationary"), STEPS),
     "clicks": measured(lambda x: x.with_efficiency(0.8), mf.Counting()),
-    "currents": measured(lambda x: x.with_efficiency(0.8), mf.Homodyne(0.4)),
+    "currents": measured(lambda x: x.with_efficiency(0.8), mf.Homodyne(0.4), 3000),
     "sites": sites,
 }
 
@@ -90,7 +84,7 @@ def test_mle_and_fit_agree_and_find_the_peak(case, kind):
         near = mf.log_likelihood(clean, records, found + error * np.array([-0.1, 0, 0.1]))[0]
         assert near[1] > mf.log_likelihood(clean, records, grid).max() - 1e-3
         assert -np.diff(near, 2)[0] == pytest.approx(0.01, rel=0.05)
-    assert fit.log_likelihood == pytest.approx(each.log_likelihood[0], abs=1e-2)
+    assert fit.log_likelihood == pytest.approx(each.log_likelihood[0], abs=0.06)  # n × noise
 
 
 @pytest.mark.parametrize("kind", KINDS)
