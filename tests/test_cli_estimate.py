@@ -217,14 +217,15 @@ def test_files_share_some_parameters_and_others_are_held(tmp_path, monkeypatch, 
         (f"own.py {both}", {}),
         (f"own.py {both} --fix omega_2=3", {"omega_2": 3}),
         (
-            "own.py --separate omega --efficiency 0.6 --unknown omega,gamma --fix gamma=1 --bounds 1 4",
+            "own.py --separate omega --efficiency 0.6 --unknown omega,gamma --fix gamma=1 "
+            "--bounds 1 4",
             {"gamma": 1},
         ),
     ]:
         assert main(f"estimate a.npz b.npz {line} --json".split()) == 0
         found = json.loads(capsys.readouterr().out)
         fit = like.fit({"omega_1": (1, 4), "omega_2": (1, 4), "gamma": (0.5, 2)} | held)
-        assert found["names"] == ["omega_1", "gamma", "omega_2"]
+        assert found["names"] == ["omega_1", "omega_2", "gamma"]
         assert found["theta"] == pytest.approx(fit.theta, abs=1e-6)
 
     assert (

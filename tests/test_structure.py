@@ -68,7 +68,7 @@ def test_no_module_uses_the_private_names_of_another():
         for node in nodes:
             if isinstance(node, ast.ImportFrom):
                 used |= {name.name for name in node.names}
-        used -= OF_NUMBA.get(module, set())
+        used -= OF_NUMBA.get(module, set()) | {"_replace"}  # that of a NamedTuple is public
         assert not {x for x in used - own if x[0] == "_" and not x.endswith("__")}, module
 
 

@@ -190,7 +190,7 @@ def _pooled(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Nam
 
         figure.save_fit(fit, post, files, options.plot)
 
-    names = fit.names
+    names, order = list(bounds), [*map(fit.names.index, bounds)]
     rows = [["parameter", "estimate"], *([name, rows_of(fit)[name]] for name in names)]
     if post is not None:
         for row, text in zip(rows, ["posterior", *map(rows_of(post).get, names)], strict=True):
@@ -201,10 +201,16 @@ def _pooled(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: Nam
     verdict += _verdict(fit)
     data: dict[str, Any] = {
         "files": list(files),
-        "names": fit.names,
+        "names": names,
         "bounds": [np.broadcast_to(bounds[name], 2) for name in names],
     }
-    data |= _data_of(fit) | {"posterior": None if post is None else _posterior_data(post)}
+    data |= _in_order(fit, order, "theta", "stderr", "on_bound", "flat") | {"posterior": None}
+    data |= {x: getattr(fit, x) for x in ("log_likelihood", "rival", "flags", "p_value", "checks")}
+    if post is not None:
+        data["posterior"] = _in_order(post, order, "mean", "std", "mode") | {
+            "interval": np.reshape(post.interval(0.95), (-1, 2))[order],
+            "log_evidence": post.log_evidence,
+        }
     return Report(f"{table(rows)}\n\n{table(verdict)}", data)
 
 
@@ -227,20 +233,7 @@ def _listed(title: str, lines: list[str]) -> list[list[str]]:
     return [["" if row else title, line] for row, line in enumerate(lines)]
 
 
-def _data_of(fit: Fit) -> dict[str, Any]:
-    """Return what a fit found, in lists even for one parameter."""
-    each = {
-        key: np.atleast_1d(getattr(fit, key)) for key in ("theta", "stderr", "on_bound", "flat")
-    }
-    whole = ("log_likelihood", "rival", "flags", "p_value", "checks")
-    return (
-        each | {"covariance": np.atleast_2d(fit.covariance)} | {x: getattr(fit, x) for x in whole}
-    )
-
-
-def _posterior_data(post: Posterior) -> dict[str, Any]:
-    return {key: np.atleast_1d(getattr(post, key)) for key in ("mean", "std", "mode")} | {
-        "covariance": np.atleast_2d(post.covariance),
-        "interval": np.reshape(post.interval(0.95), (-1, 2)),
-        "log_evidence": post.log_evidence,
-    }
+def _in_order(result: Fit | Posterior, order: list[int], *keys: str) -> dict[str, Any]:
+    """Return some attributes and the covariance, in lists even for one parameter."""
+    each = {key: np.atleast_1d(getattr(result, key))[order] for key in keys}
+    return each | {"covariance": np.atleast_2d(result.covariance)[np.ix_(order, order)]}

@@ -8,7 +8,7 @@ from mpsfilter._types import Array
 from mpsfilter.records.tags import Waits
 
 #: Each click's time is drawn so often.
-_SWEEPS = 4
+_SWEEPS = 6
 
 
 class Ticks:
@@ -80,18 +80,15 @@ class Ticks:
         rng, shifts = np.random.default_rng(0), self.least()
         places, current = np.arange(len(shifts)) + self._runs, logs(self.waits(shifts))
         for turn in range(2 * _SWEEPS):
-            tried = np.where(places % 2 == turn % 2, rng.random(len(shifts)), shifts)
+            moving, low, high = places % 2 == turn % 2, np.zeros(len(shifts)), np.ones(len(shifts))
+            for earlier, later, lack in self._bonds:
+                np.maximum.at(low, later, shifts[earlier] + lack)
+                np.minimum.at(high, earlier, shifts[later] - lack)
+                waiting = later if turn % 4 < 2 else earlier  # of two that are bound, one moves
+                moving[waiting[moving[earlier] & moving[later]]] = False
+            tried = np.where(moving, low + (high - low) * rng.random(len(shifts)), shifts)
             with np.errstate(invalid="ignore"):
-                gains = logs(self.waits(tried := self._allowed(tried, shifts))) - current
+                gains = logs(self.waits(tried)) - current
                 taken = np.log(rng.random(len(shifts))) < gains[places] + gains[places + 1]
-            shifts = self._allowed(np.where(taken, tried, shifts), shifts)
-            current = logs(self.waits(shifts))
+            current = logs(self.waits(shifts := np.where(taken, tried, shifts)))
         return self.waits(shifts)
-
-    def _allowed(self, tried: Array, old: Array) -> Array:
-        """Take back the moves that would change the order, or enter a dead time."""
-        while True:
-            pairs = [np.array([a, b])[:, tried[b] < tried[a] + lack] for a, b, lack in self._bonds]
-            if (tried[wrong := np.concatenate(pairs, axis=None)] == old[wrong]).all():
-                return tried
-            tried[wrong] = old[wrong]

@@ -192,11 +192,14 @@ class Likelihood(Summarised):
         if len(orders) > 1 and all(len(order) == count for order in orders):
             listed = " and ".join(f"({', '.join(order)})" for order in orders)
             if count < len(self.parameters) and self._names.loose:
-                warn(
-                    f"the models have the parameters {listed}, but only {count} were given, which "
-                    f"all of them share by position. Give each of {self._names}, or use rename"
-                )
-                return Parameters(orders[0], loose=True), [None] * len(self._parts)
+                if len(set(orders) - {("theta",)}) > 1:  # which is no name of its own
+                    warn(
+                        f"the models have the parameters {listed}, but only {count} were given, "
+                        f"which they share by position. Give each of {self._names}, or use rename"
+                    )
+                return Parameters(max(orders, key=lambda x: x != ("theta",)), loose=True), [
+                    None
+                ] * len(self._parts)
             if count == len(self.parameters) and by_position:
                 warn(
                     f"the models have their parameters in the orders {listed}. They are shared by "

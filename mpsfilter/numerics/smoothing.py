@@ -20,24 +20,30 @@ def is_borne_out(objective: Objective, box: Box, top: Summit) -> bool:
 
 def smoothed(objective: Objective, box: Box, top: Summit) -> Summit:
     """Fit a parabola to points all around, move to its top, and go on until it has that shape."""
-    p, point, axes, radius = len(box), top.point, np.diag(top.scales), 1.0
+    p, point, axes = len(box), top.point, np.diag(top.scales)
     half = np.random.default_rng(0).normal(size=(3 * (p + 1) * (p + 2), p)) / np.sqrt(p)
+
+    def around(centre: Array, axes: Array, radius: float) -> tuple[float, Array, Array, float]:
+        points = (centre + radius * np.vstack([half, -half]) @ axes).clip(box.low, box.high)
+        inside = (values := objective.values(points) - top.value) > -np.inf
+        return _parabola((points - centre)[inside] @ np.linalg.inv(axes), values[inside])
+
+    # Noise may vanish with the slope, so it is taken beside the peak.
+    beside = point + np.where(point - box.low < box.high - point, 0.5, -0.5) * top.scales / p
+    warn_of_noise(noise := around(beside, axes, 0.02)[3])
     for _ in range(20):
         axes = axes / np.maximum(2 * np.abs(axes / box.width).max(axis=1, keepdims=True), 1)
-        points = (point + radius * np.vstack([half, -half]) @ axes).clip(box.low, box.high)
-        values, inverse = objective.values(points), np.linalg.inv(axes)
-        x, values = (points - point)[values > -np.inf] @ inverse, values[values > -np.inf]
-        value, slope, bend, noise = _parabola(x, values - top.value)
+        value, slope, bend = around(point, axes, np.clip(20 * noise**0.5, 0.2, 3))[:3]
+        inverse = np.linalg.inv(axes)
         weights, turn = np.linalg.eigh(bend)
         step = turn @ (slope @ turn / weights.clip(0.1))
         moved = (point + step / max(np.linalg.norm(step) / 3, 1) @ axes).clip(box.low, box.high)
-        step, point, wanted = (moved - point) @ inverse, moved, np.clip(20 * noise**0.5, 0.3, 3)
+        step, point = (moved - point) @ inverse, moved
         fills = np.abs(turn.T @ axes / box.width).max(axis=1) > 0.3  # and so cannot be any wider
         round_ = (weights < 1.5).all() and ((weights > 0.7) | fills).all()
-        if round_ and np.linalg.norm(step) < 0.1 and 0.7 < wanted / radius < 1.5:
+        if round_ and np.linalg.norm(step) < 0.1:
             break
-        axes, radius = (turn / np.sqrt(weights.clip(1 / 9))).T @ axes, wanted
-    warn_of_noise(noise)
+        axes = (turn / np.sqrt(weights.clip(1 / 9))).T @ axes
     on_bound = (point == box.low) | (point == box.high)
     value += top.value + step @ (slope - bend @ step / 2)
     gradient = inverse @ (slope - bend @ step) * on_bound

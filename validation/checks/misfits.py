@@ -77,7 +77,7 @@ def _ramp(centre: float, stderr: float, count: int) -> list[float]:
 
 
 def _share(claim: str, p_values: list[float], level: float, relation: str) -> Check:
-    """Compare the share of rejections with a level, to within its sampling error if sets are few."""
+    """Compare the share of rejections with a level, within its sampling error if sets are few."""
     sets, rejected = len(p_values), float(np.mean(np.less(p_values, 0.01)))
     end = stats.binom.ppf(0.995 if relation == "at most" else 0.005, sets, level) / sets
     return Check(claim, level, rejected, abs(end / level - 1) + 1e-9 if sets < 50 else 0, relation)
