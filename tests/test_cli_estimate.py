@@ -226,7 +226,7 @@ def test_files_share_some_parameters_and_others_are_held(tmp_path, monkeypatch, 
         found = json.loads(capsys.readouterr().out)
         fit = like.fit({"omega_1": (1, 4), "omega_2": (1, 4), "gamma": (0.5, 2)} | held)
         assert found["names"] == ["omega_1", "omega_2", "gamma"]
-        assert found["theta"] == pytest.approx(fit.theta, abs=1e-6)
+        assert found["theta"] == pytest.approx(fit.theta[[0, 2, 1]], abs=1e-6)
 
     assert (
         main(

@@ -8,7 +8,7 @@ from mpsfilter._display import show
 from mpsfilter._inputs import TOLERANCE
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.arguments import require_shape
-from mpsfilter.dynamics.domain import Domain
+from mpsfilter.dynamics.domain import Domain, MistakeError
 from mpsfilter.numerics.derivatives import differentiate, estimate_derivative, section
 from mpsfilter.numerics.linear import dagger, largest
 
@@ -115,12 +115,12 @@ class Family:
         worst, size = largest(growth), largest(slope)
         if self.is_supplied:
             if worst > max(10 * TOLERANCE * size, 1e-13):
-                raise ValueError(
+                raise MistakeError(
                     f"derivative is wrong at θ = {show(theta)}: it does not preserve the trace. "
                     f"Σ K†K' must be anti-Hermitian, but its Hermitian part reaches {worst:.3g}"
                 )
             if (mismatch := _mismatch(function, value, kraus, slope)) > _MISMATCH:
-                raise ValueError(
+                raise MistakeError(
                     f"derivative is wrong at θ = {show(theta)}: it differs from the numerical "
                     f"derivative of {self.name} by {mismatch:.2g} of its size"
                 )

@@ -106,7 +106,7 @@ class ClickSource(Walk):
         if click and not self.events.values[events.stop - 1]:
             return (
                 f"click {click} has the same time as the one before it. If the times are rounded, "
-                "give them as whole ticks, with their resolution"
+                "give them as whole ticks, with their resolution. Or the model may need dark counts"
             )
         return (
             f"the model cannot give click {click} at its time. It may need dark counts, or "

@@ -77,14 +77,19 @@ class Ticks:
         If the model is right, they are then distributed as the true ones. A move is judged by the
         waits on its two sides, whose ``logs`` has an entry for each click and for each run's end.
         """
-        rng, shifts = np.random.default_rng(0), self.least()
+        rng, latest, before = np.random.default_rng(0), np.ones(len(self._steps)), 0 * self._steps
+        while not np.array_equal(latest, before):
+            before = latest.copy()
+            for earlier, later, lack in self._bonds:
+                latest[earlier] = np.minimum(latest[earlier], latest[later] - lack)
+        shifts = (self.least() + latest) / 2
         places, current = np.arange(len(shifts)) + self._runs, logs(self.waits(shifts))
         for turn in range(2 * _SWEEPS):
             moving, low, high = places % 2 == turn % 2, np.zeros(len(shifts)), np.ones(len(shifts))
             for earlier, later, lack in self._bonds:
                 np.maximum.at(low, later, shifts[earlier] + lack)
                 np.minimum.at(high, earlier, shifts[later] - lack)
-                waiting = later if turn % 4 < 2 else earlier  # of two that are bound, one moves
+                waiting = np.where(rng.random(len(lack)) < 0.5, earlier, later)  # one of two moves
                 moving[waiting[moving[earlier] & moving[later]]] = False
             tried = np.where(moving, low + (high - low) * rng.random(len(shifts)), shifts)
             with np.errstate(invalid="ignore"):

@@ -1,7 +1,6 @@
 """Walk along records, event by event, with an instrument."""
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 from weakref import WeakSet
@@ -11,6 +10,7 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
+from mpsfilter.dynamics.domain import MistakeError
 from mpsfilter.dynamics.model import Model, has_hidden_noise, parts_of
 from mpsfilter.dynamics.values import Dynamics, Tangent, tangent_at
 from mpsfilter.filtering.coordinates import as_matrices, qfi_of
@@ -63,6 +63,7 @@ class Walk(ModelSource):
 
     instrument: Instrument
     events: Events
+    _has_warned = False
 
     @property
     def costs(self) -> tuple[float, float]:
@@ -106,9 +107,14 @@ class Walk(ModelSource):
 
         Probabilities may still have one, as they do where the root of a rate reaches 0.
         """
-        with suppress(ValueError), for_scores():
-            return tangent_at(self.model, theta, self.continuous).at
-        return self.at
+        try:
+            with for_scores():
+                return tangent_at(self.model, theta, self.continuous).at
+        except ValueError as error:
+            if isinstance(error, MistakeError) and not self._has_warned:
+                self._has_warned = True
+                warn(f"{error}. The likelihood does without it")
+            return self.at
 
     def _jets(
         self,

@@ -9,9 +9,6 @@ from mpsfilter._types import Array
 from mpsfilter.inference.objective import Pool
 from mpsfilter.numerics.box import Box
 
-#: A function is looked at in so many places, to find where it is not zero.
-_SAMPLES = 2**17
-
 
 class LogPrior:
     """The logarithm of a prior density, which need not be normalised. It is an `Objective`."""
@@ -47,10 +44,7 @@ class LogPrior:
             if factor is not None and hasattr(factor, "support"):
                 ends[axis] = factor.support()
             elif factor is not None:
-                grid = np.linspace(box.low[axis], box.high[axis], _SAMPLES + 1)
-                inside = np.flatnonzero(_logs(factor, (grid[1:] + grid[:-1]) / 2) > -np.inf)
-                if len(inside):
-                    ends[axis] = grid[max(inside[0] - 1, 0)], grid[min(inside[-1] + 2, _SAMPLES)]
+                ends[axis] = _support(factor, box.low[axis], box.high[axis])
         if (np.maximum(ends[:, 0], box.low) >= np.minimum(ends[:, 1], box.high)).any():
             raise ValueError(f"records and prior are impossible: the prior is zero within {box}")
         return box.within(*ends.T)
@@ -68,6 +62,18 @@ class LogPrior:
         if here == -np.inf:
             return np.append(here, 0 * point)
         return np.append(here, np.nan_to_num((np.array(beside) - here) / steps, posinf=0, neginf=0))
+
+
+def _support(density: Any, low: float, high: float) -> tuple[float, float]:
+    """Look ever more closely for where a function is not zero, if that is a small part."""
+    for count in (2**6, 2**12, 2**17):
+        grid = np.linspace(low, high, count + 1)
+        inside = np.flatnonzero(_logs(density, (grid[1:] + grid[:-1]) / 2) > -np.inf)
+        if len(inside) > 4:
+            break
+    if count == 2**6 or not len(inside):
+        return low, high
+    return grid[max(inside[0] - 1, 0)], grid[min(inside[-1] + 2, count)]
 
 
 def _logs(prior: Any, points: Array) -> Array:

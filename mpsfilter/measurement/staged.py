@@ -33,6 +33,7 @@ class _Staged(Strategy):
     bounds: BoxLike
     then: Then | None
     absorber: bool
+    _names: tuple[str, ...]
     _parameters: Parameters | None = None  # of the model, once that is known
 
     def _check(self) -> None:

@@ -80,12 +80,12 @@ def derivative_with_error(
     function: Callable[[Any], Any], theta: Any, name: str
 ) -> tuple[Array, Array]:
     """Return what `differentiate` does, and its absolute error, for each parameter."""
-    theta = as_parameter(theta)
+    theta, quick = as_parameter(theta), _FOR_SCORES.get()
     if isinstance(theta, float):
-        found = [estimate_derivative(function, theta, name)]
+        found = [estimate_derivative(function, theta, name, quick)]
     else:
         found = [
-            estimate_derivative(section(function, theta, axis), float(value), name)
+            estimate_derivative(section(function, theta, axis), float(value), name, quick)
             for axis, value in enumerate(theta)
         ]
     slopes, absolute, relative = zip(*found, strict=True)
@@ -95,7 +95,7 @@ def derivative_with_error(
             f"{name} cannot be differentiated at θ = {show(theta)}: finite differences do not "
             "converge. It has a kink, a jump or an infinite slope there, or it is too noisy"
         )
-    if error > _DOUBTFUL and not _FOR_SCORES.get():
+    if error > _DOUBTFUL and not quick:
         warn(
             f"the numerical derivative of {name} at θ = {show(theta)} has an estimated relative "
             f"error of {error:.0e}: it is noisy, barely depends on θ, or is not smooth nearby"
@@ -105,12 +105,12 @@ def derivative_with_error(
 
 
 def estimate_derivative(
-    function: Callable[[float], Any], theta: float, name: str
+    function: Callable[[float], Any], theta: float, name: str, quick: bool = False
 ) -> tuple[Array, float, float]:
     """Return the derivative with its absolute and relative errors, however large they are."""
     with np.errstate(all="ignore"):
         search = _Search(function, theta, name)
-        return (_FOR_SCORES.get() and search.five_points()) or search.run()
+        return (quick and search.five_points()) or search.run()
 
 
 def stencil(x: Array) -> tuple[Array, Array]:

@@ -143,6 +143,10 @@ def test_the_gradient_is_made_of_the_users_derivative():
     records = mf.simulate(exact, 0.3, mf.Fixed(np.eye(4)), 200, seed=1)
     found, expected = (mf.Likelihood(x.with_efficiency(0.8), records) for x in (model, exact))
     assert found.gradient(0.4) == pytest.approx(expected.gradient(0.4), rel=1e-9)
+    wrong = mf.Model.from_kraus(exact.kraus, derivative=lambda t: 2 * exact.derivative(t))
+    with pytest.warns(UserWarning, match="derivative is wrong"):
+        slope = mf.Likelihood(wrong.with_efficiency(0.8), records).gradient(0.4)
+    assert slope == pytest.approx(expected.gradient(0.4), rel=1e-8)
 
 
 def test_a_checkpoint_of_a_line_through_a_model_whose_detector_varies(tmp_path):
