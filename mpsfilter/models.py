@@ -196,7 +196,7 @@ def atom_maser(
 
 def _ready(model: Model) -> Model:
     """Let bounds call the parameters otherwise, as they could before these had names."""
-    return with_parameters(model, replace(parameters_of(model), loose=True))
+    return with_parameters(model, replace(parameters_of(model), loose=True, held=()))
 
 
 def _in_range(value: Any, name: str, high: float = math.inf) -> float:

@@ -25,6 +25,7 @@ from mpsfilter._types import (
 )
 from mpsfilter.dynamics.closures import closures_of
 from mpsfilter.dynamics.detection import Detection
+from mpsfilter.dynamics.making import of_kraus, of_lindblad, of_unitary
 from mpsfilter.dynamics.parameters import Parameters, names_in
 from mpsfilter.dynamics.parts import Parts
 
@@ -84,7 +85,7 @@ class Model(Summarised):
         own = Parameters.declared(parameters, domain)
         functions = own.read_all(kraus=kraus, derivative=derivative, unobserved=unobserved)
         return cls._made(
-            partial(Parts.of_kraus, functions, domain), own, initial, name, kraus, unobserved
+            partial(of_kraus, functions, domain), own, initial, name, kraus, unobserved
         )
 
     @classmethod
@@ -118,7 +119,7 @@ class Model(Summarised):
         d, k = (as_count(size, "each of dims") for size in dims)
         own = Parameters.declared(parameters, domain)
         given = own.read_all(unitary=unitary, derivative=derivative, input_state=input_state)
-        make = partial(Parts.of_unitary, given, d, k, domain)
+        make = partial(of_unitary, given, d, k, domain)
         return cls._made(make, own, initial, name, unitary, input_state)
 
     @classmethod
@@ -154,7 +155,7 @@ class Model(Summarised):
         """
         own, space = Parameters.declared(parameters, domain), Space()
         terms = own.read_all(space, hamiltonian=hamiltonian, jumps=jumps, unobserved=unobserved)
-        make = partial(Parts.of_lindblad, terms, space, dt, domain)
+        make = partial(of_lindblad, terms, space, dt, domain)
         return cls._made(make, own, initial, name, hamiltonian, jumps, unobserved)
 
     @property

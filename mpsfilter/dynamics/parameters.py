@@ -40,12 +40,14 @@ class Parameters:
         limits: The domain of those that the constructor declared.
         loose: Whether bounds may call them otherwise, as they may those of a ready-made model.
         line: The origin and the direction, or a stack of directions, after `Model.along`.
+        held: The names and slots of those that are fixed, which later functions may still ask for.
     """
 
     slots: tuple[str | float, ...] = ()
     limits: tuple[tuple[float, float], ...] = ()
     loose: bool = False
     line: tuple[Parameter, Parameter] | None = None
+    held: tuple[tuple[str, int], ...] = ()
 
     @classmethod
     def declared(cls, names: Any, domain: Any) -> Self:
@@ -159,7 +161,8 @@ class Parameters:
         for slot, (low, high) in zip(self.slots, self.limits, strict=False):
             if slot in numbers and not low <= (value := numbers[str(slot)]) <= high:
                 raise ValueError(f"{slot} = {value:g} is outside its domain, [{low:g}, {high:g}]")
-        return self._changed(numbers)
+        held = tuple((name, self.slots.index(name)) for name in numbers)
+        return replace(self._changed(numbers), held=self.held + held)
 
     def adding(self, names: Iterable[str]) -> Self:
         """Return these with any names that are new, at the end."""
@@ -230,10 +233,11 @@ class Parameters:
         except (TypeError, ValueError):  # compiled code need not have a signature
             return Reader(value, self._free)
         plain = [x for x in arguments if x.kind not in (x.VAR_POSITIONAL, x.VAR_KEYWORD)]
-        known = tuple(x.name for x in plain if x.name in self.slots and x.kind != x.POSITIONAL_ONLY)
+        slots = dict(self.held) | {str(self.slots[j]): j for j in self._free}
+        known = tuple(x.name for x in plain if x.name in slots and x.kind != x.POSITIONAL_ONLY)
         required = [x.name for x in plain if x.default is x.empty]
         if known and set(required) <= set(known):
-            return Reader(value, tuple(map(self.slots.index, known)), known)
+            return Reader(value, tuple(slots[name] for name in known), known)
         if len(required) > 1:
             raise ValueError(
                 f"{name} takes {next(x for x in required if x not in known)!r}, which the model "

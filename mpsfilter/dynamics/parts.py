@@ -9,13 +9,12 @@ from typing import Any, Self
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._foreign import JointSpace, Space
+from mpsfilter._foreign import Space
 from mpsfilter._types import Array, Parameter, Theta
-from mpsfilter.dynamics.arguments import is_function, require_functions
+from mpsfilter.dynamics.arguments import is_function
 from mpsfilter.dynamics.closures import Closure, closures_of
-from mpsfilter.dynamics.collision import Collision, VaryingInput
+from mpsfilter.dynamics.collision import VaryingInput
 from mpsfilter.dynamics.detection import Detection, Detector, Setting
-from mpsfilter.dynamics.discrete import kraus_families
 from mpsfilter.dynamics.domain import Domain
 from mpsfilter.dynamics.family import Family
 from mpsfilter.dynamics.generator import Generator
@@ -24,7 +23,6 @@ from mpsfilter.dynamics.lindblad import Lindbladian
 from mpsfilter.dynamics.parameters import Parameters, Reader, names_in
 from mpsfilter.dynamics.start import Start
 from mpsfilter.dynamics.states import on_the_edge
-from mpsfilter.dynamics.terms import Term
 from mpsfilter.numerics.derivatives import derivative_with_error
 
 #: From this dimension on, a step may be cheaper in its factors.
@@ -50,47 +48,6 @@ class Parts:
     readers: Mapping[str, Reader] = field(default_factory=dict)
     closures: tuple[Closure, ...] = ()
     sound: set[tuple[int, ...]] = field(default_factory=set, init=False)  # shapes of θ that worked
-
-    @classmethod
-    def of_kraus(cls, given: dict[str, Any], domain: Any, own: Parameters) -> Self:
-        """Return the parts of `Model.from_kraus`, whose arguments ``own`` has read."""
-        kraus, unobserved = (own.applied(given[x], fold=False) for x in ("kraus", "unobserved"))
-        derivative, space = own.applied_slope(given["derivative"]), Space()
-        require_functions(kraus=kraus, derivative=derivative, unobserved=unobserved)
-        ideal, true = kraus_families(kraus, derivative, unobserved, own.domain(domain), space)
-        return cls(ideal=ideal, true=true, space=space)
-
-    @classmethod
-    def of_unitary(
-        cls, given: dict[str, Any], d: int, k: int, domain: Any, own: Parameters
-    ) -> Self:
-        """Return those of `Model.from_unitary`."""
-        unitary, state = own.applied(given["unitary"], False), own.applied(given["input_state"])
-        derivative = own.applied_slope(given["derivative"])
-        require_functions(unitary=unitary, derivative=derivative)
-        collision = Collision(unitary, derivative, d, k, own.domain(domain), JointSpace(d, k))
-        parts = partial(cls, space=collision.space.system)
-        if isinstance(state, str):
-            raise ValueError(
-                f"input_state must be a ket, a density matrix or a function of θ, got {state!r}"
-            )
-        if not is_function(state):
-            ideal, true = collision.families(state)
-            return parts(ideal=ideal, true=true)
-        require_functions(input_state=state)
-        inputs = VaryingInput(collision, state)
-        return parts(ideal=inputs.ideal, true=inputs.true, inputs=inputs, has_roots=True)
-
-    @classmethod
-    def of_lindblad(
-        cls, terms: dict[str, Any], space: Space, dt: Any, domain: Any, own: Parameters
-    ) -> Self:
-        """Return those of `Model.from_lindblad`."""
-        energy, seen, unseen = (Term(own.applied(x), name, space) for name, x in terms.items())
-        jumps = [seen] if unseen.vanishes else [seen, unseen]
-        equation = Lindbladian(energy, jumps, dt, own.domain(domain))
-        ideal, true = equation.families()
-        return cls(ideal=ideal, true=true, lindbladian=equation, space=space)
 
     def under(self, parameters: Parameters) -> "Parts":
         """Return the same model, as if it had been written for these parameters."""

@@ -20,9 +20,9 @@ from mpsfilter.filtering.tally import BINS, Drift, Evidence, blended
 
 _TOGETHER, _AGREEMENT = "all faults together", "agreement of the pooled parts"
 _MEMORY, _TONE = "drift or memory of the residuals", "tone in the residuals"
-_SHAPE, _OUTLIER = "distribution of the waits", "least likely event"
+_SHAPE, _OUTLIER, _DRIFT = "distribution of the waits", "least likely event", "drift of"
 
-#: How the tests share the chance of a false alarm. Any other has the weight 1.
+#: How the tests share the chance of a false alarm. Those of drift are many, and have less than 1.
 _WEIGHTS = {EFFICIENCY: 8, DEPHASING: 8, _TOGETHER: 6, _AGREEMENT: 6, _MEMORY: 6, _SHAPE: 4}
 
 
@@ -39,7 +39,10 @@ def tests_of(parts: Sequence[Evidence]) -> dict[str, float]:
 
 def overall(tests: dict[str, float]) -> float:
     """Return the p-value of all the tests at once."""
-    weights = [_WEIGHTS.get(name, 4 if name.startswith(EFFICIENCY) else 1) for name in tests]
+    weights = [
+        _WEIGHTS.get(name, 4 if name.startswith(EFFICIENCY) else 0.3 if _DRIFT in name else 1)
+        for name in tests
+    ]
     return _least(np.array(list(tests.values())), np.array(weights))
 
 
@@ -146,7 +149,7 @@ def _drift_tests(drift: Drift | None) -> Iterator[tuple[str, float]]:
             groups = ((V.cumsum() - V / 2) / V.sum() * count).astype(int).clip(0, count - 1)
             U, V = np.bincount(groups, U), np.bincount(groups, V)
             steps = _tail(U[V > 0] / np.sqrt(V[V > 0]), 1)
-            yield f"drift of {name} {where}", _least(np.array([trend, steps]), np.array([2, 1]))
+            yield f"{_DRIFT} {name} {where}", _least(np.array([trend, steps]), np.array([2, 1]))
 
 
 def _predictors(r: Array) -> Iterator[tuple[slice, Array]]:

@@ -79,6 +79,11 @@ def test_fix_keeps_what_was_done_before():
     assert dressed(hidden).fix(rate=0.3).detector[0, 1, 1] == pytest.approx(0.8**0.5)
 
 
+def test_a_later_function_may_ask_for_what_is_fixed():
+    model = named().fix(a=0.7, rate=0.3).with_efficiency(lambda rate: 2 * rate)
+    assert model.detector[0, 1, 1] == pytest.approx(0.6**0.5)
+
+
 def test_a_constant_is_copied_at_once():
     jump = L1.copy()
     model = mf.Model.from_lindblad(lambda a, b: a * A + b * B, [jump], parameters=("a", "b"))
