@@ -228,23 +228,8 @@ def test_files_share_some_parameters_and_others_are_held(tmp_path, monkeypatch, 
         assert found["names"] == ["omega_1", "omega_2", "gamma"]
         assert found["theta"] == pytest.approx(fit.theta[[0, 2, 1]], abs=1e-6)
 
-    assert (
-        main(
-            [
-                "estimate",
-                "a.npz",
-                "own.py",
-                "--fix",
-                "gamma=1",
-                "--bounds",
-                "1",
-                "4",
-                "--efficiency",
-                "0.2",
-            ]
-        )
-        == 0
-    )
+    line = "a.npz own.py --fix gamma=1 --bounds 1 4 --efficiency 0.2"
+    assert main(f"estimate {line}".split()) == 0
     assert "the model does not fit" in capsys.readouterr().out  # one run is checked too
     for line, message in [
         ("--fix rate=1 --bounds 1 4", "its parameters are omega, gamma"),
@@ -252,4 +237,15 @@ def test_files_share_some_parameters_and_others_are_held(tmp_path, monkeypatch, 
         (f"{both} --fix omega_3=1", "--fix names omega_3"),
     ]:
         assert main(f"estimate a.npz b.npz own.py {line}".split()) == 1
+        assert message in capsys.readouterr().err
+    Path("more.py").write_text(
+        "import mpsfilter as mf\n"
+        "named = mf.models.driven_atom().with_efficiency('eta')\n"
+        "bare = mf.Model.from_lindblad(lambda t: [[0, t], [t, 0]], [[[0, 1], [0, 0]]])\n"
+    )
+    for line, message in [
+        ("named --efficiency 0.6 --bounds 1 4 --bounds 0 1", "use --fix eta="),
+        ("bare --unknown w --separate w --bounds 1 4", "--separate needs"),
+    ]:
+        assert main(f"estimate a.npz b.npz more.py:{line}".split()) == 1
         assert message in capsys.readouterr().err

@@ -41,6 +41,8 @@ def estimate(options: Namespace) -> Report:
 
         figure.require_savable(options.plot)
     model, data = unknowns.chosen_model(options)
+    if options.separate and not model.parameters:
+        raise ValueError("--separate needs a model that was made with parameters=")
     bounds = _bounds(options, model, data["model"])
     # A fault in the model is reported here, and not by `dims`.
     try_at(model, *(box := parameters_of(model).box(bounds)).scattered())

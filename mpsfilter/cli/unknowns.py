@@ -41,7 +41,13 @@ def chosen_model(options: Namespace) -> tuple[mf.Model, dict[str, Any]]:
         model = choices.model(name, arguments, ["theta"] if built_in else unknown)
         open_ended = bool(model.parameters) and (not unknown or set(model.parameters) <= set(names))
     added = [key for key in names if key in _FITTED and key not in model.parameters]
+    before = model.parameters
     model = with_settings(model, **given, **{key: key for key in added if open_ended})
+    for key in set(before) - set(model.parameters):
+        raise ValueError(
+            f"the detectors' settings would replace the model's parameter {key}: "
+            f"use --fix {key}=VALUE"
+        )
     data = {"version": mf.__version__, "model": name, "arguments": options.arguments}
     data |= {"fixed": options.fix} if options.fix else {}
     return model.fix(**held) if held else model, data | given

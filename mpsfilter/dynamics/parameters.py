@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from difflib import get_close_matches
 from functools import cached_property
 from typing import Any, NamedTuple, Self
 
@@ -242,6 +243,13 @@ class Parameters:
             raise ValueError(
                 f"{name} takes {next(x for x in required if x not in known)!r}, which the model "
                 f"lacks: its parameters are {self}"
+            )
+        word = required[0].lower() if required and len(self._free) > 1 else "theta"
+        meant = get_close_matches(word, self.names, cutoff=0.8)
+        if len(meant) == 1 and not word.startswith("theta"):
+            warn(
+                f"{name} takes {required[0]!r}, which is no parameter, so it gets all of {self} "
+                f"as one vector. Call it {meant[0]} or, if that is intended, theta"
             )
         return Reader(value, self._free)
 

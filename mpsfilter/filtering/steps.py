@@ -203,7 +203,8 @@ class StepSource(Walk):
 
     def check(self, theta: Parameter) -> None:
         super().check(theta)
-        warn_if_foreign(self.model, self.records)
+        if np.ndim(theta) == 0:  # an absorber's θ₀ says nothing of further parameters
+            warn_if_foreign(self.model, self.records)
         if self.model.dt is not None and len(self):
             check_step_seldom(self.model, theta, int(self.sizes.max()))
 

@@ -145,9 +145,8 @@ class Walk(ModelSource):
         owners, clock = np.repeat(runs, np.diff(offsets)), np.append(0, self.durations().cumsum())
         elapsed = clock[:-1] - clock[owners.searchsorted(np.arange(len(self)))[owners]]
         bins = bins_of(elapsed / (elapsed.max(initial=0) or 1)), bins_of(owners / len(self))
-        return Tally(len(axes), self.instrument.faults, has_hidden_noise(self.model)), np.array(
-            bins
-        )
+        tally = Tally(len(axes), self.instrument.faults, has_hidden_noise(self.model))
+        return tally, np.array(bins)
 
     def durations(self) -> Array:
         """Return how long each event takes, in any unit."""

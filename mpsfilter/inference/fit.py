@@ -13,6 +13,7 @@ from mpsfilter.inference.goodness import overall, tests_of
 from mpsfilter.inference.objective import Pool
 from mpsfilter.inference.optimum import optimum_of
 from mpsfilter.inference.results import Value
+from mpsfilter.numerics.search import TOO_MANY
 from mpsfilter.runtime.blas import serial_blas
 
 
@@ -72,12 +73,13 @@ class Fit(Summarised):
                 if len(box) > 1
                 else box.free
             )
-            places = (f"{self.names[axis]} = {np.ravel(rival)[axis]:.4g}" for axis in differs)
+            pairs = np.ravel(rival)[differs], np.ravel(self.theta)[differs]
+            places = map("{} = {}".format, np.array(self.names)[differs], map(_beside, *pairs))
             yield f"a rival peak has {', '.join(places)}"
         if len(self.rivals) > 3:
             yield f"there are {len(self.rivals)} rival peaks in all"
         if not complete:
-            yield "the peaks are too many to be sure of the highest: narrow the bounds"
+            yield TOO_MANY
 
     def __getitem__(self, parameter: int | str) -> Value:
         axis = self._pool.box.index(parameter)
@@ -144,6 +146,12 @@ class Fit(Summarised):
         return text + f": the model does not fit. The worst check is {worst!r}" * (
             self.p_value < 0.01
         )
+
+
+def _beside(value: float, other: float) -> str:
+    """Write a number with the digits that tell it from another."""
+    digits = np.log10(abs(value / (value - other or value or 1)) + 1)
+    return f"{value:.{max(4, int(digits) + 2)}g}"
 
 
 def pool_of(fit: Fit) -> Pool:

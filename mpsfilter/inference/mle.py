@@ -9,6 +9,7 @@ import numpy as np
 from mpsfilter._foreign import unlabelled
 from mpsfilter._inputs import as_parameter, as_reals
 from mpsfilter._types import Array, BoxLike, Data, Experimental, Intervals, Reals
+from mpsfilter._warnings import warn
 from mpsfilter.dynamics.model import Model, is_lindblad, parameters_of
 from mpsfilter.dynamics.values import dynamics_at, try_at
 from mpsfilter.filtering.source import Kept, Source
@@ -18,7 +19,7 @@ from mpsfilter.inference.optimum import optimum_of
 from mpsfilter.inference.results import Estimate, estimate_of
 from mpsfilter.inference.sources import source_of
 from mpsfilter.numerics.box import Box, as_box
-from mpsfilter.numerics.search import peak_type
+from mpsfilter.numerics.search import TOO_MANY, peak_type
 from mpsfilter.runtime.limits import as_threads, require_memory
 from mpsfilter.runtime.parallel import SHARED
 
@@ -146,7 +147,9 @@ def peaks_of_runs(source: Source, box: Box, kept: Kept, threads: int = 1, first:
         found = np.zeros(len(source), peak_type(len(box)))
         for row in range(len(source)):
             pool = Pool([Share(source, np.array([row]), threads)], box)
-            top, errors, rivals, _ = optimum_of(pool, f"trajectory {first + row} is")
+            top, errors, rivals, sure = optimum_of(pool, f"trajectory {first + row} is")
+            if not sure:
+                warn(f"within {box}, {TOO_MANY}")
             flags = top.on_bound.any(), errors.flat.any(), len(rivals) > 0
             found[row] = top.point, top.information, top.value, *flags
     if box.single:

@@ -16,12 +16,17 @@ from mpsfilter.inference.objective import Pool, Share
 from mpsfilter.numerics.ascent import Objective, Peak, Summit, measure, rays, widths
 from mpsfilter.numerics.box import Box
 from mpsfilter.numerics.ruler import added
-from mpsfilter.numerics.search import ImpossibleError, Landscape, are_rivals, error_scale, explore
+from mpsfilter.numerics.search import (
+    NEAR,
+    ImpossibleError,
+    Landscape,
+    are_rivals,
+    error_scale,
+    explore,
+    stands_out,
+)
 from mpsfilter.numerics.smoothing import is_borne_out, smoothed
 from mpsfilter.numerics.survey import Survey, survey
-
-#: So many peaks, within so much of the highest, are clutter that may hide a higher one.
-_CLUTTER, _NEAR = 4, 12.0
 
 #: A combination is undetermined if its error is more than this share of the bounds' width.
 _LOOSEST = 0.5
@@ -54,11 +59,11 @@ class Optimum(NamedTuple):
 
 def peaks_of(pool: Pool, weighted: Callable[[Pool], Objective] = lambda pool: pool) -> Found:
     """Search a pool, or its product with a prior."""
-    found = _along_ruler(pool, weighted) if len(pool.box) == 1 else None
-    found = found or Found(weighted(pool), pool.box, survey(weighted(pool), pool.box), None)
-    peaks, _, complete = found.survey
-    stands_out = sum(peak.value > peaks[0].value - _NEAR for peak in peaks) < _CLUTTER
-    return found._replace(survey=found.survey._replace(complete=complete or stands_out))
+    if len(pool.box) == 1 and (found := _along_ruler(pool, weighted)):
+        return found
+    peaks, scales, complete = survey(objective := weighted(pool), pool.box)
+    complete = complete or stands_out(np.array([peak.value for peak in peaks]))
+    return Found(objective, pool.box, Survey(peaks, scales, complete), None)
 
 
 def _along_ruler(pool: Pool, weighted: Callable[[Pool], Objective]) -> Found | None:
@@ -82,7 +87,7 @@ def _along_ruler(pool: Pool, weighted: Callable[[Pool], Objective]) -> Found | N
             budgets=budget_of(min(x.source.patience for x in pool.shares), objective.cost),
         )
         try:
-            top, (_, places, heights), sharpness = explore(landscape, np.arange(1))
+            top, (_, places, heights), sure = explore(landscape, np.arange(1))
         except ImpossibleError:
             break
         if better := {j: x for j, section in sections.items() for _, x in section.doubts(top)}:
@@ -92,15 +97,14 @@ def _along_ruler(pool: Pool, weighted: Callable[[Pool], Objective]) -> Found | N
         peaks += [
             Peak(places[j : j + 1], heights[j])
             for j in np.argsort(-heights, kind="stable")[1:]
-            if heights[j] > peaks[0].value - 2 * _NEAR
+            if heights[j] > peaks[0].value - 2 * NEAR
         ]
-        if (information := top["observed_information"]) * inner.width**2 > 4 and not top[
-            "on_bound"
-        ]:
+        information = top["observed_information"]
+        if information * inner.width**2 > 4 and not top["on_bound"]:
             scales = information**-0.5
         else:
             scales = widths(inner, peaks[0], rays(objective, inner, peaks[0]))
-        return Found(objective, inner, Survey(peaks, scales, bool(sharpness[0] >= 1)), top)
+        return Found(objective, inner, Survey(peaks, scales, bool(sure[0])), top)
     return None
 
 
@@ -126,10 +130,9 @@ def optimum_of(pool: Pool, what: str = "records are") -> Optimum:
                 if move @ top.information @ move > 9
             ]
         errors = _uncertainty(top, box)
+        stderr = np.sqrt(errors.covariance.diagonal())
     else:
         top, errors = _judged(objective, box, found, scales)
-    stderr = np.sqrt(errors.covariance.diagonal())
-    if found is not None:
         stderr = error_scale(found["observed_information"])
     distances = [max(abs(peak.point - top.point) / stderr) for peak in peaks[1:]]
     rivals = [
@@ -144,16 +147,13 @@ def _judged(
     objective: Objective, box: Box, found: Array, scales: Array
 ) -> tuple[Summit, Uncertainty]:
     """Take over the flags of a search. On a bound, the slope may give the scale."""
-    (point, information), value = (
-        (found["theta"], found["observed_information"]),
-        found["log_likelihood"].item(),
-    )
-    gradient, flat = np.zeros(1), found["flat"]
+    point, information, flat = found["theta"], found["observed_information"], found["flat"]
+    value, gradient = found["log_likelihood"].item(), np.zeros(1)
     if found["on_bound"]:
-        step = 1e-4 * scales * np.where(point == box.low, 1, -1)
-        gradient = np.nan_to_num(
-            (objective.values(point[None] + step) - value) / step, neginf=0, posinf=0
-        )
+        for step in 1e-4 * scales * [[1], [-1]]:
+            if box.low <= point + step <= box.high:
+                rise = objective.values(point[None] + step) - value
+                gradient = np.where(np.isfinite(rise), rise / step, gradient)
     top = Summit(point, value, gradient, information[None], found["on_bound"], scales)
     known = np.maximum(_across_bounds(top, box), 0 if flat else (2 / box.width) ** 2 / 16)
     covariance = np.full((1, 1), np.inf) if flat else 1 / known

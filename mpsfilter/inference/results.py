@@ -41,7 +41,8 @@ class Estimate(Summarised):
         theta: The highest maximum within the bounds. For a constant likelihood, their midpoint.
         observed_information: Minus the second derivative of the log-likelihood there.
         log_likelihood: The log-likelihood there.
-        on_bound: Whether the maximum is on a bound, where `stderr` means little.
+        on_bound: Whether the maximum is on a bound or at the edge of the model's domain, where
+            `stderr` means little.
         flat: Whether the record says almost nothing: the log-likelihood varies by less than 0.5
             over the bounds, or its curvature gives an error of over half their width.
         rival: Whether another peak comes within 2 of the highest in log-likelihood.

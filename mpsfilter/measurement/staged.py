@@ -79,7 +79,8 @@ class TwoStage(_Staged):
         bounds: The interval in which to seek the rough estimate, or one for each parameter.
         then: Any function from the rough estimate to the strategy of the second stage. Its
             argument is a float, or a vector, that also has a ``stderr``. By default it is
-            `Adaptive`, and for a vector `Lookahead`.
+            `Adaptive`, and for a vector `Lookahead`, even if the bounds hold all but one: to use
+            `Adaptive` then, hold them with `Model.fix`.
         absorber: Whether an absorber is at hand. The default ``then`` uses it if so.
 
     See also:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
+from functools import partial
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -24,6 +25,7 @@ from mpsfilter.mps.zzj import Conditional
 from mpsfilter.numerics.box import Box, reach
 from mpsfilter.numerics.linear import expectations
 from mpsfilter.numerics.ruler import Ruler
+from mpsfilter.numerics.search import Landscape, maximise
 from mpsfilter.runtime.parallel import SHARED
 
 #: A search keeps at least so many bytes of states.
@@ -106,19 +108,23 @@ class StateSource(Source):
         source = self._searching()
         if line.intervals not in kept:
             kept[line.intervals] = StateEstimator(source._reach(line), self._theta0)
-        return kept[line.intervals](Share(source, np.arange(len(self)), threads), first)
+        rows = np.arange(len(self))
+        with suppress(DomainError):
+            return kept[line.intervals](Share(source, rows, threads), first)
+        # No series spans a gap in the domain, so the family itself is searched.
+        ruler = source._ruler(source._reach(line), rows[:1])
+        return maximise(Landscape(source.pairs, ruler, lambda _: (), 2), rows, first + rows)
+
+    def _ruler(self, bounds: tuple[float, float], rows: Array) -> Ruler:
+        one = Ruler.of(np.array(bounds), np.array([self._design.qfi() + np.ptp(bounds) ** -2]))
+        with suppress(DomainError):
+            one = state_ruler(self.at, bounds, float(np.clip(self._theta0, *bounds)))
+        return Ruler(one.knots, one.lengths * np.sqrt(len(rows)))
 
     def section(self, line: Box, kept: Kept) -> Section:
         """The series of `peaks` stand in for the family, if a few nodes resolve them."""
         exact, rows = self._searching(), np.arange(len(self))
         bounds, quick = exact._reach(line), copy(exact)
-        centre = float(np.clip(self._theta0, *bounds))
-
-        def ruler(rows: Array) -> Ruler:
-            one = Ruler.of(np.array(bounds), np.array([self._design.qfi() + np.ptp(bounds) ** -2]))
-            with suppress(DomainError):
-                one = state_ruler(exact.at, bounds, centre)
-            return Ruler(one.knots, one.lengths * np.sqrt(len(rows)))
 
         def doubts(peaks: Array) -> Iterator[tuple[Array, Section]]:
             thetas = np.append(peaks["theta"], series.beside(peaks["theta"])).tolist()
@@ -127,10 +133,10 @@ class StateSource(Source):
             if not np.abs(misses).max() < 1e-4 + 30 * noise * np.sqrt(len(rows)):
                 yield np.arange(len(peaks)), direct
 
-        direct = Section(exact, ruler, lambda _: ())
+        direct = Section(exact, partial(exact._ruler, bounds), lambda _: ())
         with suppress(DomainError):
             whole = Series.of(Share(exact, rows), bounds, rows, MIN_DEGREE)
-            series, look = first_look(whole, centre)
+            series, look = first_look(whole, float(np.clip(self._theta0, *bounds)))
             if look is not None:
                 quick._series, degrees = (series, noise := look.noise), series.degrees(rows)
                 return Section(quick, lambda x: series.ruler(np.hypot.reduce(degrees[x])), doubts)

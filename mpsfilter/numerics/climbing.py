@@ -32,12 +32,14 @@ def tops(
     theta: Array,
     height: Array,
     bounds: tuple[float, float],
-) -> tuple[Array, Array, Array]:
-    """Return the place, height and second derivative of the maximum in each bracket.
+) -> tuple[Array, Array, Array, Array]:
+    """Return the place, height and second derivative of each maximum, and whether it is cut off.
 
     A bracket shrinks about its best point until a polynomial fits the log-likelihood there. If
-    the misfit stays the same as it shrinks, that is noise.
+    the misfit stays the same as it shrinks, that is noise. If −inf stays in it, that is a gap in
+    the domain, which cuts the peak off as a bound does.
     """
+    first, cliffs = (low.copy(), high.copy()), np.zeros(len(rows), int)  # the side of any gap
     curvature, active = np.zeros(len(rows)), np.arange(len(rows))
     rough, widths, noise = np.zeros(len(rows), bool), high - low, np.zeros(len(rows))
     errors, stalls = np.full(len(rows), np.inf), np.zeros(len(rows), int)
@@ -52,6 +54,10 @@ def tops(
         height[active] = np.where(better, values[each, top], height[active])
 
         drop = np.maximum(values - height[active, None], -1e30)
+        gap = np.isneginf(values)
+        level = (gap | (drop > -1e-9)).all(axis=1) | (high - low < 1e-9 * widths)[active]
+        level &= np.count_nonzero(~gap, axis=1) > 1
+        cliffs[active] = level * (gap[:, [0, -1]] @ [-1, 1])
         series = (_TO_SERIES[:, None, :] * drop).sum(axis=2)
         error = np.abs(series[-2:]).max(axis=0)
         fits = (error < 1e-7 + 1e-14 * np.abs(height[active])) & np.isfinite(values).all(axis=1)
@@ -72,6 +78,7 @@ def tops(
         active = active[
             ~fits
             & (noise[active] == 0)
+            & (cliffs[active] == 0)
             & (high[active] - low[active] > 1e-13 * np.abs(theta[active]))
         ]
         if len(active) == 0:
@@ -80,7 +87,10 @@ def tops(
         reach = 0.18 * (high[active] - low[active])  # the widest gap between nodes
         low[active] = np.maximum(low[active], theta[active] - reach)
         high[active] = np.minimum(high[active], theta[active] + reach)
-    inside = (bounds[0] < theta) & (theta < bounds[1])
+    inside = (bounds[0] < theta) & (theta < bounds[1]) & (cliffs == 0)
+    for j in np.flatnonzero(cliffs):
+        ends = (theta[j], first[1][j]) if cliffs[j] < 0 else (first[0][j], theta[j])
+        curvature[j] = _one_sided(partial(_along, function, rows[j]), ends, -cliffs[j])
     misses = np.zeros(len(rows))
     if len(own := np.flatnonzero(rough & inside & (curvature < 0) & (noise == 0))):
         misses[own] = _misses(function, rows[own], theta[own], height[own], curvature[own], bounds)
@@ -90,7 +100,16 @@ def tops(
         if noise[j]:
             theta[j], height[j] = smooth
     warn_of_noise(noise.max())
-    return theta, height, curvature
+    return theta, height, curvature, ~inside
+
+
+def _one_sided(function: Callable[[Array], Array], ends: tuple[float, float], side: int) -> float:
+    """Return the second derivative at one of two ends: at the lower, if ``side`` is positive."""
+    values = function(place(_NODES, *ends))
+    if not np.isfinite(values).all() or ends[0] == ends[1]:
+        return 0.0
+    series = chebder(_TO_SERIES @ (values - values.max()), 2)
+    return float(chebval(-side, series)) / (0.5 * (ends[1] - ends[0])) ** 2
 
 
 def warn_of_noise(noise: float) -> None:

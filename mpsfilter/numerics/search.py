@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
+from mpsfilter._warnings import warn
 from mpsfilter.numerics.climbing import LogLikelihood, tops
 from mpsfilter.numerics.ruler import Ruler
 from mpsfilter.runtime.limits import WIDTH
@@ -32,6 +33,9 @@ _MARGIN = 8.0
 _WIDEST, _OPENING = 2e6, 128.0
 #: A record that proves sharper than the ruler has its bounds cut into at most this many σ.
 _FINEST = 2e4
+#: So many peaks, within so much of the highest, are clutter that may hide a higher one.
+_CLUTTER, NEAR = 4, 12.0
+TOO_MANY = "the peaks are too many to be sure of the highest: narrow the bounds"
 
 
 def peak_type(p: int | None = None) -> np.dtype:
@@ -88,7 +92,7 @@ class Explored(NamedTuple):
 
     peaks: Array  # the `PEAK` of each record
     summits: Points  # every local maximum
-    sharpness: Array  # the share of F that was allowed for
+    sure: Array  # whether all of F was allowed for, or else the best peak stands out
 
 
 def maximise(
@@ -103,7 +107,10 @@ def maximise(
             f"bounds are too wide: they span {span:.2g} times the width that a peak may have"
         )
     batches = np.split(rows, range(size := max(int(_WIDEST / (span + WIDTH)), 1), len(rows), size))
-    peaks = np.concatenate([explore(landscape, batch, names).peaks for batch in batches])
+    found = [explore(landscape, batch, names) for batch in batches]
+    peaks = np.concatenate([each.peaks for each in found])
+    if not all(each.sure.all() for each in found):
+        warn(f"within {landscape.ruler.bounds}, {TOO_MANY}")
     for places, better in landscape.doubts(peaks):
         peaks[places] = maximise(better, rows[places], names)
     return peaks
@@ -125,7 +132,7 @@ def explore(landscape: Landscape, rows: Array, names: Array | None = None) -> Ex
         )
     budgets = np.inf if landscape.budgets is None else landscape.budgets[rows]
     sharpness = np.full(len(rows), 1 if landscape.budgets is None else min(_OPENING / span, 1) ** 2)
-    sharpness = sharpness.astype(float)
+    sharpness, scaled = sharpness.astype(float), np.zeros(len(rows), bool)
     while True:
         points, hidden = refine(function, points, ruler, sharpness, landscape.parts)
         if (finer := (sharpness < 1) & (3 * np.bincount(points.rows) < budgets)).any():
@@ -134,9 +141,40 @@ def explore(landscape: Landscape, rows: Array, names: Array | None = None) -> Ex
         peaks, summits = _conclude(function, points, hidden, ruler.bounds)
         found = peaks["observed_information"] / ruler.information(peaks["theta"]).clip(1e-300)
         found = np.minimum(found, (_FINEST / span) ** 2)
-        if not (sharper := (found > 4 * _HIDDEN * sharpness) & ~peaks["on_bound"]).any():
-            return Explored(peaks, summits, sharpness)
-        sharpness[sharper] = found[sharper]
+        sharper = (found > 4 * _HIDDEN * sharpness) & ~peaks["on_bound"]
+        sure = sharpness >= 1
+        sure[~sure] = [stands_out(summits.values[summits.rows == j]) for j in np.flatnonzero(~sure)]
+        if len(lost := np.flatnonzero(~sure & ~scaled)):
+            points, scaled[lost] = _with_every_scale(function, points, lost, ruler.bounds), True
+        elif sharper.any():
+            sharpness[sharper] = found[sharper]
+        else:
+            return Explored(peaks, summits, sure)
+
+
+def _with_every_scale(
+    function: LogLikelihood, points: Points, rows: Array, bounds: tuple[float, float]
+) -> Points:
+    """Add points by decades around 0, or the bound nearest to it: wide bounds hide a peak there."""
+    low, high = bounds
+    steps = (high - low) * np.geomspace(1e-7, 0.1, 48)
+    new = np.clip(0, low, high) + np.append(-steps, steps)
+    new = new[(low < new) & (new < high)]
+    rows, new = rows.repeat(len(new)), np.tile(new, len(rows))
+    every = [*map(np.append, points, (rows, new, function(rows, new)))]
+    return Points(*(x[np.lexsort((every[1], every[0]))] for x in every))
+
+
+def stands_out(heights: Array) -> bool:
+    """Say whether the highest of these peaks is more than the luckiest of a crowd.
+
+    The heights of a crowd have an exponential tail at most, so each fourfold rarity adds as much as
+    the last. Six such steps above the twentieth are reached by chance once in some hundreds.
+    """
+    heights = -np.sort(-heights)
+    if len(heights) >= 80 and heights[0] - heights[19] < 6 * (heights[19] - heights[79]):
+        return False
+    return bool(np.count_nonzero(heights > heights[:1] - NEAR) < _CLUTTER)
 
 
 def error_scale(information: Array) -> Array:
@@ -213,16 +251,17 @@ def _conclude(
     climbed = np.flatnonzero(peak & may_win & ~constant[rows])
 
     thetas, heights, curvatures = thetas.copy(), values.copy(), np.zeros(len(rows))
+    cut_off = (thetas == bounds[0]) | (thetas == bounds[1])
     if len(climbed):
         brackets = thetas[left[climbed]], thetas[right[climbed]]
         top = tops(function, rows[climbed], *brackets, thetas[climbed], values[climbed], bounds)
-        thetas[climbed], heights[climbed], curvatures[climbed] = top
+        thetas[climbed], heights[climbed], curvatures[climbed], cut_off[climbed] = top
     heights = np.where(peak, heights, -np.inf)
     height = points.reduce(np.maximum, heights)
     winner = points.reduce(np.minimum, np.where(heights == height[rows], here, len(rows)))
 
     theta = np.where(constant, 0.5 * (bounds[0] + bounds[1]), thetas[winner])
-    on_bound = (theta == bounds[0]) | (theta == bounds[1])
+    on_bound = cut_off[winner] & ~constant
     information = -curvatures[winner] + 0.0
     level = (information * (bounds[1] - bounds[0]) ** 2 <= 4) & ~on_bound
     flat = (height - points.reduce(np.minimum) < FLAT) | level

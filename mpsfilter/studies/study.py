@@ -258,7 +258,7 @@ def study(
 
     def prepared(count: int) -> tuple[Trials, QuantumLimit]:
         sampler = sampler_of(model, theta, strategy, n, seed)
-        require_within(sampler.theta, box)
+        require_within(sampler.theta, box, parameters_of(model).names)
         several = np.ndim(sampler.theta) > 0
         if several and (isinstance(bracket, QFIBracket) or as_flag(bracket, "bracket")):
             raise ValueError("bracket is for a single parameter, but theta is a vector")
@@ -302,7 +302,7 @@ def run_study(
     return Study(trials.theta, trials.n, bounds, trials.name, trials.seed, **found)
 
 
-def require_within(theta: Parameter, bounds: Intervals) -> None:
+def require_within(theta: Parameter, bounds: Intervals, names: tuple[str, ...] = ()) -> None:
     """Refuse bounds that do not hold the true value."""
     if np.shape(bounds)[:-1] != np.shape(theta):
         wanted = f"{np.size(theta)} pairs" if np.ndim(theta) else "a pair"
@@ -311,5 +311,5 @@ def require_within(theta: Parameter, bounds: Intervals) -> None:
         zip(np.ravel(theta), np.reshape(bounds, (-1, 2)), strict=True)
     ):
         if not low <= x <= high:
-            name = f"theta[{a}]" if np.ndim(theta) else "theta"
+            name = (names[a] if names else f"theta[{a}]") if np.ndim(theta) else "theta"
             raise ValueError(f"bounds ({low:g}, {high:g}) do not contain {name} = {x:g}")

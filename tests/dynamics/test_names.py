@@ -212,3 +212,23 @@ def test_a_dictionary_is_taken_wherever_theta_is():
 def test_a_wrong_name_is_an_error_that_lists_the_right_ones(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+def test_a_misspelt_argument_gets_a_warning_and_a_name_for_the_whole_does_not():
+    lower = np.array([[0, 1], [0, 0]])
+
+    def make(jump):
+        return mf.Model.from_lindblad(lower + lower.T, [jump], parameters=("gamma", "eta"))
+
+    with pytest.warns(UserWarning, match="'gama', which is no parameter.*Call it gamma"):
+        make(lambda gama: np.sqrt(gama) * lower)
+    for jump in (lambda theta: theta[0] * lower, lambda p: p[0] * lower):
+        assert make(jump).lindblad([2, 1])[1][0, 0, 1] == 2
+
+
+@pytest.mark.filterwarnings("ignore::mpsfilter.StepWarning")
+def test_an_absorber_is_not_foreign_to_its_model_with_one_more_parameter():
+    atom = mf.models.driven_atom()
+    records = mf.simulate(atom, 2.0, mf.Adaptive(1.9), 200, seed=1)
+    value = mf.log_likelihood(atom.with_efficiency("eta"), records, {"omega": 2, "eta": 1})
+    assert value == pytest.approx(mf.log_likelihood(atom, records, 2.0))

@@ -98,6 +98,35 @@ def test_a_maximum_at_the_edge_of_the_domain(kind):
     assert fit.flags == ("theta is at the model's limit",)
 
 
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_peak_within_a_gap_of_the_domain_is_cut_off_as_by_a_bound(kind):
+    whole, records = KINDS[kind](float, 1.0)
+    peak = mf.mle(whole, records, (0.2, 2))
+    low, high = peak.theta[0] + peak.stderr[0] * np.array([-1.5, 0.5])
+
+    def strength(t):
+        if low < t < high:
+            raise ValueError("not here")
+        return t
+
+    model = KINDS[kind](lambda t: t if t == 1 else strength(t), 1.0)[0]
+    each, fit = mf.mle(model, records, (0.2, 2)), mf.Likelihood(model, records).fit((0.2, 2))
+    bounded = mf.mle(whole, records, (high, 2))
+    assert each.on_bound[0]
+    assert "theta is at the model's limit" in fit.flags
+    assert (fit.theta, each.theta[0]) == pytest.approx((high, high), rel=1e-8)
+    assert (fit.stderr, each.stderr[0]) == pytest.approx(2 * [bounded.stderr[0]], rel=1e-2)
+
+
+def test_bounds_of_many_decades_do_not_hide_a_peak_near_zero():
+    atom = mf.models.driven_atom(dt=1.0)
+    clicks = mf.simulate(atom, 2.0, mf.Counting(), 2000, seed=1)
+    expected = mf.mle(atom, clicks, (1, 3)).theta[0]
+    assert mf.Likelihood(atom, clicks).fit((0, 1e4)).theta == pytest.approx(expected)
+    with pytest.warns(UserWarning, match="peaks are too many"):  # here the true one is missing
+        mf.mle(atom, clicks, (3e3, 3e4))
+
+
 @pytest.mark.parametrize(
     "words", ["must be positive", "dimensionless", "shape", "could not broadcast", "unpack"]
 )
