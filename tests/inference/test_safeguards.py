@@ -80,9 +80,10 @@ def test_mle_and_fit_agree_and_find_the_peak(case, kind):
     each, fit = mf.mle(model, records, bounds), mf.Likelihood(model, records).fit(bounds)
     flags = each.on_bound[0], each.flat[0], each.rival[0]
     assert (fit.on_bound, fit.flat, fit.rival) == flags == (False, False, case is narrow_line)
+    highest = mf.log_likelihood(clean, records, grid).max()
     for found, error in ((fit.theta, fit.stderr), (each.theta[0], each.stderr[0])):
         near = mf.log_likelihood(clean, records, found + error * np.array([-0.1, 0, 0.1]))[0]
-        assert near[1] > mf.log_likelihood(clean, records, grid).max() - 1e-3
+        assert near[1] > highest - 1e-3
         assert -np.diff(near, 2)[0] == pytest.approx(0.01, rel=0.05)
     assert fit.log_likelihood == pytest.approx(each.log_likelihood[0], abs=0.06)  # n × noise
 
