@@ -15,9 +15,9 @@ import numpy as np
 
 from mpsfilter._warnings import warn
 
-NO_TIME = (
-    "A model cannot depend on time: go to a rotating frame, or make one model for each step and "
-    "use TangentMPS.from_models"
+WITH_TIME = (
+    "Time belongs in Model.from_lindblad, where a function of θ may return [H0, (H1, f)] or a "
+    "function of the time. For steps that differ, use Model.sequence"
 )
 _NUMBERS = frozenset({int, float, complex, bool, np.float64, np.complex128, np.int64})
 
@@ -88,6 +88,13 @@ def is_a(value: Any, *names: str) -> bool:
 def is_timed(value: Any) -> bool:
     """Say whether a value is a function of time in QuTiP or dynamiqs."""
     return is_a(value, "qutip.QobjEvo", "qutip.Coefficient", "dynamiqs.TimeQArray")
+
+
+def is_constant(value: Any) -> bool:
+    """Say whether such a function does not use its argument."""
+    if is_a(value, "dynamiqs.ConstantTimeQArray"):
+        return value.tstart is value.tend is None
+    return getattr(value, "isconstant", False)
 
 
 def plain(value: Any, name: str, space: Space | None = None) -> Any:
@@ -163,7 +170,7 @@ def _from_list(items: Sequence[Any], name: str, space: Space | None) -> Any:
     if len(parts) == 2 and getattr(parts[0], "ndim", 0) == 2 and _is_coefficient(parts[1]):
         raise ValueError(
             f"{name} holds [operator, coefficient], QuTiP's format for a function of time. "
-            f"{NO_TIME}. For a coefficient that depends on θ, pass one function of θ"
+            f"{WITH_TIME}"
         )
     return parts
 
@@ -174,14 +181,12 @@ def _is_coefficient(value: Any) -> bool:
 
 def _constant(value: Any, name: str) -> Any:
     """Return the operator of a function of time that does not use its argument."""
-    if getattr(value, "isconstant", False):
-        return value(0.0)
-    if is_a(value, "dynamiqs.ConstantTimeQArray") and value.tstart is value.tend is None:
-        return value.qarray
-    raise ValueError(
-        f"{name} depends on time: it is a {type(value).__name__}. {NO_TIME}. "
-        "If its argument stands for θ, wrap it: lambda theta: operator(theta)"
-    )
+    if not is_constant(value):
+        raise ValueError(
+            f"{name} depends on time: it is a {type(value).__name__}. {WITH_TIME}. "
+            "If its argument stands for θ, wrap it: lambda theta: operator(theta)"
+        )
+    return value(0.0) if hasattr(value, "isconstant") else value.qarray
 
 
 def _vectorised(name: str, is_state: bool, undo: str) -> ValueError:

@@ -39,6 +39,8 @@ OperatorFunction = TypeAliasType("OperatorFunction", Callable[..., Operators])
 """A function that takes θ, or some parameters by their names, to operators."""
 Terms = TypeAliasType("Terms", Operators | OperatorFunction | Sequence[Operator | OperatorFunction])
 """Operators that may depend on θ: constants, a function, or a list of both."""
+Turns = TypeAliasType("Turns", Sequence[object])
+"""Models and gates, each by itself or as a pair with its number of steps."""
 Bounds = TypeAliasType("Bounds", Sequence[float] | Array)
 """An interval ``(low, high)``."""
 DomainLike = TypeAliasType("DomainLike", Bounds | Sequence[Bounds] | Mapping[str, Bounds])

@@ -43,13 +43,10 @@ def unitary(dims, **more):
 )
 def test_time_is_not_taken_for_theta(timed):
     for make in (
-        lambda: lindblad(timed, [LOWER], 0.01),
-        lambda: lindblad(X, timed, 0.01),
-        lambda: lindblad(X, [LOWER], 0.01, unobserved=[timed]),
         lambda: mf.Model.from_kraus(timed if callable(timed) else lambda t: timed),
         lambda: mf.Model.from_unitary(timed if callable(timed) else lambda t: timed, (2, 1)),
     ):
-        with pytest.raises(ValueError, match=r"time.*TangentMPS\.from_models"):
+        with pytest.raises(ValueError, match=r"Time belongs in Model\.from_lindblad"):
             make().branches(0.5)
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._foreign import NO_TIME, Space, is_timed, plain
+from mpsfilter._foreign import WITH_TIME, Space, is_timed, plain
 from mpsfilter._inputs import TOLERANCE, NotFiniteError, as_array, as_ket
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.domain import DomainError, MistakeError, RefusalError
@@ -39,7 +39,7 @@ def _require_one_argument(function: Callable[..., Any], name: str) -> None:
     except TypeError:
         raise ValueError(
             f"{name} must take one argument, θ, but it takes {signature}. "
-            f"Several arrive as one vector, unless parameters= names them. {NO_TIME}"
+            f"Several arrive as one vector, unless parameters= names them. {WITH_TIME}"
         ) from None
 
 
@@ -47,18 +47,27 @@ def evaluate(
     function: Callable[[Any], Any], theta: Parameter, name: str, space: Space | None = None
 ) -> Array:
     """Return a user's function at θ as a new finite array, or say what went wrong and where."""
+    return as_result(called(function, theta, name), theta, name, space)
+
+
+def called(function: Callable[[Any], Any], theta: Parameter, name: str) -> Any:
+    """Return whatever a user's function gives at θ."""
     try:
         with np.errstate(all="ignore"):
-            value = function(theta if isinstance(theta, float) else theta.copy())
+            return function(theta if isinstance(theta, float) else theta.copy())
     except MemoryError:
         raise
     except Exception as error:
         shape = isinstance(error, TypeError | IndexError)
         cause = "have the wrong number of components" if shape else "be outside the model's domain"
-        raise _kind_of(error)(
+        raise kind_of(error)(
             f"{name} failed at θ = {show(theta)}, which may {cause}: "
             f"{type(error).__name__}: {error}"
         ) from error
+
+
+def as_result(value: Any, theta: Parameter, name: str, space: Space | None) -> Array:
+    """Return that as a new finite array."""
     try:
         return as_array(value, name, space)
     except NotFiniteError as error:
@@ -69,7 +78,7 @@ def evaluate(
         raise ValueError(f"{error} at θ = {show(theta)}") from None
 
 
-def _kind_of(error: Exception) -> type[ValueError]:
+def kind_of(error: Exception) -> type[ValueError]:
     """Tell by its type alone what an error in a user's function says about θ."""
     if isinstance(error, MistakeError | TypeError | LookupError | NameError | AttributeError):
         return MistakeError

@@ -21,11 +21,12 @@ def kraus_families(
     unobserved: OperatorFunction | None,
     domain: Domain,
     space: Space,
+    name: str = "kraus",
 ) -> tuple[Family, Family]:
     """Return the families for Kraus operators. The ideal one is branch 0, renormalised."""
 
     def given(theta: Parameter) -> Array:
-        operators = evaluate(kraus, theta, "kraus", space)
+        operators = evaluate(kraus, theta, name, space)
         if operators.ndim != 4:
             return as_stack(operators, "kraus")
         if operators.shape[2] != operators.shape[3] or not operators.size:
@@ -56,7 +57,7 @@ def kraus_families(
         return as_branches(seen, differentiate(lambda t: true(t)[m:, 0], theta, "unobserved"))
 
     if unobserved is None:
-        true = Family(given, None if derivative is None else slope, "kraus", domain)
+        true = Family(given, None if derivative is None else slope, name, domain)
     else:
         known = None if derivative is None else branch_slope
         true = Family(branches, known, "kraus with unobserved", domain, branched=True)

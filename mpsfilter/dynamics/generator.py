@@ -43,19 +43,20 @@ class Generator:
         self._rounding = 2e-16 * (self.rate if chain is None else 1.0)
 
     @classmethod
-    def of_chain(cls, K: Array, near: "Generator | None" = None) -> Self:
+    def of_chain(cls, K: Array, near: "Generator | None" = None, rounding: float = 2e-16) -> Self:
         """Return ``𝓛 = T − Id``.
 
         Splitting ``K = c + L`` with traceless L cancels the identity on paper and not in floating
         point, so a chain that barely moves in one step keeps its digits. If 𝓛 is close to a
         multiple of a sparse generator ``near``, the factors of that speed up the solutions.
+        ``rounding`` is the error of K.
         """
         d = K.shape[-1]
         c = K.trace(axis1=1, axis2=2)[:, None, None] / d
         L = K - c * np.eye(d)
         B = (c.conj() * L).sum(axis=0)
         generator = cls(0.5j * (B - dagger(B)), L, K)
-        generator._near = near
+        generator._near, generator._rounding = near, rounding
         return generator
 
     @cached_property

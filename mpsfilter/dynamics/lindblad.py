@@ -9,20 +9,23 @@ in dt, the step lacks only the events with two jumps.
 """
 
 import math
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._inputs import as_positive
+from mpsfilter._inputs import as_positive, as_sweep
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.arguments import as_stack
-from mpsfilter.dynamics.domain import Domain
+from mpsfilter.dynamics.arguments import as_stack, evaluate, is_function
+from mpsfilter.dynamics.domain import Domain, MistakeError
 from mpsfilter.dynamics.family import Family
 from mpsfilter.dynamics.imperfections import as_branches
-from mpsfilter.dynamics.terms import Term, hermitian_doubt
+from mpsfilter.dynamics.schedule import changing_error
+from mpsfilter.dynamics.terms import Argument, hermitian_doubt
 from mpsfilter.dynamics.transfer import overlap
+from mpsfilter.dynamics.waveforms import Waveform
 from mpsfilter.numerics.derivatives import differentiate
 from mpsfilter.numerics.linear import dagger, largest
 
@@ -31,32 +34,54 @@ _TRIMMED = 8
 
 
 class Lindbladian:
-    """A Hamiltonian with observed and, perhaps, unobserved jump operators, and a time step."""
+    """A Hamiltonian with observed and, perhaps, unobserved jump operators, and a time step.
 
-    def __init__(self, hamiltonian: Term, jumps: list[Term], dt: Any, domain: Domain) -> None:
+    Attributes:
+        varying: Whether the Hamiltonian depends on θ, and whether any jump does.
+        known: `dims`, once it has been evaluated.
+        changes: Whether it depends on time, which is known from then on too.
+        divisions: What has been found out about its functions of time.
+    """
+
+    def __init__(
+        self,
+        hamiltonian: Argument,
+        jumps: list[Argument],
+        dt: Any,
+        domain: Domain,
+        breaks: Any = (),
+        period: Any = None,
+    ) -> None:
         self.dt = None if dt is None else as_positive(dt, "dt")
+        self.period = None if period is None else as_positive(period, "period")
+        self._breaks = breaks if is_function(breaks) else as_sweep(breaks, "breaks")
         self._hamiltonian, self._jumps, self._domain = hamiltonian, jumps, domain
-        self.varies = any(term.varies for term in (hamiltonian, *jumps))
-        self._warned = False
-        self.known: tuple[int, int] | None = None  # `dims`, once it has been evaluated
+        self.varying = hamiltonian.varies, any(term.varies for term in jumps)
+        self._warned = self.changes = False
+        self.known: tuple[int, int] | None = None
+        self.divisions: dict[Hashable, Any] = {}
         if not hamiltonian.varies:  # faults in constants need not wait for a θ
-            d = len(self._hermitian(0.0))
+            H = hamiltonian(0.0)
+            d = len(H.constant if isinstance(H, Waveform) else self._hermitian(H, 0.0))
             for term in jumps:
                 if not term.varies:
-                    as_stack(term(0.0), term.name, d)
+                    _as_jumps(term(0.0), term.name, d)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"divisions": {}}  # whose keys mean nothing in another process
 
     @property
     def dims(self) -> tuple[int, int]:
         """The dimensions of system and unit."""
         if self.known is None:
-            self._domain.anywhere(self._groups)
+            self._domain.anywhere(self._evaluated)
         assert self.known is not None
         return self.known
 
     def dims_at(self, theta: Parameter) -> tuple[int, int]:
         """Return the same, given a θ at which the equation should work."""
         if self.known is None:
-            self._groups(theta)
+            self._evaluated(theta)
         return self.dims
 
     def with_dt(self, dt: Any) -> "Lindbladian":
@@ -92,14 +117,15 @@ class Lindbladian:
         """Return the derivatives of `operators`."""
         hamiltonian, groups = self._groups(theta)
 
-        def slope(term: Term, value: Array) -> Array:
+        def slope(term: Argument, value: Array) -> Array:
             shape = np.shape(theta) + value.shape
             if not term.varies:
                 return np.zeros(shape, dtype=complex)
 
             def inside(point: Parameter) -> Array:
                 self._domain.check(point)
-                return self._hermitian(point) if term is self._hamiltonian else term(point)
+                found = term(point)
+                return self._hermitian(found, point) if term is self._hamiltonian else found
 
             return differentiate(inside, theta, term.name).reshape(shape)
 
@@ -111,18 +137,47 @@ class Lindbladian:
         hamiltonian, groups = self._groups(theta)
         step = Step(hamiltonian, np.concatenate(groups), self.required_dt())
         half, whole, dissipation = map(
-            _trimmed, (step.half, step.half @ step.half, step.dissipation)
+            trimmed, (step.half, step.half @ step.half, step.dissipation.operators)
         )
-        return half, whole, self._sorted(dissipation, groups)
+        return half, whole, self.sorted(dissipation)
 
-    def _changed(self, jumps: list[Term], dt: Any) -> "Lindbladian":
-        equation = Lindbladian(self._hamiltonian, jumps, dt, self._domain)
-        equation.known = self.known
+    def waveforms(self, theta: Parameter) -> list[Waveform]:
+        """Return H and then each jump, as functions of time."""
+        hamiltonian, groups = self._evaluated(theta)
+        operators = hamiltonian, *(jump for group in groups for jump in group)
+        return [x if isinstance(x, Waveform) else Waveform(x) for x in operators]
+
+    def sampled(
+        self, theta: Parameter, waveforms: list[Waveform], times: Array
+    ) -> tuple[Array, Array]:
+        """Return H and the stack of jumps at each of some times."""
+        H, *jumps = (waveform.at(times) for waveform in waveforms)
+        if (defects := np.abs(H - dagger(H)).reshape(times.size, -1).max(axis=1)).any():
+            self._hermitian(H.reshape(-1, *H.shape[-2:])[defects.argmax()], theta)
+            H = (H + dagger(H)) / 2
+        return H, np.stack([H, *jumps], axis=-3)[..., 1:, :, :]
+
+    def breaks_at(self, theta: Parameter) -> Array:
+        """Return the times that the user has declared, within the period."""
+        breaks = self._breaks
+        times = np.ravel(evaluate(breaks, theta, "breaks").real if callable(breaks) else breaks)
+        return times % self.period if self.period else times
+
+    def sorted(self, kraus: Array) -> Array:
+        """Put each unobserved jump in a branch of its own."""
+        if len(self._jumps) == 1:
+            return kraus
+        k = self.dims[1]
+        return as_branches(kraus[..., None, :k, :, :], kraus[..., k:, :, :])
+
+    def _changed(self, jumps: list[Argument], dt: Any) -> "Lindbladian":
+        clock = self._breaks, self.period
+        equation = Lindbladian(self._hamiltonian, jumps, dt, self._domain, *clock)
+        equation.known, equation.changes = self.known, self.changes
         return equation
 
-    def _hermitian(self, theta: Parameter) -> Array:
+    def _hermitian(self, matrix: Array, theta: Parameter) -> Array:
         """Return the Hamiltonian, with typing errors rounded away."""
-        matrix = self._hamiltonian(theta)
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             hint = ". Add up a list of terms, and loop over a batch" if matrix.ndim > 2 else ""
             raise ValueError(f"hamiltonian must be a square matrix, got shape {matrix.shape}{hint}")
@@ -140,73 +195,99 @@ class Lindbladian:
                 self._warned = True
         return (matrix + adjoint) / 2
 
-    def _groups(self, theta: Parameter) -> tuple[Array, list[Array]]:
-        """Return H, and a stack of operators for the observed and for any unobserved jumps."""
+    def _evaluated(self, theta: Parameter) -> tuple[Any, list[Any]]:
+        """Return H, and the operators of the observed and of any unobserved jumps."""
         self._domain.check(theta)
-        hamiltonian = self._hermitian(theta)
-        d = len(hamiltonian)
-        groups = [as_stack(term(theta), term.name, d) for term in self._jumps]
+        H = self._hamiltonian(theta)
+        d = len(
+            H.constant if (changes := isinstance(H, Waveform)) else (H := self._hermitian(H, theta))
+        )
+        groups = [_as_jumps(term(theta), term.name, d) for term in self._jumps]
+        if changes or list in map(type, groups):
+            if self.known and not self.changes:
+                raise MistakeError(
+                    f"the model depends on time at θ = {show(theta)}, but did not at another θ. "
+                    "Return a function of time at every θ, even where it is zero"
+                )
+            self.changes = True
         self.known = d, 1 + len(groups[0])
-        return hamiltonian, groups
+        return H, groups
 
-    def _sorted(self, kraus: Array, groups: list[Array]) -> Array:
-        """Put each unobserved jump in a branch of its own."""
-        if len(groups) == 1:
-            return kraus
-        k = 1 + len(groups[0])
-        return as_branches(kraus[..., None, :k, :, :], kraus[..., k:, :, :])
+    def _groups(self, theta: Parameter) -> tuple[Array, list[Array]]:
+        """Return the same as arrays, for an equation that is constant."""
+        found = self._evaluated(theta)
+        if self.changes:
+            raise changing_error()
+        return found
 
     def _step(self, theta: Parameter) -> Array:
         hamiltonian, groups = self._groups(theta)
         step = Step(hamiltonian, np.concatenate(groups), self.required_dt())
-        return self._sorted(step.kraus(), groups)
+        return self.sorted(step.kraus())
 
     def _step_derivative(self, theta: Parameter) -> Array:
         hamiltonian, groups = self._groups(theta)
         step = Step(hamiltonian, np.concatenate(groups), self.required_dt())
         slopes = self.derivatives(theta)
         if isinstance(theta, float):
-            return self._sorted(step.derivative(*slopes), groups)
-        return self._sorted(np.array(list(map(step.derivative, *slopes))), groups)
+            return self.sorted(step.derivative(*slopes))
+        return self.sorted(np.array(list(map(step.derivative, *slopes))))
+
+
+def _as_jumps(value: Any, name: str, d: int) -> Any:
+    """Return a stack of operators, or a list if some depend on time."""
+    if isinstance(value, np.ndarray):
+        return as_stack(value, name, d)
+    for each in value:
+        as_stack(each.constant[None] if isinstance(each, Waveform) else each[None], name, d)
+    return value
+
+
+class Dissipation:
+    """The middle of a step, for jumps ``(…, jumps, d, d)`` in units where dt = 1."""
+
+    def __init__(self, jumps: Array) -> None:
+        self._jumps, identity = jumps, np.eye(jumps.shape[-1])
+        self._resolvent = R = np.linalg.inv(identity + overlap(jumps, jumps) / 4)[..., None, :, :]
+        self.operators = np.concatenate([2 * R - identity, jumps @ R], axis=-3)
+
+    def derivative(self, d_jumps: Array) -> Array:
+        """Return that of the operators."""
+        R, d_rates = self._resolvent, overlap(self._jumps, d_jumps)[..., None, :, :]
+        dR = -R @ (d_rates + dagger(d_rates)) @ R / 4
+        return np.concatenate([2 * dR, d_jumps @ R + self._jumps @ dR], axis=-3)
 
 
 class Step:
     """The factors of one step, in units where dt = 1."""
 
     def __init__(self, hamiltonian: Array, jumps: Array, dt: float) -> None:
-        self.dt = dt
-        self.jumps = math.sqrt(dt) * jumps
+        self.dt, self.dissipation = dt, Dissipation(math.sqrt(dt) * jumps)
         identity = np.eye(len(hamiltonian))
         self.angles, self.basis = np.linalg.eigh(hamiltonian * (dt / 2))
         # Taking the identity apart keeps the digits of a short step.
         self.half = identity + self.basis * np.expm1(-1j * self.angles) @ dagger(self.basis)
-        self.resolvent = np.linalg.inv(identity + overlap(self.jumps, self.jumps) / 4)
-        self.dissipation = np.concatenate(
-            [[2 * self.resolvent - identity], self.jumps @ self.resolvent]
-        )
 
     def kraus(self) -> Array:
         """Return K_0, and then one operator for each jump."""
-        return _trimmed(self.half @ self.dissipation @ self.half)
+        return trimmed(self.half @ self.dissipation.operators @ self.half)
 
     def derivative(self, d_hamiltonian: Array, d_jumps: Array) -> Array:
         """Apply the chain rule. Differences of whole steps would lose digits as dt shrinks."""
-        d_jumps = math.sqrt(self.dt) * d_jumps
-        d_rates = overlap(self.jumps, d_jumps)
-        d_resolvent = -self.resolvent @ (d_rates + dagger(d_rates)) @ self.resolvent / 4
-        d_dissipation = np.concatenate(
-            [[2 * d_resolvent], d_jumps @ self.resolvent + self.jumps @ d_resolvent]
+        D, dD = (
+            self.dissipation.operators,
+            self.dissipation.derivative(math.sqrt(self.dt) * d_jumps),
         )
         # In H's eigenbasis, U' is H' times the divided differences of the exponential.
         a, b = self.angles[:, None], self.angles
         quotients = -1j * np.exp(-0.5j * (a + b)) * np.sinc((a - b) / (2 * np.pi))
         d_angles = dagger(self.basis) @ d_hamiltonian @ self.basis * (self.dt / 2)
         d_half = self.basis @ (quotients * d_angles) @ dagger(self.basis)
-        before = d_half @ self.dissipation + self.half @ d_dissipation
-        return _trimmed(before @ self.half + self.half @ self.dissipation @ d_half)
+        before = d_half @ D + self.half @ dD
+        return trimmed(before @ self.half + self.half @ D @ d_half)
 
 
-def _trimmed(operators: Array) -> Array:
+def trimmed(operators: Array) -> Array:
     """Set to zero what is lost in the rounding of each operator's largest entry.
 
     A short step of sparse H and L is then sparse as well, and the kernels skip its zeros.

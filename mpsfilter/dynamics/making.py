@@ -10,7 +10,8 @@ from mpsfilter.dynamics.discrete import kraus_families
 from mpsfilter.dynamics.lindblad import Lindbladian
 from mpsfilter.dynamics.parameters import Parameters
 from mpsfilter.dynamics.parts import Parts
-from mpsfilter.dynamics.terms import Term
+from mpsfilter.dynamics.terms import Argument
+from mpsfilter.dynamics.waveforms import in_time
 
 
 def of_kraus(given: dict[str, Any], domain: Any, own: Parameters) -> Parts:
@@ -42,11 +43,25 @@ def of_unitary(given: dict[str, Any], d: int, k: int, domain: Any, own: Paramete
 
 
 def of_lindblad(
-    terms: dict[str, Any], space: Space, dt: Any, domain: Any, own: Parameters
+    terms: dict[str, Any], space: Space, dt: Any, period: Any, domain: Any, own: Parameters
 ) -> Parts:
     """Return those of `Model.from_lindblad`."""
-    energy, seen, unseen = (Term(own.applied(x), name, space) for name, x in terms.items())
-    jumps = [seen] if unseen.vanishes else [seen, unseen]
-    equation = Lindbladian(energy, jumps, dt, own.domain(domain))
+
+    def applied(value: Any, name: str, listed: bool) -> Any:
+        if own.holds_all(value):  # any function in what that gives is one of the time
+            return in_time(own.applied(value), name, space, listed)
+        return (
+            [applied(x, name, False) for x in value] if type(value) is list else own.applied(value)
+        )
+
+    energy, seen, unseen = (
+        Argument(applied(terms[name], name, name != "hamiltonian"), name, space)
+        for name in ("hamiltonian", "jumps", "unobserved")
+    )
+    jumps, clock = (
+        [seen] if unseen.vanishes else [seen, unseen],
+        (own.applied(terms["breaks"]), period),
+    )
+    equation = Lindbladian(energy, jumps, dt, own.domain(domain), *clock)
     ideal, true = equation.families()
     return Parts(ideal=ideal, true=true, lindbladian=equation, space=space)

@@ -22,21 +22,26 @@ from mpsfilter._types import (
     StateLike,
     Terms,
     Theta,
+    Turns,
 )
 from mpsfilter.dynamics.closures import closures_of
 from mpsfilter.dynamics.detection import Detection
+from mpsfilter.dynamics.joining import as_entries, inheriting, joined
 from mpsfilter.dynamics.making import of_kraus, of_lindblad, of_unitary
 from mpsfilter.dynamics.parameters import Parameters, names_in
 from mpsfilter.dynamics.parts import Parts
+from mpsfilter.dynamics.schedule import Timetable
+from mpsfilter.dynamics.tables import lindblad_at, steps_at
+from mpsfilter.dynamics.waveforms import argument_in_time
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Model(Summarised):
     """A system of dimension d that meets one fresh unit of dimension k at each step.
 
-    Make one with `from_kraus`, `from_unitary` or `from_lindblad`. Models are immutable. θ is a
-    number, or a vector of p numbers, in which case derivatives have a leading axis of length p. If
-    the `parameters` have names, it may also be a dictionary, here and everywhere.
+    Make one with `from_kraus`, `from_unitary`, `from_lindblad` or `sequence`. Models are
+    immutable. θ is a number, or a vector of p numbers, in which case derivatives have a leading
+    axis of length p. If the `parameters` have names, it may also be a dictionary, everywhere.
 
     See also:
         `mf.models` has ready-made ones, and `qfi` says how much a model can reveal.
@@ -131,6 +136,8 @@ class Model(Summarised):
         *,
         initial: StateLike | None = None,
         unobserved: Terms | None = None,
+        breaks: Reals | Callable[..., Reals] = (),
+        period: float | None = None,
         parameters: Names = (),
         domain: DomainLike | None = None,
         name: str | None = None,
@@ -138,8 +145,13 @@ class Model(Summarised):
         """Make a model from dρ/dt = −i[H, ρ] + Σ (LρL† − {L†L, ρ}/2), in steps of ``dt``.
 
         Level 0 of the unit is no emission, and level j is the j-th jump. Operators may be NumPy,
-        SciPy sparse, QuTiP or dynamiqs objects, and may not depend on time. A result that the
-        steps have moved by about 1% or more comes with a `StepWarning`.
+        SciPy sparse, QuTiP or dynamiqs objects. A result that the steps have moved by about 1% or
+        more comes with a `StepWarning`.
+
+        Any operator, or what a function of θ returns, may depend on time, which starts at 0: as
+        ``[H0, (H1, f), …]``, as a ``QobjEvo`` or as a dynamiqs ``TimeQArray``. The coefficient f is
+        a function of the time, or ``(edges, values)`` for a waveform that is held between its
+        edges and is 0 outside. A function of θ may also return a function of the time.
 
         Args:
             hamiltonian: An operator, or a function of θ.
@@ -149,14 +161,65 @@ class Model(Summarised):
                 and `stationary_state` need none.
             initial: As in `from_kraus`.
             unobserved: Further jumps, in the same forms, whose emissions nobody collects.
+            breaks: Times at which to look closely, or a function of θ that gives them. Declare
+                the edges or the centre of a pulse that is shorter than a 20,000th of the run or
+                of the period; a 2,000th, if a function of the time gives whole operators.
+            period: The time after which the model repeats. Its functions get the time within it.
             parameters: As in `from_kraus`.
             domain: As in `from_kraus`.
             name: A title for summaries.
+
+        Examples:
+            >>> X, lower = np.array([[0, 1], [1, 0]]), np.array([[0, 1], [0, 0]])
+            >>> def hamiltonian(area):
+            ...     return [(X / 2, ([1.0, 1.5], [area / 0.5]))]  # a square pulse, from 1 to 1.5
+            >>> pulsed = mf.Model.from_lindblad(hamiltonian, [lower], dt=0.1)
+            >>> round(mf.qfi(pulsed, np.pi, 100, continuous=True), 4)
+            0.9
         """
         own, space = Parameters.declared(parameters, domain), Space()
-        terms = own.read_all(space, hamiltonian=hamiltonian, jumps=jumps, unobserved=unobserved)
-        make = partial(of_lindblad, terms, space, dt, domain)
+        given = {"hamiltonian": hamiltonian, "jumps": jumps, "unobserved": unobserved}
+        timed = {x: argument_in_time(given[x], x, space, x != "hamiltonian") for x in given}
+        terms = own.read_all(space, **timed) | own.read_all(breaks=breaks)
+        make = partial(of_lindblad, terms, space, dt, period, domain)
         return cls._made(make, own, initial, name, hamiltonian, jumps, unobserved)
+
+    @classmethod
+    def sequence(
+        cls,
+        models: Turns,
+        repeat: bool = False,
+        *,
+        initial: StateLike | None = None,
+        parameters: Names = (),
+        name: str | None = None,
+    ) -> Self:
+        """Make a model of others in turn, each for one step or, as ``(model, steps)``, for so many.
+
+        Each keeps its losses, and its own clock, which starts at 0. Those with names share the
+        parameters of the same name, and any other gets θ whole. A unit has as many levels as the
+        largest. For `Clicks` and `Currents` a discrete model must emit nothing, and takes no time.
+
+        Args:
+            models: The models. A sequence among them runs to its end. For a step that emits
+                nothing, give a unitary, a stack of Kraus operators of which nobody learns which
+                acted, a ket to which the system is reset, or a function of θ that gives one.
+            repeat: Whether the first follows the last. If not, no run is longer than the sequence.
+            initial: As in `from_kraus`. By default, that of the first `Model` among them.
+            parameters: Names, for their order or for the functions. The models' others follow.
+            name: A title for summaries.
+
+        Examples:
+            >>> half = np.array([[1, -1], [1, 1]]) / np.sqrt(2)
+            >>> free = mf.Model.from_lindblad(lambda w: np.diag([0, w]), None, dt=0.01)
+            >>> ramsey = mf.Model.sequence([half, (free, 300), half])
+            >>> round(mf.qfi(ramsey, 1.0, 302), 6)  # the square of the time
+            9.0
+        """
+        entries = as_entries(models, lambda x: x._parts if isinstance(x, Model) else None)
+        own, make = joined(entries, as_flag(repeat, "repeat"), parameters)
+        model = cls._made(make, own, initial, name, [each for each, _ in entries])
+        return replace(model, _parts=inheriting(model._parts, entries, initial is None))
 
     @property
     def parameters(self) -> tuple[str, ...]:
@@ -186,28 +249,45 @@ class Model(Summarised):
         """
         return replace(self, _parts=self._parts.under(self._parts.parameters.renamed(names)))
 
-    def kraus(self, theta: Theta) -> Array:
-        """Return the Kraus operators, ``(k, d, d)``. For an imperfect model, those of `ideal`."""
+    def kraus(self, theta: Theta, step: Reals | None = None) -> Array:
+        """Return the Kraus operators, ``(k, d, d)``. For an imperfect model, those of `ideal`.
+
+        A model that changes in time needs the number of the ``step``, from 0, or an array of them.
+        """
+        if step is not None:
+            return self.ideal.branches(theta, step)[..., 0, :, :, :]
         return self._parts.operators(self._parts.designed(theta), theta)
 
-    def derivative(self, theta: Theta) -> Array:
+    def derivative(self, theta: Theta, step: Reals | None = None) -> Array:
         """Return the derivative of `kraus`. For an imperfect model, that of `ideal`."""
+        if step is not None:
+            return self.ideal.branch_derivative(theta, step)[..., 0, :, :, :]
         return self._parts.slope(self._parts.designed(theta), theta)
 
-    def branches(self, theta: Theta) -> Array:
+    def branches(self, theta: Theta, step: Reals | None = None) -> Array:
         """Return the true dynamics, ``(m, k, d, d)``. Nobody observes the first index.
 
         Loss in collection is among the branches, and loss in the `detector` is not.
         """
-        return self._parts.branches(theta)
+        parts = self._parts
+        return parts.branches(theta) if step is None else steps_at(parts, theta, step, False)
 
-    def branch_derivative(self, theta: Theta) -> Array:
+    def branch_derivative(self, theta: Theta, step: Reals | None = None) -> Array:
         """Return the derivative of `branches`."""
-        return self._parts.branch_derivative(theta)
+        parts = self._parts
+        return (
+            parts.branch_derivative(theta) if step is None else steps_at(parts, theta, step, True)
+        )
 
-    def lindblad(self, theta: Theta) -> tuple[Array, Array]:
-        """Return H, ``(d, d)``, and the jumps, ``(J, d, d)``: observed, then unobserved."""
-        return self._parts.lindblad(theta, "lindblad")
+    def lindblad(self, theta: Theta, time: Reals | None = None) -> tuple[Array, Array]:
+        """Return H, ``(d, d)``, and the jumps, ``(J, d, d)``: observed, then unobserved.
+
+        A model that changes in time needs the ``time``, or an array of them.
+        """
+        parts = self._parts
+        return (
+            parts.lindblad(theta, "lindblad") if time is None else lindblad_at(parts, theta, time)
+        )
 
     def lindblad_derivative(self, theta: Theta) -> tuple[Array, Array]:
         """Return the derivatives of the two arrays of `lindblad`."""
@@ -221,7 +301,13 @@ class Model(Summarised):
     @property
     def dt(self) -> float | None:
         """The duration of a step, or None for a model in discrete time or without steps."""
-        return None if self._parts.lindbladian is None else self._parts.lindbladian.dt
+        return self._parts.dt
+
+    @property
+    def period(self) -> float | None:
+        """The time after which the model repeats, or None."""
+        clock = self._parts.sequence or self._parts.lindbladian
+        return None if clock is None else clock.period
 
     @property
     def initial(self) -> Array:
@@ -278,7 +364,7 @@ class Model(Summarised):
         Args:
             rate: Per unit time. One number, one for each observed jump, or a function of θ.
         """
-        self._parts.continuous("with_dark_counts")
+        self._parts.require_continuous("with_dark_counts")
         return self._detecting(dark_counts=rate)
 
     def with_dead_time(self, time: Reals) -> Self:
@@ -287,7 +373,7 @@ class Model(Summarised):
         Args:
             time: One number, or one for each observed jump. Missed photons do not prolong it.
         """
-        self._parts.continuous("with_dead_time")
+        self._parts.require_continuous("with_dead_time")
         if callable(time) or names_in(time):
             raise TypeError(
                 "time must be a number, not a function or a name: the likelihood only rises with "
@@ -302,7 +388,7 @@ class Model(Summarised):
             gain: One number, one for each channel of the signal, or a function of θ.
             offset: Likewise.
         """
-        self._parts.continuous("with_gain")
+        self._parts.require_continuous("with_gain")
         return self._detecting(gain=gain, offset=offset)
 
     def with_dt(self, dt: float | None) -> Self:
@@ -371,7 +457,7 @@ def with_parameters(model: Model, parameters: Parameters) -> Model:
 def with_settings(model: Model, **settings: Adjustable) -> Model:
     """Return a model with some fields of its `Detection` replaced, and the others as they were."""
     for name in set(settings) - {"efficiency"}:
-        model._parts.continuous(f"with_{name}")
+        model._parts.require_continuous(f"with_{name}")
     return model._detecting(**settings) if settings else model
 
 
@@ -397,7 +483,19 @@ def is_ideal_at(model: Model, theta: Reals) -> bool:
 
 def step_of(model: Model) -> float:
     """Return the dt of a Lindblad model, for something that cannot do without."""
-    return model._parts.continuous("continuous=True").required_dt()
+    return model.dt or model._parts.continuous("continuous=True").required_dt()
+
+
+def timetable_of(model: Model) -> Timetable | None:
+    """Return the timetable of a model that changes in time, and None for any other."""
+    return model._parts.timetable
+
+
+def time_of(model: Model, steps: Any) -> Any:
+    """Return how long the first so many steps take, for a number or an array of them."""
+    model._parts.require_continuous("continuous=True")
+    timetable = timetable_of(model)
+    return steps * step_of(model) if timetable is None else timetable.time_of(np.asarray(steps))
 
 
 def lindblad_of(model: Model, theta: Reals) -> tuple[Array, Array]:
@@ -432,4 +530,4 @@ def start_varies(model: Model) -> bool:
 
 def has_hidden_noise(model: Model) -> bool:
     """Say whether anything but the loss of emissions goes unobserved."""
-    return bool(model._parts.true.branched)
+    return model._parts.is_branched

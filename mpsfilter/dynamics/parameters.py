@@ -10,12 +10,13 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._foreign import Space
+from mpsfilter._foreign import WITH_TIME, Space
 from mpsfilter._inputs import as_array, as_parameter, as_real
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.arguments import is_function, require_shape
 from mpsfilter.dynamics.domain import Domain, MistakeError
+from mpsfilter.dynamics.waveforms import Waveform, has_time
 from mpsfilter.numerics.box import Box, as_box
 
 _ANYWHERE = -np.inf, np.inf
@@ -223,9 +224,9 @@ class Parameters:
 
     def read(self, value: Any, name: str, space: Space | None = None) -> Any:
         """Return an argument with a `Reader` for each function, and a copy of each constant."""
-        if not self.slots or value is None or isinstance(value, str):
+        if not self.slots or value is None or isinstance(value, str | Waveform):
             return value
-        if isinstance(value, list | tuple) and any(map(is_function, value)):
+        if isinstance(value, list | tuple) and (any(map(is_function, value)) or has_time(value)):
             return [self.read(each, name, space) for each in value]
         if not is_function(value):
             return as_array(value, name, space)
@@ -242,7 +243,7 @@ class Parameters:
         if len(required) > 1:
             raise ValueError(
                 f"{name} takes {next(x for x in required if x not in known)!r}, which the model "
-                f"lacks: its parameters are {self}"
+                f"lacks: its parameters are {self}" + f". {WITH_TIME}" * ("t" in required)
             )
         word = required[0].lower() if required and len(self._free) > 1 else "theta"
         meant = get_close_matches(word, self.names, cutoff=0.8)
@@ -269,7 +270,11 @@ class Parameters:
                 return function(**dict(zip(keywords, numbers, strict=True)))
             return function(numbers[0] if len(numbers) == 1 else np.array(numbers))
 
-        return of_theta(0.0) if fold and not set(slots) & set(self._free) else of_theta
+        return of_theta(0.0) if fold and self.holds_all(value) else of_theta
+
+    def holds_all(self, value: Any) -> bool:
+        """Say whether a value is a `Reader` of nothing but parameters that are fixed."""
+        return isinstance(value, Reader) and not set(value.slots) & set(self._free)
 
     def applied_slope(self, value: Any) -> Any:
         """The same for ``derivative=``, which has a row for each parameter that was declared."""

@@ -4,7 +4,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any, Self
+from typing import Any, Protocol, Self
 
 import numpy as np
 
@@ -14,6 +14,7 @@ from mpsfilter._types import Array, Parameter, Theta
 from mpsfilter.dynamics.arguments import is_function
 from mpsfilter.dynamics.closures import Closure, closures_of
 from mpsfilter.dynamics.collision import VaryingInput
+from mpsfilter.dynamics.cycle import cycle_of
 from mpsfilter.dynamics.detection import Detection, Detector, Setting
 from mpsfilter.dynamics.domain import Domain
 from mpsfilter.dynamics.family import Family
@@ -21,12 +22,34 @@ from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.imperfections import loss_channel, loss_slope, with_loss
 from mpsfilter.dynamics.lindblad import Lindbladian
 from mpsfilter.dynamics.parameters import Parameters, Reader, names_in
+from mpsfilter.dynamics.pulsed import Pulsed
+from mpsfilter.dynamics.schedule import Timetable, changing_error
 from mpsfilter.dynamics.start import Start
 from mpsfilter.dynamics.states import on_the_edge
 from mpsfilter.numerics.derivatives import derivative_with_error
 
 #: From this dimension on, a step may be cheaper in its factors.
 _FACTORED = 8
+
+
+class Joined(Timetable, Protocol):
+    """What else the parts need of a sequence of models."""
+
+    @property
+    def dt(self) -> float | None: ...
+
+    @property
+    def is_continuous(self) -> bool: ...
+
+    @property
+    def dims(self) -> tuple[int, int]: ...
+
+    @property
+    def is_ideal(self) -> bool: ...
+
+    def dims_at(self, theta: Parameter) -> tuple[int, int]: ...
+
+    def idealised(self) -> "Joined": ...
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -36,6 +59,7 @@ class Parts:
     true: Family  # with the hidden branches, if there are any
     ideal: Family  # stands in for it only if there are
     lindbladian: Lindbladian | None = None
+    sequence: "Joined | None" = None  # which takes the place of all three
     inputs: VaryingInput | None = None
     space: Space = field(default_factory=Space)  # the system's, as its operators declare it
     start: Start = field(default_factory=Start)
@@ -93,7 +117,7 @@ class Parts:
 
     def _is_constant(self) -> bool:
         """Say whether there is no function of θ at all."""
-        steady = self.lindbladian is not None and not self.lindbladian.varies
+        steady = self.lindbladian is not None and not any(self.lindbladian.varying)
         return (
             steady and not self.detection.varying and self.start.varies == self.start.is_stationary
         )
@@ -102,6 +126,8 @@ class Parts:
         return self.remake and partial(_composed, change, self.remake)
 
     def with_dt(self, dt: float | None) -> Self:
+        if self.sequence is not None:
+            raise ValueError("with_dt would change the times of a sequence: give it to its models")
         equation = self.continuous("with_dt").with_dt(dt)
         ideal, true = equation.families()
         ideal.shape, remake = self.ideal.shape, self._remade(partial(Parts.with_dt, dt=dt))
@@ -109,7 +135,9 @@ class Parts:
 
     def along(self, theta: Any, direction: Any) -> Self:
         parameters = self.parameters.along(theta, direction)
-        if self.lindbladian is None:  # faults should show now
+        if self.timetable_at(theta) is not None:  # faults should show now
+            self.dims_at(theta)
+        elif self.lindbladian is None:
             self.branches(theta)
         else:
             self.lindblad(theta, "along")
@@ -127,7 +155,30 @@ class Parts:
         return replace(self, detection=detection, readers=self._reading(efficiency=1, collection=1))
 
     @property
+    def timetable(self) -> Timetable | None:
+        """What gives the operators, if they change in time."""
+        if self.lindbladian is None:
+            return self.sequence
+        if not self.lindbladian.known:
+            with suppress(ValueError):  # a model that works nowhere fails when it is used
+                _ = self.lindbladian.dims
+        return Pulsed(self.lindbladian) if self.lindbladian.changes else None
+
+    def timetable_at(self, theta: Theta) -> Timetable | None:
+        """Return the same, given a θ at which the model should work."""
+        if self.lindbladian is not None and not self.lindbladian.known:
+            self.dims_at(theta)
+        return self.timetable
+
+    @property
+    def dt(self) -> float | None:
+        clock = self.sequence or self.lindbladian
+        return None if clock is None else clock.dt
+
+    @property
     def dims(self) -> tuple[int, int]:
+        if self.sequence is not None:
+            return self.sequence.dims
         known = self.true.shape or self.ideal.shape
         if known is None and self.lindbladian is not None:
             return self.lindbladian.dims
@@ -141,22 +192,31 @@ class Parts:
 
     def dims_at(self, theta: Theta) -> tuple[int, int]:
         """Return `dims`, given a θ at which the model should work."""
-        if self.lindbladian is not None:
-            return self.lindbladian.dims_at(self.point(theta))
+        if (known := self.sequence or self.lindbladian) is not None:
+            return known.dims_at(self.point(theta))
         if self.true.shape is None:
             self.true(self.point(theta))
         return self.dims
 
     @property
     def is_ideal(self) -> bool:
+        return not self.is_branched and not self.detection.imperfections()
+
+    @property
+    def is_branched(self) -> bool:
+        """Whether anything goes unobserved before the collection."""
+        if self.sequence is not None:
+            return not self.sequence.is_ideal
         if self.true.branched is None:
-            with suppress(ValueError):  # a model that works nowhere fails when it is used
+            with suppress(ValueError):
                 self.true.find_shape()
-        return not self.detection.imperfections() and not self.true.branched
+        return bool(self.true.branched)
 
     def is_ideal_at(self, theta: Theta) -> bool:
         if self.detection.imperfections():
             return False
+        if self.timetable_at(theta) is not None:
+            return self.is_ideal
         if self.designed(theta) is self.true:
             return True
         if self.inputs is not None:
@@ -180,6 +240,7 @@ class Parts:
             detection=Detection(),
             true=family,
             lindbladian=equation,
+            sequence=self.sequence and self.sequence.idealised(),
             inputs=None,
             remake=self._remade(Parts.idealised),
             readers=readers,
@@ -234,12 +295,17 @@ class Parts:
         moved = [self._collected(operators, E) for E in losses.reshape(-1, *losses.shape[-3:])]
         return slope + np.reshape(moved, slope.shape)
 
-    def continuous(self, method: str) -> Lindbladian:
-        if self.lindbladian is None:
+    def require_continuous(self, method: str) -> None:
+        if self.lindbladian is None and not (self.sequence and self.sequence.is_continuous):
             raise ValueError(
                 f"{method} needs a continuous-time model, made by Model.from_lindblad, "
                 "but this one is discrete"
             )
+
+    def continuous(self, method: str) -> Lindbladian:
+        self.require_continuous(method)
+        if self.lindbladian is None:
+            raise changing_error()
         return self.lindbladian
 
     def lindblad(self, theta: Theta, method: str, traceless: bool = False) -> tuple[Array, Array]:
@@ -255,6 +321,9 @@ class Parts:
 
     def initial_at(self, theta: Theta, continuous: bool) -> Array:
         def settled() -> Array:
+            if (timetable := self.timetable) is not None:
+                stepless = continuous or (self.lindbladian is not None and self.dt is None)
+                return cycle_of(timetable, self.point(theta), stepless).stationary
             if self.lindbladian is not None and (continuous or self.lindbladian.dt is None):
                 return Generator(*self.lindblad(theta, "initial", traceless=True)).stationary
             K = self.operators(self.true, theta)
@@ -335,8 +404,10 @@ class Parts:
             rows = {"dimensions": "system d = {}, unit k = {}".format(*self.dims)}
         except ValueError:
             rows = {"dimensions": "unknown until it is evaluated"}
-        if self.lindbladian is not None:
-            rows["dt"] = "none" if self.lindbladian.dt is None else f"{self.lindbladian.dt:g}"
+        if self.lindbladian is not None or self.dt is not None:
+            rows["dt"] = "none" if self.dt is None else f"{self.dt:g}"
+        if (timetable := self.timetable) is not None:
+            rows["changes in time"] = str(timetable)
         if self.ideal.domain.restricts:
             rows["domain"] = str(self.ideal.domain)
         if self.parameters.names and not self.parameters.loose:
@@ -347,7 +418,7 @@ class Parts:
             rows["initial"] = str(self.start)
         if self.inputs is not None:
             rows["input state"] = "a function of θ"
-        elif self.true.branched:
+        elif self.true.branched or (self.sequence and self.is_branched):
             rows["hidden branches"] = "yes"
         return rows | {name: str(each) for name, each in self.detection.imperfections().items()}
 

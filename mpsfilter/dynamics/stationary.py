@@ -7,7 +7,7 @@ import numpy as np
 from mpsfilter._inputs import as_flag
 from mpsfilter._types import Array, Theta
 from mpsfilter.dynamics.generator import Generator, lindbladian
-from mpsfilter.dynamics.model import Model, as_model, as_theta, is_lindblad, lindblad_of
+from mpsfilter.dynamics.model import Model, as_model, as_theta, is_lindblad, lindblad_of, parts_of
 from mpsfilter.dynamics.step_error import check_against_limit, distance
 from mpsfilter.numerics.linear import dagger, generic, rephased
 
@@ -19,7 +19,8 @@ def stationary_state(model: Model, theta: Theta, *, continuous: bool = False) ->
     """Return the density matrix that one step of the chain leaves unchanged.
 
     For an imperfect model this belongs to the true dynamics, unobserved channels included.
-    A periodic chain has such a state too: it is the average over a period.
+    A periodic chain has such a state too: it is the average over a period. For a model with a
+    ``period``, or a sequence that repeats, it is the state at the start of each.
 
     Args:
         model: The chain.
@@ -47,6 +48,8 @@ def stationary_state(model: Model, theta: Theta, *, continuous: bool = False) ->
         return Generator(*lindblad_of(model, theta)).stationary
 
     stepless = is_lindblad(as_model(model)) and model.dt is None
+    if parts_of(model).timetable_at(theta) is not None:
+        return model.with_initial("stationary").initial_at(theta, continuous=continuous)
     if as_flag(continuous, "continuous") or stepless:
         return limit()
     rho = fixed_point(np.concatenate(model.branches(theta)))

@@ -4,14 +4,17 @@ from typing import Any, Literal
 
 import numpy as np
 
+from mpsfilter._display import show
 from mpsfilter._foreign import Space
-from mpsfilter._inputs import TOLERANCE, as_array
+from mpsfilter._inputs import TOLERANCE, NotFiniteError, as_array
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.arguments import evaluate, is_function, require_functions
+from mpsfilter.dynamics.arguments import as_result, called, is_function, require_functions
+from mpsfilter.dynamics.domain import DomainError, MistakeError
+from mpsfilter.dynamics.waveforms import Waveform, has_time, in_time
 from mpsfilter.numerics.linear import dagger, largest
 
 
-class Term:
+class Argument:
     """One argument of `Model.from_lindblad`: operators, functions of θ, or a list of both.
 
     Attributes:
@@ -22,22 +25,42 @@ class Term:
     def __init__(self, value: Any, name: str, space: Space) -> None:
         value = [] if value is None else value
         self.name, self._space = name, space
-        self._is_list = isinstance(value, list | tuple) and any(map(is_function, value))
-        self.varies = self._is_list or is_function(value)
-        self._parts = [self._checked(part) for part in (value if self._is_list else [value])]
-        self.vanishes = not self.varies and not self._parts[0].any()
+        self._is_list = type(value) in (list, tuple) and has_time(value)
+        parts = value if self._is_list else [value]
+        self.varies = any(map(is_function, parts))
+        self._parts = [*map(self._checked, parts)]
+        self.vanishes = not (self.varies or has_time(value) or self._parts[0].any())
 
-    def __call__(self, theta: Parameter) -> Array:
-        parts = [
-            evaluate(part, theta, self.name, self._space) if callable(part) else part.copy()
-            for part in self._parts
-        ]
-        return as_array(parts, self.name) if self._is_list else parts[0]
+    def __call__(self, theta: Parameter) -> Any:
+        """Return an array or, if there is time in it, a `Waveform` or a list with some."""
+        parts = [self._at(part, theta) for part in self._parts]
+        if not self._is_list:
+            return parts[0]
+        if any(isinstance(part, Waveform) for part in parts):
+            return parts
+        if not all(part.ndim for part in parts):
+            raise MistakeError(
+                f"{self.name} lists a function that gives a number. A jump with a coefficient "
+                "that depends on time is a pair within the list, as in [(L, f)]"
+            )
+        return as_array(parts, self.name)
+
+    def _at(self, part: Any, theta: Parameter) -> Any:
+        if not callable(part):
+            return part if isinstance(part, Waveform) else part.copy()
+        if not has_time(value := called(part, theta, self.name)):
+            return as_result(value, theta, self.name, self._space)
+        listed = self.name != "hamiltonian" and not self._is_list
+        try:
+            return in_time(value, self.name, self._space, listed)
+        except NotFiniteError as error:
+            raise DomainError(f"{error} at θ = {show(theta)}") from None
 
     def _checked(self, part: Any) -> Any:
-        if not is_function(part):
+        if is_function(part):
+            require_functions(**{self.name: part})
+        elif not isinstance(part, Waveform):
             return as_array(part, self.name, self._space)
-        require_functions(**{self.name: part})
         return part
 
 

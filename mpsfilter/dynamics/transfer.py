@@ -12,10 +12,11 @@ def transfer(K: Array, X: Array) -> Array:
 
 
 def transfer_matrix(K: Array) -> Array:
-    """Return the d²×d² matrix of T, which acts on ``X.ravel()``."""
-    k, d, _ = K.shape
-    flat = K.reshape(k, d * d)
-    return (flat.T @ flat.conj()).reshape(d, d, d, d).swapaxes(1, 2).reshape(d * d, d * d)
+    """Return the d²×d² matrix of T, which acts on ``X.ravel()``. K may be a stack of chains."""
+    *stack, k, d, _ = K.shape
+    flat = K.reshape(*stack, k, d * d)
+    products = (flat.swapaxes(-1, -2) @ flat.conj()).reshape(*stack, d, d, d, d)
+    return products.swapaxes(-3, -2).reshape(*stack, d * d, d * d)
 
 
 def overlap(A: Array, B: Array) -> Array:

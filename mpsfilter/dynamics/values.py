@@ -1,10 +1,9 @@
 """A model at one θ, as plain arrays: all that a likelihood or a simulation needs of it."""
 
-import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -14,12 +13,11 @@ from mpsfilter.dynamics.detection import Detector
 from mpsfilter.dynamics.domain import Domain, DomainError, MistakeError, RefusalError
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.model import Model, as_model, is_lindblad, lindblad_of, lossless, parts_of
-from mpsfilter.dynamics.transfer import overlap, remove_drift
+from mpsfilter.dynamics.schedule import CONSTANT, Schedule, Timeline
+from mpsfilter.dynamics.tables import cells_of, steps_of
+from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.numerics.derivatives import differentiate
-from mpsfilter.numerics.linear import dagger, outer
-
-#: ``(branches,)`` for steps, with the loss in collection, and ``(H, jumps)`` in continuous time.
-Segment = tuple[Array, ...]
+from mpsfilter.numerics.linear import dagger, outer, traceless
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,38 +26,36 @@ class Dynamics:
 
     Attributes:
         start: A ket or a density matrix. One that depends on θ is always the latter.
-        segments: The distinct sets of operators.
+        operators: ``(branches,)`` for steps, with the loss in collection, and ``(H, jumps)`` in
+            continuous time. If they change, the branches have a first axis of segments, and the
+            others are those of `Cells`, with its gates.
         detector: Its settings.
         varying: Which of those depend on θ, and whether the ``"start"`` does.
-        schedule: The segments in turn, each with its number of steps or its time.
+        schedule: The order of the segments.
+        timeline: That of the cells, if there are any.
     """
 
     start: Array
-    segments: tuple[Segment, ...]
+    operators: tuple[Array, ...]
     detector: Detector
     varying: tuple[str, ...]
-    schedule: tuple[tuple[int, float], ...] = ((0, math.inf),)
-
-    @property
-    def operators(self) -> Segment:
-        """The one segment of a model that does not change in time."""
-        (only,) = self.segments
-        return only
+    schedule: Schedule = CONSTANT
+    timeline: Timeline | None = None
 
     def arrays(self) -> list[Array]:
         """Return all that may depend on θ."""
         others = (getattr(self if x == "start" else self.detector, x) for x in self.varying)
-        return [*(array for segment in self.segments for array in segment), *others]
+        return [*self.operators, *others]
 
     def with_arrays(self, arrays: Sequence[Array]) -> Self:
         """Return the same with other `arrays`."""
-        rest = iter(arrays)
-        segments = tuple(tuple(next(rest) for _ in segment) for segment in self.segments)
-        others = dict(zip(self.varying, rest, strict=True))
+        count = len(self.operators)
+        others = dict(zip(self.varying, arrays[count:], strict=True))
         start = others.pop("start", self.start)
         settings = {name: values.real for name, values in others.items()}
         detector = replace(self.detector, **settings) if settings else self.detector
-        return type(self)(start, segments, detector, self.varying, self.schedule)
+        order = self.schedule, self.timeline
+        return type(self)(start, tuple(arrays[:count]), detector, self.varying, *order)
 
 
 def stacked(values: Sequence[Dynamics]) -> Dynamics:
@@ -68,13 +64,40 @@ def stacked(values: Sequence[Dynamics]) -> Dynamics:
     return values[0].with_arrays([*map(np.array, columns)])
 
 
-def dynamics_at(model: Model, theta: Parameter, continuous: bool = False) -> Dynamics:
-    """Return a model's steps at θ, or with ``continuous`` its Lindblad equation."""
-    segment = lindblad_of(model, theta) if continuous else (model.branches(theta),)
+def dynamics_at(
+    model: Model, theta: Parameter, continuous: bool = False, span: float = 0
+) -> Dynamics:
+    """Return a model's steps at θ, or with ``continuous`` its Lindblad equation.
+
+    One that changes in time is followed for a ``span`` of so many steps, or of so much time.
+    """
+    if parts_of(model).timetable_at(theta) is not None:
+        return _changing(model, theta, continuous, span, slopes=False)[0]
+    operators = lindblad_of(model, theta) if continuous else (model.branches(theta),)
+    return _with_ends(model, theta, continuous, operators)
+
+
+def _changing(
+    model: Model, theta: Parameter, continuous: bool, span: float, slopes: bool
+) -> tuple[Dynamics, list[Array]]:
+    """Return the value, and the slopes of its operators."""
+    if continuous:
+        timeline, *jets = cells_of(parts_of(model), theta, span, slopes)
+        order: tuple[Any, ...] = CONSTANT, timeline
+    else:
+        schedule, *jets = steps_of(parts_of(model), theta, int(span), slopes)
+        order = (schedule,)
+    value = _with_ends(model, theta, continuous, tuple(jet[0] for jet in jets), *order)
+    return value, [jet[1:] for jet in jets]
+
+
+def _with_ends(
+    model: Model, theta: Parameter, continuous: bool, operators: tuple[Array, ...], *order: Any
+) -> Dynamics:
     parts = parts_of(model)
     varying = ("start",) * parts.start.varies + parts.detection.varying
     start = _density_at(model, theta, continuous) if parts.start.varies else model.initial
-    return Dynamics(start, (segment,), parts.detector_at(theta), varying)
+    return Dynamics(start, operators, parts.detector_at(theta), varying, *order)
 
 
 def _density_at(model: Model, theta: Parameter, continuous: bool) -> Array:
@@ -82,14 +105,14 @@ def _density_at(model: Model, theta: Parameter, continuous: bool) -> Array:
     return outer(state, state) if state.ndim == 1 else state
 
 
-def attempt(model: Model, theta: Parameter, continuous: bool = False) -> Dynamics:
+def attempt(model: Model, theta: Parameter, continuous: bool = False, span: float = 0) -> Dynamics:
     """Return `dynamics_at`, or raise a `DomainError` if, and only if, θ is outside the domain.
 
     An error that may mean anything counts as that if the model works at another θ of this shape.
     """
     parts, shape = parts_of(model), np.shape(theta)
     try:
-        found = dynamics_at(model, theta, continuous)
+        found = dynamics_at(model, theta, continuous, span)
     except (DomainError, MistakeError):
         raise
     except ValueError as error:
@@ -138,20 +161,22 @@ class Tangent(NamedTuple):
         return self.value.with_arrays([x + (slope.T @ change).T for x, slope in pairs])
 
 
-def tangent_at(model: Model, theta: Parameter, continuous: bool = False) -> Tangent:
+def tangent_at(
+    model: Model, theta: Parameter, continuous: bool = False, span: float = 0
+) -> Tangent:
     """Return a model with its slopes, which are the user's if ``derivative=`` was given.
 
     They lack any phase that θ gives to every state: it changes no probability, but would swamp it.
     """
-    value, parts = dynamics_at(model, theta, continuous), parts_of(model)
-    if continuous:
-        dH, dL = model.lindblad_derivative(theta)
-        d, traces = dH.shape[-1], dH.trace(axis1=-2, axis2=-1)
-        slopes = [dH - np.multiply.outer(traces / d, np.eye(d)), dL]
+    parts = parts_of(model)
+    if parts.timetable_at(theta) is not None:
+        value, slopes = _changing(model, theta, continuous, span, slopes=True)
     else:
-        K, dK = np.concatenate(*value.operators), model.branch_derivative(theta)
-        d = K.shape[-1]
-        slopes = [remove_drift(K, dK.reshape(-1, *K.shape), np.eye(d) / d)]
+        value = dynamics_at(model, theta, continuous)
+        slopes = (
+            [*model.lindblad_derivative(theta)] if continuous else [model.branch_derivative(theta)]
+        )
+    slopes[0] = traceless(slopes[0]) if continuous else _driftless(value.operators[0], slopes[0])
     if parts.start.varies:
         slopes.append(start_slopes(model, theta, continuous))
     for name in parts.detection.varying:
@@ -159,6 +184,12 @@ def tangent_at(model: Model, theta: Parameter, continuous: bool = False) -> Tang
     pairs = zip(slopes, value.arrays(), strict=True)
     slopes = [slope.reshape(np.size(theta), *x.shape) for slope, x in pairs]
     return Tangent(theta, value, value.with_arrays(slopes))
+
+
+def _driftless(K: Array, dK: Array) -> Array:
+    """Do what `remove_drift` does for the fully mixed state, to each segment of branches."""
+    drifts = (K.conj() * dK).sum(axis=(-4, -3, -2, -1), keepdims=True) / K.shape[-1]
+    return dK - drifts * K
 
 
 def start_slopes(model: Model, theta: Parameter, continuous: bool = False) -> Array:
@@ -169,7 +200,7 @@ def start_slopes(model: Model, theta: Parameter, continuous: bool = False) -> Ar
     parts, rho = parts_of(model), _density_at(model, theta, continuous)
     if not parts.start.varies:
         return np.zeros((np.size(theta), *rho.shape))
-    if not parts.start.is_stationary:
+    if not parts.start.is_stationary or parts.timetable is not None:
         slopes = differentiate(lambda t: _density_at(model, t, continuous), theta, "initial")
         return slopes.reshape(-1, *rho.shape)
     if parts.lindbladian is not None and (continuous or model.dt is None):

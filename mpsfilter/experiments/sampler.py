@@ -63,7 +63,7 @@ class Watcher(Sampler):
 
     def __init__(self, model: Model, theta: Theta, strategy: Strategy, n: int, seed: Seed) -> None:
         super().__init__(model, theta, strategy, n, seed)
-        parts_of(model).continuous(name := type(strategy).__name__)
+        parts_of(model).require_continuous(name := type(strategy).__name__)
         if model.dt is None:
             raise ValueError(
                 f"{name} needs the model's dt, since a run lasts n·dt. Use model.with_dt(dt): "

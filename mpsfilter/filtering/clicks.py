@@ -33,7 +33,7 @@ class ClickSource(Walk):
     unit = "time"
 
     def __init__(self, model: Model, clicks: Clicks, checking: bool = False) -> None:
-        parts_of(model).continuous("Clicks")
+        parts_of(model).require_continuous("Clicks")
         super().__init__(model, clicks, clicks.counts + 1)
         self._ways = model.dims[1]
         waits, channels, offsets, tails = stamps = waits_of(clicks)

@@ -68,11 +68,3 @@ def sandwiches(lefts: Array, rights: Array) -> Array:
     half = lefts.reshape(*stack, terms, n * n).swapaxes(-1, -2) @ rights.reshape(terms, -1).conj()
     entries = (half + half.conj().swapaxes(-1, -2)).reshape(*stack, n, n, n, n)
     return on_matrices(entries.swapaxes(-3, -2))
-
-
-def times(a: Array, b: Array) -> Array:
-    """Return the matrix product of two jets."""
-    product = a[:1] @ b
-    if len(product) > 1:
-        product[1:] += a[1:] @ b[:1]
-    return product

@@ -17,7 +17,7 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.dynamics.detection import Detector
 from mpsfilter.dynamics.model import Model, detection_of
-from mpsfilter.filtering.coordinates import on_kets, times
+from mpsfilter.filtering.coordinates import on_kets
 from mpsfilter.filtering.costs import keeps_kets
 from mpsfilter.filtering.faults import DARK, Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
@@ -26,7 +26,7 @@ from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.large.vectors import StripMaps
 from mpsfilter.kernels.tabulated.encoding import split_waits
 from mpsfilter.kernels.tabulated.products import Program, tabulated
-from mpsfilter.numerics.jets import Arrays
+from mpsfilter.numerics.jets import Arrays, times
 from mpsfilter.runtime.limits import require_memory
 
 #: Density matrices up to this length may have a table, and so may all kets.

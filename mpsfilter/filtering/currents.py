@@ -32,7 +32,7 @@ class CurrentSource(Walk):
     unit = "time"
 
     def __init__(self, model: Model, currents: Currents) -> None:
-        parts_of(model).continuous("Currents")
+        parts_of(model).require_continuous("Currents")
         runs, channels, bins = currents.signal.shape
         super().__init__(model, currents, np.full(runs, bins))
         self._currents = currents

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.filtering.coordinates import times
+from mpsfilter.numerics.jets import times
 from mpsfilter.runtime.stopping import raise_if_stopped
 
 Action = Callable[[Array], Array]

@@ -20,7 +20,6 @@ from mpsfilter.filtering.coordinates import (
     hermitian,
     on_kets,
     on_matrices,
-    times,
 )
 from mpsfilter.filtering.costs import Costs, keeps_kets
 from mpsfilter.filtering.faults import (
@@ -43,7 +42,7 @@ from mpsfilter.kernels.large.sandwiches import Side, sandwich, side_of
 from mpsfilter.kernels.simd.storage import aligned
 from mpsfilter.kernels.tabulated.encoding import projectors, spell
 from mpsfilter.kernels.tabulated.products import Program, tabulated
-from mpsfilter.numerics.jets import Arrays
+from mpsfilter.numerics.jets import Arrays, times
 from mpsfilter.numerics.linear import dagger, outer
 
 _PHASE = "phase of the output"

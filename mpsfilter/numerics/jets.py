@@ -13,6 +13,14 @@ from mpsfilter.numerics.linear import largest
 Arrays = tuple[Array, ...]
 
 
+def times(a: Array, b: Array) -> Array:
+    """Return the matrix product of two *jets*, whose first axis has the value and then slopes."""
+    product = a[:1] @ b
+    if len(product) > 1:
+        product[1:] += a[1:] @ b[:1]
+    return product
+
+
 def jets_of(
     function: Callable[[Parameter], Arrays],
     theta: Parameter,

@@ -19,6 +19,12 @@ def dagger(operators: Array) -> Array:
     return operators.conj().swapaxes(-1, -2)
 
 
+def traceless(operators: Array) -> Array:
+    """Return each operator in a stack, less the multiple of the identity that it holds."""
+    d = operators.shape[-1]
+    return operators - np.multiply.outer(operators.trace(axis1=-2, axis2=-1) / d, np.eye(d))
+
+
 def outer(kets: Array, bras: Array) -> Array:
     """Return ``|ket⟩⟨bra|``, for stacks too."""
     return kets[..., :, None] * bras[..., None, :].conj()

@@ -1,0 +1,294 @@
+"""A Lindblad equation that changes in time: its cells, their slopes, and its steps.
+
+A step is that of `lindblad`, with operators that come from all of its time. The two U are the
+evolutions under H(t) over its halves. Each jump is its mean, scaled to keep its mean rate.
+"""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from functools import partial
+
+import numpy as np
+
+from mpsfilter._display import show
+from mpsfilter._types import Array, Parameter
+from mpsfilter._warnings import warn
+from mpsfilter.dynamics.domain import DomainError, MistakeError
+from mpsfilter.dynamics.lindblad import Dissipation, Lindbladian, trimmed
+from mpsfilter.dynamics.schedule import Cells, Schedule, Timeline
+from mpsfilter.dynamics.waveforms import Term, Waveform
+from mpsfilter.numerics.collocation import NODES, gauss, integrated, points_of, tails
+from mpsfilter.numerics.derivatives import differentiate
+from mpsfilter.numerics.jets import times
+from mpsfilter.numerics.linear import generic, largest
+from mpsfilter.numerics.piecewise import Division, RoughError, divided, jumps_within
+from mpsfilter.runtime.limits import require_memory
+
+#: A coefficient is probed at so many times, and a function that gives operators at a tenth.
+#: There are also two in each step, up to the second number.
+PROBES, _MOST_PROBES = 20_480, 2**18
+
+
+class Pulsed:
+    """The `Timetable` of a Lindblad equation."""
+
+    length = None
+
+    def __init__(self, equation: Lindbladian) -> None:
+        self._equation, self.period = equation, equation.period
+
+    def __str__(self) -> str:
+        return "yes" if self.period is None else f"with the period {self.period:g}"
+
+    @property
+    def cycle(self) -> int | None:
+        if self.period is None or (dt := self._equation.dt) is None:
+            return None
+        count = round(self.period / dt)
+        return count if abs(count * dt - self.period) < 1e-12 * self.period else None
+
+    def time_of(self, steps: Array) -> Array:
+        return steps * self._equation.required_dt()
+
+    def schedule(self, n: int) -> Schedule:
+        count, (d, k) = self.cycle or max(n, 1), self._equation.dims
+        require_memory(400.0 * count * k * d * d, f"a table of {count:,} different steps")
+        return Schedule(np.arange(count), np.ones(count, int), self.cycle is not None)
+
+    def steps(self, theta: Parameter, n: int, slopes: bool) -> Array:
+        dt, count = self._equation.required_dt(), self.schedule(n).length
+        timeline, H, L, kicks = self.cells(theta, count * dt, slopes)
+        timeline, cells = timeline.tiled(count * dt)
+        marks = (np.arange(2 * count + 1) * (dt / 2)).clip(max=timeline.edges[-1])
+        halves = timeline.propagators(-1j * H[:, cells], kicks[:, :, 0], marks)[:, :, None]
+        jumps = math.sqrt(dt) * _in_steps(timeline.edges, L[:, cells], marks[::2])
+        middle = Dissipation(jumps[0])
+        D = np.array([middle.operators, *map(middle.derivative, jumps[1:])])
+        K = self._equation.sorted(trimmed(times(halves[:, 1::2], times(D, halves[:, ::2]))))
+        return K if K.ndim == 6 else K[:, :, None]
+
+    def cells(self, theta: Parameter, time: float, slopes: bool) -> Cells:
+        span = self.period or time or 1e-30
+        waveforms = self._equation.waveforms(theta)
+        edges, jumps = self._divided(theta, waveforms, span)
+        if slopes:
+            return self._with_slopes(theta, self._with_neighbour(theta, edges), jumps)
+        H, L = self._sampled(theta, waveforms, edges)
+        none, d = np.full(len(edges) - 1, -1), H.shape[-1]
+        timeline = Timeline(edges, none, none, self.period is not None)
+        return Cells(timeline, H[None], L[None], np.zeros((1, 0, 1, d, d), complex))
+
+    def _sampled(
+        self, theta: Parameter, waveforms: list[Waveform], edges: Array
+    ) -> tuple[Array, Array]:
+        size = 64.0 * len(edges) * NODES * len(waveforms) * waveforms[0].constant.nbytes / 16
+        require_memory(size, f"a model that changes in time over {len(edges):,} cells")
+        return self._equation.sampled(theta, waveforms, points_of(edges))
+
+    def _divided(
+        self, theta: Parameter, waveforms: list[Waveform], span: float
+    ) -> tuple[Array, Array]:
+        """Return the edges of cells that suit all the terms, and where plain functions jump."""
+        breaks = self._equation.breaks_at(theta)
+        edges, jumps = [np.array([0, span]), breaks[(breaks > 0) & (breaks < span)]], [np.zeros(0)]
+        known = np.unique(np.concatenate(edges))
+        for term in (term for waveform in waveforms for term in waveform.terms):
+            edges.append(own := term.edges[(term.edges > 0) & (term.edges < span)])
+            if term.rises is None:
+                division = self._division(term, np.union1d(known, own))
+                edges.append(division.edges)
+                jumps.append(division.jumps)
+        return _apart(np.unique(np.concatenate(edges))), np.concatenate(jumps)
+
+    def _division(self, term: Term, known: Array) -> Division:
+        """Probe a function, unless it is the same object as before and gives the same values."""
+        function, kept = _as_number(term), self._equation.divisions
+        key, span, dt = (id(term.source), known.tobytes()), known[-1], self._equation.dt
+        if key in kept:
+            _, division, values = kept[key]
+            if np.array_equal(function(points_of(division.edges)[:, 5]), values):
+                return division
+        probes = PROBES // (1 if term.operator is not None else 10)
+        probes = max(probes, int(min(2 * span / (dt or span), _MOST_PROBES)))
+        try:
+            division = divided(function, known, probes)
+        except RoughError as error:
+            raise MistakeError(
+                f"a function of time in the model cannot be followed: {error}. Give samples as "
+                "(edges, values), and a model that repeats its period="
+            ) from None
+        if division.noise > 1e-8:
+            warn(
+                f"a function of time in the model is rough at about {division.noise:.0e} of its "
+                "size, and results are no better. Use double precision, or give its samples' "
+                "times as breaks="
+            )
+        if len(kept) > 32:
+            kept.clear()
+        kept[key] = term.source, division, function(points_of(division.edges)[:, 5])
+        return division
+
+    def _with_neighbour(self, theta: Parameter, edges: Array) -> Array:
+        """Add the edges of a θ close by, for a pulse that has no height at θ but has a slope."""
+        shift = 1e-6 * np.where(theta, theta, 1) * (1 + np.arange(np.size(theta)) / 7)
+        for other in (theta + shift, theta - shift):
+            with suppress(DomainError):
+                point = other.item() if isinstance(theta, float) else other
+                more = self._divided(point, self._equation.waveforms(point), edges[-1])[0]
+                places = edges.searchsorted(more).clip(1, len(edges) - 1)
+                gaps = np.minimum(edges[places] - more, more - edges[places - 1])
+                return np.union1d(edges, more[gaps > 1e-5 * edges[-1]])
+        return edges
+
+    def _with_slopes(self, theta: Parameter, edges: Array, jumps: Array) -> Cells:
+        """Differentiate at fixed times. Where θ moves an edge, H' holds a δ: that is a gate."""
+        for _ in range(6):
+            (H, L), (dH, dL, kicks) = self._differentiated(theta, edges, jumps)
+            rough = _are_rough(edges, dH) | _are_rough(edges, dL)
+            if not rough.any():
+                break
+            edges = np.union1d(edges, (edges[:-1] + edges[1:])[rough] / 2)
+        else:
+            warn(f"the slopes of the model's functions of time at θ = {show(theta)} are rough")
+        moving, d = np.flatnonzero(kicks.any(axis=(0, 2, 3))), H.shape[-1]
+        gates = np.concatenate([np.tile(np.eye(d), (1, len(moving), 1, 1)), -1j * kicks[:, moving]])
+        numbers = np.insert(np.full(len(H), -1), moving, np.arange(len(moving)))
+        edges, steps = np.insert(edges, moving, edges[moving]), np.full(len(numbers), -1)
+        H, L = (
+            np.insert(np.concatenate([x[None], dx]), moving, 0, 1) for x, dx in ((H, dH), (L, dL))
+        )
+        return Cells(
+            Timeline(edges, numbers, steps, self.period is not None), H, L, gates[:, :, None]
+        )
+
+    def _differentiated(
+        self, theta: Parameter, edges: Array, jumps: Array
+    ) -> tuple[tuple[Array, ...], list[Array]]:
+        """Return H and L, and the slopes of those and of the area that H gains at each edge."""
+        own, seen = self._equation.waveforms(theta), dict[bytes, list[Array]]()
+        windows, (H, L) = _Windows(edges, jumps, own), self._sampled(theta, own, edges)
+        weights = np.diff(edges)[:, None, None, None], np.diff(edges)[:, None, None, None, None], 1
+
+        def part(number: int, point: Parameter) -> Array:
+            """Errors count as much as their cells are wide."""
+            if (key := np.asarray(point).tobytes()) not in seen:
+                waveforms = self._equation.waveforms(point)
+                areas = np.stack([*map(windows.areas, waveforms)])
+                found = (*self._sampled(point, waveforms, edges), areas)
+                seen[key] = [x * weight for x, weight in zip(found, weights, strict=True)]
+            return seen[key][number]
+
+        wanted = *self._equation.varying, windows.are_needed and any(self._equation.varying)
+        slopes = [np.zeros((np.size(theta), *part(j, theta).shape), complex) for j in range(3)]
+        for j, name in enumerate(["hamiltonian", "jumps", "the time of an edge"]):
+            if wanted[j]:
+                slopes[j] += differentiate(partial(part, j), theta, name) / weights[j]
+        dH, dL, kicks = slopes
+        if kicks[:, 1:].any():
+            raise ValueError(
+                f"a jump operator changes abruptly at a time that θ moves, at θ = {show(theta)}. "
+                "Its light then has no derivative, and may hold infinite information. Give the "
+                "edge the rise time that it really has"
+            )
+        return (H, L), [dH, dL, kicks[:, 0]]
+
+
+class _Windows:
+    """The gaps between the points of neighbouring cells, within which an edge may move."""
+
+    def __init__(self, edges: Array, jumps: Array, waveforms: list[Waveform]) -> None:
+        points, self._edges = points_of(edges), edges.copy()
+        terms = [term for waveform in waveforms for term in waveform.terms]
+        held = np.concatenate([[], *(term.edges for term in terms if term.rises is not None)])
+        # The first and the last reach out of the run only for an edge that is just at its end.
+        first, last = ((np.abs(held - end) < 1e-14 * edges[-1]).any() for end in edges[[0, -1]])
+        self._lows = np.append(-points[0, 0] * first, points[:, -1])
+        self._highs = np.append(points[:, 0], edges[-1] + last * (edges[-1] - points[-1, -1]))
+        self._jumps, self._same = np.unique(self._lows.searchsorted(jumps) - 1), set[int]()
+        for term in (term for term in terms if term.rises is None and len(jumps)):
+            when = self._located(term)
+            self._edges[self._lows.searchsorted(when) - 1] = when
+            self._same.add(id(term.source))
+        self.are_needed = bool(len(jumps) or len(held))
+
+    def areas(self, waveform: Waveform) -> Array:
+        """Return what the integral of an operator has gained at each edge, as its jumps moved."""
+        total = np.zeros((len(self._edges), *waveform.constant.shape), complex)
+        for when, rises in self._rises(waveform):
+            inside = (self._lows[0] < when) & (when < self._highs[-1]) & rises.any(axis=(1, 2))
+            when, places = when[inside], self._lows.searchsorted(when[inside]) - 1
+            if (when >= self._highs[places]).any():
+                raise ValueError("an edge has moved too far")
+            shifts = self._edges[places] - when
+            shifts[np.abs(shifts) <= 8 * np.spacing(np.abs(when))] = 0
+            np.add.at(total, places, shifts[:, None, None] * rises[inside])
+        return total
+
+    def _rises(self, waveform: Waveform) -> Iterator[tuple[Array, Array]]:
+        for term in waveform.terms:
+            if term.rises is not None:
+                yield term.edges, term.rises[:, None, None] * term.operator
+            elif len(self._jumps) and id(term.source) not in self._same:
+                when = self._located(term)
+                alone, gap = Waveform(0 * waveform.constant, (term,)), 16 * np.spacing(when)
+                yield when, alone.at(when + gap) - alone.at(when - gap)
+
+    def _located(self, term: Term) -> Array:
+        number, ends = _as_number(term), (self._lows[self._jumps], self._highs[self._jumps])
+        return jumps_within(number, *ends, largest(number(np.concatenate(ends))))
+
+
+def _as_number(term: Term) -> Callable[[Array], Array]:
+    """Return a term's coefficient, or else a mixture of the changes in its entries."""
+    if term.operator is not None:
+        return term.function
+    first = term.function(np.array([1e-30]))
+
+    def mixed(some: Array) -> Array:
+        return (term.function(some) - first).reshape(len(some), -1) @ generic(first.size)
+
+    return lambda t: np.concatenate(
+        [t[:0], *(mixed(t[j : j + 4096]) for j in range(0, len(t), 4096))], dtype=complex
+    )
+
+
+def _apart(edges: Array) -> Array:
+    """Drop the edges that only rounding sets apart from the next."""
+    return np.append(0, edges[1:][np.diff(edges[1:], append=np.inf) > 8 * np.spacing(edges[1:])])
+
+
+def _are_rough(edges: Array, slopes: Array) -> Array:
+    """Say in which cells a series does not hold the slopes, ``(p, cells, NODES, …)``."""
+    widths, rough = np.diff(edges), np.zeros(len(edges) - 1, bool)
+    for slope in (x.reshape(len(x), NODES, -1) for x in slopes if x.any()):
+        area = np.abs(slope).max(axis=(1, 2)) @ widths
+        rough |= tails(slope.swapaxes(0, 1)) * widths > 1e-8 * area
+    return rough
+
+
+def _in_steps(edges: Array, L: Array, marks: Array) -> Array:
+    """Return the jet of the jumps in each step, ``(jets, steps, jumps, d, d)``."""
+    lasting = L[:, np.diff(edges) > 0]
+    if (lasting == lasting[:, :1, :1]).all():
+        return np.broadcast_to(lasting[:, :1, 0], (len(L), len(marks) - 1, *L.shape[3:]))
+    weights = gauss().integrals[-1]
+
+    def integrals(x: Array, halves: Array) -> tuple[Array, Array]:
+        squares = (x[:1].conj() * x).real.sum(axis=(-2, -1), keepdims=True)
+        both = np.stack(np.broadcast_arrays(x, squares), axis=3)
+        return np.einsum("n,p,jnp...->jp...", weights, halves, both), 0 * halves
+
+    pieces, parts = integrated(edges, marks, L, 0 * edges[1:], integrals)
+    sums = np.add.reduceat(parts, pieces.spans.searchsorted(np.arange(len(marks) - 1)), axis=1)
+    mean, power = np.moveaxis(sums / np.diff(marks)[:, None, None, None, None], 2, 0)
+    square, power = (mean[:1].conj() * mean).real.sum(axis=(-2, -1), keepdims=True), power.real
+    if (square[0] < 1e-12 * power[0]).any():
+        raise MistakeError("a jump operator averages to zero within a step: use a shorter dt")
+    # Both sums hold half of their slopes, as their roots do.
+    square, power = (
+        np.where(square[0] > 1e-280, x, np.eye(len(x), 1).reshape(-1, 1, 1, 1, 1))
+        for x in (square, power)
+    )
+    mean[1:] += mean[0] * (power[1:] / power[0] - square[1:] / square[0])
+    return mean * np.sqrt(power[0] / square[0])
