@@ -30,7 +30,7 @@ from mpsfilter.dynamics.joining import as_entries, inheriting, joined
 from mpsfilter.dynamics.making import of_kraus, of_lindblad, of_unitary
 from mpsfilter.dynamics.parameters import Parameters, names_in
 from mpsfilter.dynamics.parts import Parts
-from mpsfilter.dynamics.schedule import Timetable
+from mpsfilter.dynamics.schedule import CONSTANT, Timetable
 from mpsfilter.dynamics.tables import lindblad_at, steps_at
 from mpsfilter.dynamics.waveforms import argument_in_time
 
@@ -489,6 +489,12 @@ def step_of(model: Model) -> float:
 def timetable_of(model: Model) -> Timetable | None:
     """Return the timetable of a model that changes in time, and None for any other."""
     return model._parts.timetable
+
+
+def order_of(model: Model, n: int) -> Array:
+    """Return the segment of each of n steps, or of fewer if these then repeat."""
+    timetable = timetable_of(model)
+    return (CONSTANT if timetable is None else timetable.schedule(n)).order(max(n, 1))
 
 
 def time_of(model: Model, steps: Any) -> Any:

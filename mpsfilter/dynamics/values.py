@@ -16,6 +16,7 @@ from mpsfilter.dynamics.model import Model, as_model, is_lindblad, lindblad_of, 
 from mpsfilter.dynamics.schedule import CONSTANT, Schedule, Timeline
 from mpsfilter.dynamics.tables import cells_of, steps_of
 from mpsfilter.dynamics.transfer import overlap
+from mpsfilter.numerics.collocation import gauss, points_of
 from mpsfilter.numerics.derivatives import differentiate
 from mpsfilter.numerics.linear import dagger, outer, traceless
 
@@ -41,6 +42,16 @@ class Dynamics:
     varying: tuple[str, ...]
     schedule: Schedule = CONSTANT
     timeline: Timeline | None = None
+
+    def outline(self) -> Self:
+        """Return moments over time in place of cells, which have the same shapes at every θ."""
+        if self.timeline is None:
+            return self
+        (H, L, gates), edges = self.operators, self.timeline.edges
+        weights = np.diff(edges)[:, None] / edges[-1] * gauss().integrals[-1]
+        waves = weights * np.cos(np.multiply.outer(np.arange(6), 3 * points_of(edges) / edges[-1]))
+        moments = np.tensordot(waves, H), np.tensordot(waves, L), gates
+        return replace(self, operators=moments, timeline=None)
 
     def arrays(self) -> list[Array]:
         """Return all that may depend on θ."""

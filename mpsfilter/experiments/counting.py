@@ -7,6 +7,7 @@ sparse, it needs no table but for long waits.
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,11 +16,13 @@ from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.values import dynamics_at
 from mpsfilter.experiments.sampler import Watcher, in_quads, initial_kets
-from mpsfilter.filtering.counters import CounterInstrument
+from mpsfilter.filtering.counters import TABULATED, CounterInstrument
+from mpsfilter.filtering.placed import PlacedInstrument, Planted
 from mpsfilter.filtering.strips import workspace
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.large.vectors import StripMaps
 from mpsfilter.kernels.random import keys_of
+from mpsfilter.kernels.tabulated.tree import Watched, draw_placed
 from mpsfilter.kernels.tabulated.waiting import Counters, Runs, draw_clicks, draw_flowing
 from mpsfilter.measurement.continuous import Counting
 from mpsfilter.records.clicks import Clicks, clicks_from, waits_of
@@ -46,48 +49,68 @@ class ClickSimulator(Watcher):
     def __init__(self, model: Model, theta: Theta, strategy: Counting, n: int, seed: Seed) -> None:
         super().__init__(model, theta, strategy, n, seed)
         with serial_blas():
-            (jumps, labels), H = self._all_jumps(), self.dynamics.operators[0]
-            rates = (np.abs(jumps) ** 2).sum(axis=(1, 2)) / len(H)  # in the fully mixed state
-            self.events = self.n * self.dt * rates[labels >= 0].sum()
-            instrument, dynamics = self._instrument(model), self.dynamics
-            dearer = len(H) ** 2 * rates[labels >= 0].sum() / _KET_COST > rates.sum()
-            if not instrument.tabulated or (dearer and not instrument.pure):
-                unravelled = Model.from_lindblad(H, list(jumps))
+            (jumps, labels), (H, _, *gates) = self._all_jumps(), self.dynamics.operators
+            d, dynamics, self._dead = (
+                H.shape[-1],
+                self.dynamics,
+                self.dynamics.detector.dead_time.copy(),
+            )
+            rates = (np.abs(jumps) ** 2).sum(axis=(-2, -1)) / d  # in the fully mixed state
+            rates = rates.reshape(H.size // d**2, -1).mean(axis=0)
+            self.events, instrument = (
+                self.duration * rates[labels >= 0].sum(),
+                self._instrument(model),
+            )
+            dearer = d**2 * rates[labels >= 0].sum() / _KET_COST > rates.sum() or d * d > TABULATED
+            if dearer and not instrument.pure and all(K.shape[1] == 1 for K in gates):
+                unravelled = Model.from_lindblad(np.zeros((d, d)), np.zeros((len(labels), d, d)))
+                ideal = dynamics_at(unravelled, 0.0, continuous=True)
+                dynamics = replace(ideal, operators=(H, jumps, *gates), timeline=dynamics.timeline)
                 instrument = self._instrument(unravelled)
-                dynamics = dynamics_at(unravelled, 0.0, continuous=True)
             else:
                 labels = np.arange(instrument.count)
-            parts, self._pure = instrument.describe(dynamics, {}), instrument.pure
-            self._start = self.dynamics.start if self._pure else parts[0]
-            self._source, self._labels = (instrument, parts[1]), labels
-            self._dead = self.dynamics.detector.dead_time.copy()
-            self._duration = float(self.n * self.dt)
+            (start, *parts), self._pure = instrument.describe(dynamics, {}), instrument.pure
+            self._start = self.dynamics.start if self._pure else start
+            self._source, self._labels = (instrument, parts[0]), labels
             self._table: Counters | None = None
             self._maps: StripMaps | None = None
-            if self._pure and (products := instrument.table_cost(parts[1][0])) > _FLOWING:
-                self._maps = instrument.operators((parts[1][None],))
+            self._planted: Planted | None = None
+            if isinstance(instrument, PlacedInstrument):
+                self._planted = table, tree = instrument.planted(*(x[None] for x in parts))
+                table[: tree.scales.size] *= np.exp(tree.scales[0] / (1 + self._pure))[
+                    :, None, None, None
+                ]
+            elif self._pure and (products := instrument.table_cost(parts[0][0])) > _FLOWING:
+                self._maps = instrument.operators((parts[0][None],))
                 self._patience = math.ceil(products)  # in steps, each of some tens of products
             else:
                 self._counters()
 
     def _all_jumps(self) -> tuple[Array, Array]:
         """Return the jumps that are seen, dark, lost or unobserved, and their detectors or −1."""
-        (H, L), detector = self.dynamics.operators, self.dynamics.detector
-        eta, dark = detector.eta[:, None, None], detector.dark_counts[:, None, None]
-        count, one = len(eta), np.eye(len(H))
+        L, detector = np.moveaxis(self.dynamics.operators[1], -3, 0), self.dynamics.detector
+        eta, dark = (
+            x.reshape(-1, *[1] * (L.ndim - 1)) for x in (detector.eta, detector.dark_counts)
+        )
+        count, one = len(eta), np.broadcast_to(np.eye(L.shape[-1]), L.shape[1:])
         seen, lost = np.sqrt(eta) * L[:count], np.sqrt(1 - eta) * L[:count]
         jumps = np.concatenate([seen, np.sqrt(dark) * one, lost, L[count:]])
-        labels = np.r_[:count, :count, np.full(len(L), -1)]
-        return jumps[used := jumps.any(axis=(1, 2))], labels[used]
+        labels, used = (
+            np.r_[:count, :count, np.full(len(L), -1)],
+            jumps.any(axis=tuple(range(1, L.ndim))),
+        )
+        return np.moveaxis(jumps[used], 0, -3), labels[used]
 
     def _instrument(self, model: Model) -> CounterInstrument:
-        return CounterInstrument(model, np.zeros((1, model.dims[1] - 1), bool), self.n * self.dt)
+        alive = np.zeros((1, model.dims[1] - 1), bool)
+        if self.dynamics.timeline is None:
+            return CounterInstrument(model, alive, self.duration)
+        return PlacedInstrument(model, alive, self.duration / (self.model.period or math.inf) + 1)
 
     def _counters(self) -> Counters:
         with SHARED:
             self._table = self._table or self._tabulated(*self._source)
-        fields: list[Any] = [x if isinstance(x, float) else given(x) for x in self._table]
-        return Counters(*fields)  # pickling drops the arrays' flags
+        return _as_given(self._table)
 
     def _tabulated(self, instrument: CounterInstrument, matrices: Array) -> Counters:
         """Pick from the likelihood's table the powers of two, the series, and the bare jumps."""
@@ -97,13 +120,14 @@ class ClickSimulator(Watcher):
         powers = table[places] * np.exp(scales[places] / (1 + self._pure))[:, None, None, None]
         series, jumps = terms[: instrument.terms].copy(), terms[:: instrument.terms][1:]
         arrays = powers, series, jumps.copy(), self._labels, self._dead, in_quads(instrument.trace)
-        return Counters(*arrays, rate, self._duration)
+        return Counters(*arrays, rate, self.duration)
 
     def __call__(self, chunk: range, runs_in_all: int = 0) -> Clicks:
         """Return these trajectories, unless ``runs_in_all`` like them would not fit in memory."""
         runs, waits, channels = self._begun(chunk), [np.empty(0)], [np.empty(0, CHANNEL)]
         buffers, count = (np.empty(_BATCH), np.empty(_BATCH, CHANNEL)), 0
-        for made in (self._from_table if self._maps is None else self._flowing)(runs, buffers):
+        draw = self._placed if self._planted else self._flowing if self._maps else self._from_table
+        for made in draw(runs, buffers):
             raise_if_stopped()
             waits.append(buffers[0][:made].copy())
             channels.append(buffers[1][:made].copy())
@@ -112,7 +136,7 @@ class ClickSimulator(Watcher):
         if runs_in_all:
             self._require_memory(runs, runs_in_all)
         found = np.concatenate(waits), np.concatenate(channels), offsets_of(runs.counts), runs.tails
-        return clicks_from(Waits(*found), None, self._duration)
+        return clicks_from(Waits(*found), None, self.duration)
 
     def _from_table(self, runs: Runs, buffers: tuple[Array, Array]) -> Iterator[int]:
         """Fill the buffers with clicks again and again, and yield their number each time."""
@@ -123,11 +147,28 @@ class ClickSimulator(Watcher):
             current, made = draw_clicks(counters, runs, current, *buffers, *scratch, stop_flag())
             yield made
 
+    def _placed(self, runs: Runs, buffers: tuple[Array, Array]) -> Iterator[int]:
+        """The same for a model that changes in time."""
+        assert self._planted is not None
+        (table, tree), current, period = self._planted, 0, self.model.period
+        periods, rest = divmod(self.duration, period or math.inf)
+        arrays = table, self._labels, self._dead, in_quads(self._source[0].trace)
+        tree, watched = map(_as_given, (tree, Watched(*arrays, period or 0.0, int(periods), rest)))
+        places = np.zeros(len(runs.keys), np.int64), np.full(len(runs.keys), -1.0)
+        scratch = (
+            np.zeros((2 + tree.terms) * table.shape[-1]),
+            np.zeros(2 * tree.terms),
+            stop_flag(),
+        )
+        while current < len(runs.keys):
+            current, made = draw_placed(tree, watched, runs, *places, current, *buffers, *scratch)
+            yield made
+
     def _flowing(self, runs: Runs, buffers: tuple[Array, Array]) -> Iterator[int]:
         """The same without the table, which only finishes those runs that meet a long wait."""
         assert self._maps is not None
         work, current = workspace(self._maps, np.array([-1]), 0), 0
-        fixed = given(self._labels), given(self._dead), self._duration, self._patience
+        fixed = given(self._labels), given(self._dead), self.duration, self._patience
         while current < len(runs.keys):
             current, made, long = draw_flowing(*work, *fixed, runs, current, *buffers)
             yield made
@@ -148,7 +189,7 @@ class ClickSimulator(Watcher):
 
     def _require_memory(self, runs: Runs, count: int) -> None:
         """Refuse to go on if so many runs would not fit, at the rate of the clicks so far."""
-        watched = (runs.elapsed + runs.tails).sum() / self._duration
+        watched = (runs.elapsed + runs.tails).sum() / self.duration
         clicks = runs.counts.sum() * count / watched
         require_memory(
             20.0 * clicks,
@@ -164,7 +205,12 @@ class ClickSimulator(Watcher):
         waits, channels, offsets, tails = zip(*parts, strict=True)
         offsets_in_all = offsets_of(np.concatenate([*map(np.diff, offsets)]))
         joined = Waits(_joined(waits), _joined(channels), offsets_in_all, _joined(tails))
-        return clicks_from(joined, self.seed, self._duration)
+        return clicks_from(joined, self.seed, self.duration)
+
+
+def _as_given(fields: Any) -> Any:
+    """Return a named tuple with read-only arrays. Pickling drops their flags."""
+    return type(fields)(*(given(x) if isinstance(x, Array) else x for x in fields))
 
 
 def _joined(parts: tuple[Array, ...]) -> Array:

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model, as_model
+from mpsfilter.dynamics.model import Model, as_model, timetable_of
+from mpsfilter.dynamics.schedule import changing_error
 from mpsfilter.dynamics.values import dynamics_at, stacked
 from mpsfilter.filtering.lanes import of_system, propagate
 from mpsfilter.inference.mle import Estimator
 from mpsfilter.inference.results import Estimate, estimate_of
 from mpsfilter.measurement.design import Design, Plan
+from mpsfilter.measurement.gauge import ENDLESS
 from mpsfilter.measurement.strategies import Leg, Retuning, Strategy, next_leg
 from mpsfilter.records.records import assemble
 from mpsfilter.records.stage import Stage
@@ -21,10 +23,11 @@ from mpsfilter.runtime.parallel import SHARED
 
 
 class Workshop:
-    """Makes designs and estimates for one model, and keeps what it can reuse."""
+    """Makes designs and estimates for runs of n steps of a model, and keeps what it can reuse."""
 
-    def __init__(self, model: Model) -> None:
-        self.model, self.estimator = as_model(model), Estimator(model)
+    def __init__(self, model: Model, n: int) -> None:
+        self.model, self._n = as_model(model), n
+        self.estimator = Estimator(model, span=0 if n == ENDLESS else n)
         self._designs: dict[tuple[Plan, bool], Design] = {}
 
     def forget(self) -> None:
@@ -32,13 +35,23 @@ class Workshop:
         self._designs.clear()
         self.estimator.kept.clear()
 
+    def prepare(self, leg: Retuning) -> None:
+        """Do now what a retuning needs, so that any fault shows early."""
+        needs_absorber = leg.then is None and leg.absorber and np.ndim(leg.bounds) == 1
+        if needs_absorber and timetable_of(self.model) is not None:
+            raise changing_error(
+                "The later stages have an absorber by default: give the strategy absorber=False, "
+                "or then=mf.Lookahead"
+            )
+        self.estimator.prepare(leg.bounds)
+
     def design(self, plan: Plan, padded: bool = False) -> Design:
         with SHARED:
             if (plan, padded) not in self._designs:
                 last = next(reversed(self._designs.values()), None)
                 if last is not None and len(self._designs) * last.nbytes > 1e8:
                     self._designs.clear()
-                self._designs[plan, padded] = Design(self.model, plan, padded)
+                self._designs[plan, padded] = Design(self.model, plan, padded, self._n)
             return self._designs[plan, padded]
 
 
@@ -104,7 +117,10 @@ class Course:
         designs = [self._workshop.design(leg.plan, len(self._spans) > 1) for leg in legs]
         if self.stages and designs[0].picker.follows_system:
             states = self._states(designs, which, outcomes)
-            starts = [each.picker.start(states[which == j]) for j, each in enumerate(designs)]
+            starts = [
+                each.picker.start(states[which == j], outcomes.shape[1])
+                for j, each in enumerate(designs)
+            ]
             memories = np.concatenate(starts)[np.argsort(np.argsort(which, kind="stable"))]
         else:
             firsts = np.array([each.picker.first(self._workshop.model) for each in designs])
@@ -132,10 +148,11 @@ class Course:
         thetas, stages, states = np.array([each.theta0 for each in designs]), self.stages, None
         if self._followed is not None and np.array_equal(self._followed[0], thetas[which]):
             stages, states = stages[self._followed[1] :], self._followed[2]  # only these are new
-        records = assemble(outcomes[:, -sum(stage.steps for stage in stages) :], stages)
+        done = (n := outcomes.shape[1]) - sum(stage.steps for stage in stages)
         with SHARED:
-            table = stacked([dynamics_at(model, theta) for theta in thetas])
-        states = propagate(records, table, which, np.arange(len(which)), states=states).states
+            table = stacked([dynamics_at(model, theta, span=n) for theta in thetas])
+        records, rows = assemble(outcomes[:, done:], stages), np.arange(len(which))
+        states = propagate(records, table, which, rows, states=states, done=done).states
         self._followed = thetas[which], len(self.stages), states
         return of_system(states, model.dims[0])
 

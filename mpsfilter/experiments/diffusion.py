@@ -46,8 +46,14 @@ class CurrentSimulator(Watcher):
         self, model: Model, theta: Theta, strategy: Homodyne | Heterodyne, n: int, seed: Seed
     ) -> None:
         super().__init__(model, theta, strategy, n, seed)
-        self._heterodyne, self.events = isinstance(strategy, Heterodyne), self.n
-        self._angles = _angles_of(strategy, model.dims[1] - 1, self.n, self.dt)
+        if model.dt is None:
+            raise ValueError(
+                f"{type(strategy).__name__} has bins of one width, but the models of the sequence "
+                "differ in dt. Give them the same"
+            )
+        self.dt, self._bins = model.dt, round(self.duration / model.dt)  # a gate is no bin
+        self._heterodyne, self.events = isinstance(strategy, Heterodyne), self._bins
+        self._angles = _angles_of(strategy, model.dims[1] - 1, self._bins, self.dt)
         self._jumps = np.repeat(np.arange(model.dims[1] - 1), 1 + self._heterodyne)
         self._require_memory(1)
         silence = np.zeros((1, len(self._jumps), self._angles.shape[2]))
@@ -72,19 +78,21 @@ class CurrentSimulator(Watcher):
 
     def _instrument(self, split: int) -> QuadratureInstrument:
         self._check(split)
-        instrument = QuadratureInstrument(self.model, self.dt / split, self._jumps, self._settings)
-        variables = len(instrument.channels)
-        instrument.tabulated = instrument.size <= TABULATED[min(variables, len(TABULATED)) - 1]
+        settings = self._jumps, self._settings, self._bins * split
+        instrument = QuadratureInstrument(self.model, self.dt / split, *settings)
+        largest = TABULATED[min(len(instrument.channels), len(TABULATED)) - 1]
+        instrument.tabulated = instrument.changes or instrument.size <= largest
         return instrument
 
     def _tabulate(self, whole: QuadratureInstrument) -> None:
         """Find a number of parts for which the series converges soon, whatever the state."""
-        couplings = whole.describe(self.dynamics, {})[4].reshape(
-            len(self._settings), -1, *2 * [whole.size]
-        )
+        couplings = whole.describe(self.dynamics, {})[4]
+        couplings = couplings.reshape(-1, len(whole.channels), whole.size, whole.size)
         centres = couplings.trace(axis1=2, axis2=3)[:, :, None, None] / whole.size
         norms = np.linalg.norm(couplings - centres * np.eye(whole.size), 2, axis=(2, 3)).max(axis=0)
-        self._split = math.ceil(norms @ norms / _SPREADS[len(norms) - 1] ** 2) or 1
+        self._split = (
+            math.ceil(norms @ norms / _SPREADS[min(len(norms), len(_SPREADS)) - 1] ** 2) or 1
+        )
         while True:
             instrument = self._instrument(self._split)
             start, *parts = instrument.describe(self.dynamics, {})
@@ -95,19 +103,19 @@ class CurrentSimulator(Watcher):
 
     def _require_memory(self, count: int) -> None:
         require_memory(
-            8.0 * count * self.n * len(self._jumps),
-            f"a simulation of {count:,} trajectories of n = {self.n:,} bins",
+            8.0 * count * self._bins * len(self._jumps),
+            f"a simulation of {count:,} trajectories of n = {self._bins:,} bins",
             "study and cfi work in chunks, and keep no records.",
         )
 
     def __call__(self, chunk: range) -> Currents:
-        signal = np.zeros((len(chunk), len(self._jumps), self.n))
+        signal = np.zeros((len(chunk), len(self._jumps), self._bins))
         self._fill(signal, chunk.start, chunk)
         return self._currents(signal)
 
     def all(self, count: int, threads: int) -> Currents:
         self._require_memory(count)
-        signal = np.zeros((count, len(self._jumps), self.n))
+        signal = np.zeros((count, len(self._jumps), self._bins))
         for _ in run(partial(self._fill, signal, 0), self.chunks(range(count), threads), threads):
             pass
         return self._currents(signal, self.seed)
@@ -123,6 +131,13 @@ class CurrentSimulator(Watcher):
     def _from_tables(self, keys: Array, out: Array) -> None:
         instrument, (calibration, expansion, centres, *_), start = self._part
         x, factors = instrument.bins(calibration, self._silence, centres[self._codes])[0]
+        codes = self._codes[:, None]
+        if instrument.changes:
+            places = np.arange(self._bins * self._split).reshape(self._bins, -1) % instrument.cycle
+            codes = (codes + len(self._settings) * places).astype(np.int32)
+            factors = (
+                None if factors is None else np.resize(factors, (len(codes), factors.shape[1]))
+            )
         degree = _degree_of(expansion) or 0
         terms = _terms(tuple(instrument.channels), degree, factors is not None)
         factors = np.zeros((0, 0)) if factors is None else factors
@@ -131,7 +146,7 @@ class CurrentSimulator(Watcher):
         maps = expansion.maps[0, :, : len(terms.lasts)].reshape(-1, *2 * [instrument.size])
         table, trace = tabulated(maps), in_quads(instrument.trace)
         constants = map(given, (table, in_quads(instrument.trace @ maps), trace))
-        bins = given(self._codes), given(factors), self._split, keys, given(in_quads(start))
+        bins = given(codes), given(factors), self._split, keys, given(in_quads(start))
         more = np.zeros(2 * len(trace)), np.zeros(len(trace) ** 2), stop_flag()
         draw_currents(*constants, terms, *bins, out, scratch, *more)
         raise_if_stopped()

@@ -6,12 +6,14 @@ from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, BoxLike, Parameter
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model, parameters_of
+from mpsfilter.dynamics.model import Model, as_model, parameters_of, timetable_of
 from mpsfilter.experiments.course import Course, Workshop
 from mpsfilter.inference.mle import mle
 from mpsfilter.inference.results import Estimate
 from mpsfilter.measurement.filter import Stepper, stage_so_far
-from mpsfilter.measurement.strategies import ENDLESS, Strategy, in_order
+from mpsfilter.measurement.gauge import ENDLESS
+from mpsfilter.measurement.staged import retuning_of
+from mpsfilter.measurement.strategies import Strategy, in_order
 from mpsfilter.records.records import Records, assemble
 from mpsfilter.records.stage import OUTCOME
 
@@ -27,7 +29,8 @@ class Experiment(Summarised):
     Args:
         model: The system, with any imperfections.
         strategy: How to measure. For a final measurement of the system, use `MeasurementFilter`.
-        n: The number of steps. Only `TwoStage` needs it.
+        n: The number of steps. Only `TwoStage` needs it, and a filter for a model that changes in
+            time and does not repeat.
 
     See also:
         `simulate` runs the same strategy on a simulated system.
@@ -43,14 +46,16 @@ class Experiment(Summarised):
     """
 
     def __init__(self, model: Model, strategy: Strategy, n: int | None = None) -> None:
-        self._workshop, self._strategy = Workshop(model), in_order(strategy, parameters_of(model))
-        strategy = self._strategy
+        self._strategy = strategy = in_order(strategy, parameters_of(as_model(model)))
         if strategy.measure_system:
             raise ValueError(_NO_FINAL)
-        self._n = ENDLESS if n is None else as_count(n, "n")
-        self._bounds = getattr(strategy, "bounds", None)
-        if self._bounds is not None:
-            self._workshop.estimator.prepare(self._bounds)
+        self._n, timetable = ENDLESS if n is None else as_count(n, "n"), timetable_of(model)
+        if timetable is not None and timetable.length is not None:
+            timetable.schedule(self._n if n else 0)
+            self._n = min(self._n, timetable.length)
+        self._workshop, self._bounds = Workshop(model, self._n), getattr(strategy, "bounds", None)
+        if (retuning := retuning_of(strategy)) is not None:
+            self._workshop.prepare(retuning)
         self._course = Course(self._workshop, strategy, self._n, 1)
         self._outcomes: list[int] = []
         self._end = 0  # of the stage
@@ -67,7 +72,7 @@ class Experiment(Summarised):
             if (setup := self._course.setup(outcomes)).measure_system:
                 raise ValueError(_NO_FINAL)
             self._design, k = setup.designs[0], self._workshop.model.dims[1]
-            self._stepper = Stepper(self._design, k, setup.memories[0])
+            self._stepper = Stepper(self._design, k, setup.memories[0], self._end)
             self._end += setup.steps
         return self._stepper
 

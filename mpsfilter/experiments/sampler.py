@@ -7,7 +7,15 @@ import numpy as np
 
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, Seed, Theta
-from mpsfilter.dynamics.model import Model, as_model, as_theta, parameters_of, parts_of
+from mpsfilter.dynamics.model import (
+    Model,
+    as_model,
+    as_theta,
+    is_lindblad,
+    parameters_of,
+    parts_of,
+    time_of,
+)
 from mpsfilter.dynamics.values import dynamics_at
 from mpsfilter.inference.mle import Estimator
 from mpsfilter.kernels.random import uniforms
@@ -35,6 +43,11 @@ class Sampler(ABC):
         self.model, self.strategy = as_model(model), in_order(strategy, parameters_of(model))
         self.theta, self.n, self.seed = as_theta(model, theta), as_count(n, "n"), as_seed(seed)
 
+    @property
+    def span(self) -> float:
+        """The steps or the time that the model is needed for."""
+        return self.n
+
     def check_information(self) -> None:  # noqa: B027 - clicks and currents take no steps
         """Warn if the time step is too coarse for what this strategy learns."""
 
@@ -55,6 +68,7 @@ class Watcher(Sampler):
     """The `Sampler` for a strategy that watches the output all the time.
 
     Attributes:
+        duration: The time that a run lasts.
         events: Roughly the clicks or bins in a run.
         dynamics: The model at the true θ.
     """
@@ -64,14 +78,20 @@ class Watcher(Sampler):
     def __init__(self, model: Model, theta: Theta, strategy: Strategy, n: int, seed: Seed) -> None:
         super().__init__(model, theta, strategy, n, seed)
         parts_of(model).require_continuous(name := type(strategy).__name__)
-        if model.dt is None:
+        if model.dt is None and is_lindblad(model):
             raise ValueError(
                 f"{name} needs the model's dt, since a run lasts n·dt. Use model.with_dt(dt): "
                 "any value is exact"
             )
-        self.dt, self.estimator = model.dt, Estimator(model, continuous=True)
+        parts_of(model).dims_at(self.theta)
+        self.duration = float(time_of(model, self.n))
+        self.estimator = Estimator(model, continuous=True, span=self.duration)
         with serial_blas():
-            self.dynamics = dynamics_at(model, self.theta, continuous=True)
+            self.dynamics = dynamics_at(model, self.theta, True, self.duration)
+
+    @property
+    def span(self) -> float:
+        return self.duration
 
     def chunks(self, rows: range, workers: int) -> Iterator[range]:
         return evenly(rows, workers, int(np.clip(_EVENTS // (self.events + 1), 1, 4096)))

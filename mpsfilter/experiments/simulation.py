@@ -10,7 +10,8 @@ import numpy as np
 
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, Seed, Theta
-from mpsfilter.dynamics.model import Model, detector_at, parts_of
+from mpsfilter.dynamics.model import Model, detector_at, order_of, parts_of
+from mpsfilter.dynamics.values import dynamics_at
 from mpsfilter.experiments.counting import ClickSimulator
 from mpsfilter.experiments.course import Course, Setup, Workshop
 from mpsfilter.experiments.diffusion import CurrentSimulator
@@ -125,10 +126,17 @@ class Simulator(Sampler):
     def __init__(self, model: Model, theta: Theta, strategy: Strategy, n: int, seed: Seed) -> None:
         super().__init__(model, theta, strategy, n, seed)
         require_suited(self.strategy, np.shape(self.theta), "strategy", "theta")
-        self.workshop = Workshop(model)
+        self.workshop = Workshop(model, self.n)
         self.estimator = self.workshop.estimator
         with serial_blas():
-            self._turns, self._branches = parts_of(model).factored(self.theta)
+            if parts_of(model).timetable_at(self.theta) is None:
+                self._turns, self._branches = parts_of(model).factored(self.theta)
+            else:
+                self._turns, (self._branches,) = (
+                    (),
+                    dynamics_at(model, self.theta, span=self.n).operators,
+                )
+            self._order = order_of(model, self.n)
             self.initial = model.initial_at(self.theta)
             self.detector = detector_at(model, self.theta)
             require_memory(self.n * (4.0 + 16 * model.dims[1]), f"a record of n = {self.n:,} steps")
@@ -144,7 +152,7 @@ class Simulator(Sampler):
         for _ in range(_MOST_STAGES):
             leg = next_leg(self.strategy, done, self.n)
             if isinstance(leg, Retuning):
-                self.workshop.estimator.prepare(leg.bounds)
+                self.workshop.prepare(leg)
                 retunes = True
             if isinstance(leg, Retuning) or self.workshop.design(leg.plan).picker.basis is None:
                 adaptive += leg.steps
@@ -210,7 +218,7 @@ class Simulator(Sampler):
                 states = stage.prepared.values[setup.which].reshape(len(keys), -1)
             flat = vectors.reshape(len(vectors), math.prod(vectors.shape[1:]))
             self._sample(setup, Trajectories(keys, states, setup.memories, outcomes, flat), steps)
-        final = _measure_system(setup, states, keys) if setup.measure_system else {}
+        final = _measure_system(setup, states, keys, self.n) if setup.measure_system else {}
         return [Group(rows, assemble(outcomes, course.stages, **final))]
 
     def _fork(self, course: Course, batch: _Batch, forks: list[Array]) -> list[Group]:
@@ -239,11 +247,12 @@ class Simulator(Sampler):
         with SHARED:
             if levels not in (made := _APPARATUS.setdefault(design, {})):
                 dynamics = design.passage.dynamics(self._branches, levels)
-                made[levels] = Apparatus(dynamics, self.detector, design.picker.rule, self._turns)
+                rule, orders = design.picker.rule, (self._order, design.picker.order)
+                made[levels] = Apparatus(dynamics, self.detector, rule, self._turns, orders)
             return made[levels]
 
 
-def _measure_system(setup: Setup, states: Array, keys: Array) -> dict[str, Array]:
+def _measure_system(setup: Setup, states: Array, keys: Array, n: int) -> dict[str, Array]:
     """Return the outcome and the vector of each trajectory's final measurement."""
     count, size = states.shape
     require_memory(100.0 * size**2, f"measure_system, in dimension {size:,},")
@@ -252,7 +261,7 @@ def _measure_system(setup: Setup, states: Array, keys: Array) -> dict[str, Array
     for number, design in enumerate(setup.designs):
         own = np.flatnonzero(setup.which == number)
         for rows in np.split(own, range(length, len(own), length)):
-            bases = design.picker.final_basis(setup.memories[rows]).swapaxes(1, 2)
+            bases = design.picker.final_basis(setup.memories[rows], n).swapaxes(1, 2)
             weights = np.abs((bases.conj() * states[rows, None, :]).sum(axis=2)) ** 2
             outcomes[rows] = draw(weights, random.uniforms(keys[rows], FINAL_DRAW))
             vectors[rows] = bases[np.arange(len(bases)), outcomes[rows]]

@@ -10,9 +10,11 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, detection_of, parts_of
+from mpsfilter.dynamics.model import Model, detection_of, parts_of, timetable_of
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.instrument import singly
+from mpsfilter.filtering.placed import PlacedInstrument
+from mpsfilter.filtering.places import instants, lengths_of, placed, shortened
 from mpsfilter.filtering.source import Source
 from mpsfilter.filtering.tally import Evidence
 from mpsfilter.filtering.ticks import Ticks
@@ -44,14 +46,23 @@ class ClickSource(Walk):
                 f"it has {self._ways - 1} observed jumps, numbered from 0"
             )
         self._blind = detection_of(model).constant(self._ways - 1).dead_time
+        shifts = np.zeros(len(waits))
         if (tick := tick_of(clicks)) and (self._blind.any() or not waits.all()):
-            waits, _, _, tails = (ticks := Ticks(stamps, tick, self._blind)).waits(ticks.least())
+            shifts = (ticks := Ticks(stamps, tick, self._blind)).least()
+            (waits, _, _, tails), shifts = ticks.waits(shifts), tick * shifts
         codes = np.insert(channels + np.int32(1), offsets[1:], 0)
         ends, runs = offsets + np.arange(len(offsets)), np.arange(len(clicks))
         events = Events(codes, np.insert(waits, offsets[1:], tails), ends, runs)
-        self.events, self._dead = self._with_revivals(events, offsets)
-        longest = self.events.values.max(initial=0)
-        self.instrument = CounterInstrument(model, self._dead, longest, checking)
+        self.events, self._dead, ending = self._with_revivals(events, offsets)
+        self.instrument: CounterInstrument
+        if timetable_of(model) is None:
+            longest = self.events.values.max(initial=0)
+            self.instrument = CounterInstrument(model, self._dead, longest, checking)
+            return
+        self.span = float(clicks.durations.max(initial=0))
+        values = placed(clicks, model.period, shifts, self.events.values, ending)
+        self.events, periods = self.events._replace(values=values), values[:, 3].max(initial=0)
+        self.instrument = PlacedInstrument(model, self._dead, periods + 1, checking)
 
     def select(self, rows: Array) -> Self:
         return type(self)(self.model, self.records[rows])
@@ -68,11 +79,14 @@ class ClickSource(Walk):
         for rows in (np.flatnonzero(lengths == length) for length in np.unique(lengths)):
             yield rows, self if len(rows) == len(self) else self.select(rows)
 
-    def _with_revivals(self, events: Events, clicks: Array) -> tuple[Events, Array]:
-        """Return the events under the model's dead times, and which detectors each mask blinds."""
+    def _with_revivals(self, events: Events, clicks: Array) -> tuple[Events, Array, Array]:
+        """Return the events under the model's dead times, and which detectors each mask blinds.
+
+        Also say which of them end as one of the given events does.
+        """
         count, (codes, waits, ends, runs) = self._ways - 1, events
         if not (dead := self._blind).any():
-            return events, np.zeros((1, count), bool)
+            return events, np.zeros((1, count), bool), np.ones(len(codes), bool)
         if count > 30:
             raise ValueError(f"a dead time is limited to 30 detectors, but the model has {count}")
         lengths = np.empty(2 * len(waits))
@@ -92,18 +106,19 @@ class ClickSource(Walk):
         new = used.searchsorted(masks).astype(np.int32) * np.int32(self._ways)
         new[ending] += codes
         ends = np.append(0, np.flatnonzero(ending)[ends[1:] - 1] + 1)
-        return Events(new, lengths[:made], ends, runs), (used[:, None] >> np.arange(count) & 1) > 0
+        blinded = (used[:, None] >> np.arange(count) & 1) > 0
+        return Events(new, lengths[:made], ends, runs), blinded, ending
 
     def times(self, marks: Array) -> Array:
-        waits = self.events.values
+        waits = self.durations()
         return np.append(0, waits.cumsum())[np.round(marks * len(waits)).astype(int)]
 
     def durations(self) -> Array:
-        return self.events.values
+        return lengths_of(self.events.values)
 
     def impossibility(self, events: range) -> str:
         click = np.count_nonzero(self.events.codes[events.start : events.stop - 1] % self._ways)
-        if click and not self.events.values[events.stop - 1]:
+        if click and not self.durations()[events.stop - 1]:
             return (
                 f"click {click} has the same time as the one before it. If the times are rounded, "
                 "give them as whole ticks, with their resolution. Or the model may need dark counts"
@@ -120,7 +135,7 @@ class ClickSource(Walk):
 
     def states_at(self, theta: Parameter, times: Array) -> Array:
         """Return ``(runs, len(times), D)``. A click at one of the times has already happened."""
-        _, waits, offsets, runs = self.events
+        (_, values, offsets, runs), waits = self.events, self.durations()
         since = np.empty((len(runs), len(times)))
         events: Array = np.empty(since.shape, int)
         shown = self.shown()
@@ -146,7 +161,8 @@ class ClickSource(Walk):
             inside = (moment.place.start <= events) & (events < moment.place.stop)
             states[inside] = moment.before[events[inside] - moment.place.start]
         if len(events):
-            quiet = singly(self._quiet(self.events.codes[events]), since.ravel())
+            parts = shortened(values[events], since.ravel(), self.model.period)
+            quiet = singly(self._quiet(self.events.codes[events]), parts)
             self.instrument.advance(ready, quiet, states)
         return states.reshape(*since.shape, -1)
 
@@ -163,7 +179,12 @@ class ClickSource(Walk):
     def careful(self, theta: Parameter, rows: Array, values: Array) -> Array:
         """A part of the state that decays for 700 lifetimes is lost, but a click may need it."""
         (codes, waits, offsets, _), lost = self.events, np.flatnonzero(np.isneginf(values))
-        if not len(lost) or not self.instrument.tabulated or self.instrument.size > 100:
+        if (
+            not len(lost)
+            or waits.ndim > 1
+            or not self.instrument.tabulated
+            or self.instrument.size > 100
+        ):
             return values
         if (dynamics := self.inside(theta)) is None:
             return values
@@ -195,8 +216,9 @@ class ClickSource(Walk):
             return
         usual, mean = np.median(between) / np.log(2), between.mean()
         # A weak drive also makes clicks look too fast, but not faster than the jumps allow.
-        brightest = np.sum(np.abs(self.at(theta).operators[1][: self._ways - 1]) ** 2)
-        if usual > 100 or (0 < mean < 0.01 and brightest * moment.values.sum() < len(between)):
+        seen = self.at(theta).operators[1][..., : self._ways - 1, :, :]
+        most = (np.abs(seen) ** 2).sum(axis=(-3, -2, -1)).max() * lengths_of(moment.values).sum()
+        if usual > 100 or (0 < mean < 0.01 and most < len(between)):
             ratio = (
                 f"{usual:.2g} times too slow" if usual > 100 else f"{1 / mean:.2g} times too fast"
             )
@@ -248,13 +270,15 @@ class ClickSource(Walk):
         """Yield the score of a click at scattered instants, times the root of its chance there."""
         count = -(-_PROBES // len(self.events.codes)) if self.instrument.tabulated else 1
         scatter = np.r_[moment.place][:, None] * (5**0.5 - 1) / 2 % 1 * 0.998 + 0.001
-        instants = (moment.values[:, None] * (np.arange(count) + scatter) / count).ravel()
-        states, quiet = (np.repeat(x, count, 0) for x in (moment.before, self._quiet(moment.codes)))
-        self.instrument.advance(ready, singly(quiet, instants), states)
+        each = (moment.before, self._quiet(moment.codes), moment.values)
+        states, quiet, whole = (np.repeat(x, count, 0) for x in each)
+        shares = ((np.arange(count) + scatter) / count).ravel()
+        parts = shortened(whole, lengths_of(whole) * shares, self.model.period)
+        self.instrument.advance(ready, singly(quiet, parts), states)
         for detector in range(self._ways - 1):
-            logs = self.instead(ready, states, quiet + 1 + detector, 0 * instants)
+            logs = self.instead(ready, states, quiet + 1 + detector, instants(parts))
             alive = ~self._dead[quiet // self._ways, detector]
-            chances = np.exp(logs[:, 0]) * np.repeat(moment.values / count, count) * alive
+            chances = np.exp(logs[:, 0]) * lengths_of(whole) / count * alive
             yield (
                 (np.sqrt(chances)[:, None] * logs[:, 1:])
                 .reshape(-1, count, logs.shape[1] - 1)

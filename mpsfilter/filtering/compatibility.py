@@ -4,7 +4,7 @@ import numpy as np
 
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.joint import apply_joint
-from mpsfilter.dynamics.model import Model, detection_of
+from mpsfilter.dynamics.model import Model, detection_of, timetable_of
 from mpsfilter.records.records import Records, groups_of
 
 
@@ -16,6 +16,11 @@ def check_fit(model: Model, records: Records) -> None:
         raise ValueError(
             f"model does not fit the records: its units have dimension {k}, "
             f"and theirs {records.unit_dimension}"
+        )
+    if timetable_of(model) is not None and any(stage.absorber for stage in records.stages):
+        raise ValueError(
+            "model does not fit the records: it changes in time, but they were taken behind an "
+            "absorber, which needs a model that does not"
         )
     if records.system_dimension not in (None, d):
         raise ValueError(

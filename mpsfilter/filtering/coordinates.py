@@ -65,6 +65,7 @@ def on_matrices(entries: Array) -> Array:
 def sandwiches(lefts: Array, rights: Array) -> Array:
     """Return the real matrix of ``X → Σ left X right† + h.c.``, for each stack of lefts."""
     *stack, terms, n, _ = lefts.shape
-    half = lefts.reshape(*stack, terms, n * n).swapaxes(-1, -2) @ rights.reshape(terms, -1).conj()
+    flat = rights.reshape(*rights.shape[:-2], n * n).conj()
+    half = lefts.reshape(*stack, terms, n * n).swapaxes(-1, -2) @ flat
     entries = (half + half.conj().swapaxes(-1, -2)).reshape(*stack, n, n, n, n)
     return on_matrices(entries.swapaxes(-3, -2))

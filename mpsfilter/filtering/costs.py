@@ -8,7 +8,7 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from mpsfilter.dynamics.model import Model, start_varies
+from mpsfilter.dynamics.model import Model, order_of, start_varies
 from mpsfilter.kernels.batched.propagation import is_unrolled
 from mpsfilter.records.records import Records
 from mpsfilter.records.stage import absorber_levels
@@ -31,15 +31,16 @@ class Costs:
     letters: int  # the number of different steps in a fixed basis, or else 0
     n: int
     stages: int = 1
+    segments: int = 1
 
     @classmethod
     def of(cls, model: Model, records: Records) -> Self:
         """Return those of one record of a group whose stages are alike."""
         stages, (d, k) = records.stages, model.dims
-        letters = k * (len(stages) == 1 and stages[0].basis is not None)
-        return cls(
-            d, k, absorber_levels(stages), keeps_kets(model), letters, records.n, len(stages)
-        )
+        segments = int(order_of(model, records.n).max()) + 1
+        letters = segments * k * (len(stages) == 1 and stages[0].basis is not None)
+        levels = absorber_levels(stages)
+        return cls(d, k, levels, keeps_kets(model), letters, records.n, len(stages), segments)
 
     @property
     def size(self) -> int:
@@ -62,7 +63,7 @@ class Costs:
         """A step, as one of many side by side."""
         d, k, r, n = self.d, self.k, self.levels, self.d * self.levels
         products = k * n * (d + r) + (k * r) ** 2 if self.pure else 2 * k * n**2 + 3 * n**3
-        return products * (2e-10 if n < 8 else 4e-10)
+        return products * (2e-10 if n < 8 else 4e-10) + 1e-9 * k * d * d * (self.segments > 1)
 
     def by_table(self) -> float:
         """A step, as a real matrix."""
@@ -93,7 +94,7 @@ class Costs:
     def suits_narrow_lanes(self) -> bool:
         """Say whether four θ side by side are the way for a search, which never asks for fewer."""
         unrolled = is_unrolled(self.n // max(self.stages, 1), self.k, self.d * self.levels)
-        return unrolled and self.pure and not self.letters
+        return unrolled and self.pure and not self.letters and self.segments == 1
 
     def is_large(self) -> bool:
         """Say whether tiles beat even full lanes."""

@@ -116,13 +116,15 @@ class CounterInstrument(Monitored):
     def matrices(self, H: Array, L: Array, rates: Array, eta: Array, *settings: Array) -> Arrays:
         """Describe 𝓛₀ for each mask, and then J for each detector: ``J ρ = η LρL† + rρ``."""
         (dark,), whole, count = settings, lindblad_sides(H, L, rates), self.count
+        seen, whole = L[..., :count, :, :], whole[..., None, :, :, :]
         if self.pure:
-            return (on_kets(np.concatenate([whole[:1], L[:count]])),)
-        clicks = np.zeros((count, *whole.shape), complex)
-        clicks[:, 0] = dark[:, None, None] / 2 * np.eye(len(H))
-        clicks[range(count), range(1, 1 + count)] = eta[:, None, None] / 2 * L[:count]
-        alive = ~self._dead @ clicks.reshape(count, whole.size)
-        return self.maps(np.concatenate([whole - alive.reshape(-1, *whole.shape), clicks]), L)
+            return (on_kets(np.concatenate([whole[..., 0, :, :], seen], axis=-3)),)
+        clicks = np.zeros((*H.shape[:-2], count, *whole.shape[-3:]), complex)
+        clicks[..., 0, :, :] = dark[:, None, None] / 2 * np.eye(self.d)
+        clicks[..., range(count), range(1, 1 + count), :, :] = eta[:, None, None] / 2 * seen
+        alive = ~self._dead @ clicks.reshape(*clicks.shape[:-3], math.prod(whole.shape[-3:]))
+        waits = whole - alive.reshape(*alive.shape[:-1], *whole.shape[-3:])
+        return self.maps(np.concatenate([waits, clicks], axis=-4), L)
 
     def prepare(self, jets: Sequence[Arrays]) -> Sequence[Any]:
         if self._small:

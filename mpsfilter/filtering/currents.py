@@ -41,9 +41,12 @@ class CurrentSource(Walk):
             self._check_noise(gain(0.0, channels))
         self._currents, jumps, self._blind = _sighted(model, currents, jumps)
         codes, values, angles = as_events(_demodulated(model, self._currents, jumps))
-        self.events = Events(codes, values, bins * np.arange(runs + 1), np.arange(runs))
         self.instrument: QuadratureInstrument
         self.instrument = QuadratureInstrument(model, currents.dt, jumps, angles, bins)
+        if self.instrument.changes:
+            self.span, cycle = bins * currents.dt, np.arange(bins) % self.instrument.cycle
+            codes = codes + np.tile(len(angles) * cycle, runs).astype(np.int32)
+        self.events = Events(codes, values, bins * np.arange(runs + 1), np.arange(runs))
 
     def select(self, rows: Array) -> Self:
         return type(self)(self.model, self.records[rows])

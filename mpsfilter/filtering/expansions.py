@@ -17,7 +17,8 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.filtering.series import count_monomials, flowed, linear, monomials, squared
+from mpsfilter.filtering.bins import Flow
+from mpsfilter.filtering.series import count_monomials, monomials
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.large.following import TAIL
 from mpsfilter.kernels.tabulated.encoding import polynomials
@@ -89,8 +90,7 @@ class Hermite:
     """The series, with as many terms as the signal proves to need.
 
     Args:
-        generator: The jet of G.
-        couplings: Centred jets of C, ``(jets, settings, variables, D, D)``.
+        flow: G and the centred C.
         channels: The channel of each variable.
         spread: A bound on the norm of C, over all its variables together.
         accuracy: As `ACCURACY`.
@@ -99,10 +99,8 @@ class Hermite:
         maps: The A_m so far, ``(jets, settings, terms, D, D)``. Adding terms changes none of them.
     """
 
-    def __init__(
-        self, generator: Array, couplings: Array, channels: Array, spread: float, accuracy: float
-    ) -> None:
-        self._generator, self._couplings, self._channels = generator, couplings, channels
+    def __init__(self, flow: Flow, channels: Array, spread: float, accuracy: float) -> None:
+        self._flow, self._channels = flow, channels
         self._likely, self._accuracy = likely_degree(spread, REACH), accuracy
         self._spread, self._degree, self._degrees = spread, -1, dict[float, int | None]()
 
@@ -122,13 +120,13 @@ class Hermite:
             self._degrees[reach] = found
         return self._degrees[reach]
 
-    def is_worthwhile(self, bins: float) -> bool:
+    def is_worthwhile(self, bins: float, G: Array) -> bool:
         """Say whether making and using the maps costs less than a series on each state.
 
         The number of runs must not change any bits, so a short run is taken to be one of several,
         if that risks under a second.
         """
-        terms, G = count_monomials(len(self._channels), self._likely), self._generator[0]
+        terms = count_monomials(len(self._channels), self._likely)
         making, using = 2e-10 * terms**2 * (len(G) + 4) ** 3, 1e-10 * terms * G.size
         flowing = 1e-10 * terms * (3 + 4 * np.linalg.norm(G, 1)) * (np.count_nonzero(G) + 700)
         saving = flowing - using
@@ -154,26 +152,7 @@ class Hermite:
         return int(ends[0]) + 2 if len(ends) else None
 
     def _extend(self, degree: int) -> None:
-        jets, _, variables, size, _ = self._couplings.shape
-        terms = monomials(variables, degree)
-        norm = np.linalg.norm(self._generator[0], 1) + REACH * self._spread
-        # With several variables, a square costs as much as a few steps of Taylor's series.
-        squarings, maps = int(norm / (2 if variables == 1 else 16)).bit_length(), []
-        steps = math.ceil(norm / 2**squarings / 4) or 1
-        terms_of_step = math.ceil(16 + 6 * norm / 2**squarings / steps)
-        for couplings in self._couplings.swapaxes(0, 1):
-            action = linear(self._generator, couplings.swapaxes(0, 1), terms)
-            series = np.zeros((jets, size, len(terms.degrees), size))
-            series[0, :, 0] = np.eye(size)
-            for _ in range(steps):
-                series = flowed(
-                    action, series, 0.5**squarings / steps, max(degree + 10, terms_of_step)
-                )
-            series = series.swapaxes(1, 2)
-            for _ in range(squarings):
-                series = squared(series, variables, degree)
-            maps.append(series)
-        self.maps, self._degree = np.stack(maps, axis=1), degree
+        self.maps, self._degree = self._flow.series(degree, REACH * self._spread), degree
         self._norms = np.abs(self.maps[0]).max(axis=(0, 2, 3))
 
     @cached_property
@@ -229,28 +208,18 @@ class Fourier:
     The rule makes K periodic, so the period leaves room for nine times the noise on each side.
     """
 
-    def __init__(self, generator: Array, couplings: Array, spreads: Array) -> None:
-        self._generator, self._couplings, self._halves = generator, couplings, spreads + TAIL
+    def __init__(self, flow: Flow, spreads: Array) -> None:
+        self._flow, self._halves = flow, spreads + TAIL
         self._nodes, self._shares = fourier_nodes(tuple(self._halves))
 
     @cached_property
     def maps(self) -> Array:
         """``(jets, settings, terms, D, D)``: the real part and the imaginary part at each node."""
-        from scipy.linalg import expm
+        weighted = self._flow.waves(self._nodes) * self._shares[:, None, None]
+        parts = np.stack([weighted.real, -weighted.imag], axis=3)
+        return parts.reshape(*weighted.shape[:2], -1, *weighted.shape[3:])
 
-        turned = np.einsum("qv,jsvab->jsqab", self._nodes, self._couplings)
-        jet, size = self._generator[:, None, None] - 1j * turned, turned.shape[-1]
-        flows = [expm(jet[0])]
-        for slope in jet[1:]:
-            scale = np.abs(slope).max() or 1.0
-            block = np.block([[jet[0], 0 * slope], [slope / scale, jet[0]]])
-            flows.append(scale * expm(block)[..., size:, :size])
-        weighted = np.array(flows) * self._shares[:, None, None]
-        return np.stack([weighted.real, -weighted.imag], axis=3).reshape(
-            *jet.shape[:2], -1, size, size
-        )
-
-    def is_worthwhile(self, bins: float) -> bool:
+    def is_worthwhile(self, bins: float, G: Array) -> bool:
         """There is no other way for so strong a signal."""
         return True
 

@@ -38,6 +38,7 @@ def propagate(
     *,
     slopes: Array | None = None,
     states: Array | None = None,
+    done: int = 0,
 ) -> Conditioned:
     """Condition on record ``rows[q]`` under entry ``which[q]`` of the table, for each q.
 
@@ -48,25 +49,28 @@ def propagate(
         rows: ``(Q,)`` trajectories.
         slopes: The derivative of the branches, if ``information`` and ``score`` are wanted.
         states: Where an earlier call left off, in place of the model's initial state.
+        done: The number of steps that it took.
     """
-    (branches,), efficiency, doubled = (
-        table.operators,
-        table.detector.efficiency,
+    (branches,), efficiency = table.operators, table.detector.efficiency
+    doubled, steps = (
         slopes is not None,
+        done + np.arange(records.n * (len(table.schedule.counts) > 1)),
     )
-    pure = branches.shape[1] == 1 and efficiency.ndim == 1 and bool((efficiency == 1).all())
+    pure = branches.shape[-4] == 1 and efficiency.ndim == 1 and bool((efficiency == 1).all())
     if slopes is not None:
         branches = with_derivative(branches, slopes)
+    branches = branches.reshape(len(branches), -1, *branches.shape[-4:])
+    chain = branches, table.schedule.order(done + records.n)[steps % table.schedule.length]
     if states is None:
         varies = "start" in table.varying
         starts = table.start.swapaxes(1, 2) if varies else np.atleast_2d(table.start.T)[None]
         states = _begin(starts, pure, doubled)[which * varies]
     if efficiency.ndim == 1:
-        return _through(records, branches, efficiency, (which, rows, states), pure, doubled)
+        return _through(records, chain, efficiency, (which, rows, states), pure, doubled)
     kinds, kind = np.unique(efficiency[which], axis=0, return_inverse=True)
     sets = [np.flatnonzero(kind.ravel() == j) for j in range(len(kinds))]  # that share a detector
     parts = [
-        _through(records, branches, eta, (which[own], rows[own], states[own]), pure, doubled)
+        _through(records, chain, eta, (which[own], rows[own], states[own]), pure, doubled)
         for eta, own in zip(kinds, sets, strict=True)
     ]
     order = np.argsort(np.concatenate(sets))
@@ -74,9 +78,14 @@ def propagate(
 
 
 def _through(
-    records: Records, table: Array, eta: Array, pairs: tuple[Array, ...], pure: bool, doubled: bool
+    records: Records,
+    chain: tuple[Array, Array],
+    eta: Array,
+    pairs: tuple[Array, ...],
+    pure: bool,
+    doubled: bool,
 ) -> Conditioned:
-    k, table, states = table.shape[2], given(table), pairs[2].copy()
+    k, table, segments, states = chain[0].shape[3], given(chain[0]), chain[1], pairs[2].copy()
     detector, which, rows = map(given, (loss_channel(eta.clip(0, 1), k), *pairs[:2]))
     log_likelihood, information, score = np.zeros((3, len(rows)))
     for stage, outcomes in by_stage(records.outcomes, records.stages):
@@ -87,8 +96,13 @@ def _through(
         if absorber := stage.absorber:
             absorbers, index = unit_first(absorber.values, k), absorber.index.astype(np.intp)
         measured = Measured(
-            given(stage.measured(outcomes)), given(absorbers, 5), given(index), detector
+            given(stage.measured(outcomes)),
+            given(absorbers, 5),
+            given(index),
+            detector,
+            given(segments[: stage.steps]),
         )
+        segments = segments[stage.steps :]
         totals = log_likelihood, information, score
         advance(measured, Pairs(table, which, rows, states, *totals), doubled)
 
@@ -152,5 +166,7 @@ def batches(costs: Costs, records: Records, count: int) -> Iterator[slice]:
     request = f"a likelihood in dimension {size:,}" + " with density matrices" * (not costs.pure)
     require_memory(4.0 * PACK.itemsize * size * max(columns, costs.k), request)
     columns = columns if records.final_vectors is None else size
-    length = max(500_000 // (costs.k * costs.d**2 + size * columns) // WIDTH, 1) * WIDTH
+    length = (
+        max(500_000 // (costs.segments * costs.k * costs.d**2 + size * columns) // WIDTH, 1) * WIDTH
+    )
     return (slice(start, min(start + length, count)) for start in range(0, count, length))

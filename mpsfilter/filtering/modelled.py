@@ -24,11 +24,12 @@ class ModelSource(Source):
     """Records under a model, in steps or in ``continuous`` time.
 
     Attributes:
+        span: The steps or the time of the longest run, if the model changes in time.
         stand_in: What takes the model's place, in a `Section`.
         cuts: What a search cuts a cell into: see `Landscape.parts`.
     """
 
-    continuous, cuts = True, 2
+    continuous, cuts, span = True, 2, 0.0
     stand_in: StandIn | None = None
 
     def __init__(self, model: Model, records: Any, sizes: Array) -> None:
@@ -36,7 +37,7 @@ class ModelSource(Source):
 
     def at(self, theta: Parameter) -> Dynamics:
         if self.stand_in is None:
-            return attempt(self.model, theta, self.continuous)
+            return attempt(self.model, theta, self.continuous, self.span)
         return self.stand_in(float(theta))
 
     @abstractmethod
@@ -52,7 +53,7 @@ class ModelSource(Source):
         return Spans(tuple(sorted(self.lengths(rows).items())))
 
     def section(self, line: Box, kept: Kept) -> Section:
-        return self._section(stand_in_for(self.model, line, self.continuous, kept))
+        return self._section(stand_in_for(self.model, line, self.continuous, self.span, kept))
 
     def _section(self, stand_in: StandIn) -> Section:
         def doubts(peaks: Array) -> Iterator[tuple[Array, Section]]:

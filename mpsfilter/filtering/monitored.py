@@ -1,16 +1,18 @@
 """What the instruments of clicks and of currents share: the Lindblad equation, and its flow."""
 
 from abc import abstractmethod
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.dynamics.detection import Detector
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, timetable_of
+from mpsfilter.dynamics.schedule import Timeline
 from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.dynamics.values import Dynamics
-from mpsfilter.filtering.coordinates import as_vector, sandwiches
+from mpsfilter.filtering.coordinates import as_vector, on_kets, sandwiches
 from mpsfilter.filtering.faults import (
     DEPHASING,
     EFFICIENCY,
@@ -31,6 +33,7 @@ from mpsfilter.kernels.large.following import Readings, follow
 from mpsfilter.kernels.large.vectors import StripMaps
 from mpsfilter.numerics.jets import Arrays
 from mpsfilter.numerics.linear import largest
+from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.stopping import raise_if_stopped
 
 
@@ -40,15 +43,20 @@ class Monitored(Instrument):
     A `tabulated` one is described by the matrices of its maps, and any other by the operators on
     the two sides of ρ. Either can also move its states by `large.flows`, with no table.
 
+    If the model changes in time, each map has first axes for the points of its cells. The maps of
+    its gates and the `timeline_in` follow.
+
     Attributes:
         count: The number of observed jumps.
+        changes: Whether the model does so.
     """
 
     def __init__(self, model: Model, pure: bool, largest_table: int) -> None:
         self.pure, self.count = pure, model.dims[1] - 1
         self.d = d = model.dims[0]
         self.size = 2 * d if pure else d * d
-        self.tabulated = self.size <= largest_table
+        self.changes = timetable_of(model) is not None
+        self.tabulated = self.changes or self.size <= largest_table
         self.faults = [] if pure else each_detector(EFFICIENCY, self.count)
         if not pure and d > 1:
             self.faults += [*NOISES, *FIELDS, START] if self.size <= 64 else [DEPHASING]
@@ -62,21 +70,34 @@ class Monitored(Instrument):
         """Describe the maps. Jump j has the weight ``rates[j]``; the first are observed."""
 
     def describe(self, dynamics: Dynamics, faults: Faults) -> Arrays:
-        (H, L), eta = dynamics.operators, dynamics.detector.eta
-        rates, rate = np.ones(len(L)), 0.0
+        (H, L, *gates), eta = dynamics.operators, dynamics.detector.eta
+        rates, rate = np.ones(L.shape[-3]), 0.0
+        if self.changes:
+            request = f"a record in continuous time, for a changing model of dimension {self.d},"
+            size = 100.0 * H[..., 0, 0].size * (2 + self.count) * self.size**2
+            require_memory(size, request, "Keep fewer levels, or use the model's steps.")
         if faults:
-            rate, (field, noise, more) = largest(L) ** 2, system_faults(len(H), faults)
-            H, L = H + rate * field, np.concatenate([L, noise])
+            rate, (field, noise, more) = largest(L) ** 2, system_faults(self.d, faults)
+            noise = np.broadcast_to(noise, (*H.shape[:-2], *noise.shape))
+            H, L = H + rate * field, np.concatenate([L, noise], axis=-3)
             rates = np.append(rates, rate * more)
             eta = eta * (1 + 1e-2 * strengths(EFFICIENCY, self.count, faults))
         start = as_vector(faulty_start(dynamics.start, faults), self.pure)
         settings = self.settings(dynamics.detector, faults, rate)
-        return start, *self.matrices(H, L, rates, eta, *settings)
+        described = start, *self.matrices(H, L, rates, eta, *settings)
+        if dynamics.timeline is None:
+            return described
+        (K,), (edges, numbers, *_) = gates, dynamics.timeline
+        maps = on_kets(K[:, 0]) if self.pure else sandwiches(K / 2, K)
+        return *described, maps, np.diff(edges), numbers + 0.0
 
     def maps(self, lefts: Array, L: Array) -> Arrays:
         """Describe the maps ``ρ → lefts[0] ρ + Σ lefts[1 + k] ρ L_k† + h.c.``, for a stack."""
-        rights = np.concatenate([np.eye(lefts.shape[-1])[None], L])
-        return (sandwiches(lefts, rights),) if self.tabulated else (lefts, rights)
+        one = np.broadcast_to(np.eye(self.d), (*L.shape[:-3], 1, self.d, self.d))
+        rights = np.concatenate([one, L], axis=-3)
+        return (
+            (sandwiches(lefts, rights[..., None, :, :, :]),) if self.tabulated else (lefts, rights)
+        )
 
     def operators(self, jets: Arrays) -> StripMaps:
         """Lay out the jets of such a description."""
@@ -90,7 +111,15 @@ class Monitored(Instrument):
 def lindblad_sides(H: Array, L: Array, rates: Array) -> Array:
     """Return the left sides of 𝓛, as `Monitored.maps` takes them."""
     halves = rates[:, None, None] / 2 * L
-    return np.concatenate([[-1j * H - overlap(L, halves)], halves])
+    return np.concatenate([(-1j * H - overlap(L, halves))[..., None, :, :], halves], axis=-3)
+
+
+def timeline_in(jets: Sequence[Array]) -> Timeline:
+    """Return the timeline that the last two jets of a description hold."""
+    widths, numbers = jets[-2][0], np.rint(jets[-1][0]).astype(int)
+    return Timeline(
+        np.append(0, widths.cumsum(dtype=np.longdouble)).astype(float), numbers, numbers
+    )
 
 
 def followed(

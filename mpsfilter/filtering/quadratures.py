@@ -8,10 +8,12 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.dynamics.detection import Detector
-from mpsfilter.dynamics.model import Model, detection_of
+from mpsfilter.dynamics.model import Model, detection_of, timetable_of
+from mpsfilter.filtering.bins import ChangingFlow, Flow, SteadyFlow
 from mpsfilter.filtering.expansions import (
     ACCURACY,
     DEGREE,
+    REACH,
     RESOLVED,
     Bins,
     Fourier,
@@ -20,7 +22,7 @@ from mpsfilter.filtering.expansions import (
 )
 from mpsfilter.filtering.faults import Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
-from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides
+from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides, timeline_in
 from mpsfilter.filtering.series import count_monomials
 from mpsfilter.filtering.strips import highest_degree, length_of
 from mpsfilter.kernels.large.following import TAIL
@@ -72,6 +74,8 @@ class QuadratureInstrument(Monitored):
     """An event's code is a setting of the angles. Its value is the signal in each channel.
 
     A channel whose angle is NaN in the settings *turns*. All the angles then follow the signal.
+    For a model that changes in time, the code is ``settings · bin + setting``, where only the
+    first `cycle` bins differ.
 
     Args:
         model: A Lindblad model.
@@ -94,10 +98,12 @@ class QuadratureInstrument(Monitored):
         self._phases = np.where(self._turning, np.pi / 2 * self._second, angles[:, self.channels])
         variables = len(self.channels)
         super().__init__(model, False, TABULATED[min(variables, 3) - 1] if variables < 5 else 0)
+        self.cycle, self._repeats = cycle_of_bins(model, dt, length), model.period is not None
         self.faults = [*self.faults, _ANGLE, GAIN, *each_detector(OFFSET, len(jumps))]
         terms = count_monomials(variables, 14)
         self.pace = terms * (3e-9 + 2e-10 * self.size**2 if self.tabulated else 2e-8 * self.size)
         self.overhead = 1e-3 + (2e-10 * terms**2 * (self.size + 4) ** 3 if self.tabulated else 5e-3)
+        self.overhead += 1e-7 * self.changes * self.cycle * terms * self.size**3
 
     def settings(self, detector: Detector, faults: Faults, rate: float) -> Arrays:
         gain, offset = detector.amplifier(count := len(self._jumps))
@@ -110,19 +116,29 @@ class QuadratureInstrument(Monitored):
         watched = self._jumps[self.channels]
         amplitudes = np.sqrt(self.dt * eta[watched] / np.bincount(self._jumps)[watched])
         factors = amplitudes * phase_factors(self._phases) * (1 - 1j * turn)
-        lefts = np.zeros((1 + factors.size, *whole.shape), complex)
-        lefts[0] = self.dt * whole
-        lefts[1:, 0] = (factors[:, :, None, None] * L[watched]).reshape(-1, *H.shape)
+        stack, seen = H.shape[:-2], L[..., None, watched, :, :]
+        lefts = np.zeros((*stack, 1 + factors.size, *whole.shape[-3:]), complex)
+        lefts[..., 0, :, :, :] = self.dt * whole
+        lefts[..., 1:, 0, :, :] = (factors[:, :, None, None] * seen).reshape(
+            *stack, -1, self.d, self.d
+        )
         if not self.tabulated:  # apart, so that the slopes of each are judged by its own size
             return gain, offset, lefts[:1], lefts[1:], self.maps(lefts, L)[1]
-        return gain, offset, *np.split(self.maps(lefts, L)[0], [1])
+        return gain, offset, *np.split(self.maps(lefts, L)[0], [1], axis=-3)
 
     def prepare(self, jets: Sequence[Arrays]) -> Sequence[Any]:
         return [self._ready(*each[1:]) for each in jets]
 
     def _ready(self, *jets: Array) -> Expanded | Flowing:
-        if self.tabulated and (table := self.expanded(*jets)).expansion.is_worthwhile(self._length):
-            return table
+        if self.tabulated:
+            expansion = (table := self.expanded(*jets)).expansion
+            if self.changes and isinstance(expansion, Hermite) and expansion.degree(REACH) is None:
+                raise ValueError(
+                    "the bins are too wide for so many channels and so strong a signal, in a "
+                    "model that changes in time. Use narrower bins"
+                )
+            if self.changes or expansion.is_worthwhile(self._length, jets[2][0, 0]):
+                return table
         gain, offset, generator, couplings, *rights = jets
         maps = self.operators((np.concatenate([generator, couplings], axis=1), *rights))
         return Flowing(self._calibration(gain, offset), maps)
@@ -134,23 +150,39 @@ class QuadratureInstrument(Monitored):
             changes += [(c, bool(is_gain), x) for c, x in enumerate(slopes.T) if x.any()]
         return Calibration(scale, scale * offset[0], float(np.log(np.abs(scale)).sum()), changes)
 
-    def expanded(self, gain: Array, offset: Array, generator: Array, couplings: Array) -> Expanded:
+    def expanded(
+        self, gain: Array, offset: Array, generator: Array, couplings: Array, *changes: Array
+    ) -> Expanded:
         """Return the expansion for these jets of matrices."""
-        couplings = couplings.reshape(-1, *self._phases.shape, self.size, self.size).copy()
-        centres = couplings[0].trace(axis1=2, axis2=3) / self.size
+        generator, shape = generator[..., 0, :, :], (*self._phases.shape, self.size, self.size)
+        couplings = couplings.reshape(*couplings.shape[:-3], *shape).copy()
+        centres = couplings[0].trace(axis1=-2, axis2=-1) / self.size
+        if changes:
+            lasting = timeline_in(changes).gates < 0
+            centres = (centres[lasting].min(axis=(0, 1)) + centres[lasting].max(axis=(0, 1))) / 2
         couplings[0] -= centres[:, :, None, None] * np.eye(self.size)
-        spreads = np.linalg.svd(couplings[0], compute_uv=False).max(axis=(0, 2))
-        spread, count = float(np.linalg.norm(spreads)), len(spreads)
-        expansion: Hermite | Fourier = Hermite(
-            generator[:, 0], couplings, self.channels, spread, self.accuracy
+        flow: Flow = SteadyFlow(generator, couplings)
+        if changes:
+            timeline, cells = (
+                timeline_in(changes)._replace(repeats=self._repeats).tiled(self.cycle * self.dt)
+            )
+            timeline = timeline._replace(edges=timeline.edges / self.dt)
+            flow = ChangingFlow(
+                timeline, generator[:, cells], couplings[:, cells], changes[0], self.cycle
+            )
+            centres, couplings = np.tile(centres, (self.cycle, 1)), couplings[:, lasting, ::3]
+        spreads = np.linalg.svd(couplings[0].reshape(-1, *shape[1:]), compute_uv=False).max(
+            axis=(0, 2)
         )
+        spread, count = float(np.linalg.norm(spreads)), len(spreads)
+        expansion: Hermite | Fourier = Hermite(flow, self.channels, spread, self.accuracy)
         if not self._turning.any() and count <= len(_STRONG) and spread > _STRONG[count - 1]:
             if (spreads + TAIL).prod() > _WIDEST:
                 raise ValueError(
                     f"the model's signal is {spread:.3g} times the noise of a bin, which is too "
                     "strong to follow. Are dt and the model's rates in the same units?"
                 )
-            expansion = Fourier(generator[:, 0], couplings, spreads)
+            expansion = Fourier(flow, spreads)
         return Expanded(self._calibration(gain, offset), expansion, centres, {})
 
     def bins(self, calibration: Calibration, values: Array, centres: Array) -> tuple[Bins, Array]:
@@ -224,6 +256,16 @@ class QuadratureInstrument(Monitored):
         if count <= len(_STRONG) and (spreads + TAIL).prod() <= _WIDEST:
             fields["nodes"], fields["shares"] = fourier_nodes(tuple(spreads + TAIL))
         return fields | {"tolerance": self.accuracy, "floor": RESOLVED}
+
+
+def cycle_of_bins(model: Model, dt: float, length: int) -> int:
+    """Return how many of a run's first bins differ in the model's operators."""
+    if timetable_of(model) is None:
+        return 1
+    turns = np.arange(1, 1001) * (model.period or math.inf) / dt
+    whole = turns[turns < length]
+    whole = whole[np.abs(whole - np.rint(whole)) < 1e-13 * whole]
+    return round(whole[0]) if len(whole) else max(length, 1)
 
 
 def _before_glitches(x: Array, offsets: Array) -> Array:

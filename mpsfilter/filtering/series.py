@@ -47,24 +47,24 @@ def _places(powers: Array, wanted: Array) -> Array:
 
 
 def linear(constant: Array, slopes: Array, terms: Monomials) -> Action:
-    """Return the action of the jets ``constant + Σ j_v slopes[v]`` on ``(jets, D, terms, …)``."""
+    """Return the action of ``constant + Σ j_v slopes[v]`` on ``(jets, …, D, terms, D)``."""
     # Gathering is quicker than scattering. A monomial that lacks a variable gathers a zero.
     fewer = terms.raised.shape[1]
     sources = np.full((len(slopes), len(terms.degrees)), fewer)
     np.put_along_axis(sources, terms.raised, np.arange(fewer)[None], axis=1)
 
     def action(x: Array) -> Array:
-        y, lower = _product(constant, x), x[:, :, : fewer + 1].copy()
-        lower[:, :, fewer] = 0
+        y, lower = _product(constant, x), x[..., : fewer + 1, :].copy()
+        lower[..., fewer, :] = 0
         for slope, places in zip(slopes, sources, strict=True):
-            y += _product(slope, lower).take(places, axis=2)
+            y += _product(slope, lower).take(places, axis=-2)
         return y
 
     return action
 
 
 def _product(jet: Array, x: Array) -> Array:
-    return times(jet, x.reshape(*x.shape[:2], -1)).reshape(x.shape)
+    return times(jet, x.reshape(*x.shape[:-2], -1)).reshape(x.shape)
 
 
 def flowed(generator: Action, x: Array, time: float, terms: int) -> Array:
@@ -76,14 +76,14 @@ def flowed(generator: Action, x: Array, time: float, terms: int) -> Array:
     return total
 
 
-def squared(series: Array, variables: int, degree: int) -> Array:
-    """Return the square of a series ``(jets, terms, D, D)``."""
-    square = np.zeros(series.shape)
+def convolved(left: Array, right: Array, variables: int, degree: int) -> Array:
+    """Return the product of two series ``(jets, …, terms, D, D)``."""
+    product = np.zeros(left.shape)
     for term, places in enumerate(_products(variables, degree)):
         raise_if_stopped()
-        count = series.shape[1] - term if isinstance(places, slice) else len(places)
-        square[:, places] += times(series[:, term, None], series[:, :count])
-    return square
+        count = left.shape[-3] - term if isinstance(places, slice) else len(places)
+        product[..., places, :, :] += times(left[..., term, None, :, :], right[..., :count, :, :])
+    return product
 
 
 @lru_cache(maxsize=8)

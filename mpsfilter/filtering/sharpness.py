@@ -9,8 +9,9 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.dynamics.lindblad import Step
 from mpsfilter.dynamics.transfer import overlap, remove_drift, with_derivative
-from mpsfilter.dynamics.values import Dynamics
+from mpsfilter.dynamics.values import Dynamics, Tangent, stacked
 from mpsfilter.filtering.coordinates import qfi_of
+from mpsfilter.information.changing import lossless_qfi
 from mpsfilter.information.finite import total_qfi
 from mpsfilter.numerics.linear import dagger
 
@@ -28,7 +29,6 @@ class Spans(NamedTuple):
 def information(values: Dynamics, slopes: Dynamics, spans: Spans) -> Array:
     """Return the bound for each θ of a stack. In continuous time it is scaled by the efficiency."""
     (lengths, counts), count = np.array(spans.counts).T, len(values.operators[0])
-    length, detector = float(lengths @ counts), values.detector
     if len(values.operators) == 1:
         (K,), (dK,) = values.operators, slopes.operators
         shape = count, -1, *K.shape[-2:]
@@ -37,9 +37,28 @@ def information(values: Dynamics, slopes: Dynamics, spans: Spans) -> Array:
     else:
         each = zip(*values.operators, *slopes.operators, strict=True)
         F = np.array([_in_time(lengths, *operators) for operators in each]) @ counts
-        F *= detector.eta.max(axis=-1, initial=0).clip(0)
+        F *= values.detector.eta.max(axis=-1, initial=0).clip(0)
         emitted = _squares(values.operators[1])
+    return F + _of_ends(values, slopes, spans, emitted)
 
+
+def information_of(tangent: Tangent, spans: Spans) -> float:
+    """Return the same for a model that changes in time, at one θ."""
+    (_, value, slopes), (lengths, counts) = tangent, np.array(spans.counts).T
+    if (line := value.timeline) is None:
+        F = lossless_qfi(tangent, lengths.astype(int)) @ counts
+        emitted = _squares(value.operators[0][:, :, 1:]).max().clip(0, 1)
+    else:
+        F = lossless_qfi(tangent, lengths if line.repeats else lengths.clip(max=line.edges[-1]))
+        F = F @ counts * value.detector.eta.max(initial=0)
+        emitted = _squares(value.operators[1][:, 0]).max()
+    return (F + _of_ends(stacked([value]), slopes, spans, np.array([emitted]))).item()
+
+
+def _of_ends(values: Dynamics, slopes: Dynamics, spans: Spans, emitted: Array) -> Array:
+    """Return what the start and the detectors add, given how much is emitted."""
+    (lengths, counts), count, detector = np.array(spans.counts).T, len(emitted), values.detector
+    length, F = float(lengths @ counts), np.zeros(count)
     for name in values.varying:
         if name == "start":
             F += counts.sum() * qfi_of(np.stack([values.start, slopes.start], axis=1))[:, 0, 0]

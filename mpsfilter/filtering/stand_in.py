@@ -1,19 +1,20 @@
 """A model along one parameter, surveyed for searches that ask for very many values of it."""
 
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 
 import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.domain import DomainError
-from mpsfilter.dynamics.model import Model
-from mpsfilter.dynamics.values import Dynamics, attempt
-from mpsfilter.filtering.sharpness import Spans, information
+from mpsfilter.dynamics.model import Model, timetable_of
+from mpsfilter.dynamics.values import Dynamics, Tangent, attempt, tangent_at
+from mpsfilter.filtering.sharpness import Spans, information, information_of
 from mpsfilter.filtering.source import outside
 from mpsfilter.numerics.box import Box, reach
 from mpsfilter.numerics.chebyshev import Interpolant, place
-from mpsfilter.numerics.derivatives import estimate_derivative
+from mpsfilter.numerics.derivatives import estimate_derivative, for_scores
 from mpsfilter.numerics.linear import largest
 from mpsfilter.numerics.ruler import Ruler, measured
 from mpsfilter.runtime.blas import serial_blas
@@ -28,15 +29,17 @@ class StandIn:
 
     The series show where the model has narrow features. Those of steps also give their values. A
     Lindblad equation has no scale that would say what error is harmless, so it is called itself.
+    One that changes in time is surveyed by its `Dynamics.outline`.
 
     All that is kept for reuse is a function of the model and the bounds, and not of the records
     that came before. So estimates do not depend on how records are grouped.
     """
 
     def __init__(
-        self, model: Model, line: Box, continuous: bool, probes: tuple[float, ...] = ()
+        self, model: Model, line: Box, continuous: bool, span: float, probes: tuple[float, ...] = ()
     ) -> None:
         self._model, self._line, self._continuous, self._probes = model, line, continuous, probes
+        self._span, self._changes = span, timetable_of(model) is not None
         self._failure: Exception | None = None
         with serial_blas():
             if (bounds := reach(line, lambda t: self._inside(t) is not None)) is None:
@@ -46,7 +49,7 @@ class StandIn:
             columns = zip(*(each.arrays() for each in some if each), strict=True)
             self._scales = [continuous * max(map(largest, x)) or 1.0 for x in columns]
             self._ends = np.cumsum([x.size for x in self._form.arrays()]).tolist()
-            self._series = Interpolant(self._flat, bounds, probes)
+            self._series = Interpolant(self._flat, bounds, probes, integrated=self._changes)
         if not probes and not continuous and self._series.noise[1] > 3e-3:
             warn(
                 f"the model's operators have noise of about {self._series.noise[0]:.0e}, which is "
@@ -59,7 +62,7 @@ class StandIn:
 
     def _inside(self, t: float) -> Dynamics | None:
         try:
-            return attempt(self._model, self._line.theta(t), self._continuous)
+            return attempt(self._model, self._line.theta(t), self._continuous, self._span).outline()
         except DomainError as error:
             self._failure = self._failure or error
             return None
@@ -82,7 +85,7 @@ class StandIn:
         """Return the model at one value, or raise a `DomainError`."""
         if not self._continuous and (flat := self._series(np.array([t]))[0]).any():
             return self._unflattened(flat)
-        return attempt(self._model, self._line.theta(t), self._continuous)
+        return attempt(self._model, self._line.theta(t), self._continuous, self._span)
 
     def table(self, values: Array) -> Dynamics:
         """Return the steps at many, stacked."""
@@ -106,6 +109,8 @@ class StandIn:
         """Bound the information in some runs. F is sampled first in each narrow piece."""
 
         def sample(values: Array) -> Array:
+            if self._changes:
+                return np.array([self._information(t, spans) for t in values.tolist()])
             slopes = np.array([*map(self._series.slope, values.tolist())])
             return information(self.table(values), self._unflattened(slopes), spans)
 
@@ -117,6 +122,19 @@ class StandIn:
             if spans not in self._rulers:
                 self._rulers[spans] = measured(sample, knots, 1e-9, 300)
             return self._rulers[spans]
+
+    def _information(self, t: float, spans: Spans) -> float:
+        """Return the bound at one value, for a model that changes in time."""
+        if self._inside(t) is None:
+            return 0.0
+        if not self._continuous:
+            tangent = Tangent(t, self(t), self._unflattened(self._series.slope(t)[None]))
+            return information_of(tangent, spans)
+        axis = np.eye(np.size(theta := self._line.theta(t)))[self._line.free[0]]
+        line = self._model.along(theta, axis.reshape(np.shape(theta)))
+        with suppress(ValueError), for_scores():  # with no slopes, the search goes by what it finds
+            return information_of(tangent_at(line, 0.0, True, self._span), spans)
+        return 0.0
 
     def doubts(self, peaks: Array) -> Iterator[tuple[Array, "StandIn"]]:
         """Check the model around each peak. Yield the places where it differs, with a remedy.
@@ -158,16 +176,22 @@ class StandIn:
             )
         with SHARED:
             if fault not in self._refined:
-                surveyed = self._model, self._line, self._continuous
+                surveyed = self._model, self._line, self._continuous, self._span
                 self._refined[fault] = StandIn(*surveyed, (*self._probes, fault))
             return self._refined[fault]
 
 
 def stand_in_for(
-    model: Model, line: Box, continuous: bool, kept: dict[Hashable, StandIn]
+    model: Model, line: Box, continuous: bool, span: float, kept: dict[Hashable, StandIn]
 ) -> StandIn:
-    """Return the one for these bounds, which is made only once."""
+    """Return the one for these bounds and runs of this span, which is made only once."""
+    timetable = timetable_of(model)
+    whole = (
+        timetable is None
+        or timetable.length
+        or (timetable.period if continuous else timetable.cycle)
+    )
     with SHARED:
-        if (key := (line.intervals, continuous)) not in kept:
-            kept[key] = StandIn(model, line, continuous)
+        if (key := (line.intervals, continuous, 0 if whole else span)) not in kept:
+            kept[key] = StandIn(model, line, continuous, span)
         return kept[key]

@@ -8,7 +8,7 @@ from typing import Self
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, order_of
 from mpsfilter.dynamics.values import Dynamics, Tangent, stacked
 from mpsfilter.filtering.compatibility import check_fit, warn_if_foreign
 from mpsfilter.filtering.coordinates import as_vector, coordinates
@@ -47,6 +47,8 @@ class StepSource(Walk):
         super().__init__(model, records, records.lengths)
         for _, group in (groups := groups_of(records)):
             check_fit(model, group)
+        self.span = int(self.sizes.max(initial=0))
+        self._order = order_of(model, self.span)
         self._checking, self._alone, self._k = checking, alone, model.dims[1]
         self._sizes = sizes = Costs.of(model, groups[0].records)
         crowded = len(groups) == 1 and sizes.suits_lanes_together(len(records))
@@ -60,7 +62,13 @@ class StepSource(Walk):
 
     @cached_property
     def events(self) -> Events:  # type: ignore[override]
-        return self._stages.events
+        events, order = self._stages.events, self._order
+        if not order.any():
+            return events
+        firsts = np.repeat(self.sizes.cumsum() - self.sizes, self.sizes)
+        letters = np.int32(self._k if self._stages.basis is not None else 1)
+        segments = order[(np.arange(len(firsts)) - firsts) % len(order)]
+        return events._replace(codes=events.codes + letters * segments)
 
     @cached_property
     def instrument(self) -> UnitInstrument:  # type: ignore[override]
@@ -112,14 +120,14 @@ class StepSource(Walk):
         """With values this cheap, the search of a run goes as far as the ruler says."""
 
     def peaks(self, line: Box, kept: Kept, threads: int, first: int) -> Array:
-        stand_in_for(self.model, line, False, kept).require_smooth()
+        stand_in_for(self.model, line, False, self.span, kept).require_smooth()
         return super().peaks(line, kept, threads, first)
 
     def values(self, thetas: Sequence[Parameter], rows: Array) -> Array:
         if not self._in_lanes:
             return super().values(thetas, rows)
         values = np.full((len(thetas), len(rows)), -np.inf)
-        length = int(np.clip(2**21 // (self._k * self._sizes.d**2), 1, 1024))
+        length = int(np.clip(2**21 // (self._k * self._sizes.segments * self._sizes.d**2), 1, 1024))
         for first in range(0, len(thetas), length):
             found = {j: self.inside(thetas[j]) for j in range(len(thetas))[first : first + length]}
             if inside := [j for j, dynamics in found.items() if dynamics]:
@@ -205,7 +213,7 @@ class StepSource(Walk):
         super().check(theta)
         if np.ndim(theta) == 0:  # an absorber's θ₀ says nothing of further parameters
             warn_if_foreign(self.model, self.records)
-        if self.model.dt is not None and len(self):
+        if len(self):
             check_step_seldom(self.model, theta, int(self.sizes.max()))
 
     def evidence(self, theta: Parameter, axes: Array) -> Evidence:

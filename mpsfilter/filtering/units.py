@@ -11,7 +11,7 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.dynamics.imperfections import loss_channel
 from mpsfilter.dynamics.joint import joint_operators
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, timetable_of
 from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.dynamics.values import Dynamics
 from mpsfilter.filtering.coordinates import (
@@ -52,6 +52,7 @@ class UnitInstrument(Instrument):
     """An event is a unit, found in the vector that is its value, behind absorber number ``code``.
 
     With one ``basis`` for all units there is no value, and the code is ``k · absorber + outcome``.
+    For a model that changes in time, the step's segment takes the place of the absorber.
 
     Args:
         model: The system.
@@ -72,33 +73,37 @@ class UnitInstrument(Instrument):
         self._absorbers, self._basis, (self._d, self._k) = absorbers, basis, model.dims
         (d, k), self._levels = model.dims, absorbers.shape[-1] // self._k
         self._bare = self._levels == 1 and np.array_equal(absorbers, [np.eye(k)])
-        self._letters = k * len(absorbers) * (basis is not None)
+        timetable = timetable_of(model)
+        count = (
+            len(absorbers) if timetable is None else timetable.schedule(longest).segments.max() + 1
+        )
+        self._letters = k * int(count) * (basis is not None)
         costs = Costs(d, k, self._levels, False, self._letters, 0 if checking else longest)
         self.pure = keeps_kets(model) and not (checking and costs.by_table() < math.inf)
         costs = replace(costs, pure=self.pure)
         self.size, table, tiles = costs.size, costs.by_table(), costs.in_tiles()
         self.tabulated = table < (math.inf if checking else tiles)
-        self.tabulated &= len(absorbers) * costs.terms * self.size**2 < 1e7
+        self.tabulated &= count * costs.terms * self.size**2 < 1e7
         self.pace, self.word = (table, costs.word) if self.tabulated else (tiles, 1)
         self.faults = [] if self.pure else [*each_detector(EFFICIENCY, k - 1), DEPHASING]
         if self.tabulated and not self.pure:
             self.faults = [*self.faults[:-1], *NOISES, *FIELDS, START, FALSE, _PHASE]
 
     def describe(self, dynamics: Dynamics, faults: Faults) -> Arrays:
-        (left,) = (right,) = dynamics.operators
+        left = right = (branches := dynamics.operators[0]).reshape(-1, *branches.shape[-4:])
         start = faulty_start(dynamics.start, faults)
         if self._levels > 1:
             ground = np.eye(self._levels)[0]
             start = np.kron(start, ground if start.ndim == 1 else np.diag(ground))
         start = as_vector(start, self.pure)
         if self.pure:
-            return start, self._on_kets(left) if self.tabulated else left[0]
+            return start, self._on_kets(left) if self.tabulated else left[:, 0]
         eta, varies = dynamics.detector.efficiency, "efficiency" in dynamics.varying
         eta = np.where(np.abs(eta - 0.5) < 0.5 + 1e-13, eta.clip(0, 1), eta)  # a series' rounding
         detector = seen = loss_channel(eta, self._k, every=varies)
         if faults:
             after = _first_order(*system_faults(self._d, faults))
-            left, right = (np.concatenate(x[:, None, None] @ left) for x in after)
+            left, right = (np.concatenate(x[:, None, None, None] @ left, axis=1) for x in after)
             unit = _first_order(*self._unit_faults(faults))
             detector, seen = (np.concatenate(x[:, None] @ detector) for x in unit)
         sides = [self._detected(detector, left), *([self._detected(seen, right)] if faults else [])]
@@ -116,8 +121,8 @@ class UnitInstrument(Instrument):
     def _joint(self, branches: Array) -> Array:
         """Return the operators ``(absorbers, hidden, k, n, n)`` of system and absorber."""
         if self._bare:
-            return branches[None]
-        return np.array([joint_operators(V, branches) for V in self._absorbers])
+            return branches
+        return np.array([joint_operators(V, branches[0]) for V in self._absorbers])
 
     def _detected(self, detector: Array, branches: Array) -> Array:
         """Return the same, with the detector's losses as further hidden branches."""
@@ -153,7 +158,10 @@ class UnitInstrument(Instrument):
         """A ket steps as ``X ← Σ V_i X K_iᵀ``, so that no joint operator is formed."""
         if self.pure:
             V = unit_first(self._absorbers, self._k).transpose(0, 3, 1, 2, 4)
-            return side_of(self._by_code(V[None])), side_of(operators[0][:, None, :, None].conj())
+            left, K = self._by_code(V[None]), operators[0][:, :, :, None].conj()
+            if (segments := K.shape[1]) > 1:
+                left, K = np.tile(left, (1, segments, 1, 1, 1, 1)), K.repeat(left.shape[1], axis=1)
+            return side_of(left), side_of(K)
         sides = [side_of(self._by_code(each)) for each in operators]
         return sides[0], sides[-1]
 

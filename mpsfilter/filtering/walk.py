@@ -96,11 +96,30 @@ class Walk(ModelSource):
         if (dynamics := self.inside(theta)) is None:
             return np.full((len(rows), 1 + len(axes)), -np.inf)
         # For an optimiser, secants of the model itself will do, unless its slopes were given.
+        # The cells of one that changes in time are not the same from one θ to the next.
         secants = steps is not None and not parts_of(self.model).true.is_supplied
         with SHARED:
-            near = self.at if secants else self._tangent(theta)
-            jets = self._jets(near, dynamics, theta, axes, {}, steps)
+            near = self.at if secants and not dynamics.timeline else self._tangent(theta)
+            if near == self.at and dynamics.timeline:
+                return self._by_differences(theta, rows, axes, steps)
+            jets = self._jets(
+                near, near(theta) if dynamics.timeline else dynamics, theta, axes, {}, steps
+            )
         return self._totals(jets, self.instrument.prepare([jets])[0], self._legs(rows), rows)
+
+    def _by_differences(
+        self, theta: Parameter, rows: Array, axes: Array, steps: Array | None
+    ) -> Array:
+        """Return the same for a model in time that has no slopes, from the values alone."""
+        possible = np.isfinite(values := self.values([theta], rows)[0])
+        result = np.full((len(rows), 1 + len(axes)), -np.inf)
+        if possible.any():
+            own = rows[possible]
+            jets = jets_of(
+                lambda x: (self.values([x], own)[0],), theta, (values[possible],), axes, steps
+            )
+            result[possible] = jets[0].T
+        return result
 
     def _tangent(self, theta: Parameter) -> Callable[[Parameter], Dynamics]:
         """Return the model to first order, or the model itself if its operators have no slope.
@@ -109,7 +128,7 @@ class Walk(ModelSource):
         """
         try:
             with for_scores():
-                return tangent_at(self.model, theta, self.continuous).at
+                return tangent_at(self.model, theta, self.continuous, self.span).at
         except ValueError as error:
             if isinstance(error, MistakeError) and not self._has_warned:
                 self._has_warned = True
@@ -132,7 +151,13 @@ class Walk(ModelSource):
         """Describe the instrument with its slopes along θ, and then along its faults."""
         none = dict.fromkeys(self.instrument.faults, 0.0)
         with SHARED:
-            jets = self._jets(self._tangent(theta), dynamics := self.at(theta), theta, axes, none)
+            near, dynamics = self._tangent(theta), self.at(theta)
+            if dynamics.timeline:  # which needs the slopes, and has their cells
+                near = (
+                    near if near != self.at else tangent_at(self.model, theta, True, self.span).at
+                )
+                dynamics = near(theta)
+            jets = self._jets(near, dynamics, theta, axes, none)
         others = [self.instrument.describe(dynamics, none | {name: 1.0}) for name in none]
         return tuple(
             np.concatenate([jet, *([other[j] - jet[0]] for other in others)])

@@ -174,16 +174,17 @@ class Estimator:
     """Finds what `mle` finds, and keeps what it can reuse from one chunk of records to the next.
 
     With ``continuous``, the records are clicks or currents, and the model's steps are never made.
+    The longest run has a ``span`` of so many steps, or of so much time.
     """
 
-    def __init__(self, model: Model, continuous: bool = False) -> None:
-        self._model, self._continuous = model, continuous
+    def __init__(self, model: Model, continuous: bool = False, span: float = 0) -> None:
+        self._model, self._continuous, self._span = model, continuous, span
         self.kept: Kept = {}
 
     def prepare(self, bounds: Intervals) -> Intervals:
         """Do now what a search needs, so that any fault shows early. Return where it will look."""
         if len(box := as_box(bounds)) == 1:
-            ends = stand_in_for(self._model, box, self._continuous, self.kept).bounds
+            ends = stand_in_for(self._model, box, self._continuous, self._span, self.kept).bounds
             return box.within(*ends).intervals
         with SHARED:
             try_at(self._model, *box.scattered())

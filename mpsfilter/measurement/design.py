@@ -8,6 +8,7 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.dynamics.absorber import Absorber
 from mpsfilter.dynamics.model import Model
+from mpsfilter.measurement.gauge import ENDLESS
 from mpsfilter.measurement.pickers import Passage, Picker
 from mpsfilter.records.stage import Stage, settings_of
 
@@ -18,7 +19,7 @@ class Plan(NamedTuple):
     Attributes:
         prepared: Whether system and absorber are first put in their stationary state.
         absorber_at: The θ₀ of the absorber that the units pass, or ``None``.
-        picker: Makes what picks the bases, from the model, the passage and the ``options``.
+        picker: Makes what picks the bases, from the model, the passage, n and the ``options``.
     """
 
     prepared: bool
@@ -30,6 +31,8 @@ class Plan(NamedTuple):
 class Design:
     """A plan, worked out for a model. With ``padded``, an absorber has d levels whatever its rank.
 
+    ``n`` is the length of the whole run, which counts only if the model changes in time.
+
     Attributes:
         prepared: The ``(d, r)`` state to prepare, or ``None``.
         passage: What the units pass through.
@@ -37,13 +40,13 @@ class Design:
         theta0: What the picker, or else the absorber, is tuned to.
     """
 
-    def __init__(self, model: Model, plan: Plan, padded: bool = False) -> None:
+    def __init__(self, model: Model, plan: Plan, padded: bool = False, n: int = ENDLESS) -> None:
         self.passage = Passage()
         if plan.absorber_at is not None:
             absorber = Absorber(model, plan.absorber_at)
             self.passage = Passage.through(absorber, model.dims[0] if padded else absorber.levels)
         self.prepared = self.passage.state if plan.prepared else None
-        self.picker = plan.picker(model, self.passage, *plan.options)
+        self.picker = plan.picker(model, self.passage, n, *plan.options)
         self.theta0 = plan.absorber_at if self.picker.theta0 is None else self.picker.theta0
 
     @property

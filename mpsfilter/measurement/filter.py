@@ -22,10 +22,11 @@ from mpsfilter.runtime.limits import require_memory
 
 
 class Stepper:
-    """Runs the picker of any design for one trajectory, from the rule's first ``state``."""
+    """Runs the picker of any design for one trajectory, from the rule's ``state`` at a step."""
 
-    def __init__(self, design: Design, k: int, state: Array) -> None:
-        self._design, self._k = design, k
+    def __init__(self, design: Design, k: int, state: Array, first: int = 0) -> None:
+        self._design, self._k, order = design, k, design.picker.order
+        self._order = np.roll(order, -first).tolist() if len(order) > 1 else None
         self._memory = design.picker.allocate(lambda *s: np.zeros(s, complex), k, state.shape)
         self._memory.state[:] = state
         # Writable, as they would be in a pickled copy, so that the kernel is compiled only once.
@@ -34,12 +35,14 @@ class Stepper:
         self._arrays = (*self._memory, *rule, *[0] * (SLOTS - len(rule)))
         self._outcomes: list[int] = []
         self._vectors = np.zeros((64, k), complex)
-        stepper(self._kind)(*self._arrays, self._vectors, -1, -1)
+        stepper(self._kind)(*self._arrays, self._vectors, -1, -1, 0, int(order[first % len(order)]))
 
     def _observe(self, outcome: int, column: int) -> None:
         """Take a step. The vector is a column of the basis or, for −1, already in `_vectors`."""
-        step = len(self._outcomes)
-        stepper(self._kind)(*self._arrays, self._vectors, step, column)
+        step, order, last, following = len(self._outcomes), self._order, 0, 0
+        if order is not None:
+            last, following = order[step % len(order)], order[(step + 1) % len(order)]
+        stepper(self._kind)(*self._arrays, self._vectors, step, column, last, following)
         self._outcomes.append(outcome)
         if step + 1 == len(self._vectors):
             self._vectors = np.concatenate([self._vectors, np.zeros_like(self._vectors)])
@@ -128,7 +131,7 @@ class MeasurementFilter(Stepper, Summarised):
         With an absorber, adding this measurement makes the CFI at θ₀ equal to the QFI.
         """
         self._require_operators("final_basis")
-        return self._picker.final_basis(self._memory.state[None])[0]
+        return self._picker.final_basis(self._memory.state[None], self.steps)[0]
 
     def records(self, final_outcome: int | None = None) -> Records:
         """Return all that has been measured, ready for `mle` with the user's own model.

@@ -6,10 +6,11 @@ from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
+from opt_einsum import contract
 
 from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array, Reals
-from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.filtering.coordinates import coordinates, hermitian, on_matrices
 from mpsfilter.kernels.batched.filters import Memory, Rule
 from mpsfilter.kernels.batched.images import Sandwiches, sandwiches, workspace
@@ -66,7 +67,7 @@ class _Tuning(NamedTuple):
 class LookaheadFilter(Picker):
     """Follows ρ and ``σ = ρ' + w[Q, ρ]``, and rewards what stays in the system by ``2c‖σ‖²``.
 
-    Q is the gauge operator of the QFI rate. With nothing lost and c = w = 1, that reward is the
+    Q is the `Gauge` operator of the step. With nothing lost and c = w = 1, that reward is the
     information still to come, and the bases of `BareFilter` are among the best. With several
     parameters there is a σ for each of `Cost.directions`.
 
@@ -80,7 +81,7 @@ class LookaheadFilter(Picker):
     def __init__(self, chain: Sensitivity, among: Among, cost: Cost, tuning: _Tuning) -> None:
         self.chain, self.theta0, self._among, self.tuning = chain, chain.theta, among, tuning
         self._cost, self._directions = cost, cost.directions(tuning.expected)
-        self._Q, self._dA = self.along(chain.Q), self.along(chain.dA)
+        self.order, self._before = chain.gauge.order, self.along(chain.gauge.before)
         self._shape = chain.p + math.ceil(chain.p**2 / chain.d**2), chain.d**2
         self.rule = self._rule()
 
@@ -88,17 +89,20 @@ class LookaheadFilter(Picker):
         """Turn derivatives by each parameter into derivatives in the filter's directions."""
         return np.tensordot((self._cost.frame @ self._directions).T, slopes, 1)
 
-    def start(self, states: Array) -> Array:
-        """Return the rule's first state, in which ρ' = 0."""
+    def start(self, states: Array, step: int = 0) -> Array:
+        """Return the rule's state before a step, in which ρ' = 0."""
         rho = outer(states, states) if states.ndim == 2 else states
         first = np.zeros((len(rho), *self._shape), complex)
-        for way, Q in enumerate(self._Q):
+        for way, Q in enumerate(self._before[:, self.chain.gauge.entry(step)]):
             half = np.einsum("ab,tbc->tac", self.tuning.w * Q, rho)
             first[:, way] = coordinates(rho) + 1j * coordinates(half + dagger(half))
         return first
 
     def first(self, model: Model) -> Array:
-        first = super().first(model)
+        return self._first(model.initial_at(self.chain.theta))
+
+    def _first(self, state: Array) -> Array:
+        first = self.start(state[None])[0]
         first[: self.chain.p] += 1j * coordinates(self.along(self.chain.start_slopes))
         return first
 
@@ -113,63 +117,83 @@ class LookaheadFilter(Picker):
         chain, k = self.chain, self.chain.k
         rare, purity = _RARE / chain.relaxation, _PURITY * chain.relaxation / chain.p
         weights = given(np.array([2 * self.tuning.c, purity, rare]))
+        units = np.tile(hermitian(np.eye(k * k)), (len(chain.A), 1, 1, 1))
         if self._among is not None or k == 1:
             bases = np.array(self._among or [[[1]]], complex).swapaxes(1, 2)
-            return AmongRule(self._maps(hermitian(np.eye(k * k))), weights, given(bases))
+            return AmongRule(self._maps(units), weights, given(bases))
         # Searches start from the eigenbasis of a unit's state, with the likeliest vector first.
-        p, frame = np.linalg.eigh(-np.einsum("hiab,hjab->ij", chain.A @ chain.rho, chain.A.conj()))
+        emitted = chain.A @ chain.gauge.rho[:, None, None]
+        p, frame = np.linalg.eigh(-np.einsum("ehiab,ehjab->eij", emitted, chain.A.conj()))
         frame, trials = rephased(frame), _trials(np.abs(p) + 20 * rare)
+        rows = given(frame.swapaxes(1, 2))
         if k == 2:
-            maps = self._maps(frame @ _PAULI @ dagger(frame) / 2)
-            return QubitRule(maps, weights, given(frame.T), given(trials[0, 1]))
-        return FreeRule(
-            self._maps(hermitian(np.eye(k * k))), weights, given(frame.T), given(trials)
-        )
+            maps = self._maps(frame[:, None] @ _PAULI @ dagger(frame)[:, None] / 2)
+            return QubitRule(maps, weights, rows, given(trials[:, 0, 1]))
+        return FreeRule(self._maps(units), weights, rows, given(trials))
 
     def _maps(self, units: Array) -> Array | Sandwiches:
-        """Return the maps to R and U, for each of these operators on the unit."""
-        A, w = self.chain.A, self.tuning.w
-        drives = [dA + w * (Q @ A - A @ Q) for dA, Q in zip(self._dA, self._Q, strict=True)]
+        """Return the maps to R and U, for each entry and each of its operators on the unit."""
+        A, dA = self.chain.A, self.along(self.chain.dA)
+        before, after = (
+            Q[:, :, None, None] for Q in (self._before, self.along(self.chain.gauge.after))
+        )
+        drives = dA + self.tuning.w * (after @ A - A @ before)
         if self.chain.d >= _SANDWICHED:
-            return sandwiches(A, np.array(drives), units)
+            return sandwiches(A, drives, units)
 
         def real_map(left: Array, right: Array) -> Array:
-            subscripts = "uji,hiab,hjdc->uadbc"
-            return on_matrices(np.einsum(subscripts, units, left, right.conj(), optimize=True))
+            return on_matrices(contract("euji,ehiab,ehjdc->euadbc", units, left, right.conj()))
 
         carried = real_map(A, A)
-        maps = [np.stack([carried, real_map(x, A) + real_map(A, x)], axis=2) for x in drives]
-        return given(np.array(maps))
+        maps = [np.stack([carried, real_map(x, A) + real_map(A, x)], axis=3) for x in drives]
+        return given(np.stack(maps, axis=1))
 
     def information(self, steps: int) -> Array:
-        """Return the CFI matrix per step in each of `WIDTH` runs, from the same random numbers."""
-        chain, p = self.chain, self.chain.p
-        states = np.tile(np.linalg.eigh(chain.rho)[1][:, -1] + 0j, (WIDTH, 1))
-        memories, settling = self.start(states), steps // 8
-        vectors = np.empty((WIDTH, steps * chain.k), complex)
-        outcomes = np.empty((WIDTH, settling + steps), OUTCOME)
-        runs = Trajectories(keys_of(0, range(WIDTH)), states, memories, outcomes, vectors)
-        apparatus = Apparatus(Passage().dynamics(chain.branches), chain.detector, self.rule)
+        """Return the CFI matrix per step in each of `WIDTH` samples, from the same random numbers.
+
+        A sample is one long run or, for a model that changes, as many whole runs as have so many.
+        """
+        chain, p, orders = (
+            self.chain,
+            self.chain.p,
+            (self.chain.schedule.order(self.chain.n or 1), self.order),
+        )
+        count = WIDTH * max(steps // (chain.n or steps), 1)
+        steps, settling = min(steps, chain.n or steps), 0 if chain.n else steps // 8
+        if chain.n is None:
+            states = np.tile(np.linalg.eigh(chain.rho)[1][:, -1] + 0j, (WIDTH, 1))
+            memories = self.start(states)
+        else:
+            weights, kets = np.linalg.eigh(chain.start)
+            states = (
+                kets.T[weights.cumsum()[:-1].searchsorted((np.arange(count) + 0.5) / count)] + 0j
+            )
+            memories = np.tile(self._first(chain.start), (count, 1, 1))
+        vectors, outcomes = np.empty((0, 0), complex), np.empty((count, settling + steps), OUTCOME)
+        runs = Trajectories(keys_of(0, range(count)), states, memories, outcomes, vectors)
+        dynamics = Passage().dynamics(chain.branches)
+        apparatus = Apparatus(dynamics, chain.detector, self.rule, orders=orders)
         allocate = partial(self.allocate, k=chain.k, shape=self._shape)
         for part in (range(settling), range(settling, settling + steps)):
             memories[:, p:] = 0
-            apparatus.sample(allocate, runs, np.arange(WIDTH), part)
-        lower = memories[:, p:].reshape(WIDTH, -1)[:, : p * p].real.reshape(WIDTH, p, p) / steps
+            apparatus.sample(allocate, runs, np.arange(count), part)
+        sums = memories[:, p:].reshape(count, -1)[:, : p * p].real
+        lower = sums.reshape(-1, WIDTH, p, p).mean(axis=0) / steps
         back = np.linalg.inv(self._directions)
         return back.T @ (lower + np.tril(lower, -1).swapaxes(1, 2)) @ back + self._cost.unsampled
 
 
 def lookahead_filter(
-    model: Model, passage: Passage, theta0: Reals, among: Among, weights: Weights
+    model: Model, passage: Passage, n: int, theta0: Reals, among: Among, weights: Weights
 ) -> LookaheadFilter:
     """Return the filter for a model, tuned."""
     theta = as_parameter(theta0)
-    if among is not None and len(among[0]) != (k := model.branches(theta).shape[1]):
+    if among is not None and len(among[0]) != (k := parts_of(model).dims_at(theta)[1]):
         raise ValueError(
             f"among holds bases of {len(among[0])} vectors, but the model's units have "
             f"dimension {k}"
         )
-    chain = Sensitivity(model, theta)
+    chain = Sensitivity(model, theta, n)
     cost = Cost(chain, weights)
     cost.warn_if_endless()
     return LookaheadFilter(chain, among, cost, _tuned(nearby(model, chain), among, weights))
@@ -181,13 +205,13 @@ def _trials(p: Array) -> Array:
     The first ring lies where a local oscillator is as strong as the rarer outcome. Others lead
     from there towards the equator.
     """
-    inner = np.sqrt(np.minimum(p / p[:, None], 0.2))[:, :, None]
+    inner = np.sqrt(np.minimum(p[:, None] / p[:, :, None], 0.2))[..., None]
     count = 1 + int(-np.log(inner.min()) / 2.5)
     rings = [0 * inner, inner * np.exp(2j * np.pi * np.arange(8) / 8)]
     for ring in range(1, count + 1):
         radius = inner ** (1 - ring / (count + 1)) * (1 + inner * inner)
         rings.append(radius * np.exp(2j * np.pi * (np.arange(6) + ring / 2) / 6))
-    return np.concatenate(rings, axis=2)
+    return np.concatenate(rings, axis=3)
 
 
 @lru_cache(maxsize=256)
@@ -198,6 +222,8 @@ def _tuned(chain: Sensitivity, among: Among, weights: Weights) -> _Tuning:
     work = 3 * chain.k**2 * chain.d**4 + 2500 * (turns if among is None else len(among) / 10)
     steps = min(_MOST_STEPS, _MOST_WORK / work, 1e5 * chain.relaxation) / (len(_POINTS) * WIDTH)
     steps, fewest = steps / chain.p, 10 * chain.relaxation
+    if chain.n is not None:  # a sample is a whole run, or else some periods of one
+        fewest = min(chain.n, max(fewest, 3 * chain.schedule.length))
 
     def information(tuning: _Tuning) -> Array:
         trial = LookaheadFilter(chain, among, cost, tuning)

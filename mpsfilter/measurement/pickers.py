@@ -3,6 +3,7 @@
 A new filter is a `Picker` here and a `Rule` in the kernels. Nothing else needs to know of it.
 """
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,16 +13,20 @@ from mpsfilter._inputs import frozen
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.absorber import Absorber
+from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.joint import apply_joint, joint_operators
-from mpsfilter.dynamics.model import Model, detection_of
+from mpsfilter.dynamics.model import Model, detection_of, parts_of, timetable_of
+from mpsfilter.dynamics.tables import steps_of
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.dynamics.values import start_slopes
-from mpsfilter.information.rate import horizontal
+from mpsfilter.information.tangent import density_matrix
 from mpsfilter.kernels.batched.conditions import balanced_basis
 from mpsfilter.kernels.batched.filters import AbsorbedRule, BareRule, ConstantRule, Memory, Rule
+from mpsfilter.kernels.batched.sampling import ONLY
 from mpsfilter.kernels.batched.sparse import NOTHING, Product, on_first
 from mpsfilter.kernels.batched.step import absorption
 from mpsfilter.kernels.compiler.compile import given
+from mpsfilter.measurement.gauge import carried_back, horizon_of, stationary_gauge
 from mpsfilter.numerics.linear import dagger, largest, outer
 
 
@@ -45,10 +50,11 @@ class Passage(NamedTuple):
         """Return Kraus operators ``(..., k, d, d)`` and the absorber, as `emit` takes them.
 
         For a small system, one joint operator takes fewer products than the two in turn. With no
-        absorber, the state may still hold one of ``idle`` levels from an earlier stage.
+        absorber, the state may still hold one of ``idle`` levels from an earlier stage, and the
+        operators may be a table of segments, each with an axis of branches.
         """
         if self.unitary is None:
-            return on_first(K, idle), NOTHING
+            return on_first(K, idle, stack=int(K.ndim == 5)), NOTHING
         k, d = K.shape[-3:-1]
         r = len(self.unitary) // k
         if d * r <= d + k * r:
@@ -61,18 +67,20 @@ class Picker:
 
     Attributes:
         rule: What the kernels run.
+        order: The rule's entry for each step of the run. The list repeats.
         basis: The basis, if it never changes. Otherwise records keep the measured vectors.
         theta0: The value that a filter is tuned to.
         follows_system: Whether `start` needs the system's conditional state at θ₀.
     """
 
     rule: Rule
+    order = ONLY
     basis: Array | None = None
     theta0: Parameter | None = None
     follows_system = False
 
-    def start(self, states: Array) -> Array:
-        """Return the rule's first state, for kets ``(T, d)`` or density matrices ``(T, d, d)``."""
+    def start(self, states: Array, step: int = 0) -> Array:
+        """Return the rule's state before a step, for kets ``(T, d)`` or for ``(T, d, d)``."""
         return np.zeros((len(states), 2, 0), complex)
 
     def first(self, model: Model) -> Array:
@@ -86,7 +94,7 @@ class Picker:
         """Return the rule's memory, made of ``zeros(*shape)``, for a state of this shape."""
         return Memory(zeros(*shape), zeros(3, k, shape[1]), zeros(2, k, k), zeros(k, k))
 
-    def final_basis(self, memories: Array) -> Array:
+    def final_basis(self, memories: Array, steps: int) -> Array:
         """Return the ``(T, D, D)`` bases that take the information left in the system."""
         raise NotImplementedError
 
@@ -94,14 +102,14 @@ class Picker:
 class Constant(Picker):
     """One basis for every unit."""
 
-    def __init__(self, model: Model, passage: Passage, *rows: tuple[complex, ...]) -> None:
+    def __init__(self, model: Model, passage: Passage, n: int, *rows: tuple[complex, ...]) -> None:
         if len(rows) != (k := model.dims[1]):
             raise ValueError(
                 f"basis has {len(rows)} vectors, but the model's units have dimension {k}; "
                 f"the named bases take it as k, as in bases.counting(k={k})"
             )
         self.basis = frozen(np.array(rows))
-        self.rule = ConstantRule(given(self.basis.T))
+        self.rule = ConstantRule(given(self.basis.T[None]))
 
 
 class AbsorbedFilter(Picker):
@@ -114,19 +122,20 @@ class AbsorbedFilter(Picker):
 
     theta0: float
 
-    def __init__(self, model: Model, passage: Passage, theta0: float) -> None:
+    def __init__(self, model: Model, passage: Passage, n: int, theta0: float) -> None:
         assert passage.unitary is not None
         assert passage.state is not None
         self.theta0, self._psi, K = theta0, passage.state.ravel(), model.kraus(theta0)
-        dK = remove_drift(K, _ideal_slope(model, theta0), passage.state @ dagger(passage.state))
+        _warn_if_hidden(model, theta0, dK := model.derivative(theta0), 0)
+        dK = remove_drift(K, dK, passage.state @ dagger(passage.state))
         source = apply_joint(passage.unitary, dK, self._psi)
         self.scale = float(np.linalg.norm(source)) or 1.0
         self.rule = AbsorbedRule(*passage.dynamics(K), given(source / self.scale))
 
-    def start(self, states: Array) -> Array:
+    def start(self, states: Array, step: int = 0) -> Array:
         return np.tile([self._psi, np.zeros_like(self._psi)], (len(states), 1, 1))
 
-    def final_basis(self, memories: Array) -> Array:
+    def final_basis(self, memories: Array, steps: int) -> Array:
         return _last_basis(memories[:, 0], memories[:, 1])
 
     def emitted(self, memory: Memory) -> Array:
@@ -140,44 +149,59 @@ class BareFilter(Picker):
     theta0: float
     follows_system = True
 
-    def __init__(self, model: Model, passage: Passage, theta0: float) -> None:
-        self.theta0, K = theta0, model.kraus(theta0)
-        _, Q, h = horizontal(K, _ideal_slope(model, theta0))
-        self.scale = float(np.linalg.norm(h)) or 1.0
-        images = np.block([[[K, np.zeros_like(K)]], [[h / self.scale, K]]])
-        self.rule, self._gauge = BareRule(on_first(images)), Q / self.scale
+    def __init__(self, model: Model, passage: Passage, n: int, theta0: float) -> None:
+        self.theta0, n = theta0, horizon_of(model, n)
+        if timetable_of(model) is None:
+            K, dK = model.kraus(theta0)[None], model.derivative(theta0)
+            self._gauge = stationary_gauge(K[0], dK[None], Generator.of_chain(K[0]))
+        else:
+            schedule, jet = steps_of(parts_of(model.ideal), theta0, n, slopes=True)
+            (K, dK), start = jet[:, :, 0], density_matrix(model.initial_at(theta0))
+            self._gauge = carried_back(K, dK[None], schedule, n, start)
+        _warn_if_hidden(model, theta0, dK, n)
+        K, h, self.order = (
+            K[self._gauge.segments, None],
+            self._gauge.h[0, :, None],
+            self._gauge.order,
+        )
+        self.scale = float(np.linalg.norm(h)) / math.sqrt(len(h)) or 1.0
+        images = np.concatenate([np.block([K, np.zeros_like(K)]), np.block([h / self.scale, K])], 1)
+        self.rule = BareRule(on_first(images, stack=1))
 
-    def start(self, states: Array) -> Array:
+    def start(self, states: Array, step: int = 0) -> Array:
         psi = states if states.ndim == 2 else np.linalg.eigh(states)[1][..., -1]  # the nearest ket
-        return np.stack([psi, self._future(psi)], axis=1)
+        return np.stack([psi, self._future(psi, self._gauge.before, step)], axis=1)
 
     def first(self, model: Model) -> Array:
         psi, v = super().first(model)
         slope = start_slopes(model, self.theta0)[0] / self.scale
         return np.array([psi, v + _across(psi, slope @ psi)])
 
-    def final_basis(self, memories: Array) -> Array:
-        return _last_basis(memories[:, 0], memories[:, 1] - self._future(memories[:, 0]))
+    def final_basis(self, memories: Array, steps: int) -> Array:
+        future = self._future(memories[:, 0], self._gauge.after, steps - 1)
+        return _last_basis(memories[:, 0], memories[:, 1] - future)
 
     def emitted(self, memory: Memory) -> Array:
         """Return the vectors ``a_i = K_i ψ``."""
         return memory.images[0]
 
-    def _future(self, psi: Array) -> Array:
+    def _future(self, psi: Array, gauges: Array, step: int) -> Array:
         """Return the part of v that stands for the units still to come: Qψ, less ψ."""
-        return _across(psi, (self._gauge * psi[:, None, :]).sum(axis=-1))
+        Q = gauges[0, self._gauge.entry(step)] / self.scale
+        return _across(psi, (Q * psi[:, None, :]).sum(axis=-1))
 
 
-def _ideal_slope(model: Model, theta0: float) -> Array:
-    """Return the derivative that a filter is designed on, and warn if θ shows only elsewhere."""
-    dK = model.derivative(theta0)
-    hidden = not model.is_ideal and largest(dK) < 1e-7 * largest(model.branch_derivative(theta0))
+def _warn_if_hidden(model: Model, theta0: float, dK: Array, n: int) -> None:
+    """Warn if θ does not show in the derivative that a filter is designed on, but elsewhere."""
+    hidden = not model.is_ideal
+    hidden = hidden and largest(dK) < 1e-7 * largest(
+        steps_of(parts_of(model), theta0, n, True)[1][1]
+    )
     if hidden or (detection_of(model).efficiency.varies and not dK.any()):
         warn(
             "Adaptive is designed on model.ideal, which does not depend on θ here, so its bases "
             "are arbitrary. Lookahead takes the hidden branches into account"
         )
-    return dK
 
 
 def _last_basis(psi: Array, v: Array) -> Array:

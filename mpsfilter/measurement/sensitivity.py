@@ -15,12 +15,15 @@ from mpsfilter.dynamics.model import (
     lossless,
     parts_of,
     start_varies,
+    timetable_of,
 )
 from mpsfilter.dynamics.stationary import relaxation_time
+from mpsfilter.dynamics.tables import steps_of
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.dynamics.values import start_slopes
-from mpsfilter.information.rate import horizontal
 from mpsfilter.information.tangent import density_matrix
+from mpsfilter.kernels.batched.sampling import ONLY
+from mpsfilter.measurement.gauge import ENDLESS, Gauge, carried_back, horizon_of, stationary_gauge
 from mpsfilter.numerics.linear import largest
 from mpsfilter.runtime.limits import require_memory
 
@@ -34,65 +37,89 @@ class Sensitivity:
     Two are equal if they hold the same numbers.
 
     Attributes:
-        A: ``(h, k, d, d)``, the Kraus operators with all the losses. dA is their derivative.
-        Q: The gauge operators of the QFI rate.
+        A: ``(entries, h, k, d, d)``, the Kraus operators with all the losses. dA is their slope.
+        gauge: The entries, and their gauge operators.
+        n: The steps of the run, if the model changes in time, and otherwise None.
         rate: The QFI matrix per step with nothing lost, and what counting tells of a loss.
         opening: Roughly what the start of a run adds to that, for each step of a long one.
         scales: The roots of the diagonal of their sum, before the division.
         seen: Whether each parameter has an effect beyond rounding.
     """
 
-    def __init__(self, model: Model, theta: Parameter) -> None:
+    def __init__(self, model: Model, theta: Parameter, n: int = ENDLESS) -> None:
         self.theta, self.p = theta, np.size(theta)
+        self.n = None if timetable_of(model) is None else horizon_of(model, n)
         model, self.detector, self._losses, fading = _detection(model, theta)
-        self.branches = model.branches(theta)
-        self.k, self.d = k, d = self.branches.shape[1:3]
-        size = 2000.0 * (self.p + 1) * k * k * len(self.branches) * len(self.detector) * d * d
-        require_memory(size, f"Lookahead, for a system of dimension {d},")
-        K = np.concatenate(self.branches)
-        dK = model.branch_derivative(theta).reshape(self.p, *K.shape)
-        start, slopes = density_matrix(model.initial_at(theta)), start_slopes(model, theta)
-        Q, h = self._split(K, dK, start)
+        self.schedule, jet = steps_of(parts_of(model), theta, self.n or 1, slopes=True)
+        self.branches, (self.k, self.d) = jet[0], jet.shape[3:5]
+        K, dK = (flat := jet.reshape(*jet.shape[:2], -1, self.d, self.d))[0], flat[1:]
+        self.start, slopes = density_matrix(model.initial_at(theta)), start_slopes(model, theta)
+        gauge = self._gauged(K, dK)
+        (_, segments, Q, _, h, rho), k, d, start = gauge, self.k, self.d, self.start
+        K, dK, Q = K[segments], dK[:, segments], Q[:, gauge.entry(0)]
+        size = k * K[0].size * len(self.detector) * (2000.0 + 50 * len(K) * min(d * d, 100))
+        require_memory((self.p + 1) * size, f"Lookahead, for a system of dimension {d},")
 
-        dimming = np.einsum("pij,mjab->pmiab", fading[:, 0], self.branches).reshape(dK.shape)
-        rate = _gram(h, self.rho) + _gram(dimming, self.rho)
+        states, branches = gauge.shares[:, None, None] * rho, self.branches[segments]
+        dimming = np.einsum("pij,emjab->pemiab", fading[:, 0], branches).reshape(dK.shape)
+        self.rho, rate = states.sum(axis=0), _gram(h, states) + _gram(dimming, states)
         opening = np.zeros_like(rate)
         if self.p > 1 or start_varies(model):
             moved = slopes + Q @ start - start @ Q
-            opening = _gram(moved, np.eye(d)) / 2 + self.relaxation * _gram(h, np.eye(d) / d)
-            opening /= _HORIZON * self.relaxation
+            mixed = gauge.shares[:, None, None] * np.eye(d) / d
+            opening = _gram(moved[:, None, None], np.eye(d)[None]) / 2
+            opening += self.relaxation * _gram(h, mixed)
+            opening /= min(_HORIZON * self.relaxation, self.n or np.inf)
         sizes = np.sqrt((rate + opening).diagonal().clip(0))
-        self.seen = sizes > 1e-8 * np.abs(dK).max(axis=(1, 2, 3))
+        self.seen = sizes > 1e-8 * np.abs(dK).max(axis=(1, 2, 3, 4))
         self.scales = np.array([x or largest(y) or 1.0 for x, y in zip(sizes, h, strict=True)])
         self.rate, self.opening = np.array([rate, opening]) / np.outer(self.scales, self.scales)
 
-        self.Q, self.start_slopes = self._scaled(Q), self._scaled(slopes)
-        dK = self._scaled(np.array([remove_drift(K, slope, self.rho) for slope in dK]))
+        self.gauge = gauge._replace(
+            before=self._scaled(gauge.before), after=self._scaled(gauge.after)
+        )
+        drifts = (dK * (K @ rho[:, None]).conj()).sum(axis=(2, 3, 4), keepdims=True)
+        dK, self.start_slopes = self._scaled(dK - drifts * K), self._scaled(slopes)
         self.A = self._detected(self.detector, K)
         changes = zip(dK, self._scaled(fading), strict=True)
         self.dA = np.array(
             [self._detected(self.detector, dK) + self._detected(dE, K) for dK, dE in changes]
         )
-        parts = K, self.dA, self.detector, self.rho, self.opening, self.scales * (self.p > 1)
+        parts = (
+            K,
+            self.dA,
+            self.detector,
+            rho,
+            self.opening,
+            self.scales * (self.p > 1),
+            gauge.order,
+        )
         self._numbers = self.dA.shape, *(part.tobytes() for part in parts)
 
-    def _split(self, K: Array, dK: Array, start: Array) -> tuple[Array, Array]:
-        """Set the stationary state and the relaxation time, and return Q and h of `horizontal`."""
+    def _gauged(self, K: Array, dK: Array) -> Gauge:
+        """Set the relaxation time, which for a changing model is that of its mean step."""
+        order = self.schedule.order(self.n or 1)
+        some = order[np.linspace(0, len(order) - 1, min(len(order), 300)).astype(int)]
+        generator = Generator.of_chain(np.concatenate(K[some]) / math.sqrt(len(some)))
         try:
-            generator = Generator.of_chain(K)
-            _, Q, h = zip(*(horizontal(K, slope, generator) for slope in dK), strict=True)
-            self.rho, self.relaxation = generator.stationary, relaxation_time(generator)
+            self.relaxation = relaxation_time(generator)
+            if self.n is None:
+                return stationary_gauge(K[0], dK[:, 0], generator)
         except ValueError:  # with many stationary states there is no gauge to allow for
-            self.rho, self.relaxation = start, 10.0
-            return np.zeros((self.p, *start.shape)), remove_drift(K, dK, start)
-        return np.array(Q), np.array(h)
+            self.relaxation = 10.0 if self.n is None else np.inf
+        if self.n is None:
+            Q, h = np.zeros((self.p, 1, self.d, self.d)), remove_drift(K[0], dK[:, 0], self.start)
+            return Gauge(ONLY, ONLY, Q, Q, h[:, None], self.start[None])
+        self.relaxation = min(self.relaxation, self.n, 1e6)
+        return carried_back(K, dK, self.schedule, self.n, self.start)
 
     def _scaled(self, slopes: Array) -> Array:
         return (slopes.T / self.scales).T
 
     def _detected(self, channel: Array, K: Array) -> Array:
-        branches = K.reshape(self.branches.shape)
-        return np.einsum("lij,mjab->lmiab", channel, branches).reshape(-1, *branches.shape[1:])
+        branches = K.reshape(len(K), *self.branches.shape[1:])
+        detected = np.einsum("lij,emjab->elmiab", channel, branches)
+        return detected.reshape(len(K), -1, *branches.shape[2:])
 
     def resembles(self, other: "Sensitivity") -> bool:
         """Say whether what suits one suits the other."""
@@ -119,7 +146,7 @@ def nearby(model: Model, chain: Sensitivity) -> Sensitivity:
         steps = chain.spacings() / 2**halvings
         theta = (steps * np.round(chain.theta / steps) + 0.0).reshape(np.shape(chain.theta))
         with suppress(ValueError):
-            if chain.resembles(other := Sensitivity(model, theta)):
+            if chain.resembles(other := Sensitivity(model, theta, chain.n or ENDLESS)):
                 return other
     return chain
 
@@ -144,5 +171,5 @@ def _detection(model: Model, theta: Parameter) -> tuple[Model, Array, Array, Arr
 
 
 def _gram(h: Array, rho: Array) -> Array:
-    """Return ``4 Re Σ Tr h_b ρ h_a†``."""
-    return 4 * np.array([[np.vdot(a, b @ rho).real for b in h] for a in h])
+    """Return ``4 Re Σ Tr h_b ρ h_a†``, summed over the entries too."""
+    return 4 * np.array([[np.vdot(a, b @ rho[:, None]).real for b in h] for a in h])

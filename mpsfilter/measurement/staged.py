@@ -9,8 +9,8 @@ import numpy as np
 from mpsfilter._inputs import as_count, as_flag, as_real
 from mpsfilter._types import BoxLike, Intervals
 from mpsfilter.dynamics.parameters import Parameters
+from mpsfilter.measurement.gauge import ENDLESS
 from mpsfilter.measurement.strategies import (
-    ENDLESS,
     Leg,
     Retuning,
     RoughEstimate,

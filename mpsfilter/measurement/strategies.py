@@ -2,7 +2,6 @@
 
 import copy
 import math
-import sys
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, NamedTuple, Self
@@ -17,9 +16,6 @@ from mpsfilter.measurement.cost import as_weights
 from mpsfilter.measurement.design import Plan
 from mpsfilter.measurement.lookahead import lookahead_filter
 from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter, Constant
-
-#: The length of a run that has no horizon.
-ENDLESS = sys.maxsize
 
 _SEVERAL = (
     "For several parameters use Lookahead with a vector theta0, or for one quantity among them "

@@ -56,7 +56,7 @@ class Interpolant:
 
     The interval is halved until a polynomial fits each piece, also at any further ``probes``. A
     noisy function is smoothed. Where nothing fits, as beside a kink or a square root's edge, the
-    function itself is called.
+    function itself is called. One that is ``integrated`` in time is dear, and good to 1e-11.
 
     Attributes:
         edges: The ends of the pieces.
@@ -69,11 +69,12 @@ class Interpolant:
         function: Callable[[float], Array],
         bounds: tuple[float, float],
         probes: Sequence[float] = (),
+        integrated: bool = False,
     ) -> None:
-        self._function = function
+        self._function, self._accuracy = function, 1e-11 if integrated else _ACCURACY
         first = function(bounds[0])
         self._shape = first.shape
-        budget = int(np.clip(1e8 / (NODES * first.nbytes), 4, 400))
+        budget = int(np.clip(1e8 / (NODES * first.nbytes), 4, 32 if integrated else 400))
         spread = (2 * np.arange(_PROBES) + 1 + 0.4 * np.sin(np.arange(_PROBES) ** 2)) / _PROBES - 1
         checks = np.concatenate([place(spread, *bounds), probes])
         twins = (place(x + 1e-11 * np.arange(3), *bounds) for x in (-0.43, 0.27))
@@ -108,7 +109,7 @@ class Interpolant:
         series[0] += values[0]  # so that constant entries are exact
         slope = np.abs(series[1:]).max() / (high - low)
         rounding = 16 * slope * np.spacing(max(abs(low), abs(high)))  # of the nodes themselves
-        allowed, tail, noise = _ACCURACY + rounding, np.abs(series[-2:]).max(), 0.0
+        allowed, tail, noise = self._accuracy + rounding, np.abs(series[-2:]).max(), 0.0
         checks = np.concatenate([place(np.array([-0.37, 0.61]), low, high), checks])
         for part in np.split(checks, range(2, len(checks), 32)):
             error = max(tail, largest(self._misses(series, part, low, high)))

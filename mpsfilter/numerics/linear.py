@@ -50,7 +50,7 @@ def polar(M: Array) -> Array:
 
 def rephased(U: Array) -> Array:
     """Make the largest entry of each column positive."""
-    peaks = U[np.abs(U).round(12).argmax(axis=0), np.arange(U.shape[1])]
+    peaks = np.take_along_axis(U, np.abs(U).round(12).argmax(axis=-2, keepdims=True), -2)
     return U * (np.abs(peaks) / peaks)
 
 

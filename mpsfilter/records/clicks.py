@@ -256,6 +256,11 @@ def tick_of(clicks: Clicks) -> float | None:
     return tags.resolution if tags.times.dtype.kind in "iu" or not (tags.times % 1).any() else None
 
 
+def tags_of(clicks: Clicks) -> Tags | None:
+    """Return the times as they were measured, or None for a simulation."""
+    return clicks._tags
+
+
 def waits_of(clicks: Clicks) -> Waits:
     """Return the arrays that the clicks hold, which are read-only."""
     return clicks._waits

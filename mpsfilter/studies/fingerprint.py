@@ -4,7 +4,9 @@ import itertools
 import math
 import platform
 import zlib
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numba
@@ -13,7 +15,14 @@ import numpy as np
 from mpsfilter._types import Array, Intervals, Parameter
 from mpsfilter._version import __version__
 from mpsfilter.dynamics.domain import DomainError
-from mpsfilter.dynamics.model import Model, detection_of, detector_at, parts_of, step_of
+from mpsfilter.dynamics.model import (
+    Model,
+    detection_of,
+    detector_at,
+    parts_of,
+    step_of,
+    timetable_of,
+)
 from mpsfilter.dynamics.values import attempt, dynamics_at
 from mpsfilter.experiments.sampler import Sampler, Watcher
 from mpsfilter.information.tangent import density_matrix
@@ -27,12 +36,15 @@ def model_prints(sampler: Sampler, bounds: Intervals) -> dict[str, Array]:
     """Return the operators at a few θ, and one mixture of their entries at many."""
     model, theta, (low, high) = sampler.model, sampler.theta, np.transpose(bounds)
     thetas = _placed(np.array([-1, -0.47, 0.11, 0.73, 1]), bounds)
+    read: Callable[[Model, Parameter], Array]
     read = _continuous_entries if isinstance(sampler, Watcher) else _entries
+    if timetable_of(model) is not None:
+        read = partial(_changing_entries, sampler)
     own = read(model, theta)
 
     def entries(point: Parameter) -> Array:
         try:
-            attempt(model, point, read is not _entries)
+            attempt(model, point, isinstance(sampler, Watcher), sampler.span)
         except DomainError:
             return 0 * own
         return read(model, point)
@@ -79,7 +91,21 @@ def _ends(model: Model, theta: Parameter) -> list[Array]:
 
 def _continuous_entries(model: Model, theta: Parameter) -> Array:
     """Return all that clicks or currents depend on, as numbers near 1 in any units."""
-    (H, L), dt = model.lindblad(theta), step_of(model)
+    return _with_detectors(model, theta, *model.lindblad(theta), step_of(model))
+
+
+def _changing_entries(sampler: Sampler, model: Model, theta: Parameter) -> Array:
+    """Return the same for a model that changes in time, as far as a run goes."""
+    dynamics = dynamics_at(model, theta, isinstance(sampler, Watcher), sampler.span).outline()
+    if len(dynamics.operators) == 1:
+        parts = *dynamics.arrays(), *dynamics.schedule[:2], *_ends(model, theta)[1:]
+        return np.concatenate([x.ravel() for x in (*parts, density_matrix(dynamics.start))])
+    H, L, gates = dynamics.operators
+    entries = _with_detectors(model, theta, H, L, sampler.span / sampler.n)
+    return np.concatenate([entries, gates.ravel(), [np.log(model.period or 1)]])
+
+
+def _with_detectors(model: Model, theta: Parameter, H: Array, L: Array, dt: float) -> Array:
     point, each = parts_of(model).parameters.point(theta), detection_of(model).by_name().values()
     settings = np.concatenate([setting.as_given(point).ravel() for setting in each])
     sizes = np.append(dt, settings)

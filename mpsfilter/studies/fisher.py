@@ -117,7 +117,9 @@ def sampled(
     shape, p = np.shape(sampler.theta), np.size(sampler.theta)
     require_memory(48.0 * count * p * p, f"a sample of {count:,} trajectories")
     with serial_blas():
-        tangent = tangent_at(sampler.model, sampler.theta, isinstance(sampler, Watcher))
+        tangent = tangent_at(
+            sampler.model, sampler.theta, isinstance(sampler, Watcher), sampler.span
+        )
     task = partial(_scores, sampler, tangent, with_system)
     (information, left), score = np.empty((2, count, p, p)), np.empty((count, p))
     chunks = sampler.chunks(range(count), count_workers(threads, executor))
@@ -135,8 +137,8 @@ def _sizes(sampler: Sampler, tangent: Tangent) -> Array:
     """Return how fast the operators of a step or a bin change with each parameter."""
     if not isinstance(sampler, Watcher):
         return np.abs(tangent.slopes.operators[0])
-    (dH, dL), L = tangent.slopes.operators, tangent.value.operators[1]
-    return sampler.dt * (np.abs(dH) + np.abs(dagger(L) @ dL).sum(axis=-3))
+    (dH, dL, *_), L = tangent.slopes.operators, tangent.value.operators[1]
+    return sampler.duration / sampler.n * (np.abs(dH) + np.abs(dagger(L) @ dL).sum(axis=-3))
 
 
 def _at_tuning(model: Model, strategy: Adaptive, n: int, with_system: bool) -> float:

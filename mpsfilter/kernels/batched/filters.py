@@ -36,10 +36,14 @@ class Memory(NamedTuple):
 class Rule(Protocol):
     """A way to pick bases. The same code runs on ordinary arrays and on lanes.
 
-    It is made with a `Product` for each `Compressed`, and `readied` for the kernels.
+    It is made with a `Product` for each `Compressed`, and `readied` for the kernels. What may
+    change from step to step has a first axis of *entries*, until `at` has picked one.
     """
 
     def __iter__(self) -> Iterator[Any]: ...
+
+    def at(self, entry: int) -> "Rule":
+        """Return the rule for one step."""
 
     def choose(self, memory: Memory) -> None:
         """Set ``memory.basis``."""
@@ -59,14 +63,18 @@ def readied(part: Any, width: int) -> Any:
 
 # Let compiled code call those methods.
 _method = partial(overload_method, types.BaseNamedTuple, strict=False, jit_options=INLINE)
+_method("at")(lambda self, entry: self.instance_class.at)
 _method("choose")(lambda self, memory: self.instance_class.choose)
 _method("observe")(lambda self, memory, vector: self.instance_class.observe)
 
 
 class ConstantRule(NamedTuple):
-    """One basis for every unit. A simulation folds it into the operators instead."""
+    """Bases that are fixed beforehand. A simulation folds it into the operators instead."""
 
-    vectors: Array  # (k, k), in rows
+    vectors: Array  # (entries, k, k), in rows
+
+    def at(self, entry: int) -> "ConstantRule":
+        return ConstantRule(self.vectors[entry])
 
     def choose(self, memory: Memory) -> None:
         for e in range(len(self.vectors)):
@@ -83,6 +91,9 @@ class AbsorbedRule(NamedTuple):
     kraus: Compressed
     absorber: Compressed
     source: Array  # (k, d r): h_i ψ
+
+    def at(self, entry: int) -> "AbsorbedRule":
+        return self
 
     def choose(self, memory: Memory) -> None:
         """Compute u and the next basis."""
@@ -109,7 +120,10 @@ class AbsorbedRule(NamedTuple):
 class BareRule(NamedTuple):
     """The filter for units as they leave the system."""
 
-    images: Compressed  # from (ψ, v) to (a, u)
+    images: Compressed  # for each entry, from (ψ, v) to (a, u)
+
+    def at(self, entry: int) -> "BareRule":
+        return BareRule(self.images[entry])
 
     def choose(self, memory: Memory) -> None:
         """Compute a, u and the next basis."""
@@ -160,15 +174,18 @@ def stepper(kind: Any) -> Callable[..., None]:
 
     def advance(
         state: Array, images: Array, pair: Array, basis: Array, a: Array, b: Array, c: Array,
-        d: Array, vectors: Array, step: int, outcome: int,
+        d: Array, vectors: Array, step: int, outcome: int, last: int, following: int,
     ) -> None:  # fmt: skip
-        """Observe ``vectors[step]``, unless step < 0. It is row ``outcome`` of the basis if ≥ 0."""
+        """Observe ``vectors[step]``, unless step < 0. It is row ``outcome`` of the basis if ≥ 0.
+
+        The ``last`` and the ``following`` step have these entries of the rule.
+        """
         rule, memory = kind(*(a, b, c, d)[:count]), Memory(state, images, pair, basis)
         if step >= 0:
             for i in range(len(basis) if outcome >= 0 else 0):
                 vectors[step, i] = basis[outcome, i]
-            rule.observe(memory, vectors[step])
-        rule.choose(memory)
+            rule.at(last).observe(memory, vectors[step])
+        rule.at(following).choose(memory)
 
     advance.__qualname__ = f"advance_{kind.__name__}"
     return kernel(advance)

@@ -3,7 +3,8 @@
     R = Σ u_ji A_i ρ A_j†,   U = Σ u_ji (A_i σ A_j† + x_i ρ A_j† + A_i ρ x_j†),
 
 summed also over what nobody observes. A small system has these maps as real matrices,
-``(q, units, d², 2, d²)``, which cost d⁴ a step. `Sandwiches` cost d³, and skip zeros.
+``(q, units, d², 2, d²)`` for each entry, which cost d⁴ a step. `Sandwiches` cost d³, and skip
+zeros.
 """
 
 import math
@@ -30,22 +31,42 @@ class Sandwiches(NamedTuple):
 
 
 def sandwiches(A: Array, x: Array, units: Array) -> Sandwiches:
-    """Return the maps of ``A``, ``(h, k, d, d)``, and of one such ``x`` for each direction."""
-    (h, k, d, _), count = A.shape, len(x) + 1
+    """Return the maps of ``A``, ``(entries, h, k, d, d)``, and of an ``x`` for each direction."""
+    (entries, h, k, d, _), count = A.shape, len(x) + 1
     span = max(h, k) * d
-    blocks = np.einsum("ts,hiab->taihsb", np.eye(count), A / 2)
-    blocks[1:, ..., 0, :] = x.transpose(0, 3, 2, 1, 4)
+    blocks = np.einsum("ts,ehiab->etaihsb", np.eye(count), A / 2)
+    blocks[:, 1:, ..., 0, :] = x.transpose(1, 0, 4, 3, 2, 5)
     targets = (span * np.arange(count * d * k)[:, None] + d * np.arange(h)).ravel()
-    left = Product(blocks.reshape(-1, count * d), targets, d * np.arange(count * d), range(d))
-    back = A.conj().transpose(1, 2, 0, 3).reshape(k * d, h * d)
+    left = Product(
+        blocks.reshape(entries, -1, count * d), targets, d * np.arange(count * d), range(d)
+    )
+    back = A.conj().transpose(0, 2, 3, 1, 4).reshape(entries, k * d, h * d)
     right = Product(back, np.arange(k * d), np.arange(h * d), range(0, count * d * k * span, span))
     return Sandwiches(left, right, units + 0j, np.array([span]))
 
 
 def workspace(A: Array, q: int) -> int:
     """Return the number of entries that `Sandwiches` need as scratch."""
-    h, k, d, _ = A.shape
+    h, k, d, _ = A.shape[-4:]
     return 2 * (q + 1) * k * max(h, k) * d * d
+
+
+def maps_at(maps: Any, entry: int) -> Any:
+    """Return the maps of one entry."""
+    raise NotImplementedError("only kernels call this")
+
+
+def _matrices_at(maps: Any, entry: int) -> Any:
+    return maps[entry]
+
+
+def _sandwiches_at(maps: Any, entry: int) -> Any:
+    return Sandwiches(maps.left[entry], maps.right[entry], maps.units[entry], maps.span)
+
+
+overload(maps_at, strict=False, jit_options=INLINE)(
+    lambda maps, entry: _matrices_at if isinstance(maps, types.Array) else _sandwiches_at
+)
 
 
 def find_images(maps: Any, state: Array, images: Array) -> None:

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 from mpsfilter._types import Array
 from mpsfilter.kernels.batched.conditions import rotate
 from mpsfilter.kernels.batched.filters import Memory
-from mpsfilter.kernels.batched.images import find_images
+from mpsfilter.kernels.batched.images import find_images, maps_at
 from mpsfilter.kernels.batched.sphere import best_rotation, merit
 from mpsfilter.kernels.batched.step import inner, take
 from mpsfilter.kernels.compiler.compile import inlined
@@ -45,8 +45,13 @@ class QubitRule(NamedTuple):
 
     maps: Any  # what `find_images` takes, for half of the frame's 1, X, Y and Z
     weights: Array  # keep, purity, and a probability below which outcomes count for less
-    frame: Array  # (2, 2): vectors in rows
-    trials: Array  # rotations z to try, from 0 outwards
+    frame: Array  # (entries, 2, 2): vectors in rows
+    trials: Array  # for each entry, rotations z to try, from 0 outwards
+
+    def at(self, entry: int) -> "QubitRule":
+        return QubitRule(
+            maps_at(self.maps, entry), self.weights, self.frame[entry], self.trials[entry]
+        )
 
     def choose(self, memory: Memory) -> None:
         find_images(self.maps, memory.state, memory.images)
@@ -70,8 +75,13 @@ class FreeRule(NamedTuple):
 
     maps: Any  # the same, for each real coordinate of |e⟩⟨e|
     weights: Array
-    frame: Array  # (k, k)
-    trials: Array  # (k, k, count), for each pair
+    frame: Array  # (entries, k, k)
+    trials: Array  # (entries, k, k, count), for each pair
+
+    def at(self, entry: int) -> "FreeRule":
+        return FreeRule(
+            maps_at(self.maps, entry), self.weights, self.frame[entry], self.trials[entry]
+        )
 
     def choose(self, memory: Memory) -> None:
         basis, images, k = memory.basis, memory.images, len(self.frame)
@@ -94,6 +104,9 @@ class AmongRule(NamedTuple):
     maps: Any
     weights: Array
     bases: Array  # (count, k, k), vectors in rows
+
+    def at(self, entry: int) -> "AmongRule":
+        return AmongRule(maps_at(self.maps, entry), self.weights, self.bases)
 
     def choose(self, memory: Memory) -> None:
         find_images(self.maps, memory.state, memory.images)

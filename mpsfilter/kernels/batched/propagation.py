@@ -39,12 +39,13 @@ class Measured(NamedTuple):
     absorbers: Array  # (S, k, r, k, r), or empty
     tuned: Array  # (T,): the absorber of each record
     detector: Array  # (B, k, k): the detector's loss channel
+    segments: Array  # (steps,): that of each step, or empty if there is only one
 
 
 class Pairs(NamedTuple):
     """Q pairs of a record and a value of θ. `advance` updates the last four."""
 
-    table: Array  # (P, m, k, d, d): Kraus operators at P values of θ
+    table: Array  # (P, segments, m, k, d, d): Kraus operators at P values of θ
     which: Array  # (Q,): the row of the table
     rows: Array  # (Q,): the record
     states: Array  # (Q, 1 or D, D), normalised
@@ -65,9 +66,9 @@ class _Scratch(NamedTuple):
 
 def advance(measured: Measured, pairs: Pairs, doubled: bool) -> None:
     """Take every pair through the stage."""
-    (m, k, d, _), (columns, size) = pairs.table.shape[1:], pairs.states.shape[1:]
+    (m, k, d, _), (columns, size) = pairs.table.shape[2:], pairs.states.shape[1:]
     steps, mixed = measured.vectors.shape[1], columns > 1 or m > 1 or len(measured.detector) > 1
-    unrolled = not (mixed or doubled) and is_unrolled(steps, k, size)
+    unrolled = not (mixed or doubled or len(measured.segments)) and is_unrolled(steps, k, size)
     few = len(pairs.rows) <= NARROW and steps * columns * size > 4000
     zeros = partial(packs, width=NARROW if few or unrolled else LANES)
     scratch = _Scratch(
@@ -104,11 +105,14 @@ def _advancer(mixed: bool, shapes: str) -> Callable[..., None]:
             one_record = _load(measured, pairs, first, width, scratch)
             weight = _overlap(state, mixed, size, 0)
             score = 2.0 * _overlap(state, mixed, size, half) / weight
-            possible, lifts, information, first_score = 1.0, 0.0, 0.0, score
+            possible, lifts, information, first_score, segment = 1.0, 0.0, 0.0, score, 0
 
             for place in range(measured.vectors.shape[1]):
                 if is_set(stop):
                     return
+                if general and len(measured.segments) and measured.segments[place] != segment:
+                    segment = measured.segments[place]
+                    _load_segment(pairs, first, width, segment, scratch.branches)
                 _gather(measured.vectors, rows, one_record, place, scratch.vectors[0])
                 if mixed:
                     _step_mixed(measured.detector, scratch)
@@ -243,14 +247,24 @@ def _join_operators(K: Array, R: Array, A: Array) -> None:
 def _load(measured: Measured, pairs: Pairs, first: int, width: int, scratch: _Scratch) -> bool:
     """Fill the lanes, and say whether they all have the same record."""
     one_record = True
+    _load_segment(pairs, first, width, 0, scratch.branches)
     for lane in range(width):
         pair = min(first + lane, len(pairs.rows) - 1)  # spare lanes repeat the last pair
-        put_all(scratch.branches, lane, pairs.table[pairs.which[pair]])
         put_all(scratch.states[0], lane, pairs.states[pair])
         if len(measured.absorbers):
             put_all(scratch.absorber, lane, measured.absorbers[measured.tuned[pairs.rows[pair]]])
         one_record &= pairs.rows[pair] == pairs.rows[first]
     return one_record
+
+
+@inlined
+def _load_segment(pairs: Pairs, first: int, width: int, segment: int, branches: Array) -> None:
+    for lane in range(width):
+        put_all(
+            branches,
+            lane,
+            pairs.table[pairs.which[min(first + lane, len(pairs.rows) - 1)], segment],
+        )
 
 
 @inlined

@@ -10,7 +10,7 @@ from mpsfilter._types import Array
 from mpsfilter.kernels.batched.filters import ConstantRule, Memory, Rule, readied
 from mpsfilter.kernels.batched.sparse import NOTHING, Product, apply, on_first
 from mpsfilter.kernels.batched.step import amplitude, emit, norm2, project, scale, take
-from mpsfilter.kernels.compiler.compile import inlined, kernel
+from mpsfilter.kernels.compiler.compile import given, inlined, kernel
 from mpsfilter.kernels.random import fill_uniform
 from mpsfilter.kernels.simd.lanes import abs2, anywhere, real, where
 from mpsfilter.kernels.simd.storage import LANES, flat, get, get_all, packs, put_all
@@ -24,6 +24,9 @@ FEW = 3
 
 #: With fewer products than this in a trajectory, that gains too little to compile a kernel for.
 WORTHWHILE = 20_000
+
+#: The order of steps that are all alike.
+ONLY = np.zeros(1, np.int32)
 
 
 class Trajectories(NamedTuple):
@@ -41,7 +44,7 @@ class _Path(NamedTuple):
 
     half: Any  # a unitary that comes before the first step and after the last
     whole: Any  # its square, which comes between steps
-    kraus: Any
+    kraus: Any  # for each segment
     absorber: Any
     detector: Any
 
@@ -66,6 +69,8 @@ class Apparatus:
         detector: The detector's loss channel, ``(B, k, k)``.
         rule: What picks the bases.
         turns: U and U², if the true Kraus operators have a further U on each side.
+        orders: For each step, the segment of the Kraus operators and the entry of the rule. Each
+            list repeats.
     """
 
     def __init__(
@@ -74,16 +79,20 @@ class Apparatus:
         detector: Array,
         rule: Rule,
         turns: tuple[Array, ...] = (),
+        orders: tuple[Array, Array] = (ONLY, ONLY),
     ) -> None:
-        (rows, columns), k = dynamics[0].matrix.shape, detector.shape[1]
+        (rows, columns), k = dynamics[0].matrix.shape[-2:], detector.shape[1]
+        kraus = dynamics[0]._replace(matrix=dynamics[0].matrix.reshape(-1, rows, columns))
+        self._orders = orders
         self._shape = k, columns * len(dynamics[0].shifts)
         self._products = rows * self._shape[1]
         self._ways = rows // (k * columns), len(detector)
         loss = on_first(detector, self._shape[1]) if len(detector) > 1 else NOTHING
         half, whole = [on_first(U, self._shape[1] // len(U)) for U in turns] or [NOTHING] * 2
-        path, self._turns = _Path(half, whole, *dynamics, loss), bool(turns)
-        constant = isinstance(rule, ConstantRule)
-        self._parts = (_ending_in(path, *rule), None) if constant else (path, rule)
+        path, self._turns = _Path(half, whole, kraus, dynamics[1], loss), bool(turns)
+        self._parts: tuple[_Path, Rule | None] = path, rule
+        if isinstance(rule, ConstantRule) and len(rule.vectors) == 1:
+            self._parts = _ending_in(path, rule.vectors[0]), None
         self._ready: dict[int, list[Any]] = {}
 
     def sample(
@@ -100,7 +109,8 @@ class Apparatus:
                     self._ready[width] = [readied(each, width) for each in self._parts]
                 (path, rule), span = self._ready[width], (steps.start, len(steps))
                 scratch = self._scratch(allocate, width)
-                _sample(path, self._ways, rule, trajectories, part, span, stop_flag(), scratch)
+                plan = self._ways, *map(given, self._orders)
+                _sample(path, plan, rule, trajectories, part, span, stop_flag(), scratch)
                 raise_if_stopped()
 
     def _scratch(self, allocate: Callable[..., Memory], width: int) -> _Scratch:
@@ -122,7 +132,7 @@ def _ending_in(path: _Path, vectors: Array) -> _Path:
     """Let the last operator turn the unit, so that to measure its level is to measure these."""
     last, k = max(j for j, each in enumerate(path) if each is not NOTHING), len(vectors)
     (matrix, *places), parts = path[last], list(path)
-    columns = matrix.shape[1]
+    columns = matrix.shape[-1]
     rest = columns if path[last] is path.kraus else columns // k  # rows go by (…, unit, rest)
     turned = vectors.conj() @ matrix.reshape(-1, k, rest * columns)
     parts[last] = Product(turned.reshape(matrix.shape), *places)
@@ -132,7 +142,7 @@ def _ending_in(path: _Path, vectors: Array) -> _Path:
 @kernel
 def _sample(
     path: _Path,
-    ways: tuple[int, int],
+    plan: tuple[tuple[int, int], Array, Array],
     rule: Rule | None,
     trajectories: Trajectories,
     rows: Array,
@@ -141,6 +151,7 @@ def _sample(
     scratch: _Scratch,
 ) -> None:
     (start, count), state, width = steps, scratch.state, len(scratch.keys)
+    ways, segments, entries = plan
     for first in range(0, len(rows), width):
         group = rows[first : first + width]
         _load(trajectories, group, scratch)
@@ -149,13 +160,14 @@ def _sample(
             if stop[0] or step == count:
                 break
             draw = DRAWS * (start + step)
-            _reach_detector(path, ways, scratch, draw)
+            _reach_detector(path, _of_step(segments, start + step), ways, scratch, draw)
             if rule is None:
                 total = _collapse(scratch.joint[0], state, scratch, draw + 2)
             else:
-                rule.choose(scratch.memory)
+                own = rule.at(_of_step(entries, start + step))
+                own.choose(scratch.memory)
                 total = _measure(scratch, draw + 2)
-                rule.observe(scratch.memory, scratch.vector)
+                own.observe(scratch.memory, scratch.vector)
                 _record_vector(scratch.vector, group, trajectories.vectors, step)
             if anywhere(total < 1e-100):  # only ratios count, so the norm may drift until here
                 scale(state, where(total < 1e-100, 2.0**160, 1.0))
@@ -164,14 +176,21 @@ def _sample(
 
 
 @inlined
-def _reach_detector(path: _Path, ways: tuple[int, int], scratch: _Scratch, draw: int) -> None:
+def _of_step(order: Array, step: int) -> Any:
+    return np.uint64(order[np.uint64(step) % np.uint64(len(order))] if len(order) > 1 else order[0])
+
+
+@inlined
+def _reach_detector(
+    path: _Path, segment: int, ways: tuple[int, int], scratch: _Scratch, draw: int
+) -> None:
     """Set ``scratch.joint[0]`` to the state with its next unit, just before that is measured.
 
     What nobody observes is drawn like an outcome and forgotten, so the state stays pure.
     """
     joint, options = scratch.joint, scratch.options
     between, out = (joint, options[: ways[0]]) if ways[0] > 1 else (options, joint)
-    emit(path.kraus, path.absorber, scratch.turned, between, out)
+    emit(path.kraus[segment], path.absorber, scratch.turned, between, out)
     for kind in range(2):  # first the hidden branch, and then the detector's loss
         if ways[kind] > 1:
             if kind:

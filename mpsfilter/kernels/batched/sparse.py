@@ -25,7 +25,10 @@ Compressed = Any
 
 
 class Product(NamedTuple):
-    """``out[targets + shift] = matrix @ x[sources + shift]``, for each of the shifts."""
+    """``out[targets + shift] = matrix @ x[sources + shift]``, for each of the shifts.
+
+    A stack of matrices is compressed to a stack of operators, each with the terms of all.
+    """
 
     matrix: Array
     targets: Array
@@ -33,10 +36,13 @@ class Product(NamedTuple):
     shifts: range
 
 
-def on_first(operators: Array, rest: int = 1) -> Product:
-    """Return ``A ⊗ 1`` for each of a stack of operators, with their images end to end."""
-    matrix = operators.reshape(-1, operators.shape[-1])
-    rows, columns = matrix.shape
+def on_first(operators: Array, rest: int = 1, stack: int = 0) -> Product:
+    """Return ``A ⊗ 1`` for each of some operators, with their images end to end.
+
+    So many of the first axes are kept as a ``stack`` of such products.
+    """
+    matrix = operators.reshape(*operators.shape[:stack], -1, operators.shape[-1])
+    rows, columns = matrix.shape[-2:]
     return Product(matrix, rest * np.arange(rows), rest * np.arange(columns), range(rest))
 
 
@@ -58,27 +64,31 @@ def _term(height: int) -> np.dtype[np.void]:
 
 def compressed(product: Product, width: int) -> Compressed:
     """Return the operator for states with this many lanes. Ordinary numbers count as one."""
-    height, (count, size) = _HEIGHT if width == 1 else 1, product.matrix.shape
+    height, (*stack, count, size) = _HEIGHT if width == 1 else 1, product.matrix.shape
     if not count:
         return given(np.zeros(1, _term(height)))
-    matrix = np.zeros((count + -count % height, size), complex)
-    targets = np.full(len(matrix), -1)
-    order = np.argsort((product.matrix != 0).argmax(axis=1), kind="stable")  # like rows together
-    matrix[:count], targets[:count] = product.matrix[order], product.targets[order]
-    blocks = matrix.reshape(-1, height, size)
-    kept: Any = blocks.any(axis=1)
+    matrices = product.matrix.reshape(-1, count, size)
+    padded = np.zeros((len(matrices), count + -count % height, size), complex)
+    targets = np.full(padded.shape[1], -1)
+    order = np.argsort(matrices.any(axis=0).argmax(axis=1), kind="stable")  # like rows together
+    padded[:, :count], targets[:count] = matrices[:, order], product.targets[order]
+    blocks = padded.reshape(len(padded), -1, height, size).swapaxes(2, 3)
+    kept: Any = blocks.any(axis=(0, 3))
     kept[:, 0] |= ~kept.any(axis=1)  # an empty row must still be written
     rows, columns = np.nonzero(kept)
-    operator, values = aligned((1 + len(rows),), _term(height)), blocks[rows, :, columns]
-    heading, terms = operator[0], operator[1:]
+    operators, values = (
+        aligned((len(padded), 1 + len(rows)), _term(height)),
+        blocks[:, rows, columns],
+    )
+    heading, terms = operators[:, 0], operators[:, 1:]
     heading["source"], heading["stop"] = product.shifts.step, product.shifts.stop
     if height == 1:
-        terms["value"] = values[:, 0]
+        terms["value"] = values[:, :, 0]
     else:
         terms["value"]["re"], terms["value"]["im"] = values.real, values.imag
     terms["source"], terms["targets"] = product.sources[columns], targets.reshape(-1, height)[rows]
     terms["stop"] = 1 + kept.sum(axis=1).cumsum()[rows]
-    return given(operator)
+    return given(operators.reshape(*stack, -1))
 
 
 @inlined

@@ -66,7 +66,7 @@ def sandwich(
     """Run each piece of the events on the state that owns it.
 
     Args:
-        sides: L and R. The R of a ket has a single code.
+        sides: L and R. R may have a single code.
         events: The code and the measured vector of each.
         pieces: The owner of each, and where they begin and end among the events.
         states: ``(owners, jets, rows, columns)``, normalised.
@@ -132,7 +132,10 @@ def _sandwich(
         if len(path):
             put(path[piece], 1.0, before)
         for event in range(offsets[piece], offsets[piece + 1]):
-            lefts, rights = left.fours[codes[event]], right.fours[codes[event] * mixed]
+            lefts, rights = (
+                left.fours[codes[event]],
+                right.fours[codes[event] * (len(right.fours) > 1)],
+            )
             L = room.left if _project(lefts, measured[event], room.left) else lefts[0]
             R = room.right if _project(rights, measured[event], room.right) else rights[0]
             _step(left, L, right, R, tall, mixed, room)

@@ -46,7 +46,7 @@ def draw_currents(
     """Add to ``out``, ``(runs, channels, bins)``, the x of each of a bin's ``parts``.
 
     ``table`` holds the A_m of each setting, and ``rows`` their traces. ``codes`` has the setting
-    of every bin, or one for all. ``state`` has room for two.
+    of each part of each bin, and both axes repeat. ``state`` has room for two.
     """
     size, count, channels = len(trace), len(scratch.traces), out.shape[1]
     for run in range(len(keys)):
@@ -54,11 +54,11 @@ def draw_currents(
         for i in range(size):
             state[i] = start[i]
         for place in range(out.shape[2]):
-            own = min(place, len(codes) - 1)
-            first = codes[own] * count
-            for _ in range(parts):
+            own = place % len(codes)
+            for part in range(parts):
                 if stop[0]:
                     return
+                first = codes[own, min(part, codes.shape[1] - 1)] * count
                 for m in range(count):
                     scratch.traces[m] = weigh(state, at, at, rows[first + m], size)
                 _draw_bin(terms, factors, own, keys[run], draw, scratch)

@@ -64,7 +64,7 @@ def draw_clicks(
             jump, ended = _advance(counters, runs, run, x, sums, 4)
         else:
             jump, ended = _advance(counters, runs, run, x, sums, size)
-        made = _recorded(labels, counters.dead_times, runs, run, jump, waits, channels, made)
+        made = recorded(labels, counters.dead_times, runs, run, jump, waits, channels, made)
         run += ended
     return run, made
 
@@ -91,15 +91,15 @@ def draw_flowing(
         factor = 1 / math.sqrt(dot(ket, ket))
         for i in range(len(places)):
             runs.states[run, i] = factor * ket[places[i]]
-        _pass(runs, run, wait)
-        made = _recorded(labels, dead_times, runs, run, chosen, waits, channels, made)
+        let_pass(runs, run, wait)
+        made = recorded(labels, dead_times, runs, run, chosen, waits, channels, made)
         quiet = 0 if chosen >= 0 or wait == left else quiet + 1
         run += wait == left
     return run, made, quiet == patience
 
 
 @inlined
-def _pass(runs: Runs, run: int, wait: float) -> None:
+def let_pass(runs: Runs, run: int, wait: float) -> None:
     """Let some time go by, which took two draws."""
     for detector in range(runs.blind.shape[1]):
         runs.blind[run, detector] -= wait
@@ -107,7 +107,7 @@ def _pass(runs: Runs, run: int, wait: float) -> None:
 
 
 @inlined
-def _recorded(
+def recorded(
     labels: Array, dead_times: Array, runs: Runs, run: int, jump: int, waits: Array,
     channels: Array, made: int,
 ) -> int:  # fmt: skip
@@ -134,13 +134,9 @@ def _advance(
     chance = uniform_at(key, draw)
     at, ticks = _whole_ticks(counters, x, chance, int(left), size)
     most, terms = min(left - ticks, 1.0), len(counters.series)
-    _survival(counters, x, at, sums, size)
-    fraction, jump = _crossing(sums, terms, chance, most), -1
-    for i in range(0, size, 4):
-        value = spread(0)
-        for m in range(terms - 1, -1, -1):
-            value = fused(spread(fraction), value, load(x, (2 + m) * size + i))
-        store(x, i, value)
+    expand(counters.series, 0, terms, trace, x, at, sums[:terms], size)
+    fraction, jump = crossing(sums[:terms], chance, 0.0, most), -1
+    summed(x, terms, fraction, 0, size)
     if fraction < most:
         jump = _chosen(counters, x, sums, uniform_at(key, draw + 1), size)
     at = size if jump >= 0 else 0
@@ -148,7 +144,7 @@ def _advance(
     factor, wait = 1 / (weight if len(trace) else weight**0.5), (ticks + fraction) / counters.rate
     for i in range(size):
         runs.states[run, i] = factor * x[at + i]
-    _pass(runs, run, wait)
+    let_pass(runs, run, wait)
     return jump, fraction == most and ticks == int(left)
 
 
@@ -170,21 +166,33 @@ def _whole_ticks(
 
 
 @inlined
-def _survival(counters: Counters, x: Array, at: int, sums: Array, size: int) -> None:
-    """Put the Taylor terms of the state into ``x``, and those of its weight into ``sums``."""
-    trace = counters.trace
-    for m in range(len(counters.series)):
-        apply(counters.series, m * size * size, x, at, (2 + m) * size, 1, size)
+def expand(
+    table: Array, first: int, terms: int, trace: Array, x: Array, at: int, sums: Array, size: int
+) -> None:
+    """Put the terms of a series on the state into ``x``, and those of its weight into ``sums``."""
+    for m in range(len(sums)):
+        if m < terms:
+            apply(table, (first + m) * size * size, x, at, (2 + m) * size, 1, size)
         total = 0.0
-        for a in range(1 if len(trace) else m + 1):
+        for a in range(max(m - terms + 1, 0), 1 if len(trace) else min(m + 1, terms)):
             total += weigh(x, (2 + a) * size, (2 + m - a) * size, trace, size)
         sums[m] = total
 
 
 @inlined
-def _crossing(polynomial: Array, terms: int, level: float, most: float) -> float:
+def summed(x: Array, terms: int, t: float, out: int, size: int) -> None:
+    """Put the sum of those terms, with the powers of t, at ``out``."""
+    for i in range(0, size, 4):
+        value = spread(0)
+        for m in range(terms - 1, -1, -1):
+            value = fused(spread(t), value, load(x, (2 + m) * size + i))
+        store(x, out + i, value)
+
+
+@inlined
+def crossing(polynomial: Array, level: float, low: float, most: float) -> float:
     """Return where a falling polynomial comes down to a level, or ``most`` if it has not yet."""
-    low, high, t = 0.0, most, most
+    high, t, terms = most, most, len(polynomial)
     for _ in range(60):
         value = slope = 0.0
         for m in range(terms - 1, -1, -1):

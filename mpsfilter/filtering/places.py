@@ -1,0 +1,54 @@
+"""Where the waits of a record lie in time, as `place_waits` takes them."""
+
+import math
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.records.clicks import Clicks
+from mpsfilter.records.folding import folded
+
+
+def placed(
+    clicks: Clicks, period: float | None, shifts: Array, waits: Array, ending: Array
+) -> Array:
+    """Return the values of the waits of some runs.
+
+    Args:
+        clicks: The runs.
+        period: The model's.
+        shifts: By how much each click is taken to be later than its stamp.
+        waits: Their lengths.
+        ending: Which of them end at a click or with a run. The others end at a revival.
+    """
+    turns, times = folded(clicks, period)
+    lasts = (clicks.counts + 1).cumsum() - 1
+    early = 1e-13 * np.minimum(clicks.durations, period or math.inf)  # before any gate at the end
+    times += np.insert(shifts, lasts - np.arange(len(lasts)), -early)
+    # A revival is counted from the click before it.
+    last, passed = ending.cumsum() - 1, np.where(ending, 0, waits).cumsum()
+    since = passed - np.append(0, passed[ending])[last + 1]
+    more, ends = np.divmod(times[last] + since, period or math.inf)
+    turns, firsts = turns[last] + more.astype(np.int64), np.flatnonzero(ending)[lasts[:-1]] + 1
+    values = np.column_stack([waits, np.roll(ends, 1), ends, np.diff(turns, prepend=0)])
+    firsts = np.append(0, firsts)[: len(lasts)]
+    values[firsts, 1], values[firsts, 3] = -1, turns[firsts]
+    return values
+
+
+def shortened(values: Array, waits: Array, period: float | None) -> Array:
+    """Return the values of waits that start as these do, and have other lengths."""
+    if values.ndim == 1:
+        return waits
+    turns, ends = np.divmod(values[:, 1].clip(0) + waits, period or math.inf)
+    return np.column_stack([waits, values[:, 1], ends, turns])
+
+
+def instants(values: Array) -> Array:
+    """Return those of no wait at all, where these end."""
+    return 0 * values if values.ndim == 1 else values[:, [0, 2, 2, 0]] * [0, 1, 1, 0]
+
+
+def lengths_of(values: Array) -> Array:
+    """Return how long each wait is. For a model that does not change, that is all its value."""
+    return values if values.ndim == 1 else values[:, 0]

@@ -1,0 +1,134 @@
+"""The gauge operators of a filter, which stand for all that the system has yet to emit.
+
+With ``h = K' + Q_after K − K Q_before``, less a multiple of K, they make ``Σ K†h = 0``. A chain
+that never changes has one Q. In any other it is 0 at the end of the run, and is carried back:
+
+    Q_before = Σ K† Q_after K + Σ K†K'.
+"""
+
+import sys
+from typing import NamedTuple
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.dynamics.generator import Generator
+from mpsfilter.dynamics.model import Model, timetable_of
+from mpsfilter.dynamics.schedule import Schedule
+from mpsfilter.dynamics.transfer import overlap, transfer
+from mpsfilter.information.rate import horizontal
+from mpsfilter.kernels.batched.sampling import ONLY
+from mpsfilter.numerics.linear import largest, traceless
+from mpsfilter.runtime.limits import require_memory
+
+#: The length of a run that has no horizon.
+ENDLESS = sys.maxsize
+
+#: Q has settled once a step, or a whole period, changes it by less than this share.
+_SETTLED = 1e-10
+
+#: The most steps in which it must do so, in a run without an end.
+_PATIENCE = 200_000
+
+
+class Gauge(NamedTuple):
+    """The distinct steps of a filter, its *entries*. Operators have a row for each parameter."""
+
+    order: Array  # the entry of each step; the list repeats
+    segments: Array  # (entries,)
+    before: Array  # (p, entries, d, d)
+    after: Array
+    h: Array  # (p, entries, count, d, d)
+    rho: Array  # (entries, d, d): a typical state, with no outcome known
+
+    def entry(self, step: int) -> int:
+        return int(self.order[step % len(self.order)])
+
+    @property
+    def shares(self) -> Array:
+        """The share of the steps that each entry has."""
+        return np.bincount(self.order, minlength=len(self.segments)) / len(self.order)
+
+
+def stationary_gauge(K: Array, dK: Array, generator: Generator) -> Gauge:
+    """Return the gauge of operators ``(count, d, d)`` that never change."""
+    _, Q, h = (
+        np.array(x)[:, None] for x in zip(*(horizontal(K, x, generator) for x in dK), strict=True)
+    )
+    return Gauge(ONLY, ONLY, Q, Q, h, generator.stationary[None])
+
+
+def carried_back(K: Array, dK: Array, schedule: Schedule, n: int, start: Array) -> Gauge:
+    """Return the gauge of n steps, for segments ``(segments, count, d, d)`` and a first ρ."""
+    order, segments, before, after = _entries(K, overlap(K, dK), schedule, n)
+    own = K[segments]
+    h = dK[:, segments] + after[:, :, None] @ own - own @ before[:, :, None]
+    h -= overlap(own, h).trace(axis1=-2, axis2=-1)[..., None, None, None] / len(start) * own
+    return Gauge(order, segments, before, after, h, _typical(own, order, start))
+
+
+def horizon_of(model: Model, n: int) -> int:
+    """Return the steps that a filter is to be made for, if the run may be `ENDLESS`."""
+    if n != ENDLESS or (timetable := timetable_of(model)) is None or timetable.cycle:
+        return n
+    if timetable.length is None:
+        raise ValueError(
+            "n must be given, since the model changes in time and does not repeat. A filter is "
+            "then worked out from the end of the run: use Experiment(model, strategy, n)"
+        )
+    return timetable.length
+
+
+def _entries(K: Array, drives: Array, schedule: Schedule, n: int) -> tuple[Array, ...]:
+    """Go back through the steps. Where Q settles, within a block or over periods, they share it."""
+    ends, period, endless = schedule.counts.cumsum(), schedule.length, n == ENDLESS
+    step = period * max(_PATIENCE // period, 3) if endless else n
+    require_memory(16.0 * step, f"a filter for n = {step:,} steps that change")
+    order, Q = np.empty(step, np.int32), 0 * drives[:, 0]
+    entries, mark, size = list[tuple[int, Array, Array]](), Q + np.inf, _SETTLED * largest(drives)
+    while step:
+        block = int(ends.searchsorted((step - 1) % period, "right"))
+        first = step - 1 - (step - 1) % period + int(ends[block] - schedule.counts[block])
+        own, after = schedule.segments[block], Q
+        Q = traceless(overlap(K[own], Q[:, None] @ K[own]) + drives[:, own])
+        first = first if first == step - 1 or largest(Q - after) <= size else step - 1
+        order[first:step], step = len(entries), first
+        entries.append((own, Q, after))
+        if not len(entries) % 4096:
+            require_memory(
+                60.0 * len(entries) * K[0].nbytes * len(Q), "a filter that never settles"
+            )
+        if not step % period and step + period <= len(order):
+            if largest(Q - mark) <= size + _SETTLED * largest(Q):
+                cycle = order[step : step + period]
+                order[:step], order, endless = (
+                    np.resize(cycle, step),
+                    cycle if endless else order,
+                    False,
+                )
+                break
+            mark = Q
+    if endless:
+        raise ValueError("n must be given, since the model does not forget its start")
+    segments, before, after = (
+        np.array(column[order.min() :]) for column in zip(*entries, strict=True)
+    )
+    return order - order.min(), segments, before.swapaxes(0, 1), after.swapaxes(0, 1)
+
+
+def _typical(K: Array, order: Array, rho: Array) -> Array:
+    """Return a state that each entry meets. The middle of a long run is left out."""
+    firsts, states = (
+        np.flatnonzero(np.diff(order, prepend=-1)),
+        np.empty((len(K), *rho.shape), complex),
+    )
+    blocks, most = (
+        np.column_stack([order[firsts], np.diff(firsts, append=len(order))]),
+        len(K) + 2000,
+    )
+    for entry, count in (
+        blocks if len(blocks) < 2 * most else np.vstack([blocks[:most], blocks[-most:]])
+    ):
+        for _ in range(min(count, 1000)):
+            states[entry], rho = rho, transfer(K[entry], rho)
+    return states
