@@ -11,7 +11,8 @@ from mpsfilter.dynamics.completion import completed
 from mpsfilter.dynamics.gap import joint_gap
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.joint import joint_operators
-from mpsfilter.dynamics.model import Model, as_model, as_single_theta, transformed
+from mpsfilter.dynamics.model import Model, as_model, as_single_theta, parts_of, transformed
+from mpsfilter.dynamics.schedule import changing_error
 from mpsfilter.dynamics.stationary import period, schmidt_form
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.numerics.linear import dagger
@@ -44,7 +45,8 @@ class Absorber(Summarised):
         theta0: The value that it is tuned to.
 
     Raises:
-        ValueError: If there are many stationary states, or the chain is periodic.
+        ValueError: If there are many stationary states, the chain is periodic, or the model
+            changes in time.
 
     See also:
         `Adaptive` and `Fixed` build their own absorber; `stationary_state` gives ρ.
@@ -65,6 +67,11 @@ class Absorber(Summarised):
     def __init__(self, model: Model, theta0: Theta) -> None:
         self._model = as_model(model)
         self.theta0 = as_single_theta(model, theta0, "theta0")
+        if parts_of(model).timetable_at(self.theta0) is not None:
+            raise changing_error(
+                "An absorber undoes one stationary state. Use Lookahead or "
+                "Adaptive(theta0, absorber=False), which follow the changes"
+            )
         self._kraus = K = model.kraus(self.theta0)
         S, unitary = _designed(K, model.derivative(self.theta0), self.theta0)
         self.levels = S.shape[1]

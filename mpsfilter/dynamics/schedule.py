@@ -37,6 +37,10 @@ class Schedule(NamedTuple):
         counts = np.diff(self.counts.cumsum().clip(max=n), prepend=0)
         return self.segments.repeat(counts).astype(np.int32)
 
+    def each(self, n: int) -> list[int]:
+        """Return the same for all n."""
+        return [*map(int, np.resize(self.order(n), n))]
+
     def first(self, n: int) -> "Schedule":
         """Return that of the first n steps, written out."""
         if len(self.counts) == 1:

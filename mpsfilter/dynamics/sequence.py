@@ -21,6 +21,7 @@ class Member(NamedTuple):
 
     parts: Parts
     own: Callable[[Parameter], Parameter]
+    watched: bool = True  # if not, a discrete model that emits is a gate like any other
 
     def by_whole(self, theta: Parameter, jet: Array) -> Array:
         """Turn slopes by its own parameters, which are some of θ's, into those by θ."""
@@ -108,12 +109,12 @@ class InTurn:
         return sizes[0], max(levels)
 
     def dims_at(self, theta: Parameter) -> tuple[int, int]:
-        for parts, own in self.members if "dims" not in vars(self) else ():
+        for parts, own, _ in self.members if "dims" not in vars(self) else ():
             parts.dims_at(own(theta))
         return self.dims
 
     def idealised(self) -> "InTurn":
-        ideal = tuple(Member(parts.idealised(), own) for parts, own in self.members)
+        ideal = tuple(Member(parts.idealised(), own) for parts, own, _ in self.members)
         return replace(self, members=ideal)
 
     def _require(self, n: int) -> None:
@@ -195,6 +196,14 @@ class InTurn:
         return Cells(Timeline(np.append(0, ends), numbers, steps, self.repeats), H, L, table)
 
 
+def unwatched(parts: Parts) -> Parts:
+    """Return parts that have cells even if a discrete model emits, for what needs no record."""
+    if not isinstance(parts.sequence, InTurn):
+        return parts
+    members = tuple(Member(unwatched(x.parts), x.own, False) for x in parts.sequence.members)
+    return replace(parts, sequence=replace(parts.sequence, members=members))
+
+
 def _losses_only(parts: Parts) -> Parts:
     """Return a member without the settings that belong to the whole sequence."""
     return replace(
@@ -218,6 +227,8 @@ def _cells(member: Member, theta: Parameter, n: int, k: int, slopes: bool) -> Ce
             _steps(member, theta, n, slopes),
             (timetable.schedule(n) if timetable else CONSTANT),
         )
+        if not member.watched:
+            K = K.reshape(*K.shape[:2], -1, 1, *K.shape[-2:])
         if K[:, :, :, 1:].any():
             raise MistakeError(
                 "the sequence has a discrete model that emits, so it has no continuous time. Use "

@@ -6,8 +6,9 @@ import numpy as np
 
 from mpsfilter._inputs import as_flag
 from mpsfilter._types import Array, Theta
+from mpsfilter.dynamics.cycle import cycle_of
 from mpsfilter.dynamics.generator import Generator, lindbladian
-from mpsfilter.dynamics.model import Model, as_model, as_theta, is_lindblad, lindblad_of, parts_of
+from mpsfilter.dynamics.model import Model, as_theta, is_lindblad, lindblad_of, parts_of
 from mpsfilter.dynamics.step_error import check_against_limit, distance
 from mpsfilter.numerics.linear import dagger, generic, rephased
 
@@ -44,16 +45,20 @@ def stationary_state(model: Model, theta: Theta, *, continuous: bool = False) ->
     """
     theta = as_theta(model, theta)
 
-    def limit() -> Array:
-        return Generator(*lindblad_of(model, theta)).stationary
+    continuous, changes = as_flag(continuous, "continuous"), parts_of(model).timetable_at(theta)
 
-    stepless = is_lindblad(as_model(model)) and model.dt is None
-    if parts_of(model).timetable_at(theta) is not None:
-        return model.with_initial("stationary").initial_at(theta, continuous=continuous)
-    if as_flag(continuous, "continuous") or stepless:
-        return limit()
-    rho = fixed_point(np.concatenate(model.branches(theta)))
-    check_against_limit(model, theta, "the stationary state", lambda: distance(rho, limit()))
+    def state(continuous: bool) -> Array:
+        if changes is not None:
+            return cycle_of(changes, parts_of(model).point(theta), continuous).stationary
+        if continuous:
+            return Generator(*lindblad_of(model, theta)).stationary
+        return fixed_point(np.concatenate(model.branches(theta)))
+
+    if continuous or (is_lindblad(model) and model.dt is None):
+        parts_of(model).require_continuous("continuous=True")
+        return state(True)
+    rho = state(False)
+    check_against_limit(model, theta, "the stationary state", lambda: distance(rho, state(True)))
     return rho
 
 

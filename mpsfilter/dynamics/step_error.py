@@ -9,7 +9,10 @@ from mpsfilter._display import show
 from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array, Reals
 from mpsfilter._warnings import StepWarning, warn
-from mpsfilter.dynamics.model import Model, step_of
+from mpsfilter.dynamics.model import Model, parts_of, step_of
+from mpsfilter.dynamics.parts import Parts
+from mpsfilter.dynamics.sequence import InTurn, unwatched
+from mpsfilter.dynamics.tables import cells_of
 from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.runtime.limits import TooLargeError
 
@@ -17,7 +20,9 @@ from mpsfilter.runtime.limits import TooLargeError
 TOLERATED, AIM = 0.01, 0.003
 
 
-def check_against_limit(model: Model, theta: Reals, what: str, error: Callable[[], float]) -> None:
+def check_against_limit(
+    model: Model, theta: Reals, what: str, error: Callable[[], float], n: int = 0
+) -> None:
     """Warn if a stepped result is too far from its limit. A discrete model has none.
 
     Args:
@@ -25,24 +30,42 @@ def check_against_limit(model: Model, theta: Reals, what: str, error: Callable[[
         theta: Its parameter.
         what: The result, as the message calls it.
         error: Returns the relative error. It may fail, where the limit is out of reach.
+        n: The number of steps, for a model that changes and does not repeat.
     """
-    if model.dt is None or not model.lindblad(theta)[1].any():
-        return  # without jumps the steps are exact
-    try:
-        found = error()
-    except (ValueError, TooLargeError):
-        if (found := model.dt * fastest_rate(*model.lindblad(theta))) > TOLERATED:
-            finding = f"the limit of {what} is out of reach, and dt times the fastest rate is"
-            _warn(model, theta, found, f"{finding} {found:.2g}", "may be")
+    parts = parts_of(model)
+    if (parts.sequence or parts.lindbladian) is None:
+        return
+    if parts.timetable_at(theta) is None:  # without jumps the steps are exact
+        dt = model.dt if model.dt and model.lindblad(theta)[1].any() else None
     else:
-        report(model, theta, what, found)
+        parts.dims_at(theta)
+        dt = _coarsest(parts)
+    if not dt:
+        return
+    try:
+        found, verb = error(), "is"
+        size = f"{100 * found:.2g}%" if found < 0.99 else "100% or more"
+        finding = f"it moves {what} by about {size} from the limit dt → 0"
+    except (ValueError, TooLargeError):
+        found, verb = dt * _fastest(parts, theta, n), "may be"
+        finding = f"the limit of {what} is out of reach, and dt times the fastest rate is"
+        finding += f" {found:.2g}"
+    if found > TOLERATED:
+        # The error falls at least in proportion to dt, once a step is below every time scale.
+        fastest = _fastest(parts, theta, n)
+        better = min(dt, 0.5 / fastest if fastest else dt) * AIM / min(found, 10.0)
+        unit = 10.0 ** math.floor(math.log10(better))
+        warn(
+            f"dt = {dt:g} {verb} too coarse at θ = {show(as_parameter(theta))}: {finding}. "
+            f"With as many more steps as keep the time, try dt = {better // unit * unit:.1g}",
+            StepWarning,
+        )
 
 
-def report(model: Model, theta: Reals, what: str, error: float) -> None:
-    """Warn about a relative error that is more than `TOLERATED`."""
-    if error > TOLERATED:
-        size = f"{100 * error:.2g}%" if error < 0.99 else "100% or more"
-        _warn(model, theta, error, f"it moves {what} by about {size} from the limit dt → 0", "is")
+def mean_step(model: Model) -> float:
+    """Return the time that a step of an endless run takes on average. Gates take none."""
+    sequence = parts_of(model).sequence
+    return step_of(model) if sequence is None else (sequence.period or 0) / (sequence.cycle or 1)
 
 
 def relative_error(stepped: Array | float, limit: Array | float, noise: Array | float) -> float:
@@ -57,21 +80,17 @@ def distance(stepped: Array, limit: Array) -> float:
     return float(np.linalg.norm(stepped - limit) / np.linalg.norm(limit))
 
 
-def fastest_rate(hamiltonian: Array, jumps: Array) -> float:
+def _coarsest(parts: Parts) -> float:
+    """Return the longest step that has jumps, or 0."""
+    if isinstance(parts.sequence, InTurn):
+        return max(_coarsest(member.parts) for member in parts.sequence.members)
+    return parts.dt if parts.dt and (parts.dims[1] > 1 or parts.is_branched) else 0.0
+
+
+def _fastest(parts: Parts, theta: Reals, n: int) -> float:
     """Return the larger of ‖Γ‖ and the frequency ‖[H, L]‖ / ‖L‖ at which H turns the jumps."""
-    turned = hamiltonian @ jumps - jumps @ hamiltonian
-    decay, turning = np.linalg.eigvalsh([overlap(jumps, jumps), overlap(turned, turned)])[:, -1]
-    return float(max(decay, math.sqrt(abs(turning) / decay))) if decay else 0.0
-
-
-def _warn(model: Model, theta: Reals, error: float, finding: str, verb: str) -> None:
-    dt = step_of(model)
-    # The error falls at least in proportion to dt, once a step is shorter than every time scale.
-    fastest = fastest_rate(*model.lindblad(theta))
-    better = min(dt, 0.5 / fastest if fastest else dt) * AIM / min(error, 10.0)
-    unit = 10.0 ** math.floor(math.log10(better))
-    warn(
-        f"dt = {dt:g} {verb} too coarse at θ = {show(as_parameter(theta))}: {finding}. "
-        f"With as many more steps as keep the time, try dt = {better // unit * unit:.1g}",
-        StepWarning,
-    )
+    time = 1.0 if parts.timetable is None else float(parts.timetable.time_of(np.array(n)))
+    H, L = (x[0, :, ::5] for x in cells_of(unwatched(parts), theta, time, False)[1:3])
+    turned = H[:, :, None] @ L - L @ H[:, :, None]
+    decay, turning = np.abs(np.linalg.eigvalsh([overlap(L, L), overlap(turned, turned)])[..., -1])
+    return float(np.maximum(decay, np.sqrt(turning / np.where(decay, decay, 1))).max())

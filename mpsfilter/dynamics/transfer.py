@@ -35,4 +35,4 @@ def remove_drift(K: Array, dK: Array, rho: Array) -> Array:
 
 def with_derivative(K: Array, dK: Array) -> Array:
     """Return ``[[K, 0], [K', K]]``, which steps a state stacked on its derivative."""
-    return np.block([[K, np.zeros_like(K)], [dK, K]])
+    return np.concatenate([np.concatenate(row, -1) for row in ([K, 0 * K], [dK, K])], -2)

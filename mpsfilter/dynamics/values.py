@@ -176,7 +176,7 @@ def tangent_at(
         slopes = (
             [*model.lindblad_derivative(theta)] if continuous else [model.branch_derivative(theta)]
         )
-    slopes[0] = traceless(slopes[0]) if continuous else _driftless(value.operators[0], slopes[0])
+    slopes[0] = traceless(slopes[0]) if continuous else driftless(value.operators[0], slopes[0])
     if parts.start.varies:
         slopes.append(start_slopes(model, theta, continuous))
     for name in parts.detection.varying:
@@ -186,7 +186,7 @@ def tangent_at(
     return Tangent(theta, value, value.with_arrays(slopes))
 
 
-def _driftless(K: Array, dK: Array) -> Array:
+def driftless(K: Array, dK: Array) -> Array:
     """Do what `remove_drift` does for the fully mixed state, to each segment of branches."""
     drifts = (K.conj() * dK).sum(axis=(-4, -3, -2, -1), keepdims=True) / K.shape[-1]
     return dK - drifts * K

@@ -1,7 +1,7 @@
 """The QFI of a Lindblad model at a finite time, with no error from a time step."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 
 import numpy as np
 
@@ -16,43 +16,43 @@ from mpsfilter.runtime.limits import require_memory
 #: Up to this dimension, the matrix of the equations is exponentiated whole.
 DENSE_DIMENSION = 6
 
+#: What takes the first moments to the centred ones after each of some increasing numbers of steps.
+Evolution = Callable[[Array, Array], Iterable[Array]]
 
-def total_at(equation: Equation, start: Array, dt: float, steps: Array) -> Array:
-    """Return ``4(Tr y − |Tr x|²)`` at the times ``steps · dt``, from a state or a `first_pair`.
+
+def total_at(evolve: Evolution, start: Array, steps: Array) -> Array:
+    """Return ``4(Tr y − |Tr x|²)`` after each of ``steps``, from a state or a `first_pair`.
 
     For a mixed start this is the QFI of its purification.
     """
     distinct, order = np.unique(steps, return_inverse=True)
-    values = [4 * y.trace().real for _, _, y in moments(equation, start, dt, distinct)]
-    return np.maximum(values, 0.0)[order].reshape(steps.shape)
+    found = evolve(first_moments(start), distinct) if steps.size else ()
+    return np.maximum([4 * each[2].trace().real for each in found], 0.0)[order].reshape(steps.shape)
 
 
-def traced_at(equation: Equation, start: Array, dt: float, steps: Array, traced: int) -> Array:
+def traced_at(evolve: Evolution, start: Array, steps: Array, traced: int, noise: float) -> Array:
     """Return the QFI from a `first_pair`, with its purification traced out.
 
-    ``traced`` is the dimension of that, times the system's if it is traced out too.
+    ``traced`` is the dimension of that, times the system's if it is traced out too. Probabilities
+    that are not well above the ``noise`` count as zero.
     """
-    noise = 1e-15 if len(equation.A) <= DENSE_DIMENSION else 1e-11
     distinct, order = np.unique(steps, return_inverse=True)
     values = []
-    for each in with_reference(equation, start, dt, distinct):
-        psi, dpsi = (part.reshape(-1, traced) for part in _amplitudes(each))
+    for each in with_reference(evolve, start, distinct) if steps.size else ():
+        psi, dpsi = (part.reshape(-1, traced) for part in amplitudes(each))
         values.append(reduced_qfi(psi, dpsi, negligible=math.sqrt(100 * noise)))
     return np.array(values)[order].reshape(steps.shape)
 
 
-def with_reference(equation: Equation, start: Array, dt: float, steps: Array) -> Iterator[Array]:
-    """Yield the `moments` on system ⊗ the purification of a `first_pair`."""
+def with_reference(evolve: Evolution, start: Array, steps: Array) -> Iterator[Array]:
+    """Yield the moments on system ⊗ the purification of a `first_pair`."""
     require_memory(400.0 * start[0].size ** 2, f"the QFI from a state of rank {start.shape[2]}")
-    return moments(equation, start.reshape(2, -1, 1), dt, steps)
+    return iter(evolve(first_moments(start.reshape(2, -1, 1)), steps))
 
 
-def moments(equation: Equation, start: Array, dt: float, steps: Array) -> Iterator[Array]:
+def moments(equation: Equation, dt: float, first: Array, steps: Array) -> Iterator[Array]:
     """Yield r, x and y at each of the increasing times ``steps · dt``, with ``Tr x = 0``."""
-    if not len(steps):
-        return
     d, done = len(equation.A), 0
-    first = first_moments(start)
     if d > DENSE_DIMENSION:
         dense_work = (4.0 * d * d) ** 3 * (20 + int(steps[-1]).bit_length())
         try:
@@ -63,10 +63,10 @@ def moments(equation: Equation, start: Array, dt: float, steps: Array) -> Iterat
             if dense_work > MAX_WORK:
                 raise
     if done < len(steps):
-        yield from map(centred, _dense(equation, first, dt, steps[done:]))
+        yield from centred(_dense(equation, first, dt, steps[done:]))
 
 
-def _amplitudes(moments: Array) -> tuple[Array, Array]:
+def amplitudes(moments: Array) -> tuple[Array, Array]:
     """Return some Ψ and Ψ' that have these moments, with the output on the first axis."""
     r, x, y = moments
     scale = math.sqrt(abs(y.trace())) or 1.0

@@ -51,10 +51,16 @@ class Equation(NamedTuple):
     def sides(self) -> tuple[Array, Array]:
         """Return the P and the Q of ``𝓛X = Σ P X Q†``, each stacked on its derivative."""
         A, L, dA, dL = self
-        one = np.eye(len(A))
-        return np.array([[A, one, *L], [dA, 0 * one, *dL]]), np.array(
-            [[one, A, *L], [0 * one, dA, *dL]]
-        )
+        A, dA = A[..., None, :, :], dA[..., None, :, :]
+        one = np.eye(A.shape[-1]) + (none := np.zeros_like(A))
+        rows = [A, one, L], [dA, none, dL], [one, A, L], [none, dA, dL]
+        both = np.array([np.concatenate(row, axis=-3) for row in rows])
+        return both[:2], both[2:]
+
+    def towards(self, c: Array) -> Self:
+        """Return the equation for a combination of the parameters."""
+        A, L, dA, dL = self
+        return type(self)(A, L, (dA.T @ c).T, (dL.T @ c).T)
 
     def drift(self, r: Array) -> Array:
         """Return ``g = Tr 𝓓r``, the rate at which Ψ' gains a multiple of Ψ."""

@@ -45,7 +45,7 @@ def by_krylov(equation: Equation, state: Array, times: Array, allowed: float) ->
         if waiting:
             stride, state = strider.farthest(space, stride, waiting[-1] - now) or (stride, state)
             now += stride
-        if stride > 0 and (gain := _steady_gain(before, state, strider.flow.scale)) is not None:
+        if stride > 0 and (gain := steady_gain(before, state, strider.flow.scale)) is not None:
             while waiting:
                 r, x, y = state
                 yield np.array([r, x, y + gain * (waiting.pop() - now) / stride * r])
@@ -130,11 +130,11 @@ class _Strider:
         return None if found is None else (stride, found)
 
 
-def _steady_gain(before: Array, after: Array, scale: float) -> float | None:
+def steady_gain(before: Array, after: Array, scale: float, noise: float = 1e-11) -> float | None:
     """Return the growth of Tr y in a stride, if that is all that the stride has changed."""
     change = after - before
     gain = change[2].trace().real
     change[2] -= gain * after[0]
     size = max(scale, math.sqrt(abs(after[2].trace())))
-    steady = all(np.linalg.norm(X) <= 1e-11 * size**power for power, X in enumerate(change))
+    steady = all(np.linalg.norm(X) <= noise * size**power for power, X in enumerate(change))
     return max(gain, 0.0) if steady else None

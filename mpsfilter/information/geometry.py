@@ -1,6 +1,8 @@
 """How the state of system and output moves with each of several parameters."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from itertools import combinations
 from typing import NamedTuple
 
@@ -10,7 +12,8 @@ from mpsfilter._types import Array
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.model import Model, lindblad_of, step_of
 from mpsfilter.dynamics.transfer import remove_drift
-from mpsfilter.information.continuous import total_at, with_reference
+from mpsfilter.information.changing import changes, course_of, rate_of
+from mpsfilter.information.continuous import Evolution, moments, total_at, with_reference
 from mpsfilter.information.continuous_flow import Equation
 from mpsfilter.information.finite import total_qfi
 from mpsfilter.information.purified import purified_start
@@ -52,6 +55,8 @@ class Geometry(NamedTuple):
 
 def in_steps(model: Model, theta: Array, n: int | None) -> Geometry:
     """Return the geometry after n steps, or its growth in one step of a long chain."""
+    if changes(model, theta):
+        return _changing(model, theta, n, continuous=False)
     K, dK = model.kraus(theta), model.derivative(theta)
     sizes = (np.abs(dK) ** 2).sum(axis=(1, 2, 3))
     if n is None:
@@ -71,6 +76,8 @@ def in_steps(model: Model, theta: Array, n: int | None) -> Geometry:
 
 def in_time(model: Model, theta: Array, n: int | None) -> Geometry:
     """Return the same for the Lindblad equation itself."""
+    if changes(model, theta):
+        return _changing(model, theta, n, continuous=True)
     (H, L), (dH, dL) = lindblad_of(model, theta), model.lindblad_derivative(theta)
     fastest, equation = np.linalg.norm(H) + np.linalg.norm(L) ** 2 or 1.0, Equation.of(model, theta)
     jumps, turns = (np.abs(dL) ** 2).sum(axis=(1, 2, 3)), (np.abs(dH) ** 2).sum(axis=(1, 2))
@@ -78,17 +85,35 @@ def in_time(model: Model, theta: Array, n: int | None) -> Geometry:
         return _pure(lindblad_rates(equation), jumps + turns / fastest)
     start, dt = purified_start(model, theta, continuous=True), step_of(model)
     equation = equation.drifting(equation.drift(start[0] @ dagger(start[0])))
+    sizes = n * dt * (jumps + turns * min(n * dt, 1 / fastest))
+    length = n * dt * fastest
+    return _evolved(lambda c: partial(moments, equation.towards(c), dt), start, n, sizes, length)
 
-    def total(c: Array, first: Array) -> Array:
-        slopes = np.tensordot(c, equation.dA, 1), np.tensordot(c, dL, 1)
-        return total_at(Equation(equation.A, L, *slopes), first, dt, np.array(n))
+
+def _changing(model: Model, theta: Array, n: int | None, continuous: bool) -> Geometry:
+    course = course_of(model, theta, n, continuous)
+    sizes, length = course.sizes(n)
+    if n is None:  # a period is found as moments, which hold fewer digits than amplitudes
+        return _pure(
+            _polarised(lambda c: rate_of(replace(course, direction=c)), sizes), 1e4 * sizes
+        )
+    start = purified_start(model, theta, continuous)
+    return _evolved(lambda c: replace(course, direction=c).moments, start, n, sizes, length)
+
+
+def _evolved(
+    towards: Callable[[Array], Evolution], start: Array, n: int, sizes: Array, length: float
+) -> Geometry:
+    """Return `_finite`, given how the moments evolve for each combination of the parameters."""
 
     def overlaps(a: int, first: Array) -> Array:
-        x = next(with_reference(equation.each()[a], first, dt, np.array([n])))[1]
+        x = next(with_reference(towards(np.eye(len(sizes))[a]), first, np.array([n])))[1]
         return np.einsum("akaj->jk", x.reshape(2 * first.shape[1:]))
 
-    sizes = n * dt * (jumps + turns * min(n * dt, 1 / fastest))
-    return _finite(start, total, overlaps, sizes, n * dt * fastest)
+    def total(c: Array, first: Array) -> Array:
+        return total_at(towards(c), first, np.array(n))
+
+    return _finite(start, total, overlaps, sizes, length)
 
 
 def _pure(tensor: Array, sizes: Array) -> Geometry:
@@ -136,7 +161,7 @@ def _finite(
     return geometry
 
 
-def _polarised(total: Callable[[Array], Array], sizes: Array) -> Array:
+def _polarised(total: Callable[[Array], Array | float], sizes: Array) -> Array:
     """Return the Hermitian matrix Q with ``c†Qc = total(c)``."""
     axes = np.eye(len(sizes))
     diagonal = np.array([total(axis) for axis in axes])

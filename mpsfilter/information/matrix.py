@@ -9,8 +9,8 @@ import numpy as np
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import TOLERANCE, as_count, as_flag, as_reals, frozen
 from mpsfilter._types import Array, Numbers, Theta
-from mpsfilter.dynamics.model import Model, as_theta, parameters_of, step_of
-from mpsfilter.dynamics.step_error import check_against_limit
+from mpsfilter.dynamics.model import Model, as_theta, parameters_of, time_of
+from mpsfilter.dynamics.step_error import check_against_limit, mean_step
 from mpsfilter.information.geometry import Geometry, in_steps, in_time
 from mpsfilter.information.holevo import least_cost
 from mpsfilter.information.qfi import as_steps, require_ideal
@@ -198,7 +198,9 @@ def qfi_matrix(
     tensor, sizes = geometry.tensor(), geometry.sizes
     if not continuous:
         error = partial(_step_error, model, theta, n, tensor, sizes)
-        check_against_limit(model, theta, "the QFI (which continuous=True gives exactly)", error)
+        check_against_limit(
+            model, theta, "the QFI (which continuous=True gives exactly)", error, n or 0
+        )
     matrix, antisymmetric = (tensor.real + tensor.real.T) / 2, (tensor.imag - tensor.imag.T) / 2
     # Moments cancel to rounding at a finite n, and amplitudes do in a rate.
     noise = (1e-18 if n is None else 1e-14) * sizes
@@ -206,14 +208,14 @@ def qfi_matrix(
     if n is None:
         span = "per unit time" if continuous else "per step"
     else:
-        span = f"at the time {n * step_of(model):g}" if continuous else f"n = {n:,}"
+        span = f"at the time {time_of(model, n):g}" if continuous else f"n = {n:,}"
     arrays = frozen(matrix), frozen(antisymmetric), frozen(theta)
     return QFIMatrix(*arrays, model, span, scales, geometry)
 
 
 def _step_error(model: Model, theta: Array, n: int | None, tensor: Array, sizes: Array) -> float:
     """Return the largest error of an entry, relative to the diagonal of its row and column."""
-    limit = in_time(model, theta, n).tensor() * (step_of(model) if n is None else 1)
+    limit = in_time(model, theta, n).tensor() * (mean_step(model) if n is None else 1)
     scales = np.sqrt(limit.diagonal().real.clip(0) + 1e-7 * sizes)
     kept = np.ix_(scales > 0, scales > 0)
     return float((np.abs(tensor - limit)[kept] / np.outer(scales, scales)[kept]).max(initial=0.0))

@@ -35,20 +35,15 @@ class Moments:
             200.0 * (len(steps) * first[0].size + (8 if dt else 4) * d**4),
             f"the QFI for {len(steps):,} values of n",
         )
-        matrix = _matrix(left, right, keeps_trace=dt is None)
+        matrix = moment_matrix(left, right, keeps_trace=dt is None)
         if dt is not None:  # only the diagonal blocks set the pace, whatever the units of θ
             matrix = expm1(dt * matrix, dt * np.abs(matrix[: d * d, : d * d]).sum(axis=0).max())
-        start = first.take((0, 1, 1, 2), 0)
-        start[1] = dagger(first[1])
-        if (blocks := first[0].size // d**2) == 1:
-            start[:, 0, 0] = start.trace(0, 1, 2)
-            start[0, 0, 0] = 1
-            columns, exponents = start.ravel(), steps
+        columns = packed(first, d)
+        if (blocks := columns.shape[1]) == 1:
+            columns[0] = 1
+            columns, exponents = columns.ravel(), steps
         else:  # each block is the start of a problem of its own
-            start = as_columns(start, d)
-            start[:, 0] = start[:, :: d + 1].sum(axis=1)
-            columns = start.reshape(-1, blocks).repeat(len(steps), axis=1)
-            exponents = np.tile(steps, blocks)
+            columns, exponents = columns.repeat(len(steps), axis=1), np.tile(steps, blocks)
         final = powers(matrix, columns, exponents, less_one=dt is not None)
         self._final = final.reshape(4, d * d, blocks, len(steps))
 
@@ -58,33 +53,51 @@ class Moments:
 
     def matrices(self) -> Array:
         """Return r, x and y after each number of steps."""
-        blocks = np.moveaxis(self._final[[0, 2, 3]], -1, 0)
-        blocks[:, :, 0] -= blocks[:, :, self._d + 1 :: self._d + 1].sum(axis=2)
-        return from_columns(blocks, self._d)
+        return unpacked(np.moveaxis(self._final, -1, 0), self._d)
 
 
-def _matrix(left: Array, right: Array, keeps_trace: bool) -> Array:
-    """Return the matrix that acts on (r, x†, x, y), each with its trace in place of X₀₀."""
-    d = left.shape[-1]
+def packed(moments: Array, d: int) -> Array:
+    """Return (r, x†, x, y) as a column for each pair of the reference's levels."""
+    X = moments.take((0, 1, 1, 2), 0)
+    X[1] = dagger(moments[1])
+    X = X.reshape(4, -1, 1) if X.shape[-1] == d else as_columns(X, d)
+    X[:, 0] = X[:, :: d + 1].sum(axis=1)
+    return X.reshape(4 * d * d, -1)
+
+
+def unpacked(columns: Array, d: int) -> Array:
+    """Undo `packed`, for a stack."""
+    blocks = columns.reshape(len(columns), 4, d * d, -1)[:, [0, 2, 3]]
+    blocks[:, :, 0] -= blocks[:, :, d + 1 :: d + 1].sum(axis=2)
+    return from_columns(blocks, d)
+
+
+def moment_matrix(left: Array, right: Array, keeps_trace: bool) -> Array:
+    """Return the matrix that acts on `packed` moments. Axes of a stack follow the first."""
+    d, stack = left.shape[-1], left.shape[1:-3]
     # maps[a, b] is X → Σ P X Q†, with a primes on P and b on Q.
-    maps = np.einsum("anik,bnjl->abijkl", left, right.conj(), order="C").reshape(2, 2, d * d, -1)
-    maps[:, :, 0] = maps[:, :, :: d + 1].sum(axis=2)
+    maps = np.einsum("a...nik,b...njl->ab...ijkl", left, right.conj(), order="C")
+    maps = maps.reshape(2, 2, -1, d * d, d * d)
+    maps[:, :, :, 0] = maps[:, :, :, :: d + 1].sum(axis=3)
     maps[..., d + 1 :: d + 1] -= maps[..., :1]
-    maps[0, 0, 0] = 0
-    maps[0, 0, 0, 0] = keeps_trace
-    step = np.zeros((4, d * d, 4, d * d), complex)
-    step[0, :, 0] = step[1, :, 1] = step[2, :, 2] = step[3, :, 3] = maps[0, 0]
-    step[1, :, 0] = step[3, :, 2] = maps[0, 1]
-    step[2, :, 0] = step[3, :, 1] = maps[1, 0]
-    step[3, :, 0] = maps[1, 1]
-    return step.reshape(4 * d * d, -1)
+    maps[0, 0, :, 0] = 0
+    maps[0, 0, :, 0, 0] = keeps_trace
+    step = np.zeros((maps.shape[2], 4, d * d, 4, d * d), complex)
+    blocks = step.transpose(1, 3, 0, 2, 4)
+    blocks[0, 0] = blocks[1, 1] = blocks[2, 2] = blocks[3, 3] = maps[0, 0]
+    blocks[1, 0] = blocks[3, 2] = maps[0, 1]
+    blocks[2, 0] = blocks[3, 1] = maps[1, 0]
+    blocks[3, 0] = maps[1, 1]
+    return step.reshape(*stack, 4 * d * d, 4 * d * d)
 
 
 def centred(moments: Array) -> Array:
-    """Normalise Ψ and remove it from Ψ'."""
-    r, x, y = moments / moments[0].trace().real
-    c = x.trace()
-    return np.array([r, x - c * r, y - c * dagger(x) - c.conj() * x + abs(c) ** 2 * r])
+    """Normalise Ψ and remove it from Ψ', for a stack too."""
+    r, x, y = np.moveaxis(moments, -3, 0)
+    norm, c = (X.trace(0, -2, -1)[..., None, None] for X in (r, x))
+    c = c / norm.real
+    rest = [r, x - c * r, y - c * dagger(x) - c.conj() * x + abs(c) ** 2 * r]
+    return np.stack(rest, axis=-3) / norm.real[..., None]
 
 
 def as_columns(X: Array, d: int) -> Array:

@@ -18,8 +18,15 @@ from mpsfilter.dynamics.model import (
     kraus_and_derivative,
     step_of,
 )
-from mpsfilter.dynamics.step_error import check_against_limit, relative_error
-from mpsfilter.information.continuous import total_at, traced_at
+from mpsfilter.dynamics.step_error import check_against_limit, mean_step, relative_error
+from mpsfilter.information.changing import changes, course_of, rate_of
+from mpsfilter.information.continuous import (
+    DENSE_DIMENSION,
+    Evolution,
+    moments,
+    total_at,
+    traced_at,
+)
 from mpsfilter.information.finite import total_qfi
 from mpsfilter.information.purified import lossless_equation, lossless_steps, purified_start
 from mpsfilter.information.rate import chain_rates, lindblad_rates
@@ -28,6 +35,12 @@ from mpsfilter.information.tangent import evolved, reduced_qfi
 
 #: Without ergodicity the relative error grows as 1e-16 n, so longer chains are refused.
 MAX_STEPS = 10**12
+
+#: What can be measured, in turn.
+Last = Literal["output", "system", "purification"]
+
+#: What gives K and K' of a constant model, or None for continuous time.
+Stepping = Callable[[Model, float], tuple[Array, Array]] | None
 
 
 @overload
@@ -81,8 +94,8 @@ def qfi(
     theta, steps = as_single_theta(model, theta), as_steps(n)
     output_only, continuous = as_flag(output_only, "output_only"), as_flag(continuous, "continuous")
     require_ideal(model, "qfi", theta)
-    operators = None if continuous else kraus_and_derivative(model, theta)
-    return _finite(model, theta, steps, operators, "output" if output_only else "system")
+    last: Last = "output" if output_only else "system"
+    return _finite(model, theta, steps, last, None if continuous else kraus_and_derivative)
 
 
 def qfi_rate(model: Model, theta: Theta, *, continuous: bool = False) -> float:
@@ -108,8 +121,7 @@ def qfi_rate(model: Model, theta: Theta, *, continuous: bool = False) -> float:
     """
     theta = as_single_theta(model, theta)
     require_ideal(model, "qfi_rate", theta)
-    stepped = not as_flag(continuous, "continuous")
-    return _rate(model, theta, kraus_and_derivative(model, theta) if stepped else None)
+    return _rate(model, theta, None if as_flag(continuous, "continuous") else kraus_and_derivative)
 
 
 @overload
@@ -154,51 +166,62 @@ def qfi_bound(
         13.401
     """
     model, theta = as_model(model), as_single_theta(model, theta)
-    operators = None if as_flag(continuous, "continuous") else lossless_steps(model, theta)
+    stepping = None if as_flag(continuous, "continuous") else lossless_steps
     if n is None:
-        return _rate(model, theta, operators)
-    return _finite(model, theta, as_steps(n), operators, "purification")
+        return _rate(model, theta, stepping)
+    return _finite(model, theta, as_steps(n), "purification", stepping)
 
 
-def _rate(model: Model, theta: float, operators: tuple[Array, Array] | None) -> float:
-    """Return the rate of K and K', or that of the Lindblad equation if there are none."""
-    if operators is None:
+def _rate(model: Model, theta: float, stepping: Stepping) -> float:
+    """Return the rate of the steps, or that of the Lindblad equation."""
+    if changes(model, theta):
+        course = course_of(model, theta, None, stepping is None, detectors=True)
+        rate, dK = rate_of(course), course.K[1]
+    elif stepping is None:
         return float(lindblad_rates(lossless_equation(model, theta))[0, 0].real)
-    rate = chain_rates(*operators).real
-    noise = noise_of(operators[1])
-    _check(model, theta, rate, lambda: step_of(model) * _rate(model, theta, None), noise)
-    return float(rate[0, 0])
+    else:
+        K, dK = stepping(model, theta)
+        rate = float(chain_rates(K, dK)[0, 0].real)
+    if stepping is not None:
+        noise = noise_of(dK).mean()
+        _check(model, theta, rate, lambda: mean_step(model) * _rate(model, theta, None), noise, 0)
+    return rate
 
 
 def _finite(
-    model: Model,
-    theta: float,
-    steps: Array,
-    operators: tuple[Array, Array] | None,
-    last: Literal["output", "system", "purification"],
+    model: Model, theta: float, steps: Array, last: Last, stepping: Stepping
 ) -> float | Array:
     """Return the QFI of the output, the system and the start's purification, up to the ``last``."""
-    start = purified_start(model, theta, continuous=operators is None)
-    traced = {"output": start[0].size, "system": start.shape[2], "purification": 1}[last]
-    whole = traced == 1 and last != "output"
-    if operators is None:
-        timed = lossless_equation(model, theta), start, step_of(model), steps
-        values = total_at(*timed) if whole else traced_at(*timed, traced)
+    evolve: Evolution | None = None
+    n = max(steps.ravel().tolist(), default=0)
+    if changes(model, theta):
+        course = course_of(model, theta, n, stepping is None, detectors=True)
+        evolve, dK, floor = course.moments, course.K[1], course.noise
+    elif stepping is None:
+        evolve = partial(moments, lossless_equation(model, theta), step_of(model))
+        floor = 1e-15 if model.dims[0] <= DENSE_DIMENSION else 1e-11
     else:
-        stepped = *operators, start, steps
-        values = total_qfi(*stepped) if whole else _traced_qfi(*stepped, traced)
-        if model.dt is not None:
-            noise = steps * noise_of(operators[1]) + noise_of(start[1:])
-            _check(model, theta, values, partial(_finite, model, theta, steps, None, last), noise)
+        K, dK = stepping(model, theta)
+    start = purified_start(model, theta, continuous=stepping is None)
+    traced = {"output": start[0].size, "system": start.shape[2], "purification": 1}[last]
+    if traced == 1 and last != "output":
+        values = total_at(evolve, start, steps) if evolve else total_qfi(K, dK, start, steps)
+    elif evolve:
+        values = traced_at(evolve, start, steps, traced, floor)
+    else:
+        values = _traced_qfi(K, dK, start, steps, traced)
+    if stepping is not None and (evolve or model.dt is not None):
+        noise = steps * noise_of(dK).mean() + noise_of(start[1:])
+        _check(model, theta, values, partial(_finite, model, theta, steps, last, None), noise, n)
     return values if steps.ndim else float(values)
 
 
 def _check(
-    model: Model, theta: float, values: Array, limit: Callable[[], Array | float], noise: Array
+    model: Model, theta: float, values: Any, limit: Callable[[], Any], noise: Array, n: int
 ) -> None:
     """Warn if stepped values are far from their limit."""
     what = "the QFI (which continuous=True gives exactly)"
-    check_against_limit(model, theta, what, lambda: relative_error(values, limit(), noise))
+    check_against_limit(model, theta, what, lambda: relative_error(values, limit(), noise), n)
 
 
 def _traced_qfi(K: Array, dK: Array, start: Array, steps: Array, traced: int) -> Array:

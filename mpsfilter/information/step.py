@@ -1,6 +1,6 @@
 """How far the time step moves what is sampled from a model, or inferred with it."""
 
-from collections.abc import Sequence
+from dataclasses import replace
 from functools import partial
 from weakref import WeakKeyDictionary
 
@@ -9,17 +9,17 @@ import numpy as np
 from mpsfilter._types import Array, Reals
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.lindblad import Step
-from mpsfilter.dynamics.model import Model, lindblad_of, lossless, step_of
-from mpsfilter.dynamics.step_error import check_against_limit, distance, relative_error, report
-from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix, with_derivative
+from mpsfilter.dynamics.model import Model, lindblad_of, lossless, parts_of, step_of, time_of
+from mpsfilter.dynamics.sequence import unwatched
+from mpsfilter.dynamics.step_error import check_against_limit, distance, relative_error
+from mpsfilter.dynamics.tables import lindblad_at
+from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix
+from mpsfilter.information.changing import changes, course_of
 from mpsfilter.information.continuous import DENSE_DIMENSION, moments
 from mpsfilter.information.continuous_flow import Equation
 from mpsfilter.information.finite import total_qfi
-from mpsfilter.information.moments import centred
-from mpsfilter.information.purified import purified_start
 from mpsfilter.information.rate import chain_rates, lindblad_rates
 from mpsfilter.information.tangent import density_matrix, first_moments
-from mpsfilter.numerics.linear import dagger
 from mpsfilter.numerics.powers import powers
 from mpsfilter.runtime.recall import remembered
 
@@ -42,9 +42,8 @@ def check_step(
             QFI. A step blurs the time of an emission, or clips a homodyne signal to two values.
             That costs about the probability of an emission, even where the QFI is right.
     """
-    if model.dt is not None:
-        error = partial(_error, model, theta, n, classical)
-        check_against_limit(model, theta, "the results", error)
+    error = partial(_error, model, theta, n, classical)
+    check_against_limit(model, theta, "the results", error, n or 0)
 
 
 def check_step_seldom(model: Model, theta: Reals, n: int) -> None:
@@ -56,20 +55,6 @@ def check_step_seldom(model: Model, theta: Reals, n: int) -> None:
         checked.add(place)
 
 
-def check_steps(models: Sequence[Model], theta: float) -> None:
-    """Do the same for a chain with one model for each step, by comparing it with half steps."""
-    timed = [model for model in dict.fromkeys(models) if model.dt is not None]
-    if len(set(models)) == 1:
-        check_step(models[0], theta, len(models))
-    elif timed:
-        halves = {model: [model.with_dt(step_of(model) / 2)] * 2 for model in timed}
-        finer = [half for model in models for half in halves.get(model, [model])]
-        (r, _, y), (fine_r, _, fine_y) = (_through(chain, theta) for chain in (models, finer))
-        noise = len(models) * noise_of(timed[0].derivative(theta))
-        error = max(distance(r, fine_r), relative_error(y.trace(), fine_y.trace(), noise))
-        report(max(timed, key=step_of), theta, "the results", 2 * error)
-
-
 def noise_of(dK: Array) -> Array:
     """Return the QFI per step below which a difference may be rounding, for each parameter."""
     return 1e-9 * (np.abs(dK) ** 2).sum(axis=(-3, -2, -1))
@@ -77,6 +62,8 @@ def noise_of(dK: Array) -> Array:
 
 def _error(model: Model, theta: Reals, n: int | None, classical: bool) -> float:
     model = lossless(model)  # loss has no error from the step
+    if changes(model, theta):
+        return _along(model, theta, n, classical)
     dt, start, L = step_of(model), density_matrix(model.initial_at(theta)), model.lindblad(theta)[1]
     exact = n is not None and len(start) <= DENSE_DIMENSION
     error, state = _after(model, theta, start, n) if n and exact else _in_the_long_run(model, theta)
@@ -95,7 +82,7 @@ def _after(model: Model, theta: Reals, start: Array, n: int) -> tuple[float, Arr
     state = powers(transfer_matrix(K), start.ravel(), steps).reshape(start.shape)
     errors = []
     for dK, equation in zip(slopes, Equation.of(model, theta).each(), strict=True):
-        limit, _, y = next(moments(equation, start, step_of(model), steps))
+        limit, _, y = next(moments(equation, step_of(model), first_moments(start), steps))
         totals = total_qfi(K, dK, start, steps), 4 * y.trace().real
         errors.append(relative_error(*totals, n * noise_of(dK)))
     return max(*errors, distance(state, limit)), limit
@@ -124,11 +111,20 @@ def _operators(model: Model, theta: Reals) -> tuple[Array, Array]:
     return K, model.branch_derivative(theta).reshape(-1, *K.shape)
 
 
-def _through(models: Sequence[Model], theta: float) -> Array:
-    """Return the centred moments after one step of each model."""
-    steps = {x: with_derivative(x.kraus(theta), x.derivative(theta)) for x in set(models)}
-    r, x, y = first_moments(purified_start(models[0], theta))
-    for model in models:
-        after, d = transfer(steps[model], np.block([[r, dagger(x)], [x, y]])), len(r)
-        r, x, y = centred(np.array([after[:d, :d], after[d:, :d], after[d:, d:]]))
-    return np.array([r, x, y])
+def _along(model: Model, theta: Reals, n: int | None, classical: bool) -> float:
+    """Return the error of a model that changes: of its last QFI, and of its states on the way."""
+    stepped, limit = (course_of(model, theta, n, continuous) for continuous in (False, True))
+    n = 1000 * (limit.cycle or 1) if n is None else n
+    steps = np.unique(np.linspace(max(n - (limit.cycle or n), 0), n, 33).astype(int))
+    first, errors = first_moments(model.initial_at(theta)), []
+    for axis, dK in zip(np.eye(len(stepped.direction)), stepped.K[1:], strict=True):
+        found, exact = (replace(x, direction=axis).moments(first, steps) for x in (stepped, limit))
+        totals = (4 * x[-1, 2].trace().real for x in (found, exact))
+        errors.append(relative_error(next(totals), next(totals), n * noise_of(dK).mean()))
+    errors += map(distance, found[:, 0], exact[:, 0])
+    if classical and n:  # the probability of an emission, in the steps that have them
+        begins, ends = time_of(model, steps[:-1]), time_of(model, steps[:-1] + 1)
+        L = lindblad_at(unwatched(parts_of(model)), theta, (begins + ends) / 2)[1]
+        p = (ends - begins) * np.einsum("tab,tba->t", overlap(L, L), exact[:-1, 0]).real
+        errors.append(0.8 * p @ p / (p.sum() + 1e-12))
+    return float(max(errors))

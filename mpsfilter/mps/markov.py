@@ -1,60 +1,78 @@
 """The state of a Markov chain's output and system, as MPS tensors."""
 
-from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
+from itertools import groupby
 from typing import Any
 
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.dynamics.model import Model, detection_of, start_varies
+from mpsfilter.dynamics.model import Model, detection_of, parts_of, start_varies
+from mpsfilter.dynamics.tables import steps_of
 from mpsfilter.dynamics.transfer import remove_drift, transfer
 from mpsfilter.information.purified import purified_start
-from mpsfilter.information.step import check_steps
+from mpsfilter.information.step import check_step
 from mpsfilter.mps.chain import Chain, product_rule, times
 from mpsfilter.numerics.derivatives import estimate_derivative
 from mpsfilter.numerics.linear import outer
 from mpsfilter.runtime.limits import require_memory
 
 
-def output_state(models: Sequence[Model], theta: float) -> Chain:
-    """Return ``Ψ = Σ |i_1 … i_n⟩ ⊗ K_n … K_1 |initial⟩``."""
-    distinct, initial = dict.fromkeys(models), _first_ket(models[0], theta)[0]
-    require_room(len(models), len(initial), max(model.dims[1] for model in distinct))
-    K = {model: model.kraus(theta) for model in distinct}
-    return Chain(_sites(models, K, initial, np.eye(len(initial))))
+def output_state(
+    models: Sequence[Model], theta: float
+) -> tuple[Chain, Callable[[], tuple[Chain, Chain]]]:
+    """Return ``Ψ = Σ |i_1 … i_n⟩ ⊗ K_n … K_1 |initial⟩``, and what gives its `_derivatives`."""
+    initial, n = _first_ket(models[0], theta)[0], len(models)
+    sizes = {model: parts_of(model).dims_at(theta)[1] for model in dict.fromkeys(models)}
+    require_room(n, len(initial), max(sizes.values()))
+    whole = models[0]
+    if len(sizes) > 1:  # they share their one parameter, whatever each calls it
+        own = {x: x.rename(**dict.fromkeys(x.parameters, "theta")) for x in sizes}
+        turns = [(own[x], len([*same])) for x, same in groupby(models)]
+        whole = Model.sequence(turns, initial=initial)
+    schedule, K = steps_of(parts_of(whole), theta, n, False)
+    sites = [*zip(schedule.each(n), map(sizes.__getitem__, models), strict=True)]
+    psi = Chain(_sites(sites, K[0, :, 0], initial, np.eye(len(initial))))
+    return psi, partial(_derivatives, whole, models[0], theta, sites, psi)
 
 
-def output_derivatives(models: Sequence[Model], theta: float, psi: Chain) -> tuple[Chain, Chain]:
-    """Return Ψ' for that state, and then Ψ' − ⟨Ψ|Ψ'⟩Ψ.
+def _derivatives(
+    model: Model, first: Model, theta: float, sites: list[tuple[int, int]], psi: Chain
+) -> tuple[Chain, Chain]:
+    """Return Ψ', and then Ψ' − ⟨Ψ|Ψ'⟩Ψ."""
+    initial, moved, phase = _first_ket(first, theta)
+    K, dK = steps_of(parts_of(model), theta, len(sites), True)[1][:, :, 0]
+    check_step(model, theta, len(sites))
+    order, levels = [segment for segment, _ in sites], sites[0][1]
 
-    ⟨Ψ|Ψ'⟩ grows as n. Taking it out of the Kraus operators keeps n² terms out of the sweep.
-    """
-    counts, (initial, moved, phase) = Counter(models), _first_ket(models[0], theta)
-    K = {model: model.kraus(theta) for model in counts}
-    dK = {model: model.derivative(theta) for model in counts}
-    check_steps(models, theta)
+    def derivative(operators: Array, start: Array) -> Chain:
+        head, *rest = _sites(sites, operators, initial, np.zeros(K.shape[2:]))
+        return product_rule(psi.tensors, [head + (K[order[0], :levels] @ start)[None], *rest])
 
-    rho = outer(initial, initial)
-    met = {model: np.zeros_like(rho) for model in counts}  # the mean state that each model acts on
-    for model in models:
-        met[model] += rho / counts[model]
-        rho = transfer(K[model], rho)
-    centred = {model: remove_drift(K[model], dK[model], met[model]) for model in counts}
-
-    def derivative(operators: dict[Model, Array], start: Array) -> Chain:
-        first, *rest = _sites(models, operators, initial, np.zeros(rho.shape))
-        return product_rule(psi.tensors, [first + (K[models[0]] @ start)[None], *rest])
-
+    centred = without_mean_drift(K, dK, order, outer(initial, initial))
     return derivative(dK, moved + phase * initial), derivative(centred, moved)
 
 
+def without_mean_drift(K: Array, dK: Array, order: list[int], rho: Array) -> Array:
+    """Return each segment's K', less its drift in the mean state that it acts on.
+
+    ⟨Ψ|Ψ'⟩ grows as n. Taking it out of the Kraus operators keeps n² terms out of the sweep.
+    """
+    met = np.zeros((len(K), *rho.shape), complex)
+    for segment in order:
+        met[segment] += rho
+        rho = transfer(K[segment], rho)
+    met /= np.bincount(order, minlength=len(K)).clip(1)[:, None, None]
+    return np.array([*map(remove_drift, K, dK, met)])
+
+
 def _sites(
-    models: Sequence[Model], operators: dict[Model, Array], initial: Array, system: Array
+    sites: list[tuple[int, int]], operators: Array, initial: Array, system: Array
 ) -> list[Array]:
-    """K[i, after, before] becomes A[before, i, after]. Equal steps share one tensor."""
-    tensors = {model: stack.transpose(2, 0, 1).copy() for model, stack in operators.items()}
-    first, *rest = (tensors[model] for model in models)
+    """K[i, after, before] becomes A[before, i, after], given each site's segment and levels."""
+    tensors = {(j, k): operators[j, :k].transpose(2, 0, 1).copy() for j, k in set(sites)}
+    first, *rest = (tensors[site] for site in sites)
     return [times(initial[None], first), *rest, system[:, :, None]]
 
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import deepcopy
-from functools import cached_property, partial
+from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
@@ -27,7 +27,7 @@ from mpsfilter.mps.chain import (
     to_quimb,
 )
 from mpsfilter.mps.differences import differentiate_family
-from mpsfilter.mps.markov import output_derivatives, output_state, require_pure, require_room
+from mpsfilter.mps.markov import output_state, require_pure, require_room
 from mpsfilter.mps.sweeps import Sweep, sweep
 
 if TYPE_CHECKING:
@@ -165,7 +165,7 @@ class TangentMPS(Summarised):
                     f"models must share one system, but models[0] has dimension "
                     f"{models[0].dims[0]} and models[{j}] has dimension {model.dims[0]}"
                 )
-        return cls._of(*_output(models, as_single_theta(models[0], theta)))
+        return cls._of(*output_state(models, as_single_theta(models[0], theta)))
 
     @classmethod
     def from_function(
@@ -309,7 +309,7 @@ def output_mps(model: Model, theta: Theta, n: int) -> TangentMPS:
         n: The number of output units.
 
     See also:
-        `TangentMPS.from_models`, if the dynamics changes from step to step.
+        `Model.sequence`, to join models whose steps differ.
 
     Examples:
         >>> state = mf.output_mps(mf.models.decay_qubit(), 0.0, 5)
@@ -319,12 +319,7 @@ def output_mps(model: Model, theta: Theta, n: int) -> TangentMPS:
     require_pure(model, "model", starts=True)
     n = as_count(n, "n")
     require_room(n, *model.dims)
-    return TangentMPS._of(*_output([model] * n, as_single_theta(model, theta)))
-
-
-def _output(models: list[Model], theta: float) -> tuple[Chain, Callable[[], tuple[Chain, Chain]]]:
-    psi = output_state(models, theta)
-    return psi, partial(output_derivatives, models, theta, psi)
+    return TangentMPS._of(*output_state([model] * n, as_single_theta(model, theta)))
 
 
 def as_chain(state: Any, name: str) -> Chain:

@@ -11,6 +11,7 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
+from numpy.polynomial.chebyshev import chebvander
 from numpy.polynomial.legendre import leggauss, legint, legvander
 
 from mpsfilter._types import Array
@@ -54,6 +55,14 @@ def points_of(edges: Array) -> Array:
     return edges[:-1, None] + np.diff(edges)[:, None] * (1 + gauss().points) / 2
 
 
+def weights_at(x: Array) -> Array:
+    """Return what takes a cell's values to those at some places in [−1, 1], ``(…, NODES)``."""
+    return np.cos(np.arccos(x.clip(-1, 1))[..., None] * np.arange(NODES)) @ _TO_CHEBYSHEV
+
+
+_TO_CHEBYSHEV = np.linalg.inv(chebvander(gauss().points, NODES - 1))
+
+
 class Pieces(NamedTuple):
     """Stretches of time, in order. One in a constant cell stands for 2^doublings alike."""
 
@@ -68,7 +77,7 @@ class Pieces(NamedTuple):
         sizes = np.diff(edges)[self.cells, None]
         along = (self.starts - edges[self.cells])[:, None]
         along = along + self.widths[:, None] * (1 + gauss(count).points) / 2
-        weights = legvander(2 * along / np.where(sizes, sizes, 1) - 1, NODES - 1) @ gauss().series
+        weights = weights_at(2 * along / np.where(sizes, sizes, 1) - 1)
         own = values[:, self.cells].reshape(len(values), len(self.cells), NODES, -1)
         found = own[:, :, :1] + weights @ (own - own[:, :, :1])  # so constant entries are exact
         found = np.ascontiguousarray(found.swapaxes(1, 2))
@@ -88,8 +97,8 @@ def integrated(
         solve: The solver.
         count: The number of points that it takes.
     """
-    cells, starts, widths, spans = _marked(edges, marks)
-    parts, steady = np.ceil(widths * norms[cells] / _REACH).clip(1), _are_steady(values)[cells]
+    cells, starts, widths, spans = marked(edges, marks)
+    parts, steady = np.ceil(widths * norms[cells] / _REACH).clip(1), are_steady(values)[cells]
     for _ in range(8):
         doublings = np.where(steady, np.ceil(np.log2(parts)), 0).astype(int)
         if (total := np.where(steady, 1, parts).sum()) > _MOST + len(marks):
@@ -113,7 +122,7 @@ def integrated(
     )
 
 
-def _marked(edges: Array, marks: Array) -> tuple[Array, Array, Array, Array]:
+def marked(edges: Array, marks: Array) -> tuple[Array, Array, Array, Array]:
     """Cut cells at the marks. Return the cell, the start, the width and the mark of each part."""
     near = edges[edges.searchsorted(marks * (1 - 1e-13)).clip(max=len(edges) - 1)]
     marks = np.where(near <= marks * (1 + 1e-13), near, marks)  # an edge but for rounding
@@ -127,7 +136,7 @@ def _marked(edges: Array, marks: Array) -> tuple[Array, Array, Array, Array]:
     return cells[kept], starts[kept], widths[kept], spans[kept]
 
 
-def _are_steady(values: Array) -> Array:
+def are_steady(values: Array) -> Array:
     """Say for each cell whether nothing changes in it, beyond rounding."""
     flat = values.reshape(*values.shape[:3], -1)
     changes = np.abs(flat - flat[:, :, :1]).max(axis=(2, 3))

@@ -5,10 +5,12 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.model import Model
+from mpsfilter.dynamics.schedule import changing_error
 from mpsfilter.dynamics.stationary import NEGLIGIBLE, relaxation_time, schmidt_form
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.experiments.simulation import Simulator
 from mpsfilter.inference.results import Value
+from mpsfilter.information.changing import changes
 from mpsfilter.information.purified import arriving
 from mpsfilter.measurement.strategies import Strategy
 from mpsfilter.numerics.linear import dagger, expectations
@@ -28,7 +30,13 @@ class LongRun:
     """
 
     def __init__(self, model: Model, theta: float) -> None:
-        branches, dK, detector = arriving(model, theta)
+        if changes(model, theta):
+            raise changing_error(
+                "No one basis then has a rate. Compare bases with cfi at a finite n, or let "
+                "Lookahead choose one for each step"
+            )
+        _, jet, detector = arriving(model, theta, 1)
+        branches, dK = jet[:, 0]
         K = np.concatenate(branches)
         generator = Generator.of_chain(K)
         rho, kets = generator.stationary, schmidt_form(generator)[0]

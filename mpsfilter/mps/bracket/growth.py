@@ -37,17 +37,17 @@ def seed_steps(K: Array, n: int) -> int:
     """
     if n < _SHORTEST or K.shape[-1] > _LARGEST:
         return 0
-    period, steps = settling(K)
+    period, steps = settling(transfer_matrix(K))
     steps = max(steps, _SHORTEST)
     return steps if period == 1 and n + 2 >= 3 * (steps + 2) else 0
 
 
-def settling(K: Array) -> tuple[int, int]:
-    """Return the period, and in whole periods four relaxation times, or eight if that is more."""
-    sizes = np.abs(np.linalg.eigvals(transfer_matrix(K)))
+def settling(T: Array, least: int = 8) -> tuple[int, int]:
+    """Return a map's period, and in whole periods four relaxation times, or else ``least``."""
+    sizes = np.abs(np.linalg.eigvals(T))
     lasting = sizes > 1 - 1e-12
     period, relaxation = int(lasting.sum()), -1 / math.log(sizes[~lasting].max(initial=0.1))
-    return period, period * max(8, math.ceil(4 * relaxation / period))
+    return period, period * max(least, math.ceil(4 * relaxation / period))
 
 
 class _Half:

@@ -9,10 +9,11 @@ import numpy as np
 
 from mpsfilter._inputs import as_count, as_flag
 from mpsfilter._types import Array, Theta
-from mpsfilter.dynamics.model import Model, as_model, as_single_theta
-from mpsfilter.dynamics.stationary import fixed_point
-from mpsfilter.dynamics.transfer import remove_drift, transfer
-from mpsfilter.information.finite import total_qfi
+from mpsfilter.dynamics.cycle import require_cycle
+from mpsfilter.dynamics.model import Model, as_model, as_single_theta, parts_of
+from mpsfilter.dynamics.schedule import Schedule
+from mpsfilter.dynamics.transfer import transfer_matrix
+from mpsfilter.information.changing import total_in_steps
 from mpsfilter.information.purified import arriving, purified_start
 from mpsfilter.information.qfi import qfi, qfi_bound, qfi_rate
 from mpsfilter.information.step import check_step
@@ -29,6 +30,7 @@ from mpsfilter.mps.bracket.result import (
 )
 from mpsfilter.mps.bracket.search import excess, shares
 from mpsfilter.mps.chain import Chain, product_rule, times
+from mpsfilter.mps.markov import without_mean_drift
 from mpsfilter.numerics.linear import dagger, largest
 from mpsfilter.runtime.limits import require_memory
 
@@ -58,7 +60,8 @@ def qfi_bracket(
         theta: The parameter.
         n: The number of steps. By default, give the QFI per step of a long chain. For an
             imperfect model that is an estimate: the slope between two lengths, of about 4 and 16
-            relaxation times, from the stationary state.
+            relaxation times, from the stationary state. If the model repeats, they are whole
+            periods.
         output_only: Leave out the system, as when it cannot be measured. A rate is the same
             either way.
         rtol: Stop when ``upper ≤ (1 + rtol) · lower``.
@@ -111,8 +114,12 @@ def _finite(model: Model, theta: float, n: int, output_only: bool, goal: Goal) -
 
 @dataclass(frozen=True)
 class _Run:
-    """n steps of a model's true dynamics. In ``K`` and ``dK``, one index joins branch and unit."""
+    """n steps of a model's true dynamics. ``K`` and ``dK`` hold the segments of the schedule.
 
+    Their second index joins branch and unit.
+    """
+
+    schedule: Schedule
     K: Array
     dK: Array
     split: Array  #: hides the branch, and what the detector loses
@@ -122,10 +129,10 @@ class _Run:
 
     @classmethod
     def of(cls, model: Model, theta: float, n: int, output_only: bool) -> "_Run":
-        branches, slopes, detector = arriving(model, theta)
-        split = np.concatenate([np.kron(row, detector) for row in np.eye(len(branches))])
-        start = purified_start(model, theta)
-        return cls(np.concatenate(branches), np.concatenate(slopes), split, start, n, output_only)
+        schedule, jet, detector = arriving(model, theta, n)
+        split = np.concatenate([np.kron(row, detector) for row in np.eye(jet.shape[2])])
+        K, dK = jet.reshape(*jet.shape[:2], -1, *jet.shape[-2:])
+        return cls(schedule, K, dK, split, purified_start(model, theta), n, output_only)
 
     @property
     def kept(self) -> list[bool]:
@@ -139,30 +146,25 @@ class _Run:
 
     def total(self) -> float:
         """Return the QFI with nothing lost, which is `qfi_bound`."""
-        return float(total_qfi(self.K, self.dK, self.start, np.array(self.n)))
+        return total_in_steps(self.schedule, self.K, self.dK, self.start, self.n)
 
     @cached_property
     def _centred(self) -> Array:
-        """K', less its mean drift over the n steps."""
-        rho, mean = first_moments(self.start)[0], np.zeros(self.K.shape[1:], complex)
-        for _ in range(self.n):
-            rho, mean = transfer(self.K, rho), mean + rho / self.n
-        return remove_drift(self.K, self.dK, mean)
+        order = self.schedule.each(self.n)
+        return without_mean_drift(self.K, self.dK, order, first_moments(self.start)[0])
 
     def _sites(self, n: int) -> tuple[Chain, Chain, list[Array]]:
         """Return Ψ and Ψ' after so many steps, and the split of each site."""
-        d, (root, slope) = self.K.shape[-1], self.start
+        d, (root, slope), order = self.K.shape[-1], self.start, self.schedule.each(n)
         # K[i, after, before] becomes A[before, i, after].
-        A, dA = self.K.transpose(2, 0, 1), self._centred.transpose(2, 0, 1)
+        A, dA = ([*K.transpose(0, 3, 1, 2)] for K in (self.K, self._centred))
         first, last = root.T[None], np.eye(d)[:, :, None]
-        psi = [first, *[A] * n, last]
-        dpsi = product_rule(psi, [slope.T[None], *[dA] * n, 0 * last])
-        occupied = support(divided([A], [self.split])[0], 2)
-        unit, system = (
-            times(dagger(occupied), self.split),
-            hidden(d) if self.output_only else kept(d),
-        )
-        return Chain(psi), dpsi, [hidden(root.shape[1]), *[unit] * n, system]
+        psi = [first, *(A[j] for j in order), last]
+        dpsi = product_rule(psi, [slope.T[None], *(dA[j] for j in order), 0 * last])
+        occupied = {j: support(divided([A[j]], [self.split])[0], 2) for j in set(order)}
+        units = {j: times(dagger(levels), self.split) for j, levels in occupied.items()}
+        system = hidden(d) if self.output_only else kept(d)
+        return Chain(psi), dpsi, [hidden(root.shape[1]), *(units[j] for j in order), system]
 
     def purification(self) -> Purification:
         shrinkage = largest(self.dK) / max(largest(self._centred), largest(self.start[1]), 1e-300)
@@ -171,9 +173,9 @@ class _Run:
     def _short(self) -> Purification | None:
         """Return a shorter run with one tensor for all its steps, from which this can be grown.
 
-        A chain whose information stops growing has none.
+        A chain that changes has none, and nor has one whose information stops growing.
         """
-        if not (steps := growth.seed_steps(self.K, self.n)):
+        if len(self.K) > 1 or not (steps := growth.seed_steps(self.K[0], self.n)):
             return None
         psi, dpsi, splits = self._sites(steps)
         short = Purification(divided(psi.tensors, splits), divided(dpsi.tensors, splits), 0.0)
@@ -188,7 +190,7 @@ class _Run:
 
     def exact_operator(self) -> "MatrixProductOperator":
         """Return the operator of an ideal model."""
-        require_memory(self.n * (2000.0 + 500 * self.K.size), f"the operator for n = {self.n:,}")
+        require_memory(self.n * (2000.0 + 500 * self.K[0].size), f"the operator for n = {self.n:,}")
         return exact_operator(self.purification, self.total(), self.kept)
 
 
@@ -197,11 +199,17 @@ def _rate(model: Model, theta: float, goal: Goal) -> QFIBracket:
     if model.is_ideal:
         rate = qfi_rate(model, theta)
         return QFIBracket(rate, rate, 0, True, per_step=True)
+    if (timetable := parts_of(model).timetable_at(theta)) is not None:
+        require_cycle(timetable, continuous=False)
     run = _Run.of(model.with_initial(None), theta, 0, output_only=True)
     d = run.K.shape[-1]
     goal.require_affordable(0, d**6 / 20, f"the relaxation time in dimension {d}")
-    ceiling, length = qfi_bound(model, theta), growth.settling(run.K)[1]
-    short = replace(run, start=first_pair(fixed_point(run.K)), n=length)
+    ceiling, cycle, whole = qfi_bound(model, theta), run.schedule.length, np.eye(d * d)
+    for segment, count in zip(*run.schedule[:2], strict=True):
+        whole = np.linalg.matrix_power(transfer_matrix(run.K[segment]), count) @ whole
+    length = cycle * growth.settling(whole, -(-8 // cycle))[1]
+    settled = model.with_initial("stationary").initial_at(theta)
+    short = replace(run, start=first_pair(settled), n=length)
     long = replace(short, n=4 * length)
     long.require_affordable(goal, ", which is 16 relaxation times,")
     with spending(goal) as budget:  # the gaps add up to (4 · 0.6 + 0.5) / 3 of rtol
