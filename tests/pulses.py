@@ -75,10 +75,10 @@ class Pulsed:
         edges = np.unique(np.clip([start, stop, *edges.ravel()], start, stop))
         for low, high in pairwise(edges):
 
-            def rate(t, y, low=low, high=high):
+            def rate(t, y, low=low, high=high, shape=rho.shape):
                 (H, L), r = (
                     self.operators(theta, np.clip(t, low + 1e-13, high - 1e-13)),
-                    y.reshape(rho.shape),
+                    y.reshape(shape),
                 )
                 A = -1j * H - sum(x.conj().T @ x for x in L) / 2
                 return (

@@ -5,23 +5,17 @@ G and C are real matrices, and a bin lasts 1. Results are ``(jets, codes, terms,
 
 import math
 from dataclasses import dataclass
-from functools import partial
 from typing import Protocol
 
 import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.dynamics.schedule import Timeline
-from mpsfilter.filtering.series import convolved, flowed, linear, monomials
-from mpsfilter.numerics.collocation import (
-    NODES,
-    dyson,
-    integrated,
-    multiplied,
-    norms_of,
-    tails,
-    terms_for,
-)
+from mpsfilter.filtering.series import Monomials, acted, flowed, linear, monomials, squared
+from mpsfilter.numerics.collocation import NODES, both_ways, gauss, integrated, norms_of, tails
+from mpsfilter.numerics.jets import times
+from mpsfilter.runtime.limits import require_memory
+from mpsfilter.runtime.stopping import raise_if_stopped
 
 
 class Flow(Protocol):
@@ -59,7 +53,7 @@ class SteadyFlow:
                 )
             series = series.swapaxes(1, 2)
             for _ in range(squarings):
-                series = convolved(series, series, variables, degree)
+                series = squared(series, variables, degree)
             maps.append(series)
         return np.stack(maps, axis=1)
 
@@ -91,27 +85,25 @@ class ChangingFlow:
         return np.arange(self.bins + 1.0).clip(max=self.timeline.edges[-1])
 
     def series(self, degree: int, spread: float) -> Array:
-        variables, size = self.couplings.shape[-3:-1]
+        """So many points integrate each power of j·C exactly, where C is constant."""
+        (jets, *_, settings, variables, size, _), edges = self.couplings.shape, self.timeline.edges
         terms, count = monomials(variables, degree), max(degree // 2 + 1, NODES // 2)
-
-        def solve(maps: Array, halves: Array) -> tuple[Array, Array]:
-            """The points integrate each power of j·C exactly, if C is constant."""
-            G, *slopes = np.moveaxis(maps * halves[:, None, None, None], 3, 0)
-            start = np.zeros((len(G), 1, len(halves), size, len(terms.degrees), size))
-            start[0, ..., 0, :] = np.eye(size)
-            orders = max(degree, terms_for(2 * norms_of(G[0]).max())) + 4 + degree // 4
-            x = dyson(linear(G, np.array(slopes), terms), start, count, orders)
-            return x[:, -1].swapaxes(2, 3), tails(x[0, :-1]) / 3e-6
-
-        found, norms = [], norms_of(self.generator[0])
-        gates = np.zeros((*self.gates.shape[:2], len(terms.degrees), size, size))
-        gates[:, :, 0] = self.gates
-        for couplings in np.moveaxis(self.couplings, 3, 0):
-            values = np.concatenate([self.generator[:, :, :, None], couplings], axis=3)
-            pieces, maps = integrated(self.timeline.edges, self._marks, values, norms, solve, count)
-            product = partial(convolved, variables=variables, degree=degree)
-            found.append(multiplied(pieces, self.timeline.with_gates(pieces, maps, gates), product))
-        return np.stack(found, axis=2).reshape(len(gates), -1, *gates.shape[2:])
+        shape = jets, self.bins, settings, size, len(terms.degrees), size
+        require_memory(32.0 * math.prod(shape), f"a table of {self.bins:,} bins that differ")
+        flat = self.couplings.reshape(*self.generator.shape[:3], -1, size, size)
+        values = np.concatenate([self.generator[:, :, :, None], flat], axis=3)
+        norms = norms_of(self.generator[0])
+        pieces, maps = integrated(edges, self._marks, values, norms, _interacting, count)
+        self.timeline.with_gates(pieces, maps[:, :, -1, 0], self.gates)
+        own = np.arange(len(pieces.spans)).repeat(2**pieces.doublings)
+        bins = pieces.spans[own]
+        ranks, series = np.arange(len(own)) - bins.searchsorted(bins), np.zeros(shape)
+        series[0, ..., 0, :] = np.eye(size)
+        order, most = np.argsort(ranks, kind="stable"), max(20_000 // series[:, 0].size, 1) * degree
+        for turn in np.split(order, np.bincount(ranks).cumsum()[:-1]):
+            for some in np.split(turn, range(most, len(turn), most)):
+                series[:, bins[some]] = _carried(maps[:, own[some]], series[:, bins[some]], terms)
+        return series.swapaxes(3, 4).reshape(jets, -1, len(terms.degrees), size, size)
 
     def waves(self, nodes: Array) -> Array:
         def at(q: Array) -> Array:
@@ -121,3 +113,33 @@ class ChangingFlow:
 
         found = np.stack([*map(at, nodes)], axis=3)
         return found.reshape(len(found), -1, *found.shape[3:])
+
+
+def _interacting(maps: Array, halves: Array) -> tuple[Array, Array]:
+    """Solve for U under G. Return each ``U⁻¹CU`` at each point, and U at one more, the end."""
+    (back, forward), C = both_ways(maps[:, :, :, :1], halves), maps[:, :, :, 1:]
+    turned = times(back[:, :-1], times(C * halves[:, None, None, None], forward[:, :-1]))
+    errors = np.maximum(tails(turned[0]), tails(forward[0, :-1])) / 1e-6
+    ends = np.broadcast_to(forward[:, -1:], turned[:, :1].shape)
+    return np.concatenate([turned, ends], axis=1).swapaxes(1, 2), errors
+
+
+def _carried(maps: Array, series: Array, terms: Monomials) -> Array:
+    """Take series ``(jets, bins, settings, D, terms, D)`` through a piece each, degree by degree."""
+    (jets, bins, settings, size, *_), count = series.shape, maps.shape[2] - 1
+    C = np.moveaxis(
+        maps[:, :, :-1].reshape(jets, bins, count, settings, -1, size, size), (4, 2), (0, 2)
+    )
+    ends = terms.degrees.searchsorted(np.arange(terms.degrees[-1] + 2))
+    inside = series[:, None, ..., :1, :].repeat(count, axis=1)  # a degree's terms, at each point
+    for low, high, top in zip(ends, ends[1:], ends[2:], strict=False):
+        raise_if_stopped()
+        rates = np.zeros((*inside.shape[:-2], top - high, size))
+        for coupling, places in zip(C, terms.raised[:, low:high] - high, strict=True):
+            rates[..., places, :] += acted(coupling, inside)
+        gains = gauss(count).integrals @ rates.reshape(jets, count, -1)
+        values = series[:, None, ..., high:top, :] + gains.reshape(
+            jets, count + 1, *rates.shape[2:]
+        )
+        inside, series[..., high:top, :] = values[:, :-1], values[:, -1]
+    return acted(maps[:, :, -1, :1], series)

@@ -20,7 +20,15 @@ from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.tabulated.products import Program, multiply, tabulated
 from mpsfilter.kernels.tabulated.tree import Tree, place_waits
 from mpsfilter.numerics.chebyshev import fitter
-from mpsfilter.numerics.collocation import NODES, Pieces, flows, gauss, integrated, norms_of, tails
+from mpsfilter.numerics.collocation import (
+    NODES,
+    Pieces,
+    both_ways,
+    gauss,
+    integrated,
+    norms_of,
+    tails,
+)
 from mpsfilter.numerics.jets import Arrays, times
 from mpsfilter.runtime.limits import require_memory
 
@@ -71,10 +79,10 @@ class PlacedInstrument(CounterInstrument):
         """
         (jets, _, count, _, size, _), masks = maps.shape, len(self._dead)
         waits, clicks = maps[:, :, :, :masks], maps[:, :, :, masks:]
-        both = flows(np.stack([waits, -waits.swapaxes(-1, -2)], axis=4), halves)
+        back, whole = both_ways(waits, halves)
         values = np.zeros((jets, NODES, count, masks + 1, self.count + 2, size, size))
-        values[:, :, :, :-1, 0] = both[:, :-1, :, :, 1].swapaxes(-1, -2)
-        values[:, :, :, :-1, 1] = forward = both[:, :-1, :, :, 0]
+        values[:, :, :, :-1, 0] = back[:, :-1]
+        values[:, :, :, :-1, 1] = forward = whole[:, :-1]
         values[:, :, :, :-1, 2:] = times(clicks[:, :, :, None], forward[:, :, :, :, None])
         values[0, :, :, -1, :2], values[:, :, :, -1, 2:] = np.eye(size), clicks
         flat = values.reshape(jets, NODES, -1)
@@ -82,7 +90,7 @@ class PlacedInstrument(CounterInstrument):
         terms = series[:, :-1].reshape(flat.shape)
         terms[:] = _to_powers() @ (fitter(gauss().points) @ (flat - flat[:, :1]))
         terms[:, 0] += flat[:, 0]
-        series[:, -1, :, :-1, 0] = both[:, -1, :, :, 0]
+        series[:, -1, :, :-1, 0] = whole[:, -1]
         rates = np.abs(values[0, :, :, :, 2:]).max(axis=(0, 2, 3, 4, 5), initial=0)
         errors = tails(values[0, :, :, :, :2])
         if self.count:  # a click's error counts by how much of one it adds up to

@@ -54,16 +54,17 @@ def linear(constant: Array, slopes: Array, terms: Monomials) -> Action:
     np.put_along_axis(sources, terms.raised, np.arange(fewer)[None], axis=1)
 
     def action(x: Array) -> Array:
-        y, lower = _product(constant, x), x[..., : fewer + 1, :].copy()
+        y, lower = acted(constant, x), x[..., : fewer + 1, :].copy()
         lower[..., fewer, :] = 0
         for slope, places in zip(slopes, sources, strict=True):
-            y += _product(slope, lower).take(places, axis=-2)
+            y += acted(slope, lower).take(places, axis=-2)
         return y
 
     return action
 
 
-def _product(jet: Array, x: Array) -> Array:
+def acted(jet: Array, x: Array) -> Array:
+    """Multiply each term of such a series from the left."""
     return times(jet, x.reshape(*x.shape[:-2], -1)).reshape(x.shape)
 
 
@@ -76,14 +77,14 @@ def flowed(generator: Action, x: Array, time: float, terms: int) -> Array:
     return total
 
 
-def convolved(left: Array, right: Array, variables: int, degree: int) -> Array:
-    """Return the product of two series ``(jets, …, terms, D, D)``."""
-    product = np.zeros(left.shape)
+def squared(series: Array, variables: int, degree: int) -> Array:
+    """Return the square of a series ``(jets, terms, D, D)``."""
+    square = np.zeros(series.shape)
     for term, places in enumerate(_products(variables, degree)):
         raise_if_stopped()
-        count = left.shape[-3] - term if isinstance(places, slice) else len(places)
-        product[..., places, :, :] += times(left[..., term, None, :, :], right[..., :count, :, :])
-    return product
+        count = series.shape[1] - term if isinstance(places, slice) else len(places)
+        square[:, places] += times(series[:, term, None], series[:, :count])
+    return square
 
 
 @lru_cache(maxsize=8)

@@ -5,6 +5,7 @@ The cells are cut into *pieces* that are short for A. On each, Dyson's series is
 points, all pieces at once. Its Legendre series then shows whether the piece was short enough.
 """
 
+import itertools
 import math
 from collections.abc import Callable
 from functools import cache
@@ -165,25 +166,6 @@ def _in_batches(
     return results, errors
 
 
-def dyson(action: Callable[[Array], Array], start: Array, count: int, terms: int) -> Array:
-    """Return x at so many points and then at the end, ``(jets, count + 1, pieces, …)``.
-
-    The ``action`` is that of A times each piece's half width, and ``start`` has one point.
-    """
-    total = np.repeat(start, count + 1, axis=1)
-    term, integrals = total, gauss(count).integrals
-    for _ in range(terms):
-        rates = np.ascontiguousarray(action(term[:, :count]))
-        term = integrals @ rates.reshape(len(rates), count, -1).view(float)
-        total += (term := term.view(total.dtype).reshape(total.shape))
-    return total
-
-
-def terms_for(norm: float) -> int:
-    """Return how many terms Dyson's series needs, and its slope, for this norm times the width."""
-    return next(m for m in range(3, 200) if norm ** (m - 1) / math.factorial(m - 1) < 1e-16)
-
-
 def tails(values: Array) -> Array:
     """Return the size of the last terms of each piece's series, for ``(points, pieces, …)``."""
     count, pieces = values.shape[:2]
@@ -197,12 +179,26 @@ def norms_of(matrices: Array) -> Array:
 
 
 def flows(A: Array, halves: Array) -> Array:
-    """Return `dyson` for the propagators of jets of matrices, ``(jets, points, pieces, …)``."""
-    A = A * halves.reshape(-1, *[1] * (A.ndim - 3))
-    start = np.zeros_like(A[:, :1])
-    start[0] = np.eye(A.shape[-1])
-    terms = terms_for(2 * largest(norms_of(A[0])))
-    return dyson(lambda x: times(A, x), start, A.shape[1], terms)
+    """Return the propagators up to each point and then to the end, for jets of matrices.
+
+    Both arrays are ``(jets, points, pieces, …)``.
+    """
+    A, count = A * halves.reshape(-1, *[1] * (A.ndim - 3)), A.shape[1]
+    term = total = np.zeros((len(A), count + 1, *A.shape[2:]), A.dtype)
+    total[0], norm = np.eye(A.shape[-1]), 2 * largest(norms_of(A[0]))
+    for order in itertools.count():
+        if order > 1 and norm ** (order - 1) / math.factorial(order - 1) < 1e-16:
+            break  # a slope needs one term more than the value
+        rates = np.ascontiguousarray(times(A, term[:, :count])).reshape(len(A), count, -1)
+        term = (gauss(count).integrals @ rates.view(float)).view(A.dtype).reshape(total.shape)
+        total += term
+    return total
+
+
+def both_ways(A: Array, halves: Array) -> tuple[Array, Array]:
+    """Return the inverses of `flows`, which obey an equation of their own, and then those."""
+    both = flows(np.stack([-A.swapaxes(-1, -2), A], axis=3), halves)
+    return both[:, :, :, 0].swapaxes(-1, -2), both[:, :, :, 1]
 
 
 def whole_flows(A: Array, halves: Array) -> tuple[Array, Array]:
@@ -211,17 +207,15 @@ def whole_flows(A: Array, halves: Array) -> tuple[Array, Array]:
     return x[:, -1], tails(x[0, :-1]) / 3e-6
 
 
-def multiplied(
-    pieces: Pieces, maps: Array, product: Callable[[Array, Array], Array] = times
-) -> Array:
+def multiplied(pieces: Pieces, maps: Array) -> Array:
     """Multiply the maps of the pieces, in place, to those from each mark to the next."""
     for level in range(pieces.doublings.max()):
         own = maps[:, pieces.doublings > level]
-        maps[:, pieces.doublings > level] = product(own, own)
+        maps[:, pieces.doublings > level] = times(own, own)
     spans = pieces.spans
     while len(spans) > spans[-1] + 1:
         later = (np.arange(len(spans)) - spans.searchsorted(spans)) % 2 == 1
         places = np.flatnonzero(later)
-        maps[:, places - 1] = product(maps[:, places], maps[:, places - 1])
+        maps[:, places - 1] = times(maps[:, places], maps[:, places - 1])
         maps, spans = maps[:, ~later], spans[~later]
     return maps
