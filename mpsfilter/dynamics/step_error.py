@@ -1,7 +1,9 @@
 """Tell the user when the time step has moved a result, and which step would not."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -19,6 +21,18 @@ from mpsfilter.runtime.limits import TooLargeError
 #: The relative error above which the user is warned, and the one that the suggested dt aims at.
 TOLERATED, AIM = 0.01, 0.003
 
+_WANTED = ContextVar("wanted", default=True)
+
+
+@contextmanager
+def already_checked() -> Iterator[None]:
+    """Leave out the check, within a job that has made its own."""
+    token = _WANTED.set(False)
+    try:
+        yield
+    finally:
+        _WANTED.reset(token)
+
 
 def check_against_limit(
     model: Model, theta: Reals, what: str, error: Callable[[], float], n: int = 0
@@ -33,7 +47,7 @@ def check_against_limit(
         n: The number of steps, for a model that changes and does not repeat.
     """
     parts = parts_of(model)
-    if (parts.sequence or parts.lindbladian) is None:
+    if (parts.sequence or parts.lindbladian) is None or not _WANTED.get():
         return
     if parts.timetable_at(theta) is None:  # without jumps the steps are exact
         dt = model.dt if model.dt and model.lindblad(theta)[1].any() else None

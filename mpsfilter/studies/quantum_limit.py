@@ -1,28 +1,26 @@
 """The most information that any measurement could get, against which a study is scored."""
 
 import math
-import warnings
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import cache
 from itertools import combinations
-from typing import cast
 
 import numpy as np
 
 from mpsfilter._inputs import as_flag
 from mpsfilter._types import Array, Intervals, Numbers, Parameter
-from mpsfilter._warnings import StepWarning
 from mpsfilter.dynamics.model import (
     Model,
     parameters_of,
     parts_of,
     start_varies,
-    transformed,
+    timetable_of,
     with_parameters,
 )
+from mpsfilter.dynamics.step_error import already_checked
 from mpsfilter.experiments.sampler import Sampler, Watcher
 from mpsfilter.experiments.simulation import Simulator
 from mpsfilter.information.finite import total_qfi
@@ -51,10 +49,11 @@ class QuantumLimit:
     least_cost: float | None = None
 
 
+@already_checked()
 def limit_of_one(sampler: Sampler, bracket: bool | QFIBracket, progress: bool) -> QuantumLimit:
     """Return the limit for a single parameter."""
     theta, n = float(sampler.theta), sampler.n
-    model, continuous = _limited(sampler)
+    model, continuous = sampler.model, isinstance(sampler, Watcher)
     known = qfi(model, theta, n, continuous=continuous) if sampler.model.is_ideal else None
     if known is not None:
         bound = known
@@ -69,11 +68,12 @@ def limit_of_one(sampler: Sampler, bracket: bool | QFIBracket, progress: bool) -
     return QuantumLimit(known, bound if ends is None else ends[1], ends)
 
 
+@already_checked()
 def limit_of_several(sampler: Sampler, bounds: Intervals, weights: Numbers | None) -> QuantumLimit:
     """Return the limit for a vector. Parameters that the bounds hold cost nothing."""
     theta, box = np.asarray(sampler.theta), as_box(bounds)
     G = None if weights is None else as_weights(weights, len(theta))[np.ix_(box.free, box.free)]
-    model, continuous = _limited(sampler)
+    model, continuous = sampler.model, isinstance(sampler, Watcher)
     if len(box) < len(theta):
         model = with_parameters(model, parameters_of(model).across(theta, box.free))
         theta = np.zeros(len(box))
@@ -105,13 +105,6 @@ def _least_cost(
     return False, F, G, float(least)
 
 
-def _limited(sampler: Sampler) -> tuple[Model, bool]:
-    """Return the model whose QFI is the limit, and whether that is in continuous time."""
-    if isinstance(sampler, Watcher):
-        return sampler.model, True
-    return _discrete(sampler.model, sampler.theta), False
-
-
 def _polarised(form: Callable[[Array], float], p: int) -> Array:
     """Return the matrix of a quadratic form."""
     axes = np.eye(p)
@@ -123,14 +116,6 @@ def _polarised(form: Callable[[Array], float], p: int) -> Array:
     return matrix
 
 
-def _discrete(model: Model, theta: Parameter) -> Model:
-    """Return the same steps as a discrete model, since a study checks their length only once."""
-    if model.dt is None:
-        return model
-    start = model.initial_at if start_varies(model) else model.initial
-    return transformed(model, np.asarray, cast(float, theta), "the model").with_initial(start)
-
-
 def _counting_preparations(sampler: Simulator) -> float:
     """Bound the QFI of all the runs between preparations, or return 0 if nothing is prepared.
 
@@ -138,6 +123,8 @@ def _counting_preparations(sampler: Simulator) -> float:
     added up. Stages that follow an estimate are taken at the true θ, and to each side of it.
     """
     model, theta, n = sampler.model, float(sampler.theta), sampler.n
+    if timetable_of(model) is not None:  # only an absorber prepares, and it has none
+        return 0.0
     K, dK = np.concatenate(model.branches(theta)), np.concatenate(model.branch_derivative(theta))
     varying = start_varies(model) or parts_of(model).detection.varying
 
@@ -146,7 +133,7 @@ def _counting_preparations(sampler: Simulator) -> float:
         design = None if plan is None else sampler.workshop.design(plan)
         if varying or parts_of(model).has_roots:
             absorber = design and design.passage.absorber
-            return qfi_bound(absorber.joint if absorber else _discrete(model, theta), theta, steps)
+            return qfi_bound(absorber.joint if absorber else model, theta, steps)
         prepared = None if design is None else design.prepared
         start = density_matrix(model.initial) if prepared is None else prepared @ dagger(prepared)
         return float(total_qfi(K, dK, start, np.array(steps)))
@@ -204,8 +191,7 @@ def _bracketed(
     model, theta, n = sampler.model, float(sampler.theta), sampler.n
     if not isinstance(bracket, QFIBracket):
         alone = not sampler.strategy.measure_system
-        with warnings.catch_warnings(action="ignore", category=StepWarning):  # the study has warned
-            bracket = qfi_bracket(model, theta, n, output_only=alone, progress=progress)
+        bracket = qfi_bracket(model, theta, n, output_only=alone, progress=progress)
     factor = n if bracket.per_step else 1
     too_high = not bracket.per_step and bracket.lower > bound * (1 + 1e-6)
     if too_high or bracket.theta != theta or bracket.n not in (None, n):
