@@ -157,7 +157,7 @@ class Course:
             maps = np.zeros((1, 0))
         else:
             given = self.line.edges, marks, self.flow, self.norms
-            pieces, maps = integrated(*given, self._solved, NODES // 2)
+            pieces, maps = integrated(*given, self._solved, _POINTS)
             cells, counts, spans = pieces.cells, 2.0**pieces.doublings, pieces.spans
         ends, columns = self._ends(cells, spans, order, steps), packed(first, self.d)
         rho = columns[: size // 4, :: len(first[0]) // self.d + 1].sum(axis=1)
