@@ -179,10 +179,18 @@ class Pulsed:
                 seen[key] = [x * weight for x, weight in zip(found, weights, strict=True)]
             return seen[key][number]
 
+        def edges_move() -> bool:
+            """Look at every θ so far, and at one far off. That spares a search for any change."""
+            far = theta + (1 + np.abs(theta)) * (0.3 + np.arange(np.size(theta)) / 7)
+            with suppress(Exception), np.errstate(all="ignore"):
+                part(2, far.item() if isinstance(theta, float) else far)
+                return any(found[2].any() for found in seen.values())
+            return True
+
         wanted = *self._equation.varying, windows.are_needed and any(self._equation.varying)
         slopes = [np.zeros((np.size(theta), *part(j, theta).shape), complex) for j in range(3)]
         for j, name in enumerate(["hamiltonian", "jumps", "the time of an edge"]):
-            if wanted[j]:
+            if wanted[j] and (j < 2 or edges_move()):
                 slopes[j] += differentiate(partial(part, j), theta, name) / weights[j]
         dH, dL, kicks = slopes
         if kicks[:, 1:].any():
