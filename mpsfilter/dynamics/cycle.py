@@ -7,6 +7,9 @@ from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.schedule import Timetable, changing_error
 from mpsfilter.dynamics.transfer import overlap, transfer_matrix
 from mpsfilter.numerics.linear import traceless
+from mpsfilter.runtime.limits import require_memory
+
+_FEWER = "Keep fewer levels, or start in a known state some periods earlier."
 
 
 def require_cycle(timetable: Timetable, continuous: bool) -> None:
@@ -28,12 +31,14 @@ def cycle_of(timetable: Timetable, theta: Parameter, continuous: bool) -> Genera
     require_cycle(timetable, continuous)
     if continuous:
         timeline, H, L, gates = timetable.cells(theta, 0.0, False)
+        require_memory(64.0 * H.size * H.shape[-1] ** 2, "the map of a period", _FEWER)
         generator = _liouvillian(traceless(H), L)
         whole = timeline.propagators(generator, transfer_matrix(gates), timeline.edges[[0, -1]])[
             0, 0
         ]
     else:
         K, (segments, counts, _) = timetable.steps(theta, 1, False)[0], timetable.schedule(1)
+        require_memory(48.0 * len(K) * K.shape[-1] ** 4, "the map of a period", _FEWER)
         maps = transfer_matrix(K.reshape(len(K), -1, *K.shape[-2:]))
         whole = np.eye(maps.shape[-1])
         for segment, count in zip(segments, counts, strict=True):

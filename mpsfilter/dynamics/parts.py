@@ -47,6 +47,9 @@ class Joined(Timetable, Protocol):
     @property
     def is_ideal(self) -> bool: ...
 
+    @property
+    def unwatched(self) -> "Joined": ...
+
     def dims_at(self, theta: Parameter) -> tuple[int, int]: ...
 
     def idealised(self) -> "Joined": ...
@@ -153,6 +156,10 @@ class Parts:
         """Return these parts with every emission found, and the same parameters."""
         detection = self.detection.changed(efficiency=1, collection=1)
         return replace(self, detection=detection, readers=self._reading(efficiency=1, collection=1))
+
+    def unwatched(self) -> Self:
+        """Return parts that have cells even if a discrete model emits, for what needs no record."""
+        return self if self.sequence is None else replace(self, sequence=self.sequence.unwatched)
 
     @property
     def timetable(self) -> Timetable | None:
@@ -321,7 +328,7 @@ class Parts:
 
     def initial_at(self, theta: Theta, continuous: bool) -> Array:
         def settled() -> Array:
-            if (timetable := self.timetable) is not None:
+            if (timetable := self.unwatched().timetable) is not None:
                 stepless = continuous or (self.lindbladian is not None and self.dt is None)
                 return cycle_of(timetable, self.point(theta), stepless).stationary
             if self.lindbladian is not None and (continuous or self.lindbladian.dt is None):

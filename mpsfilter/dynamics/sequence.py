@@ -117,6 +117,11 @@ class InTurn:
         ideal = tuple(Member(parts.idealised(), own) for parts, own, _ in self.members)
         return replace(self, members=ideal)
 
+    @cached_property
+    def unwatched(self) -> "InTurn":
+        members = tuple(Member(parts.unwatched(), own, False) for parts, own, _ in self.members)
+        return replace(self, members=members)
+
     def _require(self, n: int) -> None:
         if self.length is not None and n > self.length:
             raise MistakeError(
@@ -194,14 +199,6 @@ class InTurn:
         )
         table = np.concatenate([padded(x.gates, 2, hidden) for x in each.values()], axis=1)
         return Cells(Timeline(np.append(0, ends), numbers, steps, self.repeats), H, L, table)
-
-
-def unwatched(parts: Parts) -> Parts:
-    """Return parts that have cells even if a discrete model emits, for what needs no record."""
-    if not isinstance(parts.sequence, InTurn):
-        return parts
-    members = tuple(Member(unwatched(x.parts), x.own, False) for x in parts.sequence.members)
-    return replace(parts, sequence=replace(parts.sequence, members=members))
 
 
 def _losses_only(parts: Parts) -> Parts:

@@ -45,17 +45,17 @@ def stationary_state(model: Model, theta: Theta, *, continuous: bool = False) ->
     """
     theta = as_theta(model, theta)
 
-    continuous, changes = as_flag(continuous, "continuous"), parts_of(model).timetable_at(theta)
+    continuous, parts = as_flag(continuous, "continuous"), parts_of(model).unwatched()
 
     def state(continuous: bool) -> Array:
-        if changes is not None:
-            return cycle_of(changes, parts_of(model).point(theta), continuous).stationary
+        if (timetable := parts.timetable_at(theta)) is not None:
+            return cycle_of(timetable, parts.point(theta), continuous).stationary
         if continuous:
             return Generator(*lindblad_of(model, theta)).stationary
         return fixed_point(np.concatenate(model.branches(theta)))
 
     if continuous or (is_lindblad(model) and model.dt is None):
-        parts_of(model).require_continuous("continuous=True")
+        parts.require_continuous("continuous=True")
         return state(True)
     rho = state(False)
     check_against_limit(model, theta, "the stationary state", lambda: distance(rho, state(True)))

@@ -13,7 +13,7 @@ from mpsfilter._types import Array, Reals
 from mpsfilter._warnings import StepWarning, warn
 from mpsfilter.dynamics.model import Model, parts_of, step_of
 from mpsfilter.dynamics.parts import Parts
-from mpsfilter.dynamics.sequence import InTurn, unwatched
+from mpsfilter.dynamics.sequence import InTurn
 from mpsfilter.dynamics.tables import cells_of
 from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.runtime.limits import TooLargeError
@@ -104,7 +104,7 @@ def _coarsest(parts: Parts) -> float:
 def _fastest(parts: Parts, theta: Reals, n: int) -> float:
     """Return the larger of ‖Γ‖ and the frequency ‖[H, L]‖ / ‖L‖ at which H turns the jumps."""
     time = 1.0 if parts.timetable is None else float(parts.timetable.time_of(np.array(n)))
-    H, L = (x[0, :, ::5] for x in cells_of(unwatched(parts), theta, time, False)[1:3])
+    H, L = (x[0, :, ::5] for x in cells_of(parts.unwatched(), theta, time, False)[1:3])
     turned = H[:, :, None] @ L - L @ H[:, :, None]
     decay, turning = np.abs(np.linalg.eigvalsh([overlap(L, L), overlap(turned, turned)])[..., -1])
     return float(np.maximum(decay, np.sqrt(turning / np.where(decay, decay, 1))).max())

@@ -10,19 +10,21 @@ from mpsfilter.dynamics.cycle import require_cycle
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.model import Model, as_model, lossless, parts_of, time_of
 from mpsfilter.dynamics.schedule import Schedule, Timeline
-from mpsfilter.dynamics.sequence import unwatched
 from mpsfilter.dynamics.tables import cells_of, steps_of
-from mpsfilter.dynamics.values import Tangent, driftless
+from mpsfilter.dynamics.values import Tangent
 from mpsfilter.information.continuous import amplitudes, total_at
 from mpsfilter.information.course import Course
 from mpsfilter.information.finite import total_qfi
-from mpsfilter.information.purified import of_detectors
+from mpsfilter.information.purified import of_detectors, purified, purified_start
 from mpsfilter.information.rate import chain_rates
 from mpsfilter.information.tangent import first_moments
-from mpsfilter.numerics.linear import generic, largest
+from mpsfilter.numerics.linear import dagger, generic, largest
 
 #: Up to this dimension, a period is made one step of a chain. A larger system is left to settle.
 _MERGED = 6
+
+#: The number of periods in which it must do so.
+_SETTLED = 10**6
 
 
 def changes(model: Model, theta: Reals) -> bool:
@@ -43,13 +45,12 @@ def course_of(
         require_cycle(timetable, continuous)
     if continuous:
         time = 0.0 if n is None else float(time_of(model, n))
-        line, H, L, K = cells_of(unwatched(parts), theta, time, True)
+        line, H, L, K = cells_of(parts.unwatched(), theta, time, True)
         if detectors:
             L = _joined(L, of_detectors(model, theta, L[0, :, :, None, : model.dims[1] - 1], 1.0))
         course = _in_time(line, H, L, K)
         return replace(course, clock=partial(time_of, model), cycle=timetable.cycle)
     schedule, K = steps_of(parts, theta, n or 1, True)
-    K[1:] = driftless(K[0], K[1:])
     flat, times = K.reshape(*K.shape[:2], -1, *K.shape[-2:]), np.zeros(K.shape[1])
     if "dark_counts" in parts.detection.varying:
         firsts = schedule.counts.cumsum() - schedule.counts
@@ -98,19 +99,43 @@ def lossless_qfi(tangent: Tangent, lengths: Array) -> Array:
 
 def rate_of(course: Course) -> float:
     """Return the QFI per step, or per unit time, of a course that repeats."""
-    d, periods = course.d, replace(course, clock=np.asarray, cycle=1)
-    if d <= _MERGED:  # what a period makes of a fully entangled state holds its K and K'
-        entangled = first_moments(np.eye(d).ravel() / np.sqrt(d))
-        pair = amplitudes(periods.moments(entangled, np.ones(1, int))[0])
+    if (
+        d := course.d
+    ) <= _MERGED:  # what a period makes of a fully entangled state holds its K and K'
+        entangled = np.eye(d).ravel() / np.sqrt(d)
+        pair = amplitudes(_after_periods(course, entangled, 1)[0])
         K, dK = np.sqrt(d) * np.reshape(pair, (2, -1, d, d))
         gain = chain_rates(K, dK, Generator.of_chain(K, rounding=1e-13))[0, 0].real
-        return float(gain / course.line.edges[-1])
-    kets = np.eye(d)[0], generic(d) / np.linalg.norm(generic(d))
-    early, late = periods.moments(first_moments(kets[0]), np.array([10**6, 2 * 10**6]))
-    blind = replace(periods, direction=0 * periods.direction)
-    if largest(blind.moments(first_moments(kets[1]), np.array([10**6]))[0, 0] - early[0]) > 1e-7:
+    else:
+        early, late = _settled(course)
+        gain = max(4 * (late - early)[2].trace().real / _SETTLED, 0)
+    return float(gain / course.line.edges[-1])
+
+
+def start_of(model: Model, theta: Reals, continuous: bool) -> Array:
+    """Return `purified_start`, with no matrix of a whole period for a large system."""
+    parts = parts_of(model)
+    if not (parts.start.is_stationary and changes(model, theta) and model.dims[0] > _MERGED):
+        return purified_start(model, theta, continuous)
+    course = course_of(model, theta, None, continuous)
+    each = (_settled(replace(course, direction=c))[0] for c in np.eye(len(course.direction)))
+    r, x, _ = np.stack([*each], axis=1)
+    weights, U = np.linalg.eigh(r[0])
+    return purified(U * np.where(weights > course.noise, weights, 0) @ dagger(U), x + dagger(x))
+
+
+def _after_periods(course: Course, ket: Array, *counts: int) -> Array:
+    return replace(course, clock=np.asarray, cycle=1).moments(first_moments(ket), np.array(counts))
+
+
+def _settled(course: Course) -> Array:
+    """Return the moments after `_SETTLED` periods and after twice that, if any start will do."""
+    blind, other = replace(course, direction=0 * course.direction), generic(course.d)
+    found = _after_periods(course, np.eye(course.d)[0], _SETTLED, 2 * _SETTLED)
+    rho = _after_periods(blind, other / np.linalg.norm(other), _SETTLED)[0, 0]
+    if largest(rho - found[0, 0]) > 1e-7:
         raise ValueError(
-            "the model has many stationary cycles at this θ, or takes over a million periods to "
-            "settle. A QFI rate needs exactly one; qfi at a finite n does not"
+            "the model has many stationary states at this θ, or takes over a million periods to "
+            "settle. A QFI rate and initial='stationary' need exactly one"
         )
-    return max(4 * float((late - early)[2].trace().real / 10**6 / course.line.edges[-1]), 0.0)
+    return found

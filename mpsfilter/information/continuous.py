@@ -9,8 +9,9 @@ from mpsfilter._types import Array
 from mpsfilter.information.continuous_flow import Equation
 from mpsfilter.information.continuous_krylov import by_krylov
 from mpsfilter.information.moments import Moments, centred
+from mpsfilter.information.reach import closed, within_reach
 from mpsfilter.information.tangent import MAX_WORK, Unsettled, first_moments, reduced_qfi
-from mpsfilter.numerics.linear import dagger
+from mpsfilter.numerics.linear import dagger, largest
 from mpsfilter.runtime.limits import require_memory
 
 #: Up to this dimension, the matrix of the equations is exponentiated whole.
@@ -62,7 +63,14 @@ def moments(equation: Equation, dt: float, first: Array, steps: Array) -> Iterat
         except Unsettled:
             if dense_work > MAX_WORK:
                 raise
-    if done < len(steps):
+
+    def sealed(U: Array, rank: int, first: Array) -> Array:
+        A, L, dA, dL = (dagger(U) @ x @ U for x in equation)
+        return _dense(Equation(closed(A, rank), closed(L, rank), dA, dL), first, dt, steps[done:])
+
+    if done < len(steps) and steps[-1] * dt * largest(equation.A) > 1024:
+        yield from centred(within_reach([equation.A, equation.L], first, sealed))
+    elif done < len(steps):
         yield from centred(_dense(equation, first, dt, steps[done:]))
 
 

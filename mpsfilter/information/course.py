@@ -5,10 +5,11 @@ each is one matrix on the moments, and so is a whole period, whose powers then g
 large system's moments are walked through the pieces, until a further period only adds a constant.
 """
 
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 
 import numpy as np
@@ -17,10 +18,12 @@ from mpsfilter._types import Array
 from mpsfilter.dynamics.generator import lindbladian
 from mpsfilter.dynamics.schedule import Timeline
 from mpsfilter.dynamics.transfer import overlap, transfer, with_derivative
+from mpsfilter.dynamics.values import driftless
 from mpsfilter.information import continuous
 from mpsfilter.information.continuous_flow import Equation
 from mpsfilter.information.continuous_krylov import steady_gain
 from mpsfilter.information.moments import centred, moment_matrix, packed, unpacked
+from mpsfilter.information.reach import closed, within_reach
 from mpsfilter.information.tangent import MAX_WORK, STEP_OVERHEAD, Unsettled
 from mpsfilter.numerics.collocation import (
     NODES,
@@ -42,6 +45,9 @@ DENSE_DIMENSION = 3
 #: A constant piece is long from so many steps, or time scales, on.
 _LONG = 200
 
+#: The points of a piece. With fewer, a smooth pulse is often cut a second time.
+_POINTS = 10
+
 
 @dataclass(frozen=True)
 class Course:
@@ -54,6 +60,7 @@ class Course:
         direction: ``(jets − 1,)``, and perhaps complex.
         clock: Takes numbers of steps to places on the line.
         cycle: The number of steps in a period, if the clock needs it.
+        rank: The run never leaves so many of the first levels.
     """
 
     line: Timeline
@@ -62,6 +69,7 @@ class Course:
     direction: Array
     clock: Callable[[Array], Array] = np.asarray
     cycle: int | None = None
+    rank: int = sys.maxsize
 
     @property
     def d(self) -> int:
@@ -87,7 +95,8 @@ class Course:
             work = (4.0 * self.d**2) ** 3 * (self._effort() + int(turns.max()).bit_length())
             with suppress(*[Unsettled] * (work <= MAX_WORK)):
                 return own._walked(first / units, *places, min(work, MAX_WORK)) * units
-        return own._by_matrices(first / units, *places) * units
+        acting = [self.K[0], *(() if self.flow is None else self._equation(self.flow)[:2])]
+        return within_reach(acting, first / units, partial(own._sealed, places)) * units
 
     @cached_property
     def norms(self) -> Array:
@@ -120,7 +129,7 @@ class Course:
     def _unit(self) -> float:
         """Return a unit for Ψ' in which no piece changes it much."""
         gain = 0 if self.flow is None else self._gains((self.flow[1:].T @ self.direction).T).max()
-        return 8 * float(gain) ** 0.5 or largest(self.K[1:].T @ self.direction) or 1.0
+        return 8 * float(gain) ** 0.5 or largest(self._pairs[1]) or 1.0
 
     def _effort(self) -> float:
         """Return the number of products that make the matrix of the whole line."""
@@ -141,13 +150,24 @@ class Course:
         distinct, order = np.unique(times, return_inverse=True)
         return np.concatenate([[0], distinct, self.line.edges[-1:]]), order + 1
 
-    def _pair(self, gates: Array | int) -> Array:
-        jet = self.K[:, gates]
-        return np.array([jet[0], (jet[1:].T @ self.direction).T])
+    @cached_property
+    def _pairs(self) -> Array:
+        """K and K' of each gate, without any phase that θ gives to every state."""
+        K, dK = self.K[0, :, None], (self.K[1:].T @ self.direction).T[:, None]
+        return np.array([closed(K, self.rank), driftless(K, dK)])[:, :, 0]
 
     def _equation(self, jet: Array) -> Equation:
         H, L = jet[..., 0, :, :], jet[..., 1:, :, :]
-        return Equation.from_operators(H[0], L[0], H[1:], L[1:]).towards(self.direction)
+        A, L, dA, dL = Equation.from_operators(H[0], L[0], H[1:], L[1:]).towards(self.direction)
+        return Equation(closed(A, self.rank), closed(L, self.rank), dA, dL)
+
+    def _sealed(self, places: tuple[Array, ...], U: Array, rank: int, first: Array) -> Array:
+        """Use matrices, in the basis of `reach`."""
+        if rank == self.d:
+            return self._by_matrices(first, *places)
+        flow = None if self.flow is None else dagger(U) @ self.flow @ U
+        own = replace(self, K=dagger(U) @ self.K @ U, flow=flow, rank=rank)
+        return own._by_matrices(first, *places)
 
     def _by_matrices(self, first: Array, turns: Array, times: Array, steps: Array) -> Array:
         (marks, order), size = self._marks(times), 4 * self.d**2
@@ -182,7 +202,7 @@ class Course:
         for first in range(0, len(cells), batch):
             raise_if_stopped()
             own = numbers[first : first + batch]
-            pairs = self._pair(own[own >= 0])
+            pairs = self._pairs[:, own[own >= 0]]
             gates = iter(moment_matrix(pairs, pairs, keeps_trace=True))
             for piece, number in enumerate(own.tolist(), first):
                 yield flows[piece] if number < 0 else next(gates)
@@ -207,12 +227,12 @@ class Course:
         ends = self._ends(cells, spans, order, steps)
         found, last = np.empty((len(turns), *state.shape), complex), turns.max()
         cost = STEP_OVERHEAD + 100.0 * self.d * state[0].size
-        work = cost * (self._effort() if self.flow is not None else widths.clip(max=_LONG).sum())
+        work = cost * (widths.clip(max=_LONG).sum() if self.flow is None else self._effort() / 5)
         for turn in range(last + 1):
-            if last > turn and (turn + 1) * work > allowed:
+            if (turn + 1) * work > (allowed if turn < last else allowed + 10 * MAX_WORK):
                 raise Unsettled(
-                    f"the run is too long in dimension {self.d}: the system has not settled in the "
-                    f"{turn:,} periods or equal steps that can be afforded. Use a smaller n"
+                    f"the run is too long in dimension {self.d}: it would take many minutes, and "
+                    "the system does not settle before. Use a smaller n, or fewer levels"
                 )
             before, waiting = state, turns >= turn
             found[waiting & (ends == 0)] = state
@@ -234,7 +254,7 @@ class Course:
             return replace(self, line=line).moments(state, np.array([int(width)]))[0]
         X = _as_blocks(state, self.d)
         if gate >= 0:
-            step = with_derivative(*self._pair(gate))[:, None]
+            step = with_derivative(*self._pairs[:, gate])[:, None]
             for _ in range(max(int(width), 1)):
                 X = transfer(step, X)
             return centred(_from_blocks(X))

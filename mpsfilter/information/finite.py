@@ -5,6 +5,7 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.information.moments import Moments
+from mpsfilter.information.reach import reached
 from mpsfilter.information.tangent import MAX_WORK, Unsettled, first_moments, first_pair, stepped
 from mpsfilter.numerics.linear import dagger
 
@@ -50,23 +51,11 @@ def _by_steps(K: Array, dK: Array, start: Array, steps: Array, other_work: float
 
 
 def _sealed(K: Array, dK: Array, start: Array) -> tuple[Array, Array, Array]:
-    """Change basis so that the states which the chain never reaches have exactly zero weight.
-
-    Such states may have another drift, and then the least leak into them would grow as n³.
-    """
-    d, pair = K.shape[-1], first_pair(start)
-    reached = pair[0]
-    if reached.shape[1] == d:
+    """Change to the basis of `reach`."""
+    pair = first_pair(start)
+    U, rank = reached(K, pair[0])
+    if rank == len(U):
         return K, dK, start
-    reached = reached / np.linalg.norm(reached, axis=0)
-    while True:
-        U, s, _ = np.linalg.svd(np.concatenate([reached, *(K @ reached)], axis=1))
-        rank = int((s > 1e-13).sum())
-        if rank == d:
-            return K, dK, start
-        if rank == reached.shape[1]:
-            break
-        reached = U[:, :rank]
     K, dK, pair = dagger(U) @ K @ U, dagger(U) @ dK @ U, dagger(U) @ pair
     K[:, rank:, :rank] = pair[0, rank:] = 0
     return K, dK, pair

@@ -12,7 +12,7 @@ from mpsfilter._types import Array
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.model import Model, lindblad_of, step_of
 from mpsfilter.dynamics.transfer import remove_drift
-from mpsfilter.information.changing import changes, course_of, rate_of
+from mpsfilter.information.changing import changes, course_of, rate_of, start_of
 from mpsfilter.information.continuous import Evolution, moments, total_at, with_reference
 from mpsfilter.information.continuous_flow import Equation
 from mpsfilter.information.finite import total_qfi
@@ -97,7 +97,7 @@ def _changing(model: Model, theta: Array, n: int | None, continuous: bool) -> Ge
         return _pure(
             _polarised(lambda c: rate_of(replace(course, direction=c)), sizes), 1e4 * sizes
         )
-    start = purified_start(model, theta, continuous)
+    start = start_of(model, theta, continuous)
     return _evolved(lambda c: replace(course, direction=c).moments, start, n, sizes, length)
 
 

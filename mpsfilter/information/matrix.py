@@ -168,7 +168,7 @@ def qfi_matrix(
         model: An ideal model whose functions take a vector θ.
         theta: The parameters, ``(p,)``.
         n: The number of steps from ``model.initial_at(theta)``. By default, give the rate per
-            step.
+            step, of a model that is constant or repeats.
         continuous: For a Lindblad model, give the matrix at the time ``n · dt``, or the rate per
             unit time, with no error from the step.
 

@@ -26,8 +26,8 @@ def purified_start(model: Model, theta: Reals, continuous: bool = False) -> Arra
     """
     theta, start = as_parameter(theta), parts_of(model).start
     state = model.initial_at(theta, continuous=continuous)
-    root = square_root(state)
     if not start.varies:
+        root = square_root(state)
         jet = np.zeros((1 + getattr(theta, "size", 1), *root.shape), complex)
         jet[0] = root
         return jet
@@ -35,6 +35,12 @@ def purified_start(model: Model, theta: Reals, continuous: bool = False) -> Arra
         drho = start_slopes(model, theta, continuous)
     else:
         drho = density_slope(model.initial_at, theta, "initial")
+    return purified(state, drho)
+
+
+def purified(state: Array, drho: Array) -> Array:
+    """Return the same for a ket or a density matrix, given the latter's derivatives."""
+    root = square_root(state)
     s, U = spectrum(state if state.ndim == 2 else root @ dagger(root))
     slopes = root_slope(s, U, drho, least=True) @ (root / np.linalg.norm(root, axis=0))
     return np.concatenate([root[None], slopes.reshape(-1, *root.shape)])
@@ -78,7 +84,7 @@ def of_detectors(model: Model, theta: Reals, emissions: Array, time: Array | flo
     parts, (*stack, _, _, _, d) = parts_of(model), emissions.shape
     if (name := parts.moving_amplifier(theta)) is not None:
         raise ValueError(
-            f"the signal's {name} changes with θ at θ = {show(theta)}. That is a "
+            f"the signal's {name} changes with θ at θ = {show(as_parameter(theta))}. That is a "
             "property of the amplifier, and no quantum limit bounds what is learnt from it"
         )
     names = "collection", "efficiency", "dark_counts"

@@ -19,7 +19,7 @@ from mpsfilter.dynamics.model import (
     step_of,
 )
 from mpsfilter.dynamics.step_error import check_against_limit, mean_step, relative_error
-from mpsfilter.information.changing import changes, course_of, rate_of
+from mpsfilter.information.changing import changes, course_of, rate_of, start_of
 from mpsfilter.information.continuous import (
     DENSE_DIMENSION,
     Evolution,
@@ -28,7 +28,7 @@ from mpsfilter.information.continuous import (
     traced_at,
 )
 from mpsfilter.information.finite import total_qfi
-from mpsfilter.information.purified import lossless_equation, lossless_steps, purified_start
+from mpsfilter.information.purified import lossless_equation, lossless_steps
 from mpsfilter.information.rate import chain_rates, lindblad_rates
 from mpsfilter.information.step import noise_of
 from mpsfilter.information.tangent import evolved, reduced_qfi
@@ -63,16 +63,19 @@ def qfi(
 
     For a pure initial state this is ``4(<Ψ'|Ψ'> − |<Ψ|Ψ'>|²)``, where Ψ is the state of system
     and output. For a mixed one, and for the output alone, it is defined by the symmetric
-    logarithmic derivative. It is exact in every case, and the chain need not be ergodic.
+    logarithmic derivative. It is exact in every case. The chain need not be ergodic, and may
+    change in time.
 
     Args:
         model: The chain, which starts in ``model.initial_at(theta)``. What that state and the
             units' input state reveal about θ is counted.
         theta: The parameter.
-        n: The number of steps, from 0 to 10¹², or an array of such numbers.
+        n: The number of steps, from 0 to 10¹², or an array of such numbers, which are
+            found in one sweep.
         output_only: Leave out the system, as when it cannot be measured.
         continuous: For a Lindblad model, give the QFI at the time ``n · dt`` with no error from
-            the step, however long that is.
+            the step, however long that is. In a sequence, that is the time of its first n steps, of
+            which the discrete ones take none.
 
     Returns:
         A float, or an array of the shape of ``n``.
@@ -105,12 +108,14 @@ def qfi_rate(model: Model, theta: Theta, *, continuous: bool = False) -> float:
     of phase or of the system's basis explains. The output alone has the same rate.
 
     Args:
-        model: A chain with one stationary state. It may be periodic.
+        model: A chain with one stationary state. It may be periodic. One that changes in time must
+            repeat, and its rate is the mean over a period, in which gates count as steps.
         theta: The parameter.
         continuous: For a Lindblad model, give the rate per unit time in the limit dt → 0.
 
     Raises:
-        ValueError: If there are many stationary states, or the model is imperfect.
+        ValueError: If there are many stationary states, the model is imperfect, or it changes and
+            does not repeat.
 
     See also:
         `qfi` at a finite n, and `best_fixed_basis` for the rate without adapting.
@@ -149,7 +154,7 @@ def qfi_bound(
         model: The chain.
         theta: The parameter.
         n: The number of steps, or an array of them. By default, give the bound per step of a
-            long chain.
+            long chain, which must be constant or repeat.
         continuous: For a Lindblad model, give the bound at the time ``n · dt``, or per unit time,
             with no error from the step.
 
@@ -202,7 +207,7 @@ def _finite(
         floor = 1e-15 if model.dims[0] <= DENSE_DIMENSION else 1e-11
     else:
         K, dK = stepping(model, theta)
-    start = purified_start(model, theta, continuous=stepping is None)
+    start = start_of(model, theta, continuous=stepping is None)
     traced = {"output": start[0].size, "system": start.shape[2], "purification": 1}[last]
     if traced == 1 and last != "output":
         values = total_at(evolve, start, steps) if evolve else total_qfi(K, dK, start, steps)

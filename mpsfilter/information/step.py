@@ -9,12 +9,19 @@ import numpy as np
 from mpsfilter._types import Array, Reals
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.lindblad import Step
-from mpsfilter.dynamics.model import Model, lindblad_of, lossless, parts_of, step_of, time_of
-from mpsfilter.dynamics.sequence import unwatched
+from mpsfilter.dynamics.model import (
+    Model,
+    lindblad_of,
+    lossless,
+    parts_of,
+    step_of,
+    time_of,
+    timetable_of,
+)
 from mpsfilter.dynamics.step_error import check_against_limit, distance, relative_error
 from mpsfilter.dynamics.tables import lindblad_at
 from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix
-from mpsfilter.information.changing import changes, course_of
+from mpsfilter.information.changing import course_of
 from mpsfilter.information.continuous import DENSE_DIMENSION, moments
 from mpsfilter.information.continuous_flow import Equation
 from mpsfilter.information.finite import total_qfi
@@ -62,8 +69,9 @@ def noise_of(dK: Array) -> Array:
 
 def _error(model: Model, theta: Reals, n: int | None, classical: bool) -> float:
     model = lossless(model)  # loss has no error from the step
-    if changes(model, theta):
-        return _along(model, theta, n, classical)
+    if (timetable := timetable_of(model)) is not None:
+        n = 1000 * (timetable.cycle or 0) if n is None else n
+        return _along(model, theta, n, classical) if n else 0.0
     dt, start, L = step_of(model), density_matrix(model.initial_at(theta)), model.lindblad(theta)[1]
     exact = n is not None and len(start) <= DENSE_DIMENSION
     error, state = _after(model, theta, start, n) if n and exact else _in_the_long_run(model, theta)
@@ -111,10 +119,9 @@ def _operators(model: Model, theta: Reals) -> tuple[Array, Array]:
     return K, model.branch_derivative(theta).reshape(-1, *K.shape)
 
 
-def _along(model: Model, theta: Reals, n: int | None, classical: bool) -> float:
+def _along(model: Model, theta: Reals, n: int, classical: bool) -> float:
     """Return the error of a model that changes: of its last QFI, and of its states on the way."""
     stepped, limit = (course_of(model, theta, n, continuous) for continuous in (False, True))
-    n = 1000 * (limit.cycle or 1) if n is None else n
     steps = np.unique(np.linspace(max(n - (limit.cycle or n), 0), n, 33).astype(int))
     first, errors = first_moments(model.initial_at(theta)), []
     for axis, dK in zip(np.eye(len(stepped.direction)), stepped.K[1:], strict=True):
@@ -122,9 +129,9 @@ def _along(model: Model, theta: Reals, n: int | None, classical: bool) -> float:
         totals = (4 * x[-1, 2].trace().real for x in (found, exact))
         errors.append(relative_error(next(totals), next(totals), n * noise_of(dK).mean()))
     errors += map(distance, found[:, 0], exact[:, 0])
-    if classical and n:  # the probability of an emission, in the steps that have them
+    if classical:  # the probability of an emission, in the steps that have them
         begins, ends = time_of(model, steps[:-1]), time_of(model, steps[:-1] + 1)
-        L = lindblad_at(unwatched(parts_of(model)), theta, (begins + ends) / 2)[1]
+        L = lindblad_at(parts_of(model).unwatched(), theta, (begins + ends) / 2)[1]
         p = (ends - begins) * np.einsum("tab,tba->t", overlap(L, L), exact[:-1, 0]).real
         errors.append(0.8 * p @ p / (p.sum() + 1e-12))
     return float(max(errors))

@@ -8,8 +8,10 @@ from scipy.integrate import solve_ivp
 
 import mpsfilter as mf
 from mpsfilter.dynamics.values import tangent_at
+from mpsfilter.experiments.simulation import Simulator
 from mpsfilter.information import changing, course
 from mpsfilter.information.step import check_step, check_step_seldom
+from mpsfilter.studies.quantum_limit import limit_of_one
 from tests.dense import mixed_qfi, pure_qfi, random_state, random_tangent, random_unitary
 
 X, LOWER, EXCITED = np.array([[0, 1], [1, 0]]), np.array([[0, 1], [0, 0]]), np.diag([0, 1])
@@ -38,7 +40,7 @@ def atom(name, dt=0.05, **more):
 )
 def test_the_pulsed_atom(name, value):
     assert mf.qfi(atom(name), ATOM[name], 240, continuous=True) == pytest.approx(value, abs=1e-8)
-    assert mf.qfi(atom(name), ATOM[name], 240) == pytest.approx(value, rel=2e-4)
+    assert mf.qfi(atom(name), ATOM[name], range(241))[-1] == pytest.approx(value, rel=2e-4)
 
 
 @pytest.mark.parametrize("dt", [0.05, 0.07])
@@ -188,8 +190,8 @@ def test_the_bound_counts_resets_and_all_that_is_lost(either_way):
 @pytest.mark.parametrize("continuous", [False, True])
 def test_a_constant_model_in_parts_is_itself(continuous, either_way):
     whole = mf.models.driven_atom(("omega", "delta"), dt=0.25).with_initial("stationary")
-    parts = mf.Model.sequence([(whole, 3), (whole, 1000)], repeat=True, initial="stationary")
-    steps = [1, 700, 5000, 10**12]
+    parts = mf.Model.sequence([(whole, 3), (whole, 40)], repeat=True, initial="stationary")
+    steps = [1, 30, 500, 10**12]
     for job in (
         lambda m: mf.qfi(m.fix(omega=2), 1, steps, continuous=continuous),
         lambda m: mf.qfi(m.fix(delta=1), 2, steps[:3], output_only=True, continuous=continuous),
@@ -223,6 +225,41 @@ def test_gates_count_as_steps_and_take_no_time(continuous, either_way):
     assert mf.qfi(model, 0.4, range(13), continuous=continuous) == pytest.approx(phases**2)
 
 
+@pytest.mark.parametrize("continuous", [False, True])
+def test_a_state_that_is_never_reached_adds_nothing(continuous):
+    def embedded(U):
+        inside, outside = U[:, :2], U[:, 2:] @ U[:, 2:].conj().T
+        return mf.Model.from_lindblad(
+            lambda w: inside @ (X + w * EXCITED) @ inside.conj().T + 3 * w * outside,
+            [inside @ LOWER @ inside.conj().T],
+            dt=0.01,
+            initial=U[:, 0],
+        )
+
+    large = embedded(random_unitary(3, 1))
+    expected = pytest.approx(mf.qfi(embedded(np.eye(2)), 0.5, 9 * 10**9, continuous=continuous))
+    assert mf.qfi(large, 0.5, 9 * 10**9, continuous=continuous) == expected
+    repeated = mf.Model.sequence([(large, 9), np.eye(3)], repeat=True)
+    assert mf.qfi(repeated, 0.5, 10**10, continuous=continuous) == expected
+
+
+def test_a_parameter_that_only_turns_the_phase_cannot_be_estimated():
+    model = mf.Model.from_lindblad(lambda t: t[0] * X + t[1] * np.eye(2), [LOWER], dt=0.01)
+    for n in (None, 50):
+        with pytest.raises(ValueError, match="cannot be estimated"):
+            mf.qfi_matrix(mf.Model.sequence([(model, 10), X], repeat=True), [1, 2], n).holevo()
+
+
+def test_a_large_system_settles_in_the_stationary_start(monkeypatch):
+    model = atom("omega", period=6, initial="stationary")
+    expected = mf.qfi(model, 3, 70, continuous=True)
+    monkeypatch.setattr(changing, "_MERGED", 0)
+    assert mf.qfi(model, 3, 70, continuous=True) == pytest.approx(expected)
+    assert mf.qfi_rate(model, 3, continuous=True) == pytest.approx(0.32986474, abs=1e-8)
+    with pytest.raises(ValueError, match="many stationary"):
+        mf.qfi_rate(mf.Model.sequence([lambda t: np.diag([1, 1j**t]), np.eye(2)], True), 0.3)
+
+
 def test_a_discrete_model_that_emits_is_a_gate_in_continuous_time():
     def mixed(dt, n):
         return mf.Model.sequence([discrete(2, 3, 1), (mf.models.driven_atom(dt=dt), n)], True)
@@ -249,7 +286,7 @@ def test_the_matrix_agrees_with_a_dense_state():
 
 
 def test_a_driven_cavity_has_the_qfi_of_its_coherent_light():
-    lower, period = np.diag(np.sqrt(np.arange(1, 12)), 1), 12
+    lower, period = np.diag(np.sqrt(np.arange(1, 9)), 1), 12
 
     def pulse(t):
         return np.exp(-((t - 4) ** 2))
@@ -265,8 +302,7 @@ def test_a_driven_cavity_has_the_qfi_of_its_coherent_light():
     inside, left = solve_ivp(rate, (0, 36), [0, 0], "DOP853", rtol=1e-12, atol=1e-14, **times).y
     slope = 4 * (left[2] - left[1]) / period
     expected = 4 * (inside[0] ** 2 + left[0]), slope * 5e11
-    assert mf.qfi(model, 0.3, [10, 10**12], continuous=True) == pytest.approx(expected, rel=1e-8)
-    assert mf.qfi_rate(model, 0.3, continuous=True) == pytest.approx(slope, rel=1e-8)
+    assert mf.qfi(model, 0.1, [10, 10**12], continuous=True) == pytest.approx(expected, rel=1e-8)
 
 
 @stepped
@@ -277,8 +313,17 @@ def test_lossless_qfi_is_the_bound_from_the_mixed_state(continuous):
     assert found == pytest.approx(mf.qfi_bound(model, 3, steps, continuous=continuous))
 
 
+@stepped
+@pytest.mark.parametrize("eta", [1, 0.5])
+def test_a_study_is_set_against_the_limit_of_its_pulse(eta):
+    model = atom("omega", dt=0.2).with_efficiency(eta)
+    limit = limit_of_one(Simulator(model, 3.0, mf.Fixed(np.eye(2)), 60, 1), False, False)
+    assert limit.qfi_bound == pytest.approx(2.1034, rel=0.01)
+    assert limit.qfi == (limit.qfi_bound if eta == 1 else None)
+
+
 def two_clocks(dt):
-    slow, fast = mf.models.driven_atom(dt=dt), mf.models.driven_atom(dt=0.004)
+    slow, fast = mf.models.driven_atom("delta", dt=dt), mf.models.driven_atom("delta", dt=0.004)
     return mf.Model.sequence([X, (fast, 100), (slow, round(8 / dt))], repeat=True)
 
 

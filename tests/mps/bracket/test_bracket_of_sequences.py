@@ -36,7 +36,7 @@ def test_the_bracket_of_a_lossy_pulse_is_that_of_its_mps():
     model = atom("omega", dt=0.2)
     loss = model.with_efficiency(0.5).detector
     found = mf.qfi_bracket(model.with_efficiency(0.5), 3, 40, output_only=True)
-    other = mf.output_mps(model, 3, 40).qfi_bracket(range(40), loss)
+    other = mf.output_mps(model, 3, 40).qfi_bracket(keep=range(40), channel=loss)
     assert max(found.lower, other.lower) <= min(found.upper, other.upper)
     assert found.converged
 
