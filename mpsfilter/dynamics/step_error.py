@@ -1,7 +1,9 @@
 """Tell the user when the time step has moved a result, and which step would not."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 
 import numpy as np
 
@@ -11,13 +13,25 @@ from mpsfilter._types import Array, Reals
 from mpsfilter._warnings import StepWarning, warn
 from mpsfilter.dynamics.model import Model, parts_of, step_of
 from mpsfilter.dynamics.parts import Parts
-from mpsfilter.dynamics.sequence import InTurn, unwatched
+from mpsfilter.dynamics.sequence import InTurn
 from mpsfilter.dynamics.tables import cells_of
 from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.runtime.limits import TooLargeError
 
 #: The relative error above which the user is warned, and the one that the suggested dt aims at.
 TOLERATED, AIM = 0.01, 0.003
+
+_WANTED = ContextVar("wanted", default=True)
+
+
+@contextmanager
+def already_checked() -> Iterator[None]:
+    """Leave out the check, within a job that has made its own."""
+    token = _WANTED.set(False)
+    try:
+        yield
+    finally:
+        _WANTED.reset(token)
 
 
 def check_against_limit(
@@ -33,7 +47,7 @@ def check_against_limit(
         n: The number of steps, for a model that changes and does not repeat.
     """
     parts = parts_of(model)
-    if (parts.sequence or parts.lindbladian) is None:
+    if (parts.sequence or parts.lindbladian) is None or not _WANTED.get():
         return
     if parts.timetable_at(theta) is None:  # without jumps the steps are exact
         dt = model.dt if model.dt and model.lindblad(theta)[1].any() else None
@@ -90,7 +104,7 @@ def _coarsest(parts: Parts) -> float:
 def _fastest(parts: Parts, theta: Reals, n: int) -> float:
     """Return the larger of ‖Γ‖ and the frequency ‖[H, L]‖ / ‖L‖ at which H turns the jumps."""
     time = 1.0 if parts.timetable is None else float(parts.timetable.time_of(np.array(n)))
-    H, L = (x[0, :, ::5] for x in cells_of(unwatched(parts), theta, time, False)[1:3])
+    H, L = (x[0, :, ::5] for x in cells_of(parts.unwatched(), theta, time, False)[1:3])
     turned = H[:, :, None] @ L - L @ H[:, :, None]
     decay, turning = np.abs(np.linalg.eigvalsh([overlap(L, L), overlap(turned, turned)])[..., -1])
     return float(np.maximum(decay, np.sqrt(turning / np.where(decay, decay, 1))).max())
