@@ -32,6 +32,7 @@ from mpsfilter.dynamics.parameters import Parameters, names_in
 from mpsfilter.dynamics.parts import Parts
 from mpsfilter.dynamics.schedule import CONSTANT, Timetable
 from mpsfilter.dynamics.tables import lindblad_at, steps_at
+from mpsfilter.dynamics.uniform import of_uniform
 from mpsfilter.dynamics.waveforms import argument_in_time
 
 
@@ -220,6 +221,34 @@ class Model(Summarised):
         own, make = joined(entries, as_flag(repeat, "repeat"), parameters)
         model = cls._made(make, own, initial, name, [each for each, _ in entries])
         return replace(model, _parts=inheriting(model._parts, entries, initial is None))
+
+    @classmethod
+    def from_uniform_mps(
+        cls,
+        tensor: OperatorFunction,
+        *,
+        initial: StateLike | None = "stationary",
+        parameters: Names = (),
+        domain: DomainLike | None = None,
+        name: str | None = None,
+    ) -> Self:
+        """Make the model whose output is an infinite MPS. Its system is the bond.
+
+        Args:
+            tensor: Takes θ to an injective tensor ``(bond, site, bond)``, of any norm and gauge.
+            initial: As in `from_kraus`. By default, n units are n sites of the infinite state.
+            parameters: As in `from_kraus`.
+            domain: As in `from_kraus`.
+            name: A title for summaries.
+
+        Examples:
+            >>> qubits = mf.Model.from_uniform_mps(lambda t: [[[3], [3 * np.exp(1j * t)]]])
+            >>> round(mf.qfi_rate(qubits, 0.4), 8)
+            1.0
+        """
+        own = Parameters.declared(parameters, domain)
+        make = partial(of_uniform, own.read_all(tensor=tensor), domain)
+        return cls._made(make, own, initial, name, tensor)
 
     @property
     def parameters(self) -> tuple[str, ...]:
