@@ -60,7 +60,7 @@ def in_steps(model: Model, theta: Array, n: int | None) -> Geometry:
     K, dK = model.kraus(theta), model.derivative(theta)
     sizes = (np.abs(dK) ** 2).sum(axis=(1, 2, 3))
     if n is None:
-        return _pure(chain_rates(K, dK), sizes)
+        return pure_geometry(chain_rates(K, dK), sizes)
     start = purified_start(model, theta)
     dK = remove_drift(K, dK, start[0] @ dagger(start[0]))
 
@@ -82,7 +82,7 @@ def in_time(model: Model, theta: Array, n: int | None) -> Geometry:
     fastest, equation = np.linalg.norm(H) + np.linalg.norm(L) ** 2 or 1.0, Equation.of(model, theta)
     jumps, turns = (np.abs(dL) ** 2).sum(axis=(1, 2, 3)), (np.abs(dH) ** 2).sum(axis=(1, 2))
     if n is None:
-        return _pure(lindblad_rates(equation), jumps + turns / fastest)
+        return pure_geometry(lindblad_rates(equation), jumps + turns / fastest)
     start, dt = purified_start(model, theta, continuous=True), step_of(model)
     equation = equation.drifting(equation.drift(start[0] @ dagger(start[0])))
     sizes = n * dt * (jumps + turns * min(n * dt, 1 / fastest))
@@ -94,7 +94,7 @@ def _changing(model: Model, theta: Array, n: int | None, continuous: bool) -> Ge
     course = course_of(model, theta, n, continuous)
     sizes, length = course.sizes(n)
     if n is None:  # a period is found as moments, which hold fewer digits than amplitudes
-        return _pure(
+        return pure_geometry(
             _polarised(lambda c: rate_of(replace(course, direction=c)), sizes), 1e4 * sizes
         )
     start = purified_start(model, theta, continuous)
@@ -116,7 +116,8 @@ def _evolved(
     return _finite(start, total, overlaps, sizes, length)
 
 
-def _pure(tensor: Array, sizes: Array) -> Geometry:
+def pure_geometry(tensor: Array, sizes: Array) -> Geometry:
+    """Return the geometry of a pure state."""
     return Geometry(tensor, np.zeros((0, len(tensor))), np.zeros(0), sizes)
 
 
@@ -142,7 +143,7 @@ def _finite(
     sizes = sizes + (np.abs(slopes) ** 2).sum(axis=(1, 2))
     whole = _polarised(lambda c: total(c, np.array([root, np.tensordot(c, slopes, 1)])), sizes)
     if root.shape[1] == 1:
-        return _pure(whole, sizes)
+        return pure_geometry(whole, sizes)
     s = np.linalg.norm(root, axis=0)
     moved = np.array([overlaps(a, start[[0, a + 1]]) for a in range(len(slopes))]) / s[:, None]
     flat, drho = moved.reshape(len(moved), -1), moved * s + dagger(moved * s)

@@ -11,9 +11,10 @@ from mpsfilter._inputs import TOLERANCE, as_count, as_flag, as_reals, frozen
 from mpsfilter._types import Array, Numbers, Theta
 from mpsfilter.dynamics.model import Model, as_theta, parameters_of, time_of
 from mpsfilter.dynamics.step_error import check_against_limit, mean_step
-from mpsfilter.information.geometry import Geometry, in_steps, in_time
+from mpsfilter.information.geometry import Geometry, in_steps, in_time, pure_geometry
 from mpsfilter.information.holevo import least_cost
 from mpsfilter.information.qfi import as_steps, require_ideal
+from mpsfilter.numerics.linear import largest
 
 #: Entries below this count as zero, once each parameter is scaled to have information 1.
 RESOLUTION = 1e-8
@@ -29,21 +30,22 @@ class QFIMatrix(Summarised):
     Attributes:
         matrix: The real part, ``(p, p)``: the QFI matrix F.
         antisymmetric: The imaginary part, ``(p, p)``.
-        theta: The parameters, ``(p,)``.
+        theta: The parameters, ``(p,)``. For a `TangentMPS` it is ``None``.
     """
 
     matrix: Array
     antisymmetric: Array
-    theta: Array
-    _model: Model
+    theta: Array | None
+    _model: Model | None
     _span: str
     _scales: Array  # √F_aa, or infinity where that is only rounding
     _geometry: Geometry
+    _error: float = 0.0  # of the derivatives, relative
 
     @property
     def compatible(self) -> bool:
         """Whether one measurement can attain F for all parameters: ``antisymmetric`` vanishes."""
-        return bool((np.abs(self._scaled(self.antisymmetric)) < RESOLUTION).all())
+        return largest(self._scaled(self.antisymmetric)) < max(RESOLUTION, 2 * self._error)
 
     def best_direction(self, quantity: int | str | Theta) -> Array:
         """Return ``F⁻¹c / (cᵀF⁻¹c)``: the change of θ by which a quantity is hardest to see.
@@ -92,7 +94,7 @@ class QFIMatrix(Summarised):
             2.607
         """
         weights = parameters_of(self._model).weights(weights)
-        shares, gradients = _as_quantities(weights, len(self.theta))
+        shares, gradients = _as_quantities(weights, len(self.matrix))
         if not all(map(self._estimable, gradients.T[shares > RESOLUTION])):
             raise ValueError(
                 "weights ask for a combination of the parameters that cannot be estimated, so the "
@@ -110,6 +112,8 @@ class QFIMatrix(Summarised):
         Args:
             quantity: As in `best_direction`.
         """
+        if self._model is None or self.theta is None:
+            raise TypeError("a TangentMPS has no model: use state.along(best_direction(quantity))")
         return self._model.along(self.theta, self.best_direction(quantity))
 
     def __array__(self, dtype: np.dtype | None = None, copy: bool | None = None) -> Array:
@@ -118,22 +122,26 @@ class QFIMatrix(Summarised):
     def _scaled(self, matrix: Array) -> Array:
         return matrix / np.outer(self._scales, self._scales)
 
+    def _spectrum(self) -> tuple[Array, Array, Array]:
+        """Return the eigenvalues and axes of the scaled matrix, and which are more than noise."""
+        weights, axes = np.linalg.eigh(self._scaled(self.matrix))
+        return weights, axes, weights > max(RESOLUTION, len(weights) * self._error**2)
+
     def _whitening(self) -> Array:
         """Return the changes of θ, as columns X, that alter the state and have ``XᵀFX = 1``."""
-        weights, axes = np.linalg.eigh(self._scaled(self.matrix))
-        seen = weights > RESOLUTION
+        weights, axes, seen = self._spectrum()
         return axes[:, seen] / np.sqrt(weights[seen]) / self._scales[:, None]
 
     def _estimable(self, gradient: Array) -> bool:
         """Say whether every change of θ that alters a quantity also alters the state."""
-        weights, axes = np.linalg.eigh(self._scaled(self.matrix))
+        _, axes, seen = self._spectrum()
         components = axes.T @ (gradient / self._scales)
-        hidden = np.linalg.norm(components[weights <= RESOLUTION])
+        hidden = np.linalg.norm(components[~seen])
         blind = gradient[np.isinf(self._scales)].any()
-        return not (blind or hidden > 1e-6 * np.linalg.norm(components))
+        return not (blind or hidden > max(1e-6, 2 * self._error) * np.linalg.norm(components))
 
     def _gradient(self, quantity: int | str | Theta) -> Array:
-        p = len(self.theta)
+        p = len(self.matrix)
         if isinstance(quantity, int | np.integer) and not isinstance(quantity, bool):
             if not -p <= quantity < p:
                 raise ValueError(f"quantity must be an index from 0 to {p - 1}, got {quantity}")
@@ -152,7 +160,7 @@ class QFIMatrix(Summarised):
             return np.array2string(cleaned, precision=5)
 
         return f"QFI matrix, {self._span}", {
-            "theta": np.array2string(self.theta, precision=6),
+            **({} if self.theta is None else {"theta": np.array2string(self.theta, precision=6)}),
             "matrix": text(self.matrix),
             "antisymmetric": text(self.antisymmetric),
             "compatible": "yes" if self.compatible else "no: no one measurement is best for all",
@@ -211,6 +219,17 @@ def qfi_matrix(
         span = f"at the time {time_of(model, n):g}" if continuous else f"n = {n:,}"
     arrays = frozen(matrix), frozen(antisymmetric), frozen(theta)
     return QFIMatrix(*arrays, model, span, scales, geometry)
+
+
+def pure_matrix(slopes: Array, span: str, error: float) -> QFIMatrix:
+    """Return that of a pure state, from rows ``∂ₐΨ`` that are orthogonal to it."""
+    tensor = 4 * slopes.conj() @ slopes.T
+    matrix, antisymmetric = (tensor.real + tensor.real.T) / 2, (tensor.imag - tensor.imag.T) / 2
+    sizes = matrix.diagonal()
+    geometry, scales = pure_geometry(tensor, sizes), np.sqrt(np.where(sizes > 0, sizes, np.inf))
+    return QFIMatrix(
+        frozen(matrix), frozen(antisymmetric), None, None, span, scales, geometry, error
+    )
 
 
 def _step_error(model: Model, theta: Array, n: int | None, tensor: Array, sizes: Array) -> float:

@@ -94,3 +94,17 @@ def compressed(chain: Chain, error: float) -> Chain:
         tensors.append(np.ascontiguousarray(u[:, :keep]).reshape(len(centre), -1, keep))
         carry = s[:keep, None] * vh[:keep]
     return Chain([*tensors, times(carry, chain.tensors[-1])], chain.exponent)
+
+
+def markov_form(frame: Frame) -> tuple[Array, list[Array]]:
+    """Return the states of a frame as one Markov chain, with no larger bonds than they need.
+
+    Returns:
+        A start for each state, ``(states, bond)``, and the right-canonical tensors
+        ``(before, site, after)`` that they share. The last ends in a bond of 1.
+    """
+    sizes = np.linalg.norm(frame.coordinates, axis=1, keepdims=True)
+    rows = frame.coordinates / np.where(sizes > 0, sizes, 1)  # a site that says which is meant
+    whole = common_frame([compressed(Chain([rows[None], *frame.tensors]), ROUNDING)])
+    first, *tensors = whole.chain(whole.coordinates[0] * 2 ** whole.powers[0]).tensors
+    return first[0] * sizes, tensors

@@ -10,6 +10,7 @@ from mpsfilter._types import Array
 from mpsfilter.kernels.batched.sites import Packed, contract
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.mps.chain import Chain, require_same_sites, times
+from mpsfilter.mps.differences import name_at
 from mpsfilter.mps.packed import canonical, end_to_end, read_only, scratch_for
 from mpsfilter.mps.tangent import MPSFamily, as_chain, deferring_derivatives
 from mpsfilter.runtime.parallel import SHARED
@@ -55,11 +56,6 @@ class States:
                 self._used += state.entries.nbytes + state.layout.nbytes
                 return state
         return canonical(chain, name_at(theta))
-
-
-def name_at(theta: float) -> str:
-    """Return what errors call a state of a family."""
-    return f"the state at θ = {theta:g}"
 
 
 def side_by_side(vectors: Sequence[Array]) -> Array:

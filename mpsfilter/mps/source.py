@@ -14,10 +14,11 @@ from mpsfilter.filtering.source import Kept, Section, Source, by_theta, outside
 from mpsfilter.filtering.tally import Evidence, Tally, bins_of
 from mpsfilter.inference.objective import Share
 from mpsfilter.kernels.batched.sites import Packed
+from mpsfilter.mps.differences import name_at
 from mpsfilter.mps.estimates import StateEstimator, first_look
 from mpsfilter.mps.expansion import MIN_DEGREE, Series
 from mpsfilter.mps.frame import normalised
-from mpsfilter.mps.probabilities import States, log_probabilities, name_at, side_by_side, site_logs
+from mpsfilter.mps.probabilities import States, log_probabilities, side_by_side, site_logs
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.ruler import state_ruler
 from mpsfilter.mps.tangent import TangentMPS

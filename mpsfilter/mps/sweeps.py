@@ -5,33 +5,24 @@ sweep watches for it, and hands over to QR decompositions when more than three d
 """
 
 import math
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+from llvmlite.binding import get_host_cpu_features
+from numba import config
 
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
+from mpsfilter.kernels.batched.sites import Site
+from mpsfilter.kernels.large.overlaps import CANCELLATION, carry, settle
+from mpsfilter.kernels.simd.storage import LANES, packs
 from mpsfilter.mps.chain import Chain, times
-from mpsfilter.mps.frame import ROUNDING, common_frame, require_norm
+from mpsfilter.mps.frame import ROUNDING, Frame, common_frame, require_norm
 
-#: The largest factor by which a squared norm may fall short of its terms in the fast sweep.
-_CANCELLATION = 1e3
-
-
-class Site(NamedTuple):
-    """One site of Ψ and of Ψ', with the overlaps of all that lies to its right.
-
-    ``R_b`` and ``R'_b`` are the states of the later sites for which the right bond indices stand,
-    divided by ``scale[b]`` and ``dscale[b]``. A scale of zero marks a state that vanishes.
-    """
-
-    tensor: Array
-    dtensor: Array
-    scale: Array
-    dscale: Array
-    norms: Array  #: [a, b] = ⟨R_b|R_a⟩
-    overlaps: Array  #: [a, b] = ⟨R_b|R'_a⟩
+#: Up to this bond `carry` beats BLAS on complex tensors. Without AVX-512 it is short of registers.
+_SMALL_BOND = 128 if get_host_cpu_features().get("avx512f") else 8
 
 
 class Sweep(NamedTuple):
@@ -50,96 +41,84 @@ class Sweep(NamedTuple):
 def sweep(psi: Chain, dpsi: Chain) -> Sweep:
     """Contract a state and its derivative from the right."""
     with np.errstate(over="ignore", under="ignore", invalid="ignore"):
-        return _by_transfer(psi, dpsi) or _by_qr(psi, dpsi)
-
-
-def _transfer(ket: Array, environment: Array, bra: Array) -> Array:
-    """Return ``Σ_i ket_i · environment · bra_i†``."""
-    return times(ket, environment).reshape(len(ket), -1) @ bra.reshape(len(bra), -1).conj().T
-
-
-def _transfer_hermitian(tensor: Array, gram: Array) -> Array:
-    """Return ``G = _transfer(tensor, gram, tensor)``, with a quarter less arithmetic."""
-    rows = np.ascontiguousarray(tensor).reshape(len(tensor), -1)
-    if np.isrealobj(tensor):
-        return times(tensor, gram).reshape(rows.shape) @ rows.T
-    # Re G is symmetric and Im G antisymmetric, so their sum holds both. It is Re (1 − i)G.
-    half = times(tensor, (0.5 - 0.5j) * gram).reshape(rows.shape)
-    both = half.view(float) @ rows.view(float).T
-    return (1 + 1j) * both + (1 - 1j) * both.T
-
-
-def _extend(tensor: Array, gram: Array) -> tuple[Array, int, Array] | None:
-    """Take a Gram matrix through one site, or return ``None`` if that costs accuracy.
-
-    Returns:
-        The new matrix divided by ``4^power``, that power, and the site's ``scale``.
-    """
-    before = gram.diagonal().real
-    terms = (np.abs(tensor) ** 2 @ before).sum(axis=1)  # the squares without interference
-    gram = _transfer_hermitian(tensor, gram)
-    squares = gram.diagonal().real
-    largest = squares.max()
-    lost = squares < np.maximum(terms / _CANCELLATION, 1e-200 * max(largest, 1.0))
-    if not largest < 1e200 or tensor[lost][:, :, before > 0].any():
-        return None
-    power = math.frexp(largest)[1] // 2
-    return gram * 4.0**-power, power, (before > 0) * 2.0**-power
+        return (None if config.DISABLE_JIT else _by_transfer(psi, dpsi)) or _by_qr(psi, dpsi)
 
 
 def _by_transfer(psi: Chain, dpsi: Chain) -> Sweep | None:
     """Sweep ``r = ⟨Ψ|Ψ⟩``, ``x = ⟨Ψ|Ψ'⟩`` and ``y = ⟨Ψ'|Ψ'⟩``; then ``F = 4(y − |x|²/r)/r``."""
-    r = x = y = np.ones((1, 1))
-    sites, excess = [], 0
-    for tensor, dtensor in zip(reversed(psi.tensors), reversed(dpsi.tensors), strict=True):
-        state, derivative = _extend(tensor, r), _extend(dtensor, y)
-        if state is None or derivative is None:
+    kind = np.result_type(float, *{tensor.dtype for tensor in (*psi.tensors, *dpsi.tensors)})
+    bond, k = max(psi.bond, dpsi.bond), max(psi.dims)
+    if small := kind.kind == "c" and bond <= _SMALL_BOND:
+        room = np.empty(k * bond**2, complex), packs(k * bond + 4, width=LANES)
+    r = x = y = np.ones((1, 1), kind)
+    pairs, sites, excess = [*zip(psi.tensors, dpsi.tensors, strict=True)], [], 0.0
+    # One large array is far quicker to fill than many small ones.
+    free = np.empty(sum([len(A) * (len(A) + len(dA)) for A, dA in pairs]), kind)
+    for A, dA in reversed(pairs):
+        A, dA, a, b = np.ascontiguousarray(A, kind), np.ascontiguousarray(dA, kind), len(A), len(dA)
+        kept, free = free[: (a + b) * a].reshape(a + b, a), free[(a + b) * a :]
+        new = kept[:a], kept[a:], np.empty((b, b), kind)
+        if small:
+            carry(A, dA, (r, x, y), new, *room)
+        else:
+            for ket, old, bra, out in zip((A, dA, dA), (r, x, y), (A, A, dA), new, strict=True):
+                half = times(ket, old).reshape(len(ket), -1)
+                np.matmul(half, bra.reshape(len(bra), -1).conj().T, out=out)
+        scale, dscale = np.empty(len(r)), np.empty(len(y))
+        if not (ratio := settle(A, dA, (r, x, y), new, scale, dscale)):
             return None
-        sites.append(Site(tensor, dtensor, state[2], derivative[2], r, x))
-        (r, power, _), (y, dpower, _) = state, derivative
-        x = _transfer(dtensor, x, tensor) * 2.0 ** -(power + dpower)
-        excess += dpower - power
+        sites.append(Site(A, dA, scale, dscale, r, x))
+        (r, x, y), excess = new, excess + math.log2(ratio)
     norm, total = r.item().real, y.item().real
     if norm == 0:
         return None
     if total == 0:
         return Sweep(sites[::-1], 0.0, 0.0)
     across = total - abs(x.item()) ** 2 / norm
-    if not across * _CANCELLATION > total:
+    if not across * CANCELLATION > total:
         return None
     weight = _weight(excess, psi, dpsi)
     return Sweep(sites[::-1], weight, 4 * weight**2 * across / norm)
 
 
-def _by_qr(psi: Chain, dpsi: Chain) -> Sweep:
-    """Write Ψ ∝ E_0 and Ψ' ∝ along·E_0 + across·E_1. Every environment is then the identity."""
-    frame = common_frame([psi, dpsi])
+def tangent_frame(psi: Chain, slopes: Sequence[Chain]) -> Frame:
+    """Return the frame whose rows are the normalised state, E_0, and then each derivative of it.
+
+    These have no part along the state, which would change only its norm and phase.
+    """
+    with np.errstate(over="ignore", under="ignore", invalid="ignore"):
+        frame = common_frame([psi, *slopes])
     require_norm(frame, "psi")
-    state, derivative = frame.coordinates.copy()
-    derivative[0] = 0  # the part along Ψ changes only its norm and phase
-    across = float(np.linalg.norm(derivative))
     noise = np.finfo(float).eps * math.sqrt(len(psi.tensors))
-    if across < max(ROUNDING, 10 * noise):
-        weight = 0.0
-    else:
-        weight = _weight(frame.powers[1] - frame.powers[0], psi, dpsi)
+    for row, power, dpsi in zip(frame.coordinates[1:], frame.powers[1:], slopes, strict=True):
+        row[0] = 0
+        if (across := float(np.linalg.norm(row))) < max(ROUNDING, 10 * noise):
+            row[:] = 0
+            continue
+        row *= _weight(power - frame.powers[0], psi, dpsi)
         if across < 1e6 * noise:
             warn(
                 f"dpsi is parallel to psi to within {across:.1e} of its norm, so rounding limits "
                 f"the relative accuracy of the QFI to about {2 * noise / across:.0e}",
                 RuntimeWarning,
             )
-    sites = []
-    pairs = zip(frame.chain(state).tensors, frame.chain(derivative).tensors, strict=True)
-    for tensor, dtensor in pairs:
-        ones, identity = _trivial(tensor.shape[2])
-        sites.append(Site(tensor, dtensor, ones, ones, identity, identity))
-    return Sweep(sites, weight, 4 * (weight * across) ** 2)
+    return frame._replace(powers=np.zeros_like(frame.powers))
+
+
+def _by_qr(psi: Chain, dpsi: Chain) -> Sweep:
+    """Write Ψ and Ψ' in one frame. Every environment is then the identity."""
+    frame, sites = tangent_frame(psi, [dpsi]), []
+    (state, slope), kind = frame.coordinates, frame.coordinates.dtype
+    for pair in zip(frame.chain(state).tensors, frame.chain(slope).tensors, strict=True):
+        A, dA = (tensor.astype(kind, copy=False) for tensor in pair)
+        ones, identity = _trivial(A.shape[2], kind)
+        sites.append(Site(A, dA, ones, ones, identity, identity))
+    return Sweep(sites, 1.0, 4 * float(np.vdot(slope, slope).real))
 
 
 @lru_cache(maxsize=16)
-def _trivial(bond: int) -> tuple[Array, Array]:
-    return np.ones(bond), np.eye(bond)
+def _trivial(bond: int, kind: np.dtype) -> tuple[Array, Array]:
+    return np.ones(bond), np.eye(bond, dtype=kind)
 
 
 def _weight(power: float, psi: Chain, dpsi: Chain) -> float:

@@ -3,35 +3,39 @@
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from copy import deepcopy
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from typing_extensions import TypeAliasType
 
-from mpsfilter._display import Summarised
-from mpsfilter._inputs import as_count, as_positive, as_real
-from mpsfilter._types import Numbers, Operators, Theta
-from mpsfilter.dynamics.model import Model, as_single_theta
+from mpsfilter._display import Summarised, rows_of, show
+from mpsfilter._inputs import as_count, as_parameter, as_positive
+from mpsfilter._types import Numbers, Operators, Parameter, Reals, Theta
+from mpsfilter.dynamics.model import Model, as_theta
+from mpsfilter.information.matrix import QFIMatrix, pure_matrix
 from mpsfilter.mps.bracket.budget import MAX_BOND, SECONDS, as_goal
 from mpsfilter.mps.bracket.result import QFIBracket
 from mpsfilter.mps.bracket.sites import bracket_of_sites
 from mpsfilter.mps.chain import (
     Chain,
+    derivatives_of,
     from_arrays,
-    from_quimb,
-    product_rule,
     require_same_labels,
     require_same_sites,
     to_quimb,
 )
-from mpsfilter.mps.differences import differentiate_family
+from mpsfilter.mps.differences import differentiate_family, name_at
+from mpsfilter.mps.foreign import Sites, from_foreign, is_ket_with_dims
+from mpsfilter.mps.frame import ROUNDING, Frame, compressed, normalised
 from mpsfilter.mps.markov import output_state, require_pure, require_room
-from mpsfilter.mps.sweeps import Sweep, sweep
+from mpsfilter.mps.sweeps import Sweep, sweep, tangent_frame
 
 if TYPE_CHECKING:
     from quimb.tensor import MatrixProductState
+
+#: Ψ', or a function that gives Ψ' and then Ψ' less a multiple of Ψ.
+_Slope = Chain | Callable[[], tuple[Chain, Chain]]
 
 _deferring = ContextVar("deferring", default=False)
 
@@ -56,12 +60,14 @@ class TangentMPS(Summarised):
     They are copied and contracted once, here, so a later change to either has no effect.
 
     Args:
-        psi: The state, a quimb ``MatrixProductState``.
-        dpsi: Its derivative, with the same site dimensions and any bonds.
+        psi: The state: a quimb ``MatrixProductState`` or circuit, a ket of QuTiP or dynamiqs, or
+            any other ket with its sites' dimensions, as a pair ``(ket, dims)``.
+        dpsi: Its derivative, with the same site dimensions and any bonds. If θ is a vector, a
+            list with one for each parameter.
 
     Attributes:
         derivative_error: The estimated relative error of ``dpsi`` if `from_function` computed
-            it, and otherwise ``None``.
+            it, and otherwise ``None``. Of several, the largest.
 
     See also:
         `output_mps` makes one from a model, and `ZZJ` measures it.
@@ -76,36 +82,50 @@ class TangentMPS(Summarised):
 
     derivative_error: float | None = None
 
-    def __init__(self, psi: "MatrixProductState", dpsi: "MatrixProductState") -> None:
-        self._hold(from_quimb(psi, "psi"), from_quimb(dpsi, "dpsi"))
-        require_same_labels(psi, dpsi)
-        self.psi, self.dpsi = psi.copy(), dpsi.copy()  # with the user's tags and names
-        for state in self.psi, self.dpsi:
-            state.apply_to_arrays(deepcopy)  # quimb's own deep copy takes twice as long
+    def __init__(self, psi: Sites, dpsi: Sites | Sequence[Sites]) -> None:
+        state = from_foreign(psi, "psi")
+        if isinstance(dpsi, list | tuple) and not is_ket_with_dims(dpsi):
+            if not dpsi:
+                raise ValueError("dpsi must hold at least one derivative")
+            self._hold(state, [from_foreign(x, f"dpsi[{j}]") for j, x in enumerate(dpsi)])
+        else:
+            self._hold(state, from_foreign(dpsi, "dpsi"))
 
-    def _hold(self, psi: Chain, dpsi: Chain | Callable[[], tuple[Chain, Chain]]) -> None:
-        """Keep Ψ and Ψ', or a function that gives Ψ' and then Ψ' less a multiple of Ψ."""
-        if isinstance(dpsi, Chain):
-            require_same_sites(psi.dims, dpsi.dims, "psi and dpsi")
-        self._psi = psi
-        self._slopes = (dpsi, dpsi) if isinstance(dpsi, Chain) else dpsi
+    def _hold(self, psi: Chain, dpsi: _Slope | Sequence[_Slope]) -> None:
+        """Keep Ψ and its derivative, or a list of them if θ is a vector."""
+        self._psi, self._is_vector = psi, isinstance(dpsi, list)
+        self._slopes: list[Any] = []
+        for slope in dpsi if isinstance(dpsi, list) else [dpsi]:
+            if isinstance(slope, Chain):
+                require_same_sites(psi.dims, slope.dims, "psi and dpsi")
+                require_same_labels(psi, slope)
+            self._slopes.append((slope, slope) if isinstance(slope, Chain) else slope)
         if not _deferring.get():
-            self.qfi()
+            _ = self._frame if self._is_vector else self._sweep  # so that faults show now
 
     @classmethod
-    def _of(cls, psi: Chain, dpsi: Chain | Callable[[], tuple[Chain, Chain]]) -> Self:
+    def _of(cls, psi: Chain, dpsi: _Slope | Sequence[_Slope], error: float | None = None) -> Self:
         state = cls.__new__(cls)
         state._hold(psi, dpsi)
+        state.derivative_error = error
         return state
 
-    def _derivative(self, *, across: bool = False) -> Chain:
-        if callable(self._slopes):
-            self._slopes = self._slopes()
-        return self._slopes[across]
+    def _derivatives(self, *, across: bool = False) -> list[Chain]:
+        self._slopes = [slope() if callable(slope) else slope for slope in self._slopes]
+        return [pair[across] for pair in self._slopes]
 
     @cached_property
     def _sweep(self) -> Sweep:
-        return sweep(self._psi, self._derivative(across=True))
+        if len(self._slopes) > 1:
+            raise ValueError(
+                f"the state has {len(self._slopes)} parameters, but this takes one. Use "
+                "state.qfi_matrix(), or state.along(direction) for one direction of θ"
+            )
+        return sweep(self._psi, *self._derivatives(across=True))
+
+    @cached_property
+    def _frame(self) -> Frame:
+        return tangent_frame(self._psi, self._derivatives(across=True))
 
     @classmethod
     def from_tensors(cls, tensors: Iterable[Numbers], derivatives: Iterable[Numbers]) -> Self:
@@ -114,7 +134,8 @@ class TangentMPS(Summarised):
         Args:
             tensors: For each site, an array of shape ``(left, site, right)``. The first ``left``
                 and the last ``right`` are 1.
-            derivatives: The θ-derivative of each, in the same shape.
+            derivatives: The θ-derivative of each, in the same shape. If θ is a vector, each
+                has a leading axis with an entry for each parameter.
 
         Examples:
             Five qubits, each in the state (|0⟩ + exp(iθ)|1⟩)/√2:
@@ -125,15 +146,8 @@ class TangentMPS(Summarised):
             >>> round(state.qfi(), 10)
             5.0
         """
-        psi, slopes = from_arrays(tensors, "tensors"), from_arrays(derivatives, "derivatives")
-        require_same_sites(psi.dims, slopes.dims, "tensors and derivatives")
-        for site, (tensor, slope) in enumerate(zip(psi.tensors, slopes.tensors, strict=True)):
-            if tensor.shape != slope.shape:
-                raise ValueError(
-                    f"tensors and derivatives must have the same bonds, "
-                    f"got shapes {tensor.shape} and {slope.shape} at site {site}"
-                )
-        return cls._of(psi, product_rule(psi.tensors, slopes.tensors))
+        psi = from_arrays(tensors, "tensors")
+        return cls._of(psi, derivatives_of(psi, derivatives))
 
     @classmethod
     def from_models(cls, models: Sequence[Model], theta: Theta) -> Self:
@@ -142,7 +156,7 @@ class TangentMPS(Summarised):
         Args:
             models: One `Model` for each step. The system starts in the first one's ``initial``.
                 They share the system's dimension, while the units' may differ.
-            theta: The value of the parameter.
+            theta: The parameter, or a vector of them.
 
         Returns:
             The state of unit 1, …, unit n and, last, the system.
@@ -165,33 +179,34 @@ class TangentMPS(Summarised):
                     f"models must share one system, but models[0] has dimension "
                     f"{models[0].dims[0]} and models[{j}] has dimension {model.dims[0]}"
                 )
-        return cls._of(*output_state(models, as_single_theta(models[0], theta)))
+        return cls._of(*_output(models, as_theta(models[0], theta)))
 
     @classmethod
     def from_function(
         cls,
         function: "MPSFamily",
-        theta: float,
+        theta: Reals,
         *,
-        step: float | None = None,
+        step: Reals | None = None,
         tolerance: float = 1e-3,
     ) -> Self:
         """Differentiate a function θ → MPS, such as a ground state found by DMRG.
 
-        Its norm, phase, gauge and bond dimensions may all jump between calls. It is usually
-        called 8 to 18 times, and about 35 if it is noisy. The result has a normalised ``psi``, and
-        ``dpsi`` orthogonal to it.
+        Its norm, phase, gauge and bond dimensions may all jump between calls. For each parameter it
+        is usually called 7 to 18 times, or 20 to 30 if it is noisy. The result has a normalised
+        ``psi``, and ``dpsi`` orthogonal to it.
 
         Args:
-            function: Returns a quimb MPS, or a list of tensors as for `from_tensors`.
-            theta: The value of the parameter. The function must work on both sides of it.
-            step: The distance from ``theta`` to the farthest of seven other calls. By default it
-                is searched for.
+            function: Returns a state as for `TangentMPS`, or tensors as for `from_tensors`.
+            theta: The parameter, or a vector of them. The function must work on both sides of it.
+            step: The distance from ``theta`` to the farthest of seven other calls, perhaps one
+                for each parameter. By default it is searched for.
             tolerance: Warn if the estimated relative error of ``dpsi`` is above this. The
                 estimate is kept as ``derivative_error``.
 
         Raises:
-            ValueError: If the state jumps, has a kink, or is too noisy to have a derivative.
+            ValueError: If the state jumps, as a degenerate ground state does, has a kink, or is too
+                noisy to have a derivative.
 
         Examples:
             >>> qubits = lambda theta: 8 * [np.reshape([np.cos(theta), np.sin(theta)], (1, 2, 1))]
@@ -200,15 +215,11 @@ class TangentMPS(Summarised):
         """
         if not callable(function):
             raise TypeError(f"function must be a function θ → MPS, got {type(function).__name__}")
-        psi, dpsi, error = differentiate_family(
-            lambda value: as_chain(function(value), f"the state at θ = {value:g}"),
-            as_real(theta, "theta"),
-            None if step is None else as_positive(step, "step"),
-            as_positive(tolerance, "tolerance"),
+        point, tolerance = as_parameter(theta), as_positive(tolerance, "tolerance")
+        psi, slopes, error = differentiate_family(
+            lambda value: as_chain(function(value), name_at(value)), point, step, tolerance
         )
-        state = cls._of(psi, dpsi)
-        state.derivative_error = error
-        return state
+        return cls._of(psi, slopes[0] if isinstance(point, float) else slopes, error)
 
     @cached_property
     def psi(self) -> "MatrixProductState":
@@ -216,9 +227,10 @@ class TangentMPS(Summarised):
         return to_quimb(self._psi)
 
     @cached_property
-    def dpsi(self) -> "MatrixProductState":
-        """The derivative, as a quimb ``MatrixProductState``."""
-        return to_quimb(self._derivative())
+    def dpsi(self) -> "MatrixProductState | list[MatrixProductState]":
+        """The derivative, as a quimb ``MatrixProductState``. If θ is a vector, a list of them."""
+        slopes = [*map(to_quimb, self._derivatives())]
+        return slopes if self._is_vector else slopes[0]
 
     @property
     def dims(self) -> tuple[int, ...]:
@@ -236,6 +248,44 @@ class TangentMPS(Summarised):
         """
         return self._sweep.qfi
 
+    def qfi_matrix(self) -> QFIMatrix:
+        """Return the QFI matrix, with Holevo's bound and the rest, as `mpsfilter.qfi_matrix` does.
+
+        Examples:
+            >>> spin = lambda t: [np.cos(t[0] / 2), np.sin(t[0] / 2) * np.exp(1j * t[1])]
+            >>> qubits = lambda t: 10 * [np.reshape(spin(t), (1, 2, 1))]
+            >>> result = mf.TangentMPS.from_function(qubits, [np.pi / 2, 0.3]).qfi_matrix()
+            >>> result.matrix.diagonal().round(6), result.compatible, round(result.holevo(), 6)
+            (array([10., 10.]), False, 0.4)
+        """
+        slopes = self._frame.coordinates[1:]
+        return pure_matrix(slopes, f"{len(self):,} sites", self.derivative_error or 0.0)
+
+    def along(self, direction: Reals) -> Self:
+        """Return the state of one parameter t, for ``θ + t · direction``.
+
+        It has a `qfi`, a `qfi_bracket` and a `ZZJ` measurement. Its ``psi`` is normalised.
+
+        Examples:
+            >>> qubits = lambda t: 10 * [np.reshape([1, np.exp(1j * (t[0] - t[1]))], (1, 2, 1))]
+            >>> round(mf.TangentMPS.from_function(qubits, [0.3, 1.2]).along([1, -1]).qfi(), 6)
+            40.0
+        """
+        shares, slopes = (
+            np.atleast_1d(as_parameter(direction, "direction")),
+            self._frame.coordinates[1:],
+        )
+        if len(shares) != len(slopes) or not shares.any():
+            raise ValueError(
+                f"direction must be a non-zero vector of length {len(slopes)}, got {show(shares)}"
+            )
+        size, error = float(np.linalg.norm(slope := shares @ slopes)), self.derivative_error
+        if error:  # the parts may cancel, and their errors need not
+            error *= float(np.abs(shares) @ np.linalg.norm(slopes, axis=1))
+            error = error and error / max(size, error)
+        dpsi = compressed(self._frame.chain(slope), ROUNDING * size)
+        return self._of(normalised(self._psi, "psi"), dpsi, error)
+
     def qfi_bracket(
         self,
         *,
@@ -247,6 +297,8 @@ class TangentMPS(Summarised):
         progress: bool = True,
     ) -> QFIBracket:
         """Return rigorous bounds on the QFI of some of the sites, after a noisy channel.
+
+        With several parameters, use ``along(direction).qfi_bracket(…)``.
 
         Args:
             keep: The sites that can be measured; the others are traced out. By default, all.
@@ -269,27 +321,32 @@ class TangentMPS(Summarised):
         See also:
             `qfi` for the whole state, and `mpsfilter.qfi_bracket` for a model.
         """
-        goal = as_goal(rtol, max_bond, budget, progress)
-        return bracket_of_sites(
-            self._psi, self._derivative(across=True), self.qfi(), keep, channel, goal
-        )
+        goal, total = as_goal(rtol, max_bond, budget, progress), self.qfi()
+        (dpsi,) = self._derivatives(across=True)
+        return bracket_of_sites(self._psi, dpsi, total, keep, channel, goal)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        low, high = min(self.dims), max(self.dims)
+        low, high, bond = min(self.dims), max(self.dims), max(x.bond for x in self._derivatives())
         rows = {
             "sites": f"{len(self):,}, of dimension {low}" + (f" to {high}" if high > low else ""),
-            "largest bond": f"{self._psi.bond} in psi, {self._derivative().bond} in dpsi",
-            "QFI": f"{self.qfi():.10g}",
+            "largest bond": f"{self._psi.bond} in psi, {bond} in dpsi",
         }
+        if self._is_vector:
+            rows["QFI matrix"] = rows_of(self.qfi_matrix())["matrix"]
+        else:
+            rows["QFI"] = f"{self.qfi():.10g}"
         if self.derivative_error is not None:
             rows["error of dpsi"] = f"{self.derivative_error:.0e}, relative"
         return "TangentMPS", rows
 
 
-#: A function from θ to a quimb MPS, to tensors ``(left, site, right)``, or to a `TangentMPS`.
-MPSFamily = TypeAliasType(
-    "MPSFamily", "Callable[[float], MatrixProductState | Sequence[Numbers] | TangentMPS]"
-)
+#: A function from θ to `Sites`, to tensors ``(left, site, right)``, or to a `TangentMPS`.
+MPSFamily = TypeAliasType("MPSFamily", "Callable[..., Sites | Sequence[Numbers] | TangentMPS]")
+
+
+def frame_of(state: TangentMPS) -> Frame:
+    """Return the `tangent_frame` of a state. Its `markov_form` has all of θ in the start."""
+    return state._frame
 
 
 def sweep_of(state: TangentMPS) -> Sweep:
@@ -305,7 +362,7 @@ def output_mps(model: Model, theta: Theta, n: int) -> TangentMPS:
     Args:
         model: A model with a pure initial state and no loss. For system and absorber together,
             pass ``Absorber(model, theta0).joint``.
-        theta: The value of the parameter.
+        theta: The parameter, or a vector of them.
         n: The number of output units.
 
     See also:
@@ -319,13 +376,21 @@ def output_mps(model: Model, theta: Theta, n: int) -> TangentMPS:
     require_pure(model, "model", starts=True)
     n = as_count(n, "n")
     require_room(n, *model.dims)
-    return TangentMPS._of(*output_state([model] * n, as_single_theta(model, theta)))
+    return TangentMPS._of(*_output([model] * n, as_theta(model, theta)))
+
+
+def _output(models: list[Model], theta: Parameter) -> tuple[Chain, _Slope | Sequence[_Slope]]:
+    if isinstance(theta, float):
+        return output_state(models, theta)
+    lines = [{x: x.along(theta, axis) for x in set(models)} for axis in np.eye(len(theta))]
+    states = [output_state([line[model] for model in models], 0.0) for line in lines]
+    return states[0][0], [slope for _, slope in states]
 
 
 def as_chain(state: Any, name: str) -> Chain:
-    """Read what a family θ → MPS returns: a quimb MPS, a list of tensors or a `TangentMPS`."""
+    """Read what an `MPSFamily` returns."""
     if isinstance(state, TangentMPS):
         return state._psi
-    if isinstance(state, list | tuple | np.ndarray):
+    if isinstance(state, list | tuple | np.ndarray) and not is_ket_with_dims(state):
         return from_arrays(state, name)
-    return from_quimb(state, name)
+    return from_foreign(state, name)

@@ -8,7 +8,6 @@ runs over the next site. That site is to be measured in a basis with
 The right environments give those overlaps, so a step costs only bond² operations.
 """
 
-from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -16,8 +15,7 @@ import numpy as np
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_ket, as_outcome, frozen
 from mpsfilter._types import Array, State
-from mpsfilter.kernels.batched.conditions import balanced_basis
-from mpsfilter.mps.chain import times
+from mpsfilter.kernels.batched.sites import choose, condition
 from mpsfilter.mps.frame import ROUNDING
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.sweeps import Sweep
@@ -26,57 +24,54 @@ from mpsfilter.numerics.linear import dagger, expectations
 
 
 class Conditional:
-    """The next site of an MPS, given the earlier outcomes, for many trajectories at once.
+    """The next site of an MPS, given the earlier outcomes, for many trajectories at once."""
 
-    Attributes:
-        rho: ``(trajectories, k, k)``, of trace 1.
-        x: ``(trajectories, k, k)``, of trace 0, so that ``dρ/dθ = X + X†``.
-    """
+    _bases: Array | None
 
-    def __init__(self, sweep: Sweep, index: int, left: Array, dleft: Array) -> None:
-        site = sweep.sites[index]
-        a = times(left, site.tensor) * site.scale
-        u = times(dleft, site.dtensor) * site.dscale
-        bra = dagger(a)
-        rho, x = times(a, site.norms) @ bra, times(u, site.overlaps) @ bra
-        norm = _trace(rho).real
-        self.rho = (rho + dagger(rho)) / (2 * norm)
-        self.x = (x - _trace(x) * self.rho) / norm  # the part of Ψ' along Ψ is taken out
-        if not np.isfinite(self.x).all():
+    def __init__(self, sweep: Sweep, index: int, before: Array, rows: Array, found: Array) -> None:
+        site, self._sweep, self._index, self._bases = sweep.sites[index], sweep, index, None
+        k, bond = site.tensor.shape[1], max(len(site.scale), len(site.dscale))
+        self._joint = np.zeros((len(rows), 2, k, bond), complex)
+        self._pairs = np.empty((len(rows), 2, k, k), complex)
+        room = np.empty(before.shape[3] + bond, complex)
+        if not condition(site, before, rows, found, self._joint, self._pairs, room):
             raise FloatingPointError(f"at site {index}, these outcomes make dpsi/psi overflow")
-        self._a, self._u = a / np.sqrt(norm), u / np.sqrt(norm)
-        self._sweep, self._index = sweep, index
 
     @classmethod
     def first(cls, state: TangentMPS, trajectories: int) -> Self:
         """Return the first site."""
-        left, swept = np.ones((trajectories, 1), complex), sweep_of(state)
-        return cls(swept, 0, left, swept.weight * left)
+        swept, found = sweep_of(state), np.ones((trajectories, 1), complex)
+        before = np.array([1, swept.weight], complex).reshape(1, 2, 1, 1)
+        return cls(swept, 0, before, np.zeros(trajectories, int), found)
 
     @property
-    def operator(self) -> Array:
-        """``M = X − X†``."""
-        return self.x - dagger(self.x)
+    def rho(self) -> Array:
+        """``(trajectories, k, k)``, of trace 1."""
+        return self._pairs[:, 0]
 
-    @cached_property
+    @property
+    def x(self) -> Array:
+        """``(trajectories, k, k)``, of trace 0, so that ``dρ/dθ = X + X†``."""
+        return self._pairs[:, 1]
+
+    @property
     def bases(self) -> Array:
         """The bases in which to measure."""
-        return balanced_basis(self.rho, self.operator)
+        if self._bases is None:
+            choose(self._pairs.copy(), vectors := np.empty(self.rho.shape, complex))
+            self._bases = frozen(vectors.swapaxes(1, 2))
+        return self._bases
 
     def probabilities(self, bases: Array) -> Array:
         """Return the probability of each column. One that is lost in the rounding of ρ is 0."""
         p = expectations(self.rho, bases)
         return np.where(p > ROUNDING, p, 0)
 
-    def given(self, vectors: Array, rows: Array | slice = slice(None)) -> Self:
+    def given(self, vectors: Array, rows: Array | None = None) -> Self:
         """Return the next site, after trajectory ``rows[t]`` has found ``vectors[t]``."""
-        bras = vectors.conj()[:, None, :]
-        left, dleft = (bras @ self._a[rows])[:, 0], (bras @ self._u[rows])[:, 0]
-        return type(self)(self._sweep, self._index + 1, left, dleft)
-
-
-def _trace(matrices: Array) -> Array:
-    return matrices.trace(axis1=1, axis2=2)[:, None, None]
+        rows = np.arange(len(vectors)) if rows is None else np.array(rows)
+        found = np.array(vectors, complex, order="C")
+        return type(self)(self._sweep, self._index + 1, self._joint, rows, found)
 
 
 class ZZJ(Summarised):
@@ -117,12 +112,12 @@ class ZZJ(Summarised):
     @property
     def finished(self) -> bool:
         """Whether every site has been measured."""
-        return self.steps == self._sites
+        return len(self._outcomes) == self._sites
 
     @property
     def basis(self) -> Array:
         """The basis for the next site: a unitary whose columns are the vectors."""
-        return frozen(self._current().bases[0])
+        return self._current().bases[0]
 
     @property
     def unit_state(self) -> Array:
@@ -135,12 +130,14 @@ class ZZJ(Summarised):
 
         Here Ψ is the normalised state given the outcomes so far, and Ψ' is orthogonal to it.
         """
-        return frozen(self._current().operator[0])
+        x = self._current().x[0]
+        return frozen(x - dagger(x))
 
     def update(self, outcome: int) -> None:
         """Take in the next site's outcome, the index of a column of `basis`."""
-        outcome = as_outcome(outcome, len(self.basis))
-        self._advance(self.basis[:, outcome].copy(), outcome)
+        basis = self.basis
+        outcome = as_outcome(outcome, len(basis))
+        self._advance(basis[:, outcome], outcome)
 
     def feed(self, vector: State) -> None:
         """In place of `update`, take in a measured unit vector that was chosen elsewhere."""
@@ -153,11 +150,11 @@ class ZZJ(Summarised):
         """Return the outcomes so far and their vectors, for `MPSExperiment.mle`."""
         if not self.steps:
             raise RuntimeError("there are no records yet: no site has been measured")
-        vectors = tuple(vector[None] for vector in self._vectors)
+        vectors = tuple(vector[None].copy() for vector in self._vectors)
         return MPSRecords(np.array([self._outcomes], np.int32), vectors)
 
     def _current(self) -> Conditional:
-        if self.finished:
+        if len(self._outcomes) == self._sites:
             raise RuntimeError(f"all {self._sites} sites have been measured; start a new ZZJ")
         return self._next
 

@@ -38,9 +38,9 @@ class MPSExperiment(Summarised):
     """Measure every site of a state Ψ(θ) by the `ZZJ` measurement that is optimal at θ₀.
 
     Args:
-        family: Takes θ to a quimb MPS, to a list of tensors ``(left, site, right)``, or to a
-            `TangentMPS`. Only the last brings its own derivative; for the others it is found by
-            `TangentMPS.from_function`. Norm, phase, gauge and bonds may jump between calls.
+        family: Takes θ to any state that `TangentMPS.from_function` takes, which then finds the
+            derivative, or to a `TangentMPS`, which brings its own.
+            Norm, phase, gauge and bonds may jump between calls.
         theta0: The value that the measurement is tuned to.
 
     Attributes:

@@ -3,7 +3,7 @@ import math
 import numpy as np
 import pytest
 import quimb
-import qutip
+import quimb.tensor as qtn
 
 import mpsfilter as mf
 from tests.mps.states import (
@@ -97,11 +97,77 @@ def test_the_step_of_a_noisy_state_stays_in_the_domain():
     assert abs(state.qfi() / (3 / 0.05) - 1) < 2 * state.derivative_error
 
 
-@pytest.mark.parametrize(
-    "dense", [np.ravel, np.vstack, list, qutip.Qobj, quimb.qu, lambda x: np.outer(x, x)]
-)
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize(("level", "scale"), [(1e-9, 1e7), (1e-6, 1e-5), (3e-4, 1e5), (3e-4, 1)])
+def test_a_noisy_entangled_state_is_within_its_error_in_few_calls(level, scale, seed):
+    (family, slopes), rng = curved((3, 2, 4), (3, 2), 40 + seed), np.random.default_rng(seed)
+    calls = []
+
+    def function(x):
+        calls.append(x)
+        return [site + level * gaussian(rng, *site.shape) for site in family(x / scale)]
+
+    state = mf.TangentMPS.from_function(jumping(function), 0.0, tolerance=0.05)
+    qfi = dense_qfi(vector(family(0)), derivative_vector(family(0), slopes(0)))
+    assert abs(state.qfi() * scale**2 / qfi - 1) < 2 * state.derivative_error < 0.1
+    assert len(calls) < 50
+
+
+def test_the_step_stops_growing_for_a_state_that_never_turns_far():
+    family = noisy(1e-5)
+    state = mf.TangentMPS.from_function(lambda x: family(0.02 * np.sin(x)), 0.0, tolerance=0.03)
+    assert abs(state.qfi() / (12 * 0.02**2) - 1) < 2 * state.derivative_error
+
+
+def test_a_small_jump_beside_theta_is_noise_as_when_a_bond_is_cut():
+    state = mf.TangentMPS.from_function(lambda t: qubits(t + 1e-3 * (t > 1e-4)), 0.0, tolerance=0.1)
+    assert abs(state.qfi() / 12 - 1) < 2 * state.derivative_error < 0.04
+
+
+def test_a_derivative_that_is_lost_in_the_noise_gets_a_bound():
+    family = noisy(1e-6)
+    with pytest.raises(ValueError, match="Or else the QFI is below"):
+        mf.TangentMPS.from_function(lambda x: family(np.cos(x)), 0.0)
+
+
+def ising(g, n, seed):
+    """A ground state of −Σ ZZ − g Σ X, from a random start. It is a doublet for a small g."""
+    start = qtn.MPS_rand_state(n, 4, seed=seed)
+    dmrg = qtn.DMRG2(qtn.MPO_ham_ising(n, j=-4.0, bx=2 * g), bond_dims=8, cutoffs=1e-12, p0=start)
+    dmrg.solve(tol=1e-8)
+    return dmrg.state
+
+
+def test_a_degenerate_ground_state_from_dmrg_is_named():
+    seeds = iter(range(100))
+    with pytest.raises(ValueError, match="if it is degenerate"):
+        mf.TangentMPS.from_function(lambda g: ising(g, 14, next(seeds)), 0.05)
+    assert next(seeds) < 20
+
+
+def test_two_calls_that_disagree_are_named():
+    rng = np.random.default_rng(0)
+    with pytest.raises(ValueError, match=r"two calls give different states.*degenerate"):
+        mf.TangentMPS.from_function(lambda t: [*qubits(t), gaussian(rng, 1, 2, 1)], 0.3)
+
+
+@pytest.mark.parametrize("step", [None, 0.01])
+def test_so_is_one_from_a_solver_that_repeats_itself(step):
+    A, B = gaussian(np.random.default_rng(0), 2, 4, 4)
+    U = np.linalg.qr(gaussian(np.random.default_rng(1), 8, 8))[0]
+
+    def ground(t, splitting):
+        H = np.kron(A + t * B, np.eye(2)) + splitting * np.diag([1, -1] * 4)
+        return np.linalg.eigh(U @ (H + H.conj().T) @ U.conj().T)[1][:, 0], [2, 2, 2]
+
+    with pytest.raises(ValueError, match="if it is degenerate"):
+        mf.TangentMPS.from_function(lambda t: ground(t, 0), 0.3, step=step)
+    assert mf.TangentMPS.from_function(lambda t: ground(t, 1e-3), 0.3, step=step).qfi() > 0
+
+
+@pytest.mark.parametrize("dense", [np.ravel, np.vstack, list, quimb.qu, lambda x: np.outer(x, x)])
 def test_a_dense_state_is_named(dense):
-    with pytest.raises((TypeError, ValueError), match=r"dense vector.*from_dense"):
+    with pytest.raises((TypeError, ValueError), match=r"dense vector.*\(ket, \[2"):
         mf.TangentMPS.from_function(lambda t: dense(np.array([np.cos(t), 0, 0, np.sin(t)])), 0.3)
 
 

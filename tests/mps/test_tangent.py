@@ -7,6 +7,7 @@ import pytest
 import quimb.tensor as qtn
 
 import mpsfilter as mf
+from mpsfilter.mps import sweeps
 from tests.dense import chain_state
 from tests.mps.states import (
     SHAPES,
@@ -214,6 +215,34 @@ def test_quimb_is_loaded_only_when_a_quimb_state_is_asked_for():
     )
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.stdout.split() == ["True", "False"]
+
+
+@pytest.mark.parametrize("bond", [15, 16, 19, 37])
+@pytest.mark.parametrize("limit", [0, 128])
+def test_tiles_and_blas_give_the_dense_qfi(bond, limit, monkeypatch):
+    monkeypatch.setattr(sweeps, "_SMALL_BOND", limit)
+    monkeypatch.setattr(sweeps, "_by_qr", None)  # which would hide a wrong sweep
+    chains = pair((7, 3, 2, 9), (bond, bond + 2, bond - 1))
+    assert qfi_of(*chains) == close(dense_qfi(*map(vector, chains)))
+
+
+def test_the_qfi_needs_no_compiler(monkeypatch):
+    monkeypatch.setattr(sweeps.config, "DISABLE_JIT", True)
+    monkeypatch.setattr(sweeps, "settle", None)
+    assert qfi_of(*pair()) == close(dense_qfi(*map(vector, pair())))
+
+
+def test_a_quimb_state_comes_back_as_it_was_given():
+    psi, dpsi = map(as_quimb, pair())
+    psi.exponent = 2.0
+    psi[2].add_tag("MINE")
+    psi[1].unfuse_({(bond := psi.bond(1, 2)): ("p", "q")}, {bond: (3, 1)})
+    psi[2].unfuse_({bond: ("p", "q")}, {bond: (3, 1)})
+    back = pickle.loads(pickle.dumps(mf.TangentMPS(psi, dpsi))).psi
+    assert (type(back), back.L, back.exponent) == (type(psi), psi.L, 2.0)
+    for site in range(psi.L):
+        assert (back[site].inds, back[site].tags) == (psi[site].inds, psi[site].tags)
+        np.testing.assert_array_equal(back[site].data, psi[site].data)
 
 
 def test_summary():

@@ -7,7 +7,10 @@ import numpy as np
 
 import mpsfilter as mf
 from mpsfilter._types import Array
-from mpsfilter.mps.zzj import Conditional
+from mpsfilter.kernels.batched.conditions import balanced_basis
+from mpsfilter.mps.chain import times
+from mpsfilter.mps.tangent import sweep_of
+from mpsfilter.numerics.linear import dagger, expectations
 from mpsfilter.runtime.seeds import draw
 from validation.benchmarks.machine import peak_flops
 from validation.benchmarks.timing import Row, duration, race, tenfold
@@ -70,12 +73,20 @@ def numpy_mle(family: Family, vectors: Sequence[Array], grid: Array) -> Array:
 
 
 def numpy_study(experiment: mf.MPSExperiment, family: Family, grid: Array) -> Array:
-    """Sample with the NumPy code behind `ZZJ`, for all the records at once, and fit."""
-    rng, site, vectors = np.random.default_rng(1), Conditional.first(experiment.state, COUNT), []
-    for j in range(len(experiment.state)):
-        site = site.given(vectors[-1]) if j else site
-        found = draw(site.probabilities(site.bases), rng.random(COUNT))
-        vectors.append(site.bases[np.arange(COUNT), :, found])
+    """Sample all the records at once, with our environments and rule for the bases, and fit."""
+    rng, swept, vectors = np.random.default_rng(1), sweep_of(experiment.state), []
+    left, dleft = np.ones((COUNT, 1)), np.full((COUNT, 1), swept.weight)
+    for site in swept.sites:
+        a, u = times(left, site.tensor) * site.scale, times(dleft, site.dtensor) * site.dscale
+        bra = dagger(a)
+        rho, x = times(a, site.norms) @ bra, times(u, site.overlaps) @ bra
+        norm, along = (each.trace(axis1=1, axis2=2)[:, None, None] for each in (rho, x))
+        rho, x = rho / norm, x - along / norm * rho
+        bases = balanced_basis(rho, x - dagger(x))
+        found = draw(expectations(rho, bases), rng.random(COUNT))
+        vectors.append(bases[np.arange(COUNT), :, found])
+        row = vectors[-1].conj()[:, None, :] / np.sqrt(norm.real)
+        left, dleft = (row @ a)[:, 0], (row @ u)[:, 0]
     return numpy_mle(family, vectors, grid)
 
 

@@ -12,7 +12,7 @@ from mpsfilter.runtime.limits import as_threads
 from validation.benchmarks import peers
 from validation.benchmarks.machine import share_of_peak
 from validation.benchmarks.peers import require_agreement
-from validation.benchmarks.timing import Row, beside, duration, exponent, in_new_process, race
+from validation.benchmarks.timing import Row, beside, duration, in_new_process, race
 
 MODEL = mf.models.decay_qubit()
 
@@ -125,25 +125,26 @@ def _check_zzj(pair: list[Any], vectors: list[np.ndarray]) -> None:
 
 
 def mps() -> Iterator[Row]:
-    bonds = [32, 64, 128]
-    pairs = [_random_pair(bond) for bond in bonds]
-    pair, arrays = pairs[1], [_tensors(state) for state in pairs[1]]
-    swept, contracted = partial(peers.swept_qfi, *arrays), partial(peers.quimb_qfi, *pair)
-    require_agreement(_qfi(pair), [swept(), contracted()], 1e-8)
-    _check_zzj(pair, peers.zzj_vectors(*arrays))
-
-    overlap = 8 * sum(A.size * (A.shape[0] + A.shape[2]) for A in arrays[0])  # in flops
-    jobs = [
-        ("`TangentMPS.qfi()`", _qfi, 3, {"NumPy": swept, "quimb": contracted}),
-        ("a ZZJ pass", _zzj, 2, {"NumPy": partial(peers.zzj_vectors, *arrays)}),
-    ]
-    for name, job, overlaps, rivals in jobs:
-        found = race(*(partial(job, each) for each in pairs), *rivals.values(), rounds=4)
-        times, (theirs, rival) = found[:3], min(zip(found[3:], rivals, strict=True))
-        share = share_of_peak(overlaps * overlap / times[1])
-        yield beside(f"{name}, bond 64, 200 sites", times[1], rival, theirs, share)
-        power, text = exponent(bonds, times), ", ".join(map(duration, times))
-        yield Row("the same, bond 32, 64, 128", text, "", f"bond^{power:.1f}")
+    rows: dict[str, list[Row]] = {"`TangentMPS.qfi()`": [], "a ZZJ pass": []}
+    for bond in (16, 32, 64, 128):
+        pair = _random_pair(bond)
+        arrays = [_tensors(state) for state in pair]
+        swept, contracted = partial(peers.swept_qfi, *arrays), partial(peers.quimb_qfi, *pair)
+        require_agreement(_qfi(pair), [swept(), contracted()], 1e-8)
+        _check_zzj(pair, peers.zzj_vectors(*arrays))
+        jobs = [
+            (_qfi, {"NumPy": swept, "quimb": contracted}),
+            (_zzj, {"NumPy": partial(peers.zzj_vectors, *arrays)}),
+        ]
+        for name, (job, rivals) in zip(rows, jobs, strict=True):
+            with threadpool_limits(1):
+                ours, *others = race(partial(job, pair), *rivals.values(), rounds=4)
+            theirs, rival = min(zip(others, rivals, strict=True))
+            rows[name].append(
+                beside(f"{name}, bond {bond}, 200 sites, one core", ours, rival, theirs)
+            )
+    for each in rows.values():
+        yield from each
 
 
 def importing() -> Iterator[Row]:

@@ -11,7 +11,22 @@ from mpsfilter.kernels.batched.step import inner, norm2, project, scale, take
 from mpsfilter.kernels.compiler.compile import inlined, kernel
 from mpsfilter.kernels.random import fill_uniform
 from mpsfilter.kernels.simd.lanes import abs2, anywhere, conj, fused, real, sqrt, where
-from mpsfilter.kernels.simd.storage import LANES, get, put_all
+from mpsfilter.kernels.simd.storage import LANES, flat, get, put_all
+
+
+class Site(NamedTuple):
+    """One site of Ψ and of Ψ', with the overlaps of all that lies to its right.
+
+    ``R_b`` and ``R'_b`` are the states of the later sites for which the right bond indices stand,
+    divided by ``scale[b]`` and ``dscale[b]``. A scale of zero marks a state that vanishes.
+    """
+
+    tensor: Array
+    dtensor: Array
+    scale: Array
+    dscale: Array
+    norms: Array  #: [a, b] = ⟨R_b|R_a⟩
+    overlaps: Array  #: [a, b] = ⟨R_b|R'_a⟩
 
 
 class Packed(NamedTuple):
@@ -207,9 +222,70 @@ def measure(
         column += k
 
 
+@kernel
+def condition(
+    site: Site, before: Array, rows: Array, found: Array, after: Array, pairs: Array, room: Array
+) -> bool:
+    """Go on to a site, after trajectory ``rows[t]`` has ``found[t]``. Say if all stays finite.
+
+    ``before`` and ``after`` are ``(trajectories, 2, k, bond)``: the a and u of `mps.zzj`.
+    ``pairs`` gets their ρ and X, with traces 1 and 0.
+    """
+    k, bond, fault = site.tensor.shape[1], len(site.scale), 0.0
+    for t in range(len(rows)):
+        joint, pair, norm, along = after[t], pairs[t], 0.0, 0j
+        for which in range(2):
+            tensor, factors = (site.tensor, site.dtensor)[which], (site.scale, site.dscale)[which]
+            left, half = room[: len(tensor)], room[len(tensor) : len(tensor) + bond]
+            project(found[t], before[rows[t], which], left)
+            for i in range(k):
+                row = joint[which, i, : len(factors)]
+                _combine(left, flat(tensor)[i * len(row) :], k * len(row), row)
+                for b in range(len(row)):
+                    row[b] *= factors[b]
+            for i in range(k):
+                environment = flat((site.norms, site.overlaps)[which])
+                _combine(joint[which, i, : len(factors)], environment, bond, half)
+                for j in range(k):
+                    pair[which, i, j] = inner(joint[0, j, :bond], half)
+        for i in range(k):
+            norm, along = norm + pair[0, i, i].real, along + pair[1, i, i]
+        for i in range(k):
+            for j in range(i + 1):
+                pair[0, i, j] = (pair[0, i, j] + conj(pair[0, j, i])) * (0.5 / norm)
+                pair[0, j, i] = conj(pair[0, i, j])
+        for i in range(k):
+            for j in range(k):  # the part of Ψ' along Ψ is taken out
+                pair[1, i, j] = (pair[1, i, j] - along * pair[0, i, j]) * (1 / norm)
+                fault += 0 * pair[1, i, j].real + 0 * pair[1, i, j].imag
+        scale(flat(joint), 1 / math.sqrt(norm))
+    return fault == 0
+
+
+@inlined
+def _combine(weights: Array, entries: Array, stride: int, out: Array) -> None:
+    """Set ``out`` to a sum of rows that begin ``stride`` entries apart."""
+    odd = len(weights) % 2
+    for b in range(len(out)):
+        out[b] = weights[0] * entries[b] if odd else 0
+    for a in range(odd, len(weights), 2):  # two at a time, which halves the stores
+        v, w = weights[a], weights[a + 1]
+        first, second = entries[a * stride :], entries[(a + 1) * stride :]
+        for b in range(len(out)):
+            out[b] += v * first[b] + w * second[b]
+
+
+@kernel
+def choose(pairs: Array, bases: Array) -> None:
+    """Set the rows of each of ``bases`` to the vectors for its ρ and X, which are overwritten."""
+    for t in range(len(pairs)):
+        _conditions(pairs[t])
+        balance(pairs[t], bases[t])
+
+
 @inlined
 def _conditions(pair: Array) -> tuple[Any, Any]:
-    """Turn ρ and X into ρ and iM, each with a largest entry of 1, as `Conditional` has them.
+    """Turn ρ and X into ρ and iM, each with a largest entry of 1.
 
     Returns:
         The trace of ρ, and 0 or, after an overflow, NaN.

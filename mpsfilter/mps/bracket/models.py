@@ -57,7 +57,8 @@ def qfi_bracket(
 
     Args:
         model: The chain, which starts in ``model.initial_at(theta)``.
-        theta: The parameter.
+        theta: The parameter. For a direction of several, pass ``model.along(theta, direction)``
+            and 0.
         n: The number of steps. By default, give the QFI per step of a long chain. For an
             imperfect model that is an estimate: the slope between two lengths, of about 4 and 16
             relaxation times, from the stationary state. If the model repeats, they are whole
