@@ -125,7 +125,7 @@ def _interacting(maps: Array, halves: Array) -> tuple[Array, Array]:
 
 
 def _carried(maps: Array, series: Array, terms: Monomials) -> Array:
-    """Take series ``(jets, bins, settings, D, terms, D)`` through a piece each, degree by degree."""
+    """Take series ``(jets, bins, settings, D, terms, D)`` through one piece each, by degrees."""
     (jets, bins, settings, size, *_), count = series.shape, maps.shape[2] - 1
     C = np.moveaxis(
         maps[:, :, :-1].reshape(jets, bins, count, settings, -1, size, size), (4, 2), (0, 2)

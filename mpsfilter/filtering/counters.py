@@ -95,7 +95,7 @@ class CounterInstrument(Monitored):
 
     def __init__(self, model: Model, dead: Array, longest: float, checking: bool = False) -> None:
         detection_of(model).require_only("clicks", "dark counts", "dead time")
-        d, self._dead, self._longest = model.dims[0], dead, longest
+        d, self.dead, self._longest = model.dims[0], dead, longest
         pure = keeps_kets(model)
         super().__init__(model, pure and d > 1 and not (checking and d * d <= TABULATED), TABULATED)
         self.tabulated |= self.pure
@@ -122,7 +122,7 @@ class CounterInstrument(Monitored):
         clicks = np.zeros((*H.shape[:-2], count, *whole.shape[-3:]), complex)
         clicks[..., 0, :, :] = dark[:, None, None] / 2 * np.eye(self.d)
         clicks[..., range(count), range(1, 1 + count), :, :] = eta[:, None, None] / 2 * seen
-        alive = ~self._dead @ clicks.reshape(*clicks.shape[:-3], math.prod(whole.shape[-3:]))
+        alive = ~self.dead @ clicks.reshape(*clicks.shape[:-3], math.prod(whole.shape[-3:]))
         waits = whole - alive.reshape(*alive.shape[:-1], *whole.shape[-3:])
         return self.maps(np.concatenate([waits, clicks], axis=-4), L)
 
@@ -137,7 +137,7 @@ class CounterInstrument(Monitored):
 
     def powers(self, matrices: Array) -> list[Powers]:
         """Tabulate jets ``(jets, thetas, masks and then detectors, D, D)``."""
-        waits, clicks = matrices[:, :, : len(self._dead)], matrices[:, :, len(self._dead) :]
+        waits, clicks = matrices[:, :, : len(self.dead)], matrices[:, :, len(self.dead) :]
         norms = np.abs(waits[0, :, 0]).sum(axis=1).max(axis=1)
         if not self.pure:
             norms += np.abs(clicks[0]).sum(axis=(1, 2)).max(axis=1)
@@ -201,7 +201,7 @@ class CounterInstrument(Monitored):
     def _flowed(self, maps: StripMaps, stretch: Stretch, states: Array, path: Array) -> Array:
         _checked(stretch.values.max(), 8 * maps.norms[0, 0])
         masks, clicks = np.divmod(np.arange(len(self._clicks)), self.count + 1)
-        operators = np.column_stack([masks, np.where(clicks, len(self._dead) + clicks - 1, -1)])
+        operators = np.column_stack([masks, np.where(clicks, len(self.dead) + clicks - 1, -1)])
         fields = {"operators": operators, "values": stretch.values[:, None]}
         return followed(maps, np.array([-1]), 0, fields, stretch, states, path)[0]
 

@@ -55,7 +55,7 @@ class PlacedInstrument(CounterInstrument):
 
     def planted(self, maps: Array, gates: Array, *order: Array) -> Planted:
         """Tabulate jets ``(jets, cells, NODES, masks and then detectors, D, D)``."""
-        timeline, masks = timeline_in(order), len(self._dead)
+        timeline, masks = timeline_in(order), len(self.dead)
         norms, ends = norms_of(maps[0, :, :, :masks]), timeline.edges[[0, -1]]
         pieces, found = integrated(timeline.edges, ends, maps, norms, self._solved)
         leaves = found[:, :, :masks, 0, -1].copy()
@@ -77,7 +77,7 @@ class PlacedInstrument(CounterInstrument):
 
         For those that go back, that is the propagator of the whole piece.
         """
-        (jets, _, count, _, size, _), masks = maps.shape, len(self._dead)
+        (jets, _, count, _, size, _), masks = maps.shape, len(self.dead)
         waits, clicks = maps[:, :, :, :masks], maps[:, :, :, masks:]
         back, whole = both_ways(waits, halves)
         values = np.zeros((jets, NODES, count, masks + 1, self.count + 2, size, size))

@@ -51,31 +51,16 @@ def workspace(A: Array, q: int) -> int:
     return 2 * (q + 1) * k * max(h, k) * d * d
 
 
-def maps_at(maps: Any, entry: int) -> Any:
-    """Return the maps of one entry."""
+def find_images(chosen: Any, state: Array, images: Array) -> None:
+    """Set ``images[0]`` to ``R + iU`` for each direction and each u. The rest is scratch.
+
+    ``chosen`` holds the maps of all the entries, and the number of one.
+    """
     raise NotImplementedError("only kernels call this")
 
 
-def _matrices_at(maps: Any, entry: int) -> Any:
-    return maps[entry]
-
-
-def _sandwiches_at(maps: Any, entry: int) -> Any:
-    return Sandwiches(maps.left[entry], maps.right[entry], maps.units[entry], maps.span)
-
-
-overload(maps_at, strict=False, jit_options=INLINE)(
-    lambda maps, entry: _matrices_at if isinstance(maps, types.Array) else _sandwiches_at
-)
-
-
-def find_images(maps: Any, state: Array, images: Array) -> None:
-    """Set ``images[0]`` to ``R + iU`` for each direction and each u. The rest is scratch."""
-    raise NotImplementedError("only kernels call this")
-
-
-def _by_matrices(maps: Any, state: Array, images: Array) -> None:
-    size = state.shape[1]
+def _by_matrices(chosen: Any, state: Array, images: Array) -> None:
+    maps, size = chosen[0][chosen[1]], state.shape[1]
     for way in range(len(maps)):
         for unit in range(maps.shape[1]):
             for row in range(size):
@@ -86,7 +71,9 @@ def _by_matrices(maps: Any, state: Array, images: Array) -> None:
                 images[0, way, unit, row] = join(real(carried), imag(carried) + driven)
 
 
-def _by_sandwiches(maps: Any, state: Array, images: Array) -> None:
+def _by_sandwiches(chosen: Any, state: Array, images: Array) -> None:
+    every, entry = chosen
+    maps = Sandwiches(every.left[entry], every.right[entry], every.units[entry], every.span)
     q, size, k, span = images.shape[1], state.shape[1], maps.units.shape[1], maps.span[0]
     d = int(math.sqrt(size) + 0.5)
     scratch, each = flat(images[2:]), d * k * span
@@ -106,7 +93,9 @@ def _by_sandwiches(maps: Any, state: Array, images: Array) -> None:
 
 
 overload(find_images, strict=False, jit_options=INLINE)(
-    lambda maps, state, images: _by_matrices if isinstance(maps, types.Array) else _by_sandwiches
+    lambda chosen, state, images: (
+        _by_matrices if isinstance(chosen[0], types.Array) else _by_sandwiches
+    )
 )
 
 

@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 from mpsfilter._types import Array
 from mpsfilter.kernels.batched.conditions import rotate
 from mpsfilter.kernels.batched.filters import Memory
-from mpsfilter.kernels.batched.images import find_images, maps_at
+from mpsfilter.kernels.batched.images import find_images
 from mpsfilter.kernels.batched.sphere import best_rotation, merit
 from mpsfilter.kernels.batched.step import inner, take
 from mpsfilter.kernels.compiler.compile import inlined
@@ -49,9 +49,7 @@ class QubitRule(NamedTuple):
     trials: Array  # for each entry, rotations z to try, from 0 outwards
 
     def at(self, entry: int) -> "QubitRule":
-        return QubitRule(
-            maps_at(self.maps, entry), self.weights, self.frame[entry], self.trials[entry]
-        )
+        return QubitRule((self.maps, entry), self.weights, self.frame[entry], self.trials[entry])
 
     def choose(self, memory: Memory) -> None:
         find_images(self.maps, memory.state, memory.images)
@@ -79,9 +77,7 @@ class FreeRule(NamedTuple):
     trials: Array  # (entries, k, k, count), for each pair
 
     def at(self, entry: int) -> "FreeRule":
-        return FreeRule(
-            maps_at(self.maps, entry), self.weights, self.frame[entry], self.trials[entry]
-        )
+        return FreeRule((self.maps, entry), self.weights, self.frame[entry], self.trials[entry])
 
     def choose(self, memory: Memory) -> None:
         basis, images, k = memory.basis, memory.images, len(self.frame)
@@ -106,7 +102,7 @@ class AmongRule(NamedTuple):
     bases: Array  # (count, k, k), vectors in rows
 
     def at(self, entry: int) -> "AmongRule":
-        return AmongRule(maps_at(self.maps, entry), self.weights, self.bases)
+        return AmongRule((self.maps, entry), self.weights, self.bases)
 
     def choose(self, memory: Memory) -> None:
         find_images(self.maps, memory.state, memory.images)
