@@ -14,6 +14,7 @@ from validation.checks import (
     information,
     laboratory,
     misfits,
+    pulses,
     states,
 )
 from validation.report import Group, run
@@ -31,6 +32,7 @@ GROUPS: dict[str, Group] = {
     "The measurement attains the QFI": information.optimality,
     "The bounded-loss proposition": information.bounded_loss,
     "The sampling lemma": information.sampling_lemma,
+    "The filter for a pulse": pulses.filter_of_a_pulse,
     "The information in clicks": laboratory.counting_rates,
     "A detuning from 48 clicks": laboratory.detuning_from_48_clicks,
     "Currents in wide bins": laboratory.bin_widths,

@@ -316,7 +316,13 @@ def _of_dynamiqs(value: Any, name: str, space: Space) -> Iterator[Array | Term]:
 
 
 def _by_jax(function: Callable[[Array], Any], times: Array) -> Array:
-    """Call a function in double precision, whatever JAX is set to."""
+    """Call a function in double precision, whatever JAX is set to, if its constants allow that."""
     jax, batches = sys.modules["jax"], np.resize(times, (-(-len(times) // _BATCH) or 1, _BATCH))
-    with (getattr(jax, "enable_x64", None) or jax.experimental.enable_x64)(True):
+
+    def values() -> Array:
         return np.concatenate([np.array(function(x), complex) for x in batches])[: len(times)]
+
+    doubled = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64(True)
+    with suppress(RuntimeError, TypeError), doubled:
+        return values()
+    return values()

@@ -11,18 +11,21 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.dynamics.schedule import Timeline
-from mpsfilter.filtering.series import Monomials, acted, flowed, linear, monomials, squared
+from mpsfilter.filtering.series import Monomials, flowed, linear, monomials, squared
 from mpsfilter.numerics.collocation import NODES, both_ways, gauss, integrated, norms_of, tails
 from mpsfilter.numerics.jets import times
 from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.stopping import raise_if_stopped
+
+#: The series is made for |x| up to this, and again for 1.5, 1.5², … times as much if need be.
+REACH = 6.0
 
 
 class Flow(Protocol):
     """The evolution, for each code."""
 
     def series(self, degree: int, spread: float) -> Array:
-        """Return its power series in j. ``spread`` bounds j·C wherever that matters."""
+        """Return its power series in j. ``spread`` bounds the norm of C."""
 
     def waves(self, nodes: Array) -> Array:
         """Return its values at ``j = −iq``, for each of these q."""
@@ -38,7 +41,7 @@ class SteadyFlow:
     def series(self, degree: int, spread: float) -> Array:
         jets, _, variables, size, _ = self.couplings.shape
         terms = monomials(variables, degree)
-        norm = np.linalg.norm(self.generator[0], 1) + spread
+        norm = np.linalg.norm(self.generator[0], 1) + REACH * spread
         # With several variables, a square costs as much as a few steps of Taylor's series.
         squarings, maps = int(norm / (2 if variables == 1 else 16)).bit_length(), []
         steps = math.ceil(norm / 2**squarings / 4) or 1
@@ -85,10 +88,12 @@ class ChangingFlow:
         return np.arange(self.bins + 1.0).clip(max=self.timeline.edges[-1])
 
     def series(self, degree: int, spread: float) -> Array:
-        """So many points integrate each power of j·C exactly, where C is constant."""
         (jets, *_, settings, variables, size, _), edges = self.couplings.shape, self.timeline.edges
-        terms, count = monomials(variables, degree), max(degree // 2 + 1, NODES // 2)
-        shape = jets, self.bins, settings, size, len(terms.degrees), size
+        terms, count = (
+            monomials(variables, degree),
+            _points(degree, spread * np.diff(edges).max().clip(max=1)),
+        )
+        shape = jets, self.bins, settings, len(terms.degrees), size, size
         require_memory(32.0 * math.prod(shape), f"a table of {self.bins:,} bins that differ")
         flat = self.couplings.reshape(*self.generator.shape[:3], -1, size, size)
         values = np.concatenate([self.generator[:, :, :, None], flat], axis=3)
@@ -98,12 +103,12 @@ class ChangingFlow:
         own = np.arange(len(pieces.spans)).repeat(2**pieces.doublings)
         bins = pieces.spans[own]
         ranks, series = np.arange(len(own)) - bins.searchsorted(bins), np.zeros(shape)
-        series[0, ..., 0, :] = np.eye(size)
-        order, most = np.argsort(ranks, kind="stable"), max(20_000 // series[:, 0].size, 1) * degree
+        series[0, :, :, 0] = np.eye(size)
+        order, most = np.argsort(ranks, kind="stable"), max(4000 * degree // series[:, 0].size, 1)
         for turn in np.split(order, np.bincount(ranks).cumsum()[:-1]):
             for some in np.split(turn, range(most, len(turn), most)):
                 series[:, bins[some]] = _carried(maps[:, own[some]], series[:, bins[some]], terms)
-        return series.swapaxes(3, 4).reshape(jets, -1, len(terms.degrees), size, size)
+        return series.reshape(jets, -1, *shape[3:]).swapaxes(3, 4)
 
     def waves(self, nodes: Array) -> Array:
         def at(q: Array) -> Array:
@@ -124,22 +129,38 @@ def _interacting(maps: Array, halves: Array) -> tuple[Array, Array]:
     return np.concatenate([turned, ends], axis=1).swapaxes(1, 2), errors
 
 
+def _points(degree: int, spread: float) -> int:
+    """Return how many a piece needs. N of them give Padé's approximant, right to the order 2N."""
+    for count in range(NODES // 2, degree // 2 + 1):
+        m = 2 * count + 1
+        log_error = 2 * math.lgamma(count + 1) - math.lgamma(m) - math.lgamma(m + 1)
+        if log_error + m * math.log(spread * math.sqrt(m / math.e) + 1e-300) < math.log(1e-18):
+            return count
+    return max(degree // 2 + 1, NODES // 2)
+
+
 def _carried(maps: Array, series: Array, terms: Monomials) -> Array:
-    """Take series ``(jets, bins, settings, D, terms, D)`` through one piece each, by degrees."""
-    (jets, bins, settings, size, *_), count = series.shape, maps.shape[2] - 1
-    C = np.moveaxis(
-        maps[:, :, :-1].reshape(jets, bins, count, settings, -1, size, size), (4, 2), (0, 2)
-    )
+    """Take series ``(jets, bins, settings, terms, D, D)`` through one piece each, by degrees.
+
+    Their matrices are transposed, so that one product acts on all the terms of a degree.
+    """
+    (jets, bins, settings, _, size, _), count = series.shape, maps.shape[2] - 1
+    C = maps[:, :, :-1].reshape(jets, bins, count, settings, -1, size, size)
+    C, whole = np.ascontiguousarray(C.transpose(4, 0, 2, 1, 3, 6, 5)), maps[:, :, -1, :1]
+
+    def after(x: Array, matrices: Array) -> Array:
+        return times(x.reshape(*x.shape[:-3], -1, size), matrices).reshape(x.shape)
+
     ends = terms.degrees.searchsorted(np.arange(terms.degrees[-1] + 2))
-    inside = series[:, None, ..., :1, :].repeat(count, axis=1)  # a degree's terms, at each point
+    inside = series[:, None, :, :, :1].repeat(count, axis=1)  # a degree's terms, at each point
     for low, high, top in zip(ends, ends[1:], ends[2:], strict=False):
         raise_if_stopped()
-        rates = np.zeros((*inside.shape[:-2], top - high, size))
-        for coupling, places in zip(C, terms.raised[:, low:high] - high, strict=True):
-            rates[..., places, :] += acted(coupling, inside)
-        gains = gauss(count).integrals @ rates.reshape(jets, count, -1)
-        values = series[:, None, ..., high:top, :] + gains.reshape(
-            jets, count + 1, *rates.shape[2:]
-        )
-        inside, series[..., high:top, :] = values[:, :-1], values[:, -1]
-    return acted(maps[:, :, -1, :1], series)
+        rates = np.zeros((*inside.shape[:-3], top - high, size, size))
+        for coupling, own in zip(C, terms.raised[:, low:high] - high, strict=True):
+            places = slice(own[0], own[-1] + 1) if own[-1] - own[0] < len(own) else own
+            rates[..., places, :, :] += after(inside, coupling)
+        values = gauss(count).integrals @ rates.reshape(jets, count, -1)
+        values = values.reshape(jets, count + 1, *rates.shape[2:])
+        values += series[:, None, :, :, high:top]
+        inside, series[:, :, :, high:top] = values[:, :-1], values[:, -1]
+    return after(series, whole.swapaxes(-1, -2))

@@ -17,14 +17,11 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.filtering.bins import Flow
+from mpsfilter.filtering.bins import REACH, Flow
 from mpsfilter.filtering.series import count_monomials, monomials
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.large.following import TAIL
 from mpsfilter.kernels.tabulated.encoding import polynomials
-
-#: The series is made for |x| up to this, and again for 1.5, 1.5², … times as much if need be.
-REACH = 6.0
 
 #: What the terms that are left out may add to a bin's density, relative to that of pure noise.
 ACCURACY = 1e-13
@@ -152,7 +149,7 @@ class Hermite:
         return int(ends[0]) + 2 if len(ends) else None
 
     def _extend(self, degree: int) -> None:
-        self.maps, self._degree = self._flow.series(degree, REACH * self._spread), degree
+        self.maps, self._degree = self._flow.series(degree, self._spread), degree
         self._norms = np.abs(self.maps[0]).max(axis=(0, 2, 3))
 
     @cached_property

@@ -9,11 +9,10 @@ import numpy as np
 from mpsfilter._types import Array
 from mpsfilter.dynamics.detection import Detector
 from mpsfilter.dynamics.model import Model, detection_of, timetable_of
-from mpsfilter.filtering.bins import ChangingFlow, Flow, SteadyFlow
+from mpsfilter.filtering.bins import REACH, ChangingFlow, Flow, SteadyFlow
 from mpsfilter.filtering.expansions import (
     ACCURACY,
     DEGREE,
-    REACH,
     RESOLVED,
     Bins,
     Fourier,

@@ -47,25 +47,24 @@ def _places(powers: Array, wanted: Array) -> Array:
 
 
 def linear(constant: Array, slopes: Array, terms: Monomials) -> Action:
-    """Return the action of ``constant + Σ j_v slopes[v]`` on ``(jets, …, D, terms, D)``."""
+    """Return the action of the jets ``constant + Σ j_v slopes[v]`` on ``(jets, D, terms, …)``."""
     # Gathering is quicker than scattering. A monomial that lacks a variable gathers a zero.
     fewer = terms.raised.shape[1]
     sources = np.full((len(slopes), len(terms.degrees)), fewer)
     np.put_along_axis(sources, terms.raised, np.arange(fewer)[None], axis=1)
 
     def action(x: Array) -> Array:
-        y, lower = acted(constant, x), x[..., : fewer + 1, :].copy()
-        lower[..., fewer, :] = 0
+        y, lower = _product(constant, x), x[:, :, : fewer + 1].copy()
+        lower[:, :, fewer] = 0
         for slope, places in zip(slopes, sources, strict=True):
-            y += acted(slope, lower).take(places, axis=-2)
+            y += _product(slope, lower).take(places, axis=2)
         return y
 
     return action
 
 
-def acted(jet: Array, x: Array) -> Array:
-    """Multiply each term of such a series from the left."""
-    return times(jet, x.reshape(*x.shape[:-2], -1)).reshape(x.shape)
+def _product(jet: Array, x: Array) -> Array:
+    return times(jet, x.reshape(*x.shape[:2], -1)).reshape(x.shape)
 
 
 def flowed(generator: Action, x: Array, time: float, terms: int) -> Array:

@@ -101,7 +101,9 @@ def _split(
 
 
 def _cuts(lows: Array, highs: Array, parts: int) -> Array:
-    cuts = lows[:, None] + (highs - lows)[:, None] * (np.arange(parts + 1) / parts)
+    """The parts are a little uneven, so that no kink at a round time falls on a cut unnoticed."""
+    shares = np.arange(parts + 1) / parts
+    cuts = lows[:, None] + (highs - lows)[:, None] * (shares + shares * (1 - shares) / (9 * np.pi))
     cuts[:, -1] = highs
     return cuts
 
@@ -142,7 +144,7 @@ def jumps_within(function: Function, lows: Array, highs: Array, size: float) -> 
     for depth in range(16):
         if not len(lows) or (depth and (highs - lows <= 4 * np.spacing(highs)).all()):
             break
-        times = _cuts(lows, highs, 8)
+        times = lows[:, None] + (highs - lows)[:, None] * (np.arange(9) / 8)
         changes = np.diff(function(times.ravel()).reshape(times.shape))
         middle = np.abs(changes[:, None] - changes[:, :, None]).sum(axis=2).argmin(axis=1)
         odd = np.abs(changes - changes[np.arange(len(middle)), middle, None])

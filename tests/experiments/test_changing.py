@@ -50,12 +50,12 @@ def test_clicks_and_currents_follow_the_master_equation(case):
 @pytest.mark.parametrize("strategy", [mf.Counting(), mf.Homodyne(0.4)])
 def test_simulated_records_have_the_law_of_their_likelihood(strategy):
     """The mean of a likelihood ratio is 1, whatever it is a ratio with."""
-    case = Pulsed(3, 3, period=2.5)
+    case = Pulsed(3, 3, period=2.5, eta=(0.7, 0.4 * isinstance(strategy, mf.Counting)))
     model = mf.Model.sequence([np.eye(3)[::-1], (case.model(0.5), 7), [0, 1, 0]], repeat=True)
     if isinstance(strategy, mf.Counting):
         model = model.with_dark_counts(0.1).with_dead_time(0.3)
     records = mf.simulate(model, case.theta, strategy, 14, trajectories=3000, seed=2)
-    logs = mf.log_likelihood(model, records, [case.theta, case.theta + [0.3, 0.2, 0.1]])
+    logs = mf.log_likelihood(model, records, [case.theta, np.add(case.theta, [0.3, 0.2, 0.1])])
     ratios = np.exp(logs[:, 1] - logs[:, 0])
     assert abs(ratios.mean() - 1) < 4 * ratios.std() / np.sqrt(3000) < 0.1
 
@@ -147,8 +147,7 @@ def test_an_absorber_is_refused_with_the_remedy(strategy):
 def test_a_study_s_errors_are_those_that_it_reports(strategy):
     model = atom_for("omega", dt=0.2, period=6)
     found = mf.study(model, 3.0, strategy, 6000, bounds=(2, 4), trajectories=100, seed=1)
-    estimates = found.estimates
-    scores = (estimates.theta - 3) / estimates.stderr
+    scores = (found.estimates - 3) / found.fit.stderr
     assert abs(scores.mean()) < 0.4
     assert 0.72 < scores.std() < 1.28
     assert found.qfi == pytest.approx(1200 * 0.32986474, rel=0.05)
@@ -160,7 +159,7 @@ def test_a_checkpoint_knows_its_pulse(tmp_path):
             lambda w: [N, (w * X, ([0, end], [1]))], [LOWER], 1, period=4
         )
         options = {"bounds": (0.2, 1), "trajectories": 4, "seed": 1, "checkpoint": tmp_path / "a"}
-        return mf.study(model, 0.6, mf.Counting(), 400, **options, **more).estimates.theta
+        return mf.study(model, 0.6, mf.Counting(), 400, **options, **more).estimates
 
     with ThreadPoolExecutor(1) as executor:
         assert_array_equal(study(1, executor=executor), study(1))

@@ -68,7 +68,9 @@ def test_clicks_agree_with_an_integration(case, detector):
     assert_allclose(found[0, 0], between, atol=1e-9)
 
 
-@pytest.mark.parametrize(("case", "dt"), [(Pulsed(3, 5), 0.45), (Pulsed(2, 6, period=0.9), 0.6)])
+@pytest.mark.parametrize(
+    ("case", "dt"), [(Pulsed(3, 5, eta=(0.2, 0.1)), 0.45), (Pulsed(2, 6, period=0.9), 0.6)]
+)
 def test_currents_agree_with_an_integration(case, dt):
     rng = np.random.default_rng(0)
     signal, angles = rng.normal(size=(2, 4)) / np.sqrt(dt), np.tile([[0.3, 1.0], [-1, 2]], 2)
@@ -195,7 +197,9 @@ def test_a_lifetime_is_fitted_to_many_periods():
     fit = like.fit({"gamma": (0.1, 3)})
     assert abs(fit.theta - 0.5) < 4 * fit.stderr < 0.025
     assert fit.p_value > 0.01
-    assert mf.Likelihood(laser(12.5001), clicks).fit({"gamma": (0.01, 3)}).p_value < 1e-6
+    delays *= np.where(np.arange(len(turns)) % 3, 1, 0.3)  # a second, shorter lifetime
+    mixture = mf.Clicks((12.5 * turns + delays)[delays < 12.5], duration=12.5 * periods)
+    assert mf.Likelihood(laser(), mixture).fit({"gamma": (0.1, 3)}).p_value < 1e-3
 
 
 def test_a_long_stretch_after_a_pulse_costs_no_more_than_a_short_one():

@@ -8,7 +8,16 @@ from pathlib import Path
 
 import mpsfilter as mf
 from mpsfilter.runtime.limits import as_threads
-from validation.benchmarks import bracket, laboratory, likelihood, mps, scale, simulation, speed
+from validation.benchmarks import (
+    bracket,
+    laboratory,
+    likelihood,
+    mps,
+    pulses,
+    scale,
+    simulation,
+    speed,
+)
 from validation.benchmarks.machine import limits
 
 BENCHMARKS = {
@@ -34,6 +43,7 @@ BENCHMARKS = {
         *(mps.mps_fits, mps.mps_length),
         *(laboratory.likelihoods, laboratory.fits, laboratory.large_records),
         *(laboratory.large_currents, laboratory.large_clicks),
+        *(pulses.pulse, pulses.lifetime),
     ]
 }
 
