@@ -178,6 +178,11 @@ def norms_of(matrices: Array) -> Array:
     return np.abs(matrices).sum(axis=-2).reshape(len(matrices), -1).max(axis=1, initial=0)
 
 
+def _terms(norm: float) -> int:
+    """Return how many terms Dyson's series needs. A slope needs one more than the value."""
+    return next(m for m in itertools.count(2) if norm ** (m - 1) / math.factorial(m - 1) < 1e-16)
+
+
 def flows(A: Array, halves: Array) -> Array:
     """Return the propagators up to each point and then to the end, for jets of matrices.
 
@@ -185,10 +190,8 @@ def flows(A: Array, halves: Array) -> Array:
     """
     A, count = A * halves.reshape(-1, *[1] * (A.ndim - 3)), A.shape[1]
     term = total = np.zeros((len(A), count + 1, *A.shape[2:]), A.dtype)
-    total[0], norm = np.eye(A.shape[-1]), 2 * largest(norms_of(A[0]))
-    for order in itertools.count():
-        if order > 1 and norm ** (order - 1) / math.factorial(order - 1) < 1e-16:
-            break  # a slope needs one term more than the value
+    total[0] = np.eye(A.shape[-1])
+    for _ in range(_terms(2 * largest(norms_of(A[0])))):
         rates = np.ascontiguousarray(times(A, term[:, :count])).reshape(len(A), count, -1)
         term = (gauss(count).integrals @ rates.view(float)).view(A.dtype).reshape(total.shape)
         total += term
@@ -203,6 +206,12 @@ def both_ways(A: Array, halves: Array) -> tuple[Array, Array]:
 
 def whole_flows(A: Array, halves: Array) -> tuple[Array, Array]:
     """The `Solver` for the propagator of each piece. Its error is the square of that inside."""
+    if (A == A[:, :1]).all():  # Dyson's series is then Taylor's
+        total = term = A = 2 * A[:, 0] * halves.reshape(-1, *[1] * (A.ndim - 3))
+        for order in range(2, 1 + _terms(largest(norms_of(A[0])))):
+            total = total + (term := times(A, term) / order)
+        total[0] += np.eye(A.shape[-1])
+        return total, 0 * halves
     x = flows(A, halves)
     return x[:, -1], tails(x[0, :-1]) / 3e-6
 
