@@ -8,7 +8,7 @@ import numpy as np
 from mpsfilter._types import Array, Reals
 from mpsfilter.dynamics.cycle import require_cycle
 from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.model import Model, as_model, lossless, parts_of, time_of
+from mpsfilter.dynamics.model import Model, as_model, detection_of, lossless, parts_of, time_of
 from mpsfilter.dynamics.schedule import Schedule, Timeline
 from mpsfilter.dynamics.tables import cells_of, steps_of
 from mpsfilter.dynamics.values import Tangent
@@ -45,7 +45,9 @@ def course_of(
         require_cycle(timetable, continuous)
     if continuous:
         time = 0.0 if n is None else float(time_of(model, n))
-        line, H, L, K = cells_of(parts.unwatched(), theta, time, True)
+        losses = detectors and {"efficiency", "collection"} & {*detection_of(model).varying}
+        # What a gate emits would not count towards those, so such a gate is refused.
+        line, H, L, K = cells_of(parts if losses else parts.unwatched(), theta, time, True)
         if detectors:
             L = _joined(L, of_detectors(model, theta, L[0, :, :, None, : model.dims[1] - 1], 1.0))
         course = _in_time(line, H, L, K)

@@ -35,7 +35,7 @@ from mpsfilter.numerics.collocation import (
     whole_flows,
 )
 from mpsfilter.numerics.linear import dagger, largest
-from mpsfilter.numerics.powers import expm1, powers
+from mpsfilter.numerics.powers import powers
 from mpsfilter.runtime.limits import require_memory
 from mpsfilter.runtime.stopping import raise_if_stopped
 
@@ -209,11 +209,8 @@ class Course:
 
     def _solved(self, jet: Array, halves: Array) -> tuple[Array, Array]:
         """The `Solver` for the matrices of some pieces."""
-        steady = (jet == jet[:, :1]).all()
-        G = moment_matrix(*self._equation(jet[:, :1] if steady else jet).sides(), keeps_trace=False)
-        if steady:
-            G = 2 * G * halves[:, None, None]
-            return np.eye(G.shape[-1]) + expm1(G, largest(norms_of(G))), 0 * halves
+        jet = jet[:, :1] if (jet == jet[:, :1]).all() else jet
+        G = moment_matrix(*self._equation(jet).sides(), keeps_trace=False)
         # The moments form a Hermitian matrix X. On Re X + Im X the map is real, and far quicker.
         T = np.arange(G.shape[-1]).reshape(2, 2, self.d, self.d).transpose(1, 0, 3, 2).ravel()
         R, errors = whole_flows((G.real + G.imag[..., T])[None], halves)

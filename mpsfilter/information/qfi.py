@@ -179,7 +179,7 @@ def qfi_bound(
 
 def _rate(model: Model, theta: float, stepping: Stepping) -> float:
     """Return the rate of the steps, or that of the Lindblad equation."""
-    if changes(model, theta):
+    if changing := changes(model, theta):
         course = course_of(model, theta, None, stepping is None, detectors=True)
         rate, dK = rate_of(course), course.K[1]
     elif stepping is None:
@@ -187,7 +187,7 @@ def _rate(model: Model, theta: float, stepping: Stepping) -> float:
     else:
         K, dK = stepping(model, theta)
         rate = float(chain_rates(K, dK)[0, 0].real)
-    if stepping is not None:
+    if stepping is not None and (changing or model.dt is not None):
         noise = noise_of(dK).mean()
         _check(model, theta, rate, lambda: mean_step(model) * _rate(model, theta, None), noise, 0)
     return rate
