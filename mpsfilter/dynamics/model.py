@@ -176,7 +176,7 @@ class Model(Summarised):
             ...     return [(X / 2, ([1.0, 1.5], [area / 0.5]))]  # a square pulse, from 1 to 1.5
             >>> pulsed = mf.Model.from_lindblad(hamiltonian, [lower], dt=0.1)
             >>> round(mf.qfi(pulsed, np.pi, 100, continuous=True), 4)
-            0.9
+            0.9216
         """
         own, space = Parameters.declared(parameters, domain), Space()
         given = {"hamiltonian": hamiltonian, "jumps": jumps, "unobserved": unobserved}
