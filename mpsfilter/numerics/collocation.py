@@ -206,7 +206,7 @@ def both_ways(A: Array, halves: Array) -> tuple[Array, Array]:
 
 def whole_flows(A: Array, halves: Array) -> tuple[Array, Array]:
     """The `Solver` for the propagator of each piece. Its error is the square of that inside."""
-    if (A == A[:, :1]).all():  # Dyson's series is then Taylor's
+    if (A[:, :1] == A).all():  # Dyson's series is then Taylor's
         total = term = A = 2 * A[:, 0] * halves.reshape(-1, *[1] * (A.ndim - 3))
         for order in range(2, 1 + _terms(largest(norms_of(A[0])))):
             total = total + (term := times(A, term) / order)
