@@ -40,7 +40,7 @@ def clicks_until(clicks: Clicks, time: float) -> Clicks:
     count = int(times.searchsorted(time, "right"))
     tail = time - (times[count - 1] if count else 0.0)
     kept = Waits(waits[:count], channels[:count], np.array([0, count]), np.array([tail]))
-    return clicks_from(kept, durations=time)
+    return clicks_from(kept, None, time)
 
 
 def first_steps(run: Records | Currents, count: int) -> Records | Currents:

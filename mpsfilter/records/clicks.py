@@ -13,10 +13,8 @@ from mpsfilter.files import archive
 from mpsfilter.files.atomic import as_path
 from mpsfilter.files.formats import format_of, refuse_options
 from mpsfilter.records import archived, click_files, solvers
-from mpsfilter.records.ragged import last_of, places_of, runs_of
+from mpsfilter.records.ragged import places_of, runs_of
 from mpsfilter.records.tags import Tags, Waits, as_tags, waits_between
-
-__all__ = ["Clicks", "Waits", "clicks_from", "waits_of"]
 
 
 class Clicks(Summarised):
@@ -51,7 +49,7 @@ class Clicks(Summarised):
     seed: int | None = None
     _waits: Waits
     _tags: Tags | None = None  # a simulation draws the waits themselves
-    _durations: Array | None = None
+    _durations: Array
 
     def __init__(
         self,
@@ -62,17 +60,13 @@ class Clicks(Summarised):
         resolution: float | None = None,
         start: Reals = 0,
     ) -> None:
-        self._hold(as_tags(times, channels, duration, resolution, start))
-
-    def _hold(self, tags: Tags, waits: Waits | None = None) -> None:
-        self._tags, self._waits = tags, Waits(*map(frozen, waits or waits_between(tags)))
-        self._durations = frozen(tags.durations * (tags.resolution or 1.0))
+        vars(self).update(vars(self._of(as_tags(times, channels, duration, resolution, start))))
 
     @classmethod
-    def _of(cls, tags: Tags, seed: int | None = None, waits: Waits | None = None) -> Self:
-        clicks = cls.__new__(cls)
-        clicks._hold(tags, waits)
-        clicks.seed = seed
+    def _of(cls, tags: Tags, seed: int | None = None) -> Self:
+        durations = tags.durations * (tags.resolution or 1.0)
+        clicks = clicks_from(waits_between(tags), seed, durations, cls)
+        clicks._tags = tags
         return clicks
 
     @classmethod
@@ -195,8 +189,6 @@ class Clicks(Summarised):
     @property
     def durations(self) -> Array:
         """``(runs,)``: how long each run lasted, in the model's unit."""
-        if self._durations is None:
-            self._durations = frozen(self._tagged().durations)
         return self._durations
 
     @property
@@ -207,10 +199,8 @@ class Clicks(Summarised):
     def _tagged(self) -> Tags:
         if self._tags is not None:
             return self._tags
-        waits, channels, offsets, tails = self._waits
+        waits, channels, offsets, _ = self._waits
         times = np.concatenate([np.empty(0), *(run.cumsum() for run in runs_of(waits, offsets))])
-        if self._durations is None:
-            return Tags(times, channels, offsets, last_of(times, offsets) + tails)
         np.minimum(times, np.repeat(self._durations, self.counts), out=times)  # against rounding
         return Tags(times, channels, offsets, self._durations)
 
@@ -225,11 +215,11 @@ class Clicks(Summarised):
         places, offsets = places_of(rows, self._waits.offsets)
         channels = self._waits.channels[places]
         waits = Waits(self._waits.waits[places], channels, offsets, self._waits.tails[rows])
-        if (tags := self._tags) is None:
-            durations = None if self._durations is None else self._durations[rows]
-            return clicks_from(waits, seed, durations, type(self))
-        tags = Tags(tags.times[places], channels, offsets, tags.durations[rows], tags.resolution)
-        return self._of(tags, seed, waits)
+        clicks = clicks_from(waits, seed, self._durations[rows], type(self))
+        if (tags := self._tags) is not None:
+            times, durations = tags.times[places], tags.durations[rows]
+            clicks._tags = Tags(times, channels, offsets, durations, tags.resolution)
+        return clicks
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: x for name, x in vars(self).items() if name not in ("times", "channels")}
@@ -266,12 +256,9 @@ def waits_of(clicks: Clicks) -> Waits:
     return clicks._waits
 
 
-def clicks_from(
-    waits: Waits, seed: int | None = None, durations: Reals | None = None, cls: Any = Clicks
-) -> Any:
+def clicks_from(waits: Waits, seed: int | None, durations: Reals, cls: Any = Clicks) -> Any:
     """Make clicks from waits that are known to be sound. ``durations`` spares their rounded sum."""
     clicks = cls.__new__(cls)
     clicks._waits, clicks.seed = Waits(*(frozen(part.view()) for part in waits)), seed
-    if durations is not None:
-        clicks._durations = np.broadcast_to(np.asarray(durations, float), len(waits.tails))
+    clicks._durations = np.broadcast_to(np.asarray(durations, float), len(waits.tails))
     return clicks

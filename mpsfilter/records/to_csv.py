@@ -8,8 +8,6 @@ from mpsfilter._types import Array, FilePath
 from mpsfilter.files.writing import refusal, require_rows, write_table
 from mpsfilter.records.stage import Stage, by_stage
 
-__all__ = ["require_rows", "write_csv"]
-
 #: How far rounding may have moved a vector off the equator.
 _ROUNDING = 1e-12
 

@@ -197,7 +197,8 @@ def test_round_trips_keep_every_bit(tmp_path, clicks, write):
 
 
 def test_round_trips_of_simulated_clicks_and_of_a_unit(tmp_path, read):
-    for clicks in (clicks_from(waits_of(next(samples())), seed=2**100), read(CLEAN)):
+    first = next(samples())
+    for clicks in (clicks_from(waits_of(first), 2**100, first.durations), read(CLEAN)):
         clicks.save(tmp_path / "out.npz")
         clicks.to_csv(tmp_path / "out.csv")
         saved, written = read_any(tmp_path / "out.npz"), read_any(tmp_path / "out.csv")

@@ -70,7 +70,7 @@ def test_the_input_is_copied_and_the_attributes_are_read_only():
 @pytest.mark.parametrize("simulated", [False, True])
 def test_selection(rows, simulated):
     clicks = mf.Clicks(TIMES, channels=CHANNELS, duration=[5, 6, 4])
-    clicks = clicks_from(waits_of(clicks), seed=3) if simulated else clicks
+    clicks = clicks_from(waits_of(clicks), 3, clicks.durations) if simulated else clicks
     part, numbers = pickle.loads(pickle.dumps(clicks[rows])), np.arange(3)[rows]
     assert listed(part.times) == [TIMES[run] for run in numbers]
     assert listed(part.channels) == [CHANNELS[run] for run in numbers]
