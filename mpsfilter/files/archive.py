@@ -23,20 +23,14 @@ from mpsfilter.runtime.limits import require_memory
 FORMAT = 2
 
 _HEADER = "header"
+#: What messages call each kind of file, and the class that loads it.
 _KINDS = {
-    "records": "records",
-    "study": "a study",
-    "checkpoint": "a checkpoint",
-    "mps records": "records of an MPS",
-    "clicks": "clicks",
-    "currents": "currents",
-}
-_READERS = {
-    "records": "Records",
-    "study": "Study",
-    "mps records": "MPSRecords",
-    "clicks": "Clicks",
-    "currents": "Currents",
+    "records": ("records", "Records"),
+    "study": ("a study", "Study"),
+    "checkpoint": ("a checkpoint", None),
+    "mps records": ("records of an MPS", "MPSRecords"),
+    "clicks": ("clicks", "Clicks"),
+    "currents": ("currents", "Currents"),
 }
 
 #: Deflate, which `numpy.savez_compressed` uses, cannot shrink data by more than this factor.
@@ -167,9 +161,9 @@ def _header(archive: zipfile.ZipFile, name: str, kind: str | None) -> dict[str, 
     ):
         raise ValueError(f"{name} is damaged: its header is incomplete")
     if kind is not None and header["kind"] != kind:
-        found = _KINDS.get(header["kind"], repr(header["kind"]))
-        advice = f": use {_READERS[header['kind']]}.load" if header["kind"] in _READERS else ""
-        raise ValueError(f"{name} holds {found}, not {_KINDS[kind]}{advice}")
+        found, reader = _KINDS.get(header["kind"], (repr(header["kind"]), None))
+        advice = f": use {reader}.load" if reader else ""
+        raise ValueError(f"{name} holds {found}, not {_KINDS[kind][0]}{advice}")
     return header
 
 

@@ -73,7 +73,7 @@ class Records(Summarised):
     def __init__(self, outcomes: Numbers, basis: Basis) -> None:
         if is_ragged(outcomes):
             own = bases_for_each(basis, [len(run) for run in cast(Any, outcomes)])
-            unequal = _of_lengths(*as_unequal(outcomes, own[0].shape[-1]), own)
+            unequal = _of_lengths(*as_unequal(outcomes, own[0].shape[-1]), own, Records)
             self.__class__, self.__dict__ = unequal.__class__, unequal.__dict__
             return
         bases = as_bases(basis)
@@ -147,11 +147,9 @@ class Records(Summarised):
         if angles is not None:
             parts = ((rows, outcomes[x], angles[x]) for rows, x in by_length(offsets))
             return grouped([Group(r, assemble(x, [stage_of(x, a)], cls)) for r, x, a in parts])
-        if np.ptp(lengths := np.diff(offsets)):
-            return _of_lengths(outcomes, offsets, bases_for_each(basis, lengths.tolist()))
-        records = cls.__new__(cls)  # a file says what is a trajectory, so no shape is in doubt
-        records._hold(outcomes.reshape(len(lengths), -1), as_bases(basis))
-        return records
+        lengths = np.diff(offsets).tolist()  # a file says what is a trajectory, so none is in doubt
+        bases = bases_for_each(basis, lengths) if len(set(lengths)) > 1 else as_bases(basis)
+        return _of_lengths(outcomes, offsets, bases, cls)
 
     def to_csv(self, path: FilePath) -> None:
         """Write a CSV file from which `from_csv` gives records with the same likelihood.
@@ -306,11 +304,11 @@ class _Unequal(_Grouped):
         return "Records", {"trajectories": f"{len(self):,}", "steps": steps}
 
 
-def _of_lengths(outcomes: Array, offsets: Array, bases: Array | list[Array]) -> Any:
+def _of_lengths(outcomes: Array, offsets: Array, bases: Array | list[Array], cls: Any) -> Any:
     """Return records of outcomes that lie end to end, in one basis or each trajectory's own."""
     groups = []
     for rows, places in by_length(offsets):
-        own, records = bases, Records.__new__(Records)
+        own, records = bases, cls.__new__(cls)
         if isinstance(own, list):
             shape = (places.shape[1], *own[0].shape[-2:])
             own = np.array([np.broadcast_to(own[row], shape) for row in rows])
