@@ -51,10 +51,10 @@ class Share(NamedTuple):
         """Return the log-likelihood of each run, ``(len(thetas), len(rows))``."""
         request = f"the likelihood of {len(self.rows):,} records at {len(thetas):,} values of theta"
         require_memory(8.0 * len(self.rows) * len(thetas), request)
-        thetas, seconds = [*map(self.own, thetas)], self.seconds * len(thetas)
-        if len(thetas) < 2 * self._workers(seconds) and self.source.divisible:
-            return self._spread(partial(_by_rows, self.source.values, thetas, self.rows), None, 1)
-        return self._at_each(self.source.values, thetas, self.rows)
+        thetas = [*map(self.own, thetas)]
+        if len(thetas) < 2 * self._workers(len(thetas)) and self.source.divisible:
+            return self._spread(partial(self.source.values, thetas), axis=1)
+        return self._spread(partial(self.source.values, rows=self.rows), thetas)
 
     def totals(self, thetas: Sequence[Parameter]) -> Array:
         """Return their sum for each θ, in little memory."""
@@ -66,8 +66,8 @@ class Share(NamedTuple):
         """Return that sum and its gradient along some axes, or −inf and zeros."""
         (axes, places), sums = self.axes(free), np.zeros(1 + len(free))
         steps = None if steps is None else steps[places]
-        slopes = partial(self.source.slopes, axes=axes, steps=steps)
-        own = self._spread(partial(_by_rows, slopes, self.own(theta), self.rows), None, 0).sum(0)
+        own = self._spread(partial(self.source.slopes, self.own(theta), axes=axes, steps=steps))
+        own = own.sum(axis=0)
         sums[0], sums[1 + places] = own[0], own[1:] if own[0] > -np.inf else 0
         return sums
 
@@ -83,24 +83,22 @@ class Share(NamedTuple):
 
     def history(self, thetas: Sequence[Parameter], marks: Array) -> tuple[Array, Array]:
         """Return `Source.history`."""
-        own = [*map(self.own, thetas)]
-        return self.source.times(marks), self._at_each(self.source.history, own, marks)
+        history = partial(self.source.history, marks=marks)
+        return self.source.times(marks), self._spread(history, [*map(self.own, thetas)])
 
-    def _at_each(
-        self, function: Callable[..., Array], thetas: list[Parameter], rest: Array
-    ) -> Array:
-        chunks = cut(np.ones(len(thetas)), self._workers(self.seconds * len(thetas)))
-        return self._spread(partial(_by_thetas, function, thetas, rest), chunks, 0)
-
-    def _workers(self, seconds: float) -> int:
+    def _workers(self, count: int) -> int:
+        """Return how many should work on so many values of θ."""
         if self.executor is not None:
             return count_workers(self.threads, self.executor)
-        return int(np.clip(seconds / _WORTH, 1, self.threads))
+        return int(np.clip(count * self.seconds / _WORTH, 1, self.threads))
 
     def _spread(
-        self, task: Callable[[range], Array], chunks: list[range] | None, axis: int
+        self, function: Callable[..., Array], thetas: list[Parameter] | None = None, axis: int = 0
     ) -> Array:
-        chunks = chunks or cut(1 + self.source.sizes[self.rows], self._workers(self.seconds))
+        """Apply a function to stretches of these θ, or else of the rows, and join its results."""
+        sizes = 1 + self.source.sizes[self.rows] if thetas is None else np.ones(len(thetas))
+        chunks = cut(sizes, self._workers(1 if thetas is None else len(thetas)))
+        task = partial(_on_stretch, function, self.rows if thetas is None else thetas)
         if len(chunks) == 1 and self.executor is None:
             with serial_blas():
                 whole = partial(task, chunks[0])
@@ -117,14 +115,8 @@ def own_theta(theta: Parameter, reads: Array | None) -> Parameter:
     return own if len(own) > 1 else own.item()
 
 
-def _by_rows(function: Callable[..., Array], theta: object, rows: Array, chunk: range) -> Array:
-    return function(theta, rows[chunk.start : chunk.stop])
-
-
-def _by_thetas(
-    function: Callable[..., Array], thetas: Sequence[object], rest: Array, chunk: range
-) -> Array:
-    return function(thetas[chunk.start : chunk.stop], rest)
+def _on_stretch(function: Callable[..., Array], items: Array | list, chunk: range) -> Array:
+    return function(items[chunk.start : chunk.stop])
 
 
 class Pool(NamedTuple):
