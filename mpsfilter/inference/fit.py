@@ -56,9 +56,8 @@ class Fit(Summarised):
         box, top = self._pool.box, self._top
         for axis in np.flatnonzero(top.on_bound):
             given = top.point[axis] in (box.low[axis], box.high[axis])
-            yield f"{self.names[box.free[axis]]} is " + (
-                "on a bound" if given else "at the model's limit"
-            )
+            where = "on a bound" if given else "at the model's limit"
+            yield f"{self.names[box.free[axis]]} is {where}"
         for direction in self.undetermined:
             names, steps = np.array(self.names)[direction != 0], direction[direction != 0]
             if len(names) == 1:
@@ -68,11 +67,8 @@ class Fit(Summarised):
                 ratio = " : ".join(f"{step / steps[0]:.3g}" for step in steps)
                 yield f"the data cannot tell if {listed} change together, in the ratio {ratio}"
         for rival in self.rivals[:3]:
-            differs = (
-                np.flatnonzero(np.abs(rival - self.theta) > self.stderr)
-                if len(box) > 1
-                else box.free
-            )
+            far = np.flatnonzero(np.abs(rival - self.theta) > self.stderr)
+            differs = far if len(box) > 1 else box.free
             pairs = np.ravel(rival)[differs], np.ravel(self.theta)[differs]
             places = map("{} = {}".format, np.array(self.names)[differs], map(_beside, *pairs))
             yield f"a rival peak has {', '.join(places)}"
@@ -107,9 +103,8 @@ class Fit(Summarised):
         box, top = self._pool.box, self._top
         point = top.point
         for step in np.diag(1e-4 * top.scales)[top.on_bound]:  # a slope there may be infinite
-            sides = [
-                x for x in point + np.array([step, -step]) if (x == x.clip(box.low, box.high)).all()
-            ]
+            sides = point + np.array([step, -step])
+            sides = sides[((box.low <= sides) & (sides <= box.high)).all(axis=1)]
             point = next((x for x in sides if self._pool.values(x[None])[0] > -np.inf), point)
         parts = self._evidence_at(point)
         if any(part.rounded for part in parts) and not np.any([self.on_bound, self.flat]):
@@ -143,9 +138,8 @@ class Fit(Summarised):
             text, worst = f"{self.p_value:.2g}", next(iter(self.checks))
         except ValueError as error:  # the estimates are still worth showing
             return f"unknown: {error}"
-        return text + f": the model does not fit. The worst check is {worst!r}" * (
-            self.p_value < 0.01
-        )
+        misfit = f": the model does not fit. The worst check is {worst!r}"
+        return text + misfit if self.p_value < 0.01 else text
 
 
 def _beside(value: float, other: float) -> str:

@@ -181,10 +181,8 @@ class Likelihood(Summarised):
         return names.theta(point), reads
 
     def _reads(self, names: Parameters) -> Reads:
-        own = (part.names for part in self._parts)
-        return [
-            None if x in ((), names.names) else np.array([*map(names.names.index, x)]) for x in own
-        ]
+        own, whole = (part.names for part in self._parts), names.names
+        return [None if x in ((), whole) else np.array([*map(whole.index, x)]) for x in own]
 
     def _read(self, count: int, by_position: bool) -> tuple[Parameters, Reads]:
         """Say what so many parameters mean, with a warning if they once meant something else."""
@@ -197,9 +195,8 @@ class Likelihood(Summarised):
                         f"the models have the parameters {listed}, but only {count} were given, "
                         f"which they share by position. Give each of {self._names}, or use rename"
                     )
-                return Parameters(max(orders, key=lambda x: x != ("theta",)), loose=True), [
-                    None
-                ] * len(self._parts)
+                names = max(orders, key=lambda order: order != ("theta",))
+                return Parameters(names, loose=True), [None for _ in self._parts]
             if count == len(self.parameters) and by_position:
                 warn(
                     f"the models have their parameters in the orders {listed}. They are shared by "

@@ -123,23 +123,16 @@ def optimum_of(pool: Pool, what: str = "records are") -> Optimum:
         top = measure(objective, box, peaks[0], scales)
         if not is_borne_out(objective, box, top):
             top = smoothed(objective, box, top)
-            moves = [peak.point - top.point for peak in peaks]  # noise stops climbs short
-            peaks[1:] = [
-                x
-                for x, move in zip(peaks[1:], moves[1:], strict=True)
-                if move @ top.information @ move > 9
-            ]
+            # Noise stops climbs short, so what is within three errors is the same peak.
+            moves = ((x, x.point - top.point) for x in peaks[1:])
+            peaks[1:] = [x for x, move in moves if move @ top.information @ move > 9]
         errors = _uncertainty(top, box)
         stderr = np.sqrt(errors.covariance.diagonal())
     else:
         top, errors = _judged(objective, box, found, scales)
         stderr = error_scale(found["observed_information"])
-    distances = [max(abs(peak.point - top.point) / stderr) for peak in peaks[1:]]
-    rivals = [
-        x
-        for x, far in zip(peaks[1:], distances, strict=True)
-        if are_rivals(x.value, top.value, far)
-    ]
+    others = ((x, max(abs(x.point - top.point) / stderr)) for x in peaks[1:])
+    rivals = [x for x, distance in others if are_rivals(x.value, top.value, distance)]
     return Optimum(top, errors, rivals, complete)
 
 

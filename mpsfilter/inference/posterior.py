@@ -130,17 +130,13 @@ class Posterior(Summarised):
         return History(times[kept], theta, density, centres, std, self._pool.shares[0].source.unit)
 
     def _summary(self) -> tuple[str, dict[str, str]]:
-        rows, box, deviations = {}, self._box, np.ravel(self.std)
-        each = zip(
-            np.ravel(self.mean), deviations, np.reshape(self.interval(), (-1, 2)), strict=True
-        )
-        for name, (mean, std, (low, high)) in zip(self.names, each, strict=True):
+        rows, box, stds = {}, self._box, np.ravel(self.std)
+        means, intervals = np.ravel(self.mean), np.reshape(self.interval(), (-1, 2))
+        for name, mean, std, (low, high) in zip(self.names, means, stds, intervals, strict=True):
             digits = 1 + int(np.clip(2 + np.log10(max(-low, high) / std), 3, 15)) if std else 0
             spread = f"95% in ({low:.{digits}g}, {high:.{digits}g})" if std else "held"
             rows[name] = f"{with_error(mean, std)}, {spread}"
-        walls = (
-            np.minimum(self._mode - box.low, box.high - self._mode) < 1e-6 * deviations[box.free]
-        )
+        walls = np.minimum(self._mode - box.low, box.high - self._mode) < 1e-6 * stds[box.free]
         if walls.any():
             rows["highest on a bound"] = ", ".join(np.array(self.names)[box.free[walls]])
         return "Posterior", rows
@@ -174,17 +170,11 @@ def _unresolved(theta: Array, logs: Array, mode: float, scale: float) -> Array:
     widths, logs = np.diff(theta)[:, None], logs - logs.max(axis=0)
     with np.errstate(invalid="ignore"):
         changes = np.diff(logs, axis=0)
-        bends = np.nan_to_num(
-            -2 * np.diff(changes / widths, axis=0) / (widths[1:] + widths[:-1]), posinf=0, neginf=0
-        )
-    bends = np.pad(bends, [(1, 1), (0, 0)], mode="edge")
+        bends = -2 * np.diff(changes / widths, axis=0) / (widths[1:] + widths[:-1])
+    bends = np.pad(np.nan_to_num(bends, posinf=0, neginf=0), [(1, 1), (0, 0)], mode="edge")
     bends = np.maximum(bends[1:], bends[:-1]).clip(0) * widths**2
-    ends = np.maximum(logs[1:], logs[:-1])
-    shares = (
-        np.exp(np.minimum(ends + bends / 8, 50))
-        * widths
-        / np.trapezoid(np.exp(logs), theta, axis=0)
-    )
+    tops = np.exp(np.minimum(np.maximum(logs[1:], logs[:-1]) + bends / 8, 50))
+    shares = tops * widths / np.trapezoid(np.exp(logs), theta, axis=0)
     errors = np.minimum((bends + np.nan_to_num(changes).clip(-9, 9) ** 2) / 12, 1)
     final = (theta[:-1] <= mode) & (mode <= theta[1:]) & (widths[:, 0] > scale)
     wanted = (shares * errors > 2e-4).any(axis=1) | final

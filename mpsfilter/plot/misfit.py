@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.filtering.tally import Evidence
+from mpsfilter.filtering.tally import Evidence, blended
 from mpsfilter.inference.fit import Fit, evidence_of
 from mpsfilter.inference.goodness import overall, tests_of
 from mpsfilter.plot.drawing import panels_for, styled, thinned
@@ -80,19 +80,15 @@ def residuals(
     return panels
 
 
-def _variances(part: Evidence) -> Array:
-    """Return the variance of each residual, in the mixture that `goodness` explains."""
-    return (part.residuals**2 + 2 * part.variances) / 3
-
-
 def _running_sum(part: Evidence) -> Curve:
     """Against its own variance, the sum is a Brownian motion."""
-    sums, variance = (np.append(0, x.cumsum()) for x in (part.residuals, _variances(part)))
+    r = part.residuals
+    sums, variance = (np.append(0, x.cumsum()) for x in (r, blended(r**2, part.variances)))
     return thinned(variance / variance[-1], sums / np.sqrt(variance[-1]))
 
 
 def _correlations(part: Evidence) -> Curve:
-    r, v = part.residuals, _variances(part)
+    r, v = part.residuals, blended(part.residuals**2, part.variances)
     lags, squares = np.arange(1, min(_LAGS, len(r) // 4) + 1), r**2
     sums, variances = np.transpose([(r[j:] @ r[:-j], v[j:] @ squares[:-j]) for j in lags])
     return lags, sums / np.sqrt(variances.clip(1e-300))
