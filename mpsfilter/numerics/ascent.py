@@ -102,9 +102,7 @@ def rays(objective: Objective, box: Box, peak: Peak) -> list[tuple[Array, Array]
     They begin within the peak's own width, and their distance doubles up to the bounds.
     """
     found = []
-    for axis, end in zip(
-        np.repeat(range(len(box)), 2), np.ravel([box.low, box.high], "F"), strict=True
-    ):
+    for (axis, _), end in np.ndenumerate(box.ends[box.free]):
         points, values = np.empty((0, len(box))), np.empty(0)
         while len(values) < 48 and end != peak.point[axis]:
             new = np.tile(peak.point, (3, 1))
@@ -119,19 +117,16 @@ def rays(objective: Objective, box: Box, peak: Peak) -> list[tuple[Array, Array]
 
 def widths(box: Box, peak: Peak, sides: list[tuple[Array, Array]]) -> Array:
     """Return roughly how far along each axis the log-likelihood falls by a half."""
-    scales = box.width.copy()
+    scales, extents = box.width.copy(), np.zeros(len(box))
     for number, (points, values) in enumerate(sides):
         axis, falls = number // 2, peak.value - values
         for j in np.flatnonzero((falls > 0.2) & (falls < np.inf))[:1]:
             distance = abs(points[j, axis] - peak.point[axis])
             scales[axis] = min(scales[axis], distance / min(np.sqrt(2 * falls[j]), 3))
-    # A plateau between two cliffs never falls, but is no wider than its longer side.
-    extents = np.zeros(len(sides))
-    for number, (points, values) in enumerate(sides):
-        reached = points[: 1 + np.append(np.isneginf(values), True).argmax(), number // 2]
-        extents[number] = np.abs(reached - peak.point[number // 2]).max(initial=0)
-    scales = np.minimum(scales, extents.reshape(-1, 2).max(axis=1))
-    return np.maximum(scales, 1e3 * np.spacing(np.abs(peak.point)))
+        # A plateau between two cliffs never falls, but is no wider than its longer side.
+        reached = points[: 1 + np.append(np.isneginf(values), True).argmax(), axis]
+        extents[axis] = np.abs(reached - peak.point[axis]).max(initial=extents[axis])
+    return np.maximum(np.minimum(scales, extents), 1e3 * np.spacing(np.abs(peak.point)))
 
 
 def measure(objective: Objective, box: Box, peak: Peak, scales: Array) -> Summit:
@@ -166,9 +161,8 @@ def _settled(objective: Objective, box: Box, peak: Peak, scales: Array) -> Peak:
             if distance < 0.03 * scales[axis] + 2 * _INSET * box.width[axis]:
                 point = np.where(np.arange(len(box)) == axis, end, peak.point)
                 value = float(objective.values(point[None])[0])
-                if value > peak.value - 1e-7 or (
-                    value > -np.inf and distance < 1e-9 * scales[axis]
-                ):
+                touching = value > -np.inf and distance < 1e-9 * scales[axis]
+                if touching or value > peak.value - 1e-7:
                     peak = Peak(point, value)
     return peak
 

@@ -39,15 +39,13 @@ def tops(
     the misfit stays the same as it shrinks, that is noise. If −inf stays in it, that is a gap in
     the domain, which cuts the peak off as a bound does.
     """
-    first, cliffs = (low.copy(), high.copy()), np.zeros(len(rows), int)  # the side of any gap
-    curvature, active = np.zeros(len(rows)), np.arange(len(rows))
-    rough, widths, noise = np.zeros(len(rows), bool), high - low, np.zeros(len(rows))
-    errors, stalls = np.full(len(rows), np.inf), np.zeros(len(rows), int)
+    first, active = np.transpose([low, high]), np.arange(len(rows))
+    widths, spreads = high - low, np.full(len(rows), np.inf)
+    curvature, noise = np.zeros((2, len(rows)))
+    cliffs, stalls = np.zeros((2, len(rows)), int)  # the side of any gap; the rounds without gain
     for _ in range(30):
         thetas = place(_NODES, low[active, None], high[active, None])
-        values = function(np.repeat(rows[active], len(_NODES)), thetas.ravel()).reshape(
-            thetas.shape
-        )
+        values = _along(function, rows[active], thetas)
         each, top = np.arange(len(active)), values.argmax(axis=1)
         better = values[each, top] >= height[active]
         theta[active] = np.where(better, thetas[each, top], theta[active])
@@ -72,27 +70,22 @@ def tops(
 
         spread = drop.std(axis=1)
         turns = np.count_nonzero(np.diff(np.diff(drop) > 0), axis=1)
-        stalled = (spread > errors[active] / 2) & (turns > 2) & (spread < 1e3) & ~fits
-        stalls[active], errors[active] = stalls[active] + stalled, spread
+        stalled = (spread > spreads[active] / 2) & (turns > 2) & (spread < 1e3) & ~fits
+        stalls[active], spreads[active] = stalls[active] + stalled, spread
         noise[active] = np.where(stalls[active] > 2, spread, 0)
-        active = active[
-            ~fits
-            & (noise[active] == 0)
-            & (cliffs[active] == 0)
-            & (high[active] - low[active] > 1e-13 * np.abs(theta[active]))
-        ]
+        divisible = high - low > 1e-13 * np.abs(theta)
+        active = active[~fits & (divisible & (noise == 0) & (cliffs == 0))[active]]
         if len(active) == 0:
             break
-        rough[active] = True
         reach = 0.18 * (high[active] - low[active])  # the widest gap between nodes
         low[active] = np.maximum(low[active], theta[active] - reach)
         high[active] = np.minimum(high[active], theta[active] + reach)
     inside = (bounds[0] < theta) & (theta < bounds[1]) & (cliffs == 0)
     for j in np.flatnonzero(cliffs):
-        ends = (theta[j], first[1][j]) if cliffs[j] < 0 else (first[0][j], theta[j])
+        ends = (theta[j], first[j, 1]) if cliffs[j] < 0 else (first[j, 0], theta[j])
         curvature[j] = _one_sided(partial(_along, function, rows[j]), ends, -cliffs[j])
-    misses = np.zeros(len(rows))
-    if len(own := np.flatnonzero(rough & inside & (curvature < 0) & (noise == 0))):
+    misses, shrunk = np.zeros(len(rows)), high - low < widths
+    if len(own := np.flatnonzero(shrunk & inside & (curvature < 0) & (noise == 0))):
         misses[own] = _misses(function, rows[own], theta[own], height[own], curvature[own], bounds)
     for j in np.flatnonzero((noise > 0) | (misses > 0) | (inside & (curvature == 0))):
         line, scatter = partial(_along, function, rows[j]), noise[j] + misses[j]
@@ -121,8 +114,9 @@ def warn_of_noise(noise: float) -> None:
         )
 
 
-def _along(function: LogLikelihood, row: int, thetas: Array) -> Array:
-    return function(np.full(len(thetas), row), thetas)
+def _along(function: LogLikelihood, rows: Array, thetas: Array) -> Array:
+    """Return the values of one record at some θ, or of several at a row of θ for each."""
+    return function(np.repeat(rows, thetas.shape[-1]), thetas.ravel()).reshape(thetas.shape)
 
 
 def _smoothed(
@@ -163,7 +157,7 @@ def _misses(
     """
     reach = np.minimum(0.05 / np.sqrt(-curvature), np.minimum(theta - bounds[0], bounds[1] - theta))
     sides = np.clip(theta[:, None] + reach[:, None] * [-1, 1], *bounds)
-    fall = 2 * height - function(np.repeat(rows, 2), sides.ravel()).reshape(-1, 2).sum(axis=1)
+    fall = 2 * height - _along(function, rows, sides).sum(axis=1)
     misses = np.abs(fall + curvature * reach**2)
     wrong = misses > 0.02 * -curvature * reach**2 + 1e-6 + 1e-13 * np.abs(height)
     return np.where(wrong & np.isfinite(misses), np.minimum(misses, 0.003), 0)

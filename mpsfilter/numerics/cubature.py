@@ -68,9 +68,8 @@ def _judge(cells: _Cells) -> _Judged:
     reach = np.zeros(values.shape)
 
     def most(array: Array) -> Array:
-        return (
-            np.nan_to_num(np.abs(array), nan=np.inf, posinf=np.inf).reshape(count, -1).max(axis=1)
-        )
+        sizes = np.nan_to_num(np.abs(array), nan=np.inf, posinf=np.inf)
+        return sizes.reshape(count, -1).max(axis=1)
 
     with np.errstate(invalid="ignore"):
         for axis in range(p):
@@ -94,9 +93,8 @@ class _Refiner:
         keys = nodes.view(f"V{nodes[0].nbytes}").ravel().tolist()
         if new := {key: j for j, key in enumerate(keys) if key not in self._known}:
             points = self._box.low + self._box.width * nodes[list(new.values())]
-            self._known.update(
-                zip(new, self._function(points.clip(max=self._box.high)), strict=True)
-            )
+            values = self._function(points.clip(max=self._box.high))
+            self._known.update(zip(new, values, strict=True))
         return np.reshape([self._known[key] for key in keys], cells.values.shape)
 
     def halves(self, cells: _Cells, axis: int, errors: Array | None) -> _Cells:
@@ -125,29 +123,23 @@ class _Refiner:
             shares = np.exp(np.minimum(judged.tops + volumes - mass, 0))
             smooth, unseen = errors < 0.1, self._unseen(cells, judged, peaks, mass - volumes)
             hiding = judged.tops > cells.values.reshape(len(errors), -1).max(axis=1) + 0.5
-            doubts = shares * np.where(
-                smooth, errors, np.where(hiding, 1, judged.rules.sum(axis=1))
-            )
+            unresolved = np.where(hiding, 1, judged.rules.sum(axis=1))
+            doubts = shares * np.where(smooth, errors, unresolved)
             wrong = unseen | (doubts > np.where(smooth, _ACCURACY, _ACCURACY / 10))
             coarse = smooth & ~wrong & (shares > _NEGLIGIBLE) & (judged.roughness.max(axis=1) > 1)
             needs = np.where(smooth[:, None], judged.errors, judged.rules)
             needs = np.where((~smooth & hiding | unseen)[:, None], cells.size / widths, needs)
             axes = np.where(coarse[:, None], judged.roughness, needs).argmax(axis=1)
-            divisible = cells.size[range(len(axes)), axes] > 2.0**-44
-            if (
-                not ((wrong | coarse) & divisible).any()
-                or len(axes) > _MOST[p - 1]
-                or len(self._known) > most
-            ):
+            halved = (wrong | coarse) & (cells.size[range(len(axes)), axes] > 2.0**-44)
+            if not halved.any() or len(axes) > _MOST[p - 1] or len(self._known) > most:
                 left = np.where(coarse, shares * (judged.roughness.max(axis=1) > 2), doubts * wrong)
                 return _Cells(*cells[:3], errors), float(min(left.sum() + unseen.any(), 1))
-            parts = [cells.take(~((wrong | coarse) & divisible))]
+            parts = [cells.take(~halved)]
             for axis in range(p):
                 for chosen, free in ((wrong, False), (coarse, True)):
-                    if (which := chosen & divisible & (axes == axis)).any():
-                        parts.append(
-                            self.halves(cells.take(which), axis, errors[which] if free else None)
-                        )
+                    if (which := chosen & halved & (axes == axis)).any():
+                        inherited = errors[which] if free else None
+                        parts.append(self.halves(cells.take(which), axis, inherited))
             cells = _Cells(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _unseen(
@@ -221,9 +213,8 @@ class Density:
         covariance = np.diag((masses * x**2).sum(axis=(0, 2)))
         for a, b in combinations(range(p), 2):
             sides = (x * weights)[:, a], (x * weights)[:, b]
-            covariance[a, b] = covariance[b, a] = np.einsum(
-                "nij,ni,nj->", self._summed([a, b]), *sides
-            )
+            moment = np.einsum("nij,ni,nj->", self._summed([a, b]), *sides)
+            covariance[a, b] = covariance[b, a] = moment
         return mean, covariance
 
     def grid(self, axis: int) -> Array:
@@ -244,9 +235,8 @@ class Density:
                 # A point on an edge belongs to the cell on its right, unless it is the last.
                 x = (grid - low[j]) / size[j] + np.append(np.full(len(grid) - 1, 1e-7), -1e-7)
                 places.append(slice(*x.searchsorted([0, 1])))
-                own = _along(
-                    legendre.legvander(2 * x[places[j]] - 1, 9) @ _TO_SERIES, own[None], j
-                )[0]
+                to_grid = legendre.legvander(2 * x[places[j]] - 1, 9) @ _TO_SERIES
+                own = _along(to_grid, own[None], j)[0]
             result[tuple(places)] += own
         return np.maximum(result, 0)
 

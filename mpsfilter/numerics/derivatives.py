@@ -182,9 +182,8 @@ class _Search:
         changes = values - self.centre
         third, fourth, slope = np.array([[-1, 2, -2, 1], [1, -4, -4, 1], [1, -8, 8, -1]]) @ changes
         rounding, slope = _EPSILON * largest(self.centre[changes.any(axis=0)]), slope / 12
-        if not (error := max(1e-5 * largest(third), largest(fourth), rounding)) < 2e-10 * largest(
-            slope
-        ):
+        error = max(1e-5 * largest(third), largest(fourth), rounding)
+        if not error < 2e-10 * largest(slope):
             return None
         return (slope / step).view(complex).reshape(self.shape), error / step, 2e-10
 

@@ -161,8 +161,9 @@ def _with_every_scale(
     new = np.clip(0, low, high) + np.append(-steps, steps)
     new = new[(low < new) & (new < high)]
     rows, new = rows.repeat(len(new)), np.tile(new, len(rows))
-    every = [*map(np.append, points, (rows, new, function(rows, new)))]
-    return Points(*(x[np.lexsort((every[1], every[0]))] for x in every))
+    every = Points(*map(np.append, points, (rows, new, function(rows, new))))
+    order = np.lexsort((every.thetas, every.rows))
+    return Points(*(column[order] for column in every))
 
 
 def stands_out(heights: Array) -> bool:

@@ -90,11 +90,8 @@ def _explore(objective: Objective, box: Box, part: Box, peaks: list[Peak], first
                 scales = np.ptp(part.spread(ends), axis=0) / 2
                 level = peaks[0].value - _CONTENDING if peaks else -np.inf
                 _add(objective, box, climb(objective, box, start, scales, 1e-3, level), peaks)
-        if (
-            last
-            or (not alive and count >= 2**13)
-            or (alive and not noisy and _count(peaks) < found + 3)
-        ):
+        settled = not noisy and _count(peaks) < found + 3
+        if last or (settled if alive else count >= 2**13):
             return not (first and noisy)
         count *= 2
 
@@ -107,10 +104,8 @@ def _starts(values: Array, neighbours: Array, tops: Array, best: int) -> list[tu
     """Return the tops and a few of the best points, highest first, with how high each may lead."""
     order = np.argsort(-values, kind="stable")
     starts = order[np.isin(order, tops) | (np.arange(len(order)) < best)]
-    hopes = values[starts] + 3 * np.abs(values[starts, None] - values[neighbours[starts]]).max(
-        axis=1
-    )
-    return list(zip(starts.tolist(), hopes.tolist(), strict=True))
+    falls = np.abs(values[starts, None] - values[neighbours[starts]]).max(axis=1)
+    return list(zip(starts.tolist(), (values[starts] + 3 * falls).tolist(), strict=True))
 
 
 def _add(objective: Objective, box: Box, peak: Peak, peaks: list[Peak]) -> None:
