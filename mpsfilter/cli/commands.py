@@ -2,12 +2,12 @@
 
 import random
 import sys
-import warnings
 from argparse import Namespace
 from pathlib import Path
 
 import mpsfilter as mf
 from mpsfilter._display import with_error
+from mpsfilter._warnings import warn
 from mpsfilter.cli import choices
 from mpsfilter.cli.report import Report, counted, table
 from mpsfilter.cli.unknowns import chosen_model
@@ -60,11 +60,8 @@ def study(options: Namespace) -> Report:
     }
     for name, result in studies.items():
         if (share := result.fit.on_bound.mean()) > 0.02:
-            warnings.warn(
-                f"{share:.0%} of the estimates of {name} are on a bound, "
-                f"which flatters its error: widen --bounds",
-                stacklevel=1,
-            )
+            fault = f"{share:.0%} of the estimates of {name} are on a bound"
+            warn(f"{fault}, which flatters its error: widen --bounds")
     labels = {name: choices.describe(name, options) for name in studies}
     if options.plot is not None:
         figure.save({labels[name]: result for name, result in studies.items()}, options.plot)
@@ -88,15 +85,9 @@ def study(options: Namespace) -> Report:
         {"strategy": name, **{key: getattr(result, key) for key in _STATISTICS}}
         for name, result in studies.items()
     ]
-    data |= {
-        "theta": theta,
-        "n": n,
-        **settings,
-        "qfi": first.qfi,
-        "qfi_bound": bound,
-        "bracket": first.bracket,
-    }
-    return Report(f"{title}\n\n{table(rows)}", data | {"results": results})
+    limits = {"qfi": first.qfi, "qfi_bound": bound, "bracket": first.bracket}
+    data |= {"theta": theta, "n": n, **settings, **limits, "results": results}
+    return Report(f"{title}\n\n{table(rows)}", data)
 
 
 def qfi(options: Namespace) -> Report:
@@ -117,7 +108,7 @@ def qfi(options: Namespace) -> Report:
             if model.dt is not None:
                 found["continuous_rate"] = mf.qfi_rate(model, theta, continuous=True)
     except ValueError as error:
-        warnings.warn(f"no rate is given: {error}", stacklevel=1)
+        warn(f"no rate is given: {error}")
     rows = [(_QFI_LABELS[key], f"{x:.10g}") for key, x in found.items() if x is not None]
     brackets = _brackets(model, options)
     rows[:0] = [
@@ -130,9 +121,9 @@ def qfi(options: Namespace) -> Report:
 def _brackets(model: mf.Model, options: Namespace) -> dict[str, tuple[float, float] | None]:
     """Return those brackets of an imperfect model that can be had."""
     found: dict[str, tuple[float, float] | None] = dict.fromkeys(_BRACKETS)
-    for key, (label, finite, alone) in (
-        () if model.is_ideal or not options.budget else _BRACKETS.items()
-    ):
+    if model.is_ideal or not options.budget:
+        return found
+    for key, (label, finite, alone) in _BRACKETS.items():
         try:
             n = options.n if finite else None
             bracket = mf.qfi_bracket(
@@ -140,7 +131,7 @@ def _brackets(model: mf.Model, options: Namespace) -> dict[str, tuple[float, flo
             )
             found[key] = bracket.lower, bracket.upper
         except ValueError as error:
-            warnings.warn(f"no {label} is given: {error}", stacklevel=1)
+            warn(f"no {label} is given: {error}")
     return found
 
 

@@ -2,7 +2,6 @@
 
 import math
 import os
-import warnings
 from argparse import Namespace
 from itertools import combinations
 from typing import Any
@@ -11,6 +10,7 @@ import numpy as np
 
 import mpsfilter as mf
 from mpsfilter._display import rows_of, with_error
+from mpsfilter._warnings import warn
 from mpsfilter.cli import choices, unknowns
 from mpsfilter.cli.report import Report, counted, table
 from mpsfilter.dynamics.model import parameters_of
@@ -63,15 +63,9 @@ def estimate(options: Namespace) -> Report:
         "n": _common_length(list(files.values())),
         "trajectories": sum(map(len, files.values())),
     }
-    asks = (
-        options.pool,
-        options.unknown,
-        options.posterior,
-        options.plot,
-        len(files) > 1,
-        len(bounds) > 1,
-    )
-    found = (_pooled if any(asks) else _each_run)(model, files, bounds, options)
+    asked = options.pool or options.unknown or options.posterior or options.plot
+    several = len(files) > 1 or len(bounds) > 1
+    found = (_pooled if asked or several else _each_run)(model, files, bounds, options)
     return Report("\n".join([*lines, found.text]), data | found.data)
 
 
@@ -92,7 +86,7 @@ def _bounds(options: Namespace, model: mf.Model, title: str) -> Bounds:
     if not pairs and title != choices.PAPER:
         raise ValueError(f"give --bounds LOW HIGH, the range in which to seek θ of {title}")
     if len(pairs) > 1:
-        warnings.warn("only the last --bounds counts, unless --unknown names several", stacklevel=1)
+        warn("only the last --bounds counts, unless --unknown names several")
     own = model.parameters and not parameters_of(model).loose
     return {model.parameters[0] if own else "theta": options.bounds or (0.0, 0.5)}
 
@@ -170,7 +164,7 @@ def _each_run(model: mf.Model, files: dict[str, Run], bounds: Bounds, options: N
             lines.append(f"\n{table(_verdict(fit))}")
             data |= {"p_value": fit.p_value, "checks": fit.checks}
         except ValueError as error:  # the estimate is still worth having
-            warnings.warn(f"the model could not be checked: {error}", stacklevel=1)
+            warn(f"the model could not be checked: {error}")
     elif _common_length([records]) is None or isinstance(records, mf.Currents):
         lines.append("\n--pool gives one estimate from all the runs, and checks the model")
     return Report("\n".join(lines), {"bounds": ends} | data)

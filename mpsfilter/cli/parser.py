@@ -174,23 +174,10 @@ def _model(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument("--model", help="the same as MODEL")
     parser.add_argument("--efficiency", type=_reals, help="the detector's, in place of the model's")
-    parser.add_argument(
-        "--arg",
-        dest="arguments",
-        metavar="NAME=VALUE",
-        type=_keyword,
-        action="append",
-        default=[],
-        help="an argument for the model's function; may be repeated",
-    )
-    parser.add_argument(
-        "--fix",
-        metavar="NAME=VALUE",
-        type=_held,
-        action="append",
-        default=[],
-        help="hold a parameter at a value; may be repeated",
-    )
+    add = partial(parser.add_argument, metavar="NAME=VALUE", action="append", default=[])
+    repeated = "; may be repeated"
+    add("--arg", dest="arguments", type=_keyword, help=f"for the model's function{repeated}")
+    add("--fix", type=_held, help=f"hold a parameter at a value{repeated}")
 
 
 def _chain(parser: argparse.ArgumentParser) -> None:
