@@ -80,6 +80,8 @@ class Interpolant:
         twins = (place(x + 1e-11 * np.arange(3), *bounds) for x in (-0.43, 0.27))
         scatter = min(largest(np.diff(self._values(run), 2, axis=0)) for run in twins)
         self._loudest = float(np.clip(50 * scatter, _LOUDEST, _DEAFENING))
+        if scatter > _DEAFENING:  # no piece would fit, however narrow
+            budget = min(budget, 8)
         pieces: list[_Piece] = []
         queue = deque([bounds])
         while queue:

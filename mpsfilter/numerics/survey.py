@@ -137,8 +137,8 @@ def _design(p: int, count: int) -> tuple[Array, Array]:
 
 
 def _nearest(box: Box, point: Array, peaks: list[Peak]) -> list[int]:
-    distances = [np.linalg.norm((peak.point - point) / box.width) for peak in peaks]
-    return np.argsort(distances, kind="stable")[:2].tolist()
+    offsets = np.reshape([peak.point for peak in peaks], (-1, len(box))) - point
+    return np.argsort(np.linalg.norm(offsets / box.width, axis=1), kind="stable")[:2].tolist()
 
 
 def _between(objective: Objective, start: Peak, end: Peak) -> Array:
