@@ -88,7 +88,7 @@ def test_as_a_module_without_matplotlib_or_unicode():
 
 
 def test_a_pipe_is_told_of_compiling_once_and_not_of_loading(tmp_path):
-    line = "-m mpsfilter simulate --strategy fixed -n 5 --trajectories 2 --json -o"
+    line = "-m mpsfilter simulate driven_atom --strategy counting -n 5 --trajectories 2 --json -o"
     environment = os.environ | {"NUMBA_CACHE_DIR": str(tmp_path / "cache")}
     for name, expected in [("cold.npz", ["compiling"]), ("warm.npz", [])]:
         command = [sys.executable, *line.split(), name]

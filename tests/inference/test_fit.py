@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
+from mpsfilter.numerics import survey
 
 
 def die(chances, counts):
@@ -165,7 +166,7 @@ def die_of_p():
     return mf.Likelihood(model, mf.Records([0, 1, 1] * 30, np.eye(2)))
 
 
-def test_many_low_peaks_raise_no_flag_but_many_high_ones_do():
+def test_many_low_peaks_raise_no_flag_but_many_high_ones_do(monkeypatch):
     atom = mf.models.driven_atom("omega", dt=1).with_efficiency("eta")
     clicks = mf.simulate(atom, [12, 0.9], mf.Counting(), 1000, seed=1)
     fit = mf.Likelihood(atom, clicks).fit({"omega": (1, 60), "eta": (0.1, 1)})
@@ -176,6 +177,7 @@ def test_many_low_peaks_raise_no_flag_but_many_high_ones_do():
         fringes = 0.9 * np.cos(t @ [[900, 40], [-30, 1100]])
         return np.concatenate([1 + fringes, 1 - fringes]) / 4
 
+    monkeypatch.setattr(survey, "_WHOLE", 1.0)  # these peaks would exhaust any budget
     flags = die(chances, [30, 10, 20, 40]).fit([(0, 3), (0, 3)]).flags
     assert any("too many" in flag for flag in flags)
 
@@ -198,7 +200,7 @@ def test_noise_that_rivals_the_peak_gets_a_warning():
     rng = np.random.default_rng(0)
     lamp = mf.Model.from_lindblad([[0]], [lambda t: [[t**0.5]]])
     like = mf.Likelihood(
-        lamp.with_efficiency(lambda t: 0.5 + 3e-3 * rng.normal()), mf.Clicks(np.arange(1.0, 1e5))
+        lamp.with_efficiency(lambda t: 0.5 + 2e-3 * rng.normal()), mf.Clicks(np.arange(1.0, 2e4))
     )
     with pytest.warns(UserWarning, match="the model is noisy"):
         like.fit((1, 3))

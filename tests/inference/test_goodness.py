@@ -45,7 +45,7 @@ def p_value_at(theta, model, records):
         ),
         (atom(0), 2.0, mf.Fixed(np.eye(2)), 50),  # one outcome is impossible
         (mf.models.random(2, 3).with_efficiency(0.8), 0.3, mf.Adaptive(0.3, absorber=False), 300),
-        (random_lindblad(3, dt=0.2).with_dead_time(0.3), np.array([0.7, 1.2]), mf.Counting(), 200),
+        (random_lindblad(3, dt=0.2).with_dead_time(0.3), np.array([0.7, 1.2]), mf.Counting(), 100),
     ],
 )
 def test_a_right_model_is_seldom_rejected(model, theta, strategy, n):

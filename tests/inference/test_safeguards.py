@@ -16,13 +16,13 @@ STEPS = mf.Fixed(np.fft.fft(np.eye(2)) / 2**0.5)
 pytestmark = pytest.mark.filterwarnings("ignore::mpsfilter.StepWarning")
 
 
-def emitter(strength):
-    return mf.Model.from_lindblad(lambda t: strength(t) * DRIVE, [JUMP], 0.2)
+def emitter(strength, dt=0.2):
+    return mf.Model.from_lindblad(lambda t: strength(t) * DRIVE, [JUMP], dt)
 
 
-def measured(dress, strategy, n=6000):
+def measured(dress, strategy, n=6000, dt=0.2):
     def make(strength, theta):
-        model = dress(emitter(strength))
+        model = dress(emitter(strength, dt))
         return model, mf.simulate(model, theta, strategy, n, seed=1)
 
     return make
@@ -43,7 +43,7 @@ KINDS = {
     "steps, efficiency of θ": measured(lambda x: x.with_efficiency(lambda t: 0.9), STEPS),
     "steps, stationary": measured(lambda x: x.with_initial("stationary"), STEPS),
     "clicks": measured(lambda x: x.with_efficiency(0.8), mf.Counting()),
-    "currents": measured(lambda x: x.with_efficiency(0.8), mf.Homodyne(0.4), 3000),
+    "currents": measured(lambda x: x.with_efficiency(0.8), mf.Homodyne(0.4), 4000, dt=0.05),
     "sites": sites,
 }
 
@@ -76,7 +76,8 @@ def noisy():
 @pytest.mark.parametrize("case", [narrow_line, beyond_the_domain, noisy])
 def test_mle_and_fit_agree_and_find_the_peak(case, kind):
     strength, exact, theta, bounds, grid = case()
-    model, (clean, records) = KINDS[kind](strength, theta)[0], KINDS[kind](exact, theta)
+    clean, records = KINDS[kind](exact, theta)
+    model = clean if strength is exact else KINDS[kind](strength, theta)[0]
     each, fit = mf.mle(model, records, bounds), mf.Likelihood(model, records).fit(bounds)
     flags = each.on_bound[0], each.flat[0], each.rival[0]
     assert (fit.on_bound, fit.flat, fit.rival) == flags == (False, False, case is narrow_line)

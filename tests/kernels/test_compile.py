@@ -37,7 +37,7 @@ ours = pytest.mark.skipif(not versions.TRIED, reason="an untried numba does this
 @pytest.fixture
 def install(tmp_path):
     """A copy of the package, and a home that cannot be written to, even by root."""
-    ignore = shutil.ignore_patterns("__pycache__")
+    ignore = shutil.ignore_patterns("*.nbi", "*.nbc")  # Python's own cache may come along
     shutil.copytree(Path(mpsfilter.__file__).parent, tmp_path / "mpsfilter", ignore=ignore)
     (tmp_path / "file").touch()
     return tmp_path
@@ -70,12 +70,13 @@ print("done")
 
 def test_kernels_that_are_made_at_run_time_are_cached_too():
     """numba keys a closure on its contents, which must be the same in every process."""
-    runs = [subprocess.check_output([sys.executable, "-c", JOBS], text=True) for _ in range(2)]
-    assert runs[1].split() == ["done"]
+    exec(JOBS, {})
+    assert subprocess.check_output([sys.executable, "-c", JOBS], text=True).split() == ["done"]
 
 
 def test_an_install_with_nowhere_to_write_works(install):
-    (install / "mpsfilter/kernels/__pycache__").touch()
+    shutil.rmtree(cache := install / "mpsfilter/kernels/__pycache__", ignore_errors=True)
+    cache.touch()
     assert [run(install), run(install)] == [["3", "0"], ["3", "0"]]
 
 

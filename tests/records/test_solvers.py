@@ -162,6 +162,15 @@ def test_what_is_no_result_is_refused():
         mf.Clicks.from_result([1.0])
 
 
+@pytest.fixture(scope="module", autouse=True)
+def _quick_compilation():
+    """These runs are short, so optimising them would cost JAX far more than it saves."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
+
+
 def keys(count):
     return jax.random.split(jax.random.key(1), count)
 

@@ -1,5 +1,6 @@
 import dataclasses
 import itertools
+from functools import cache
 
 import numpy as np
 import pytest
@@ -54,6 +55,11 @@ def summed_information(model, theta, basis, n):
 def confirmed(model, theta, basis, n=2000, trajectories=128):
     options = {"trajectories": trajectories, "seed": 99}
     return sampled_rate(model, theta, mf.Fixed(basis), n // 8, n, **options)
+
+
+@cache
+def searched(model, theta, threads):
+    return mf.best_fixed_basis(model, theta, seed=1, effort=0.3, threads=threads)
 
 
 def gap(best, other):
@@ -139,7 +145,7 @@ def test_counting_is_kept_while_its_clicks_can_be_sampled():
 )
 @pytest.mark.filterwarnings("ignore::mpsfilter.StepWarning")
 def test_it_is_no_worse_than_counting_or_homodyne(model, theta):
-    best, k = mf.best_fixed_basis(model, theta, seed=1, effort=0.3), model.dims[1]
+    best, k = searched(model, theta, 1), model.dims[1]
     settings = itertools.product(np.linspace(0, np.pi, 6, endpoint=False), range(1, k))
     named = [mf.bases.counting(k), *(mf.bases.homodyne(a, k, channel=j) for a, j in settings)]
     assert min(gap(best, confirmed(model, theta, basis, trajectories=64)) for basis in named) > -3
@@ -162,7 +168,7 @@ def test_it_finds_a_hidden_counting_basis():
 
 
 def test_a_seed_fixes_the_result_whatever_the_threads():
-    first, again = (mf.best_fixed_basis(PAPER, 0.3, seed=1, effort=0.02, threads=t) for t in (1, 2))
+    first, again = (searched(PAPER, 0.2, threads) for threads in (1, 2))
     assert (first.strategy, first.rate) == (again.strategy, again.rate)
 
 

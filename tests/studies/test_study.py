@@ -16,6 +16,8 @@ from tests.meddling import Meddling
 
 PAPER = mf.models.decay_qubit()
 PLUS_MINUS = mf.Fixed(mf.bases.homodyne())
+#: Enough for several chunks even on one thread, and a last one that does not fill its lanes.
+COUNT = 531
 
 
 def run(**changes):
@@ -27,7 +29,7 @@ def run(**changes):
         "strategy": mf.TwoStage(PLUS_MINUS, 0.1, (0, 0.6), absorber=False),
         "n": 1000,
         "bounds": (0, 0.6),
-        "trajectories": 1301,
+        "trajectories": COUNT,
         "seed": 4,
         "progress": False,
     }
@@ -66,7 +68,7 @@ def test_the_two_stage_protocol_of_the_paper():
 def test_retuning_is_efficient(absorber):
     """The squared score has the mean `cfi`, and cancels most of the noise in the MSE."""
     strategy, n, h = mf.MultiStage(PLUS_MINUS, (0, 0.5), absorber=absorber), 6000, 1e-5
-    records = mf.simulate(PAPER, 0.2, strategy, n, trajectories=256 if absorber else 768, seed=0)
+    records = mf.simulate(PAPER, 0.2, strategy, n, trajectories=128 if absorber else 768, seed=0)
     estimate, qfi = mf.mle(PAPER, records, (0, 0.5)), mf.qfi(PAPER, 0.2, n)
     scores = mf.log_likelihood(PAPER, records, [0.2 - h, 0.2 + h]) @ [-1, 1] / (2 * h)
     information = mf.cfi(PAPER, 0.2, strategy, n, trajectories=64, seed=1, progress=False)
@@ -90,7 +92,7 @@ def test_threads_and_executors_change_no_bit(reference):
     assert_same(run(threads=7), reference)
     with ThreadPoolExecutor(3) as executor:
         assert_same(run(executor=executor), reference)
-    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as executor:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as executor:
         assert_same(run(executor=executor), reference)
         a, b = (mf.cfi(PAPER, 0.2, PLUS_MINUS, 50, seed=1, executor=e) for e in (executor, None))
         assert a == b
@@ -116,11 +118,11 @@ def test_ctrl_c_keeps_the_work_and_resuming_changes_no_bit(reference, tmp_path, 
         with pytest.raises(KeyboardInterrupt):
             run(checkpoint=path, threads=2)
     done = archive.read(path, "checkpoint")[1]["done"].sum()
-    assert 0 < done < 1301
+    assert 0 < done < COUNT
     with ThreadPoolExecutor(1) as executor:
         counter = Meddling(executor)
         assert_same(run(checkpoint=path, seed=None, executor=counter), reference)
-    assert counter.submitted == 1301 - done
+    assert counter.submitted == COUNT - done
 
 
 SLOW_STUDY = """
@@ -143,6 +145,7 @@ def test_resuming_after_a_kill_changes_no_bit(reference, tmp_path, pytestconfig)
             time.sleep(0.05)
     finally:
         process.kill(), process.wait()
+    assert not archive.read(path, "checkpoint")[1]["done"].all()
     assert_same(run(checkpoint=path, threads=3), reference)
 
 

@@ -17,8 +17,10 @@ def atom(eta, dt=0.1):
 
 
 def random_case(seed):
+    """The first 15 have each size with each kind of start. The rest are a step shorter."""
     rng = np.random.default_rng(seed)
     d, k, n = [(3, 2, 5), (2, 3, 3), (4, 2, 4), (4, 3, 3), (3, 2, 4)][seed % 5]
+    n -= seed >= 15
     model = random_model(d, k, seed, hidden=int(rng.integers(2)), rank=[None, None, 2][seed % 3])
     return model.with_efficiency(rng.uniform(0.05, 0.99, k - 1)), 0.0, n, bool(rng.integers(2))
 

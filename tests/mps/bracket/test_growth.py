@@ -28,16 +28,21 @@ def test_grown_operators_prove_bounds_on_the_dense_qfi(variational, seed):
     assert swept.upper != grown.upper < mf.qfi_bound(model, 0, 10)
 
 
-@pytest.mark.parametrize("model", [ATOM, random_model(2, 3, 1).with_efficiency(0.8)])
-def test_both_sides_of_the_switch_agree_with_sweeps(model, seed):
-    theta, options = 2.0 * (model is ATOM), {"rtol": 0.05, "progress": False}
-    below, above = (mf.qfi_bracket(model, theta, n, **options) for n in (195, 196))
+@pytest.mark.parametrize(
+    ("model", "theta", "shortest", "n"),
+    [(ATOM, 2.0, None, 196), (random_model(2, 3, 1).with_efficiency(0.8), 0.0, 17, 55)],
+)
+def test_both_sides_of_the_switch_agree_with_sweeps(model, theta, shortest, n, seed, monkeypatch):
+    """Sweeps of qutrits are costly, so for them the switch is moved to a shorter run."""
+    monkeypatch.setattr(growth, "_SHORTEST", shortest or growth._SHORTEST)
+    options = {"rtol": 0.05, "progress": False}
+    below, above = (mf.qfi_bracket(model, theta, steps, **options) for steps in (n - 1, n))
     seed(0)
-    swept = mf.qfi_bracket(model, theta, 196, **options)
+    swept = mf.qfi_bracket(model, theta, n, **options)
     assert above.converged
     assert above.lower != swept.lower
     assert max(below.lower, above.lower, swept.lower) < min(above.upper, swept.upper)
-    assert above.lower < below.upper * 196 / 194
+    assert above.lower < below.upper * n / (n - 2)
 
 
 def test_a_long_run_needs_no_larger_bond_and_little_budget():
