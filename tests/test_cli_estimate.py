@@ -11,6 +11,7 @@ from scipy import stats
 
 import mpsfilter as mf
 from mpsfilter.cli import main
+from tests.threads import one_thread  # noqa: F401
 
 LAB = """
 import numpy as np

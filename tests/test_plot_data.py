@@ -10,6 +10,7 @@ from scipy.linalg import expm
 import mpsfilter as mf
 from mpsfilter.filtering.tally import Evidence
 from mpsfilter.plot import misfit
+from tests.threads import one_thread  # noqa: F401
 
 ATOM = mf.models.driven_atom(dt=0.25).with_efficiency(0.6)
 #: Light of constant rates θ, for which the posterior is a gamma distribution.

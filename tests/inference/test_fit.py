@@ -5,6 +5,7 @@ import pytest
 
 import mpsfilter as mf
 from mpsfilter.numerics import survey
+from tests.threads import one_thread  # noqa: F401
 
 
 def die(chances, counts):

@@ -8,6 +8,7 @@ from mpsfilter.inference.goodness import overall
 from mpsfilter.inference.goodness import tests_of as checks_of
 from mpsfilter.inference.objective import Share
 from mpsfilter.inference.sources import source_of
+from tests.threads import one_thread  # noqa: F401
 from tests.watched import random_lindblad
 
 pytestmark = pytest.mark.filterwarnings("ignore::mpsfilter.StepWarning")

@@ -7,6 +7,7 @@ import pytest
 from scipy import stats
 
 import mpsfilter as mf
+from tests.threads import one_thread  # noqa: F401
 from tests.watched import differences
 
 ATOM = mf.models.driven_atom(("omega", "gamma"), dt=1).with_efficiency("eta")

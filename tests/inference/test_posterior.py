@@ -9,6 +9,7 @@ from mpsfilter.numerics.ascent import Peak
 from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.cubature import Density
 from tests.inference.test_fit import die
+from tests.threads import one_thread  # noqa: F401
 
 
 def coin(heads, tails):

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
+from tests.threads import one_thread  # noqa: F401
 
 RNG = np.random.default_rng(1)
 DRIVE, JUMP = RNG.normal(size=(2, 3, 3, 2)) @ [0.4, 0.4j]

@@ -6,6 +6,7 @@ import qutip
 
 import mpsfilter as mf
 from mpsfilter.numerics.search import Landscape, Ruler, maximise
+from tests.threads import one_thread  # noqa: F401
 
 COUNTING = mf.Fixed(np.eye(2))
 

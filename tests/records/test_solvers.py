@@ -7,6 +7,7 @@ import pytest
 import qutip
 
 import mpsfilter as mf
+from tests.threads import one_thread  # noqa: F401
 
 H, L, GROUND = qutip.sigmax(), qutip.destroy(2), qutip.basis(2, 0)
 

@@ -8,6 +8,7 @@ import pytest
 import mpsfilter as mf
 from mpsfilter.studies.long_run import LongRun, sampled_rate
 from tests import dense
+from tests.threads import one_thread  # noqa: F401
 
 PAPER = mf.models.decay_qubit()
 

@@ -13,6 +13,7 @@ import mpsfilter as mf
 from mpsfilter.files import archive
 from mpsfilter.studies.checkpoint import Checkpoint
 from tests.meddling import Meddling
+from tests.threads import one_thread  # noqa: F401
 
 PAPER = mf.models.decay_qubit()
 PLUS_MINUS = mf.Fixed(mf.bases.homodyne())
