@@ -77,7 +77,7 @@ class Interpolant:
         budget = int(np.clip(1e8 / (NODES * first.nbytes), 4, 32 if integrated else 400))
         spread = (2 * np.arange(_PROBES) + 1 + 0.4 * np.sin(np.arange(_PROBES) ** 2)) / _PROBES - 1
         checks = np.concatenate([place(spread, *bounds), probes])
-        twins = (place(x + 1e-11 * np.arange(3), *bounds) for x in (-0.43, 0.27))
+        twins = (place(x + 1e-11 * np.arange(6), *bounds) for x in (-0.43, 0.27))
         scatter = min(largest(np.diff(self._values(run), 2, axis=0)) for run in twins)
         self._loudest = float(np.clip(50 * scatter, _LOUDEST, _DEAFENING))
         if scatter > _DEAFENING:  # no piece would fit, however narrow
