@@ -90,11 +90,8 @@ def _explore(objective: Objective, box: Box, part: Box, peaks: list[Peak], first
                 scales = np.ptp(part.spread(ends), axis=0) / 2
                 level = peaks[0].value - _CONTENDING if peaks else -np.inf
                 _add(objective, box, climb(objective, box, start, scales, 1e-3, level), peaks)
-        if (
-            last
-            or (not alive and count >= 2**13)
-            or (alive and not noisy and _count(peaks) < found + 3)
-        ):
+        settled = not noisy and _count(peaks) < found + 3
+        if last or (settled if alive else count >= 2**13):
             return not (first and noisy)
         count *= 2
 
@@ -107,10 +104,8 @@ def _starts(values: Array, neighbours: Array, tops: Array, best: int) -> list[tu
     """Return the tops and a few of the best points, highest first, with how high each may lead."""
     order = np.argsort(-values, kind="stable")
     starts = order[np.isin(order, tops) | (np.arange(len(order)) < best)]
-    hopes = values[starts] + 3 * np.abs(values[starts, None] - values[neighbours[starts]]).max(
-        axis=1
-    )
-    return list(zip(starts.tolist(), hopes.tolist(), strict=True))
+    falls = np.abs(values[starts, None] - values[neighbours[starts]]).max(axis=1)
+    return list(zip(starts.tolist(), (values[starts] + 3 * falls).tolist(), strict=True))
 
 
 def _add(objective: Objective, box: Box, peak: Peak, peaks: list[Peak]) -> None:
@@ -142,8 +137,8 @@ def _design(p: int, count: int) -> tuple[Array, Array]:
 
 
 def _nearest(box: Box, point: Array, peaks: list[Peak]) -> list[int]:
-    distances = [np.linalg.norm((peak.point - point) / box.width) for peak in peaks]
-    return np.argsort(distances, kind="stable")[:2].tolist()
+    offsets = np.reshape([peak.point for peak in peaks], (-1, len(box))) - point
+    return np.argsort(np.linalg.norm(offsets / box.width, axis=1), kind="stable")[:2].tolist()
 
 
 def _between(objective: Objective, start: Peak, end: Peak) -> Array:
