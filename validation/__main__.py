@@ -15,6 +15,7 @@ from validation.checks import (
     laboratory,
     misfits,
     pulses,
+    solvers,
     states,
 )
 from validation.report import Group, run
@@ -37,6 +38,8 @@ GROUPS: dict[str, Group] = {
     "A detuning from 48 clicks": laboratory.detuning_from_48_clicks,
     "Currents in wide bins": laboratory.bin_widths,
     "Currents from dynamiqs": laboratory.dynamiqs_currents,
+    "Records of a pulse from QuTiP": solvers.records_of_qutip,
+    "Records of a pulse from dynamiqs": solvers.records_of_dynamiqs,
     "Errors of a pooled fit": fits.coverage,
     "Its check of the model": fits.power,
     "False alarms of that check, and its power": misfits.alarms,

@@ -87,7 +87,7 @@ def strategies(names: Sequence[str], options: Namespace, chain: mf.Model) -> dic
     """Return the named strategies, refusing any flag that none of them would use."""
     _require_used(names, options)
     try_at(chain, options.theta)  # a faulty model or θ is reported here, and not by `dims`
-    absorber = not options.no_absorber
+    absorber = absorbs(options)
 
     def fixed() -> mf.Fixed:
         return mf.Fixed(basis(options.basis or "homodyne", chain.dims[1]))
@@ -115,6 +115,11 @@ def strategies(names: Sequence[str], options: Namespace, chain: mf.Model) -> dic
     return {name: makers[name]() for name in names}
 
 
+def absorbs(options: Namespace) -> bool:
+    """Say whether the filters have an absorber. A model that changes in time has none."""
+    return not (options.no_absorber or options.changes)
+
+
 def describe(name: str, options: Namespace) -> str:
     """Return a strategy's name with its settings."""
     if name in CONTINUOUS:
@@ -129,7 +134,7 @@ def describe(name: str, options: Namespace) -> str:
     }[name]
     if options.then == "lookahead" and name.endswith("stage"):
         details.append("then lookahead")
-    elif options.no_absorber and name not in ("fixed", "lookahead"):
+    elif not absorbs(options) and name not in ("fixed", "lookahead"):
         details.append("no absorber")
     return f"{name} ({', '.join(details)})"
 
@@ -223,7 +228,9 @@ def _missing_arguments(function: "partial[Any]", name: str) -> list[str]:
         and p.name not in given
         and p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)
     ]
-    if unset := [key for key in missing if key != next(iter(signature.parameters))]:
+    if unset := [
+        key for key in missing if key != next(iter(signature.parameters)) or key == "period"
+    ]:
         raise ValueError(f"{name} needs a value for {unset[0]}: give --arg {unset[0]}=VALUE")
     return missing
 

@@ -3,7 +3,9 @@
 import random
 import sys
 from argparse import Namespace
+from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 import mpsfilter as mf
 from mpsfilter._display import with_error
@@ -11,6 +13,8 @@ from mpsfilter._warnings import warn
 from mpsfilter.cli import choices
 from mpsfilter.cli.report import Report, counted, table
 from mpsfilter.cli.unknowns import chosen_model
+from mpsfilter.dynamics.model import time_of, timetable_of
+from mpsfilter.dynamics.values import try_at
 from mpsfilter.files.atomic import require_writable
 from mpsfilter.files.writing import require_rows
 
@@ -26,6 +30,7 @@ _STATISTICS = (
 _QFI_LABELS = {
     "qfi": "QFI of system and output",
     "output_qfi": "QFI of the output alone",
+    "continuous_qfi": "QFI of both, as dt → 0",
     "qfi_rate": "QFI per step, as n → ∞",
     "continuous_rate": "QFI per unit time, as dt → 0",
     "qfi_bound": "upper bound on the QFI",
@@ -45,7 +50,7 @@ def study(options: Namespace) -> Report:
         from mpsfilter.cli import figure
 
         figure.require_savable(options.plot)
-    model, data = chosen_model(options)
+    model, data = _chain(options)
     strategies = choices.strategies(options.strategy or choices.STRATEGIES[:3], options, model)
     theta, n, count = options.theta, options.n, options.trajectories
     settings = {
@@ -92,7 +97,7 @@ def study(options: Namespace) -> Report:
 
 def qfi(options: Namespace) -> Report:
     """Print the quantum Fisher information after n steps, and per step."""
-    model, data = chosen_model(options)
+    model, data = _chain(options)
     theta, n = options.theta, options.n
     found: dict[str, float | None] = dict.fromkeys(_QFI_LABELS)
     if model.is_ideal:
@@ -100,30 +105,41 @@ def qfi(options: Namespace) -> Report:
         found["output_qfi"] = mf.qfi(model, theta, n, output_only=True)
     else:
         found["qfi_bound"] = mf.qfi_bound(model, theta, n)
+    timetable, length = timetable_of(model), counted(n, "step")
+    endless = timetable is None or bool(timetable.period or timetable.cycle)
+    with suppress(ValueError):  # a sequence of discrete models has no time
+        if timetable is not None:
+            length += f", over a time of {time_of(model, n):g}"
+        if timetable is not None and model.is_ideal:
+            found["continuous_qfi"] = mf.qfi(model, theta, n, continuous=True)
     try:
-        if not model.is_ideal:
+        if endless and not model.is_ideal:
             found["qfi_rate_bound"] = mf.qfi_bound(model, theta)
-        else:
+        elif endless:
             found["qfi_rate"] = mf.qfi_rate(model, theta)
-            if model.dt is not None:
+            if model.dt or model.period:
                 found["continuous_rate"] = mf.qfi_rate(model, theta, continuous=True)
     except ValueError as error:
         warn(f"no rate is given: {error}")
     rows = [(_QFI_LABELS[key], f"{x:.10g}") for key, x in found.items() if x is not None]
-    brackets = _brackets(model, options)
+    brackets = _brackets(model, options, endless)
     rows[:0] = [
         (_BRACKETS[key][0], "{:.6g} to {:.6g}".format(*x)) for key, x in brackets.items() if x
     ]
-    title = f"{data['model']} at θ = {theta:g}: {counted(n, 'step')}"
+    title = f"{data['model']} at θ = {theta:g}: {length}"
     return Report(f"{title}\n\n{table(rows)}", data | {"theta": theta, "n": n} | found | brackets)
 
 
-def _brackets(model: mf.Model, options: Namespace) -> dict[str, tuple[float, float] | None]:
+def _brackets(
+    model: mf.Model, options: Namespace, endless: bool
+) -> dict[str, tuple[float, float] | None]:
     """Return those brackets of an imperfect model that can be had."""
     found: dict[str, tuple[float, float] | None] = dict.fromkeys(_BRACKETS)
     if model.is_ideal or not options.budget:
         return found
     for key, (label, finite, alone) in _BRACKETS.items():
+        if not (finite or endless):
+            continue
         try:
             n = options.n if finite else None
             bracket = mf.qfi_bracket(
@@ -137,19 +153,20 @@ def _brackets(model: mf.Model, options: Namespace) -> dict[str, tuple[float, flo
 
 def simulate(options: Namespace) -> Report:
     """Simulate measurement records, and save them."""
-    path, count, n = options.output, options.trajectories, options.n
+    path, count = options.output, options.trajectories
     suffix = Path(path).suffix.lower()
     if suffix not in (".npz", ".csv"):
         raise ValueError(f"--output must end in .npz or .csv, got {path!r}")
     require_writable(path)
-    model, data = chosen_model(options)
+    model, data = _chain(options)
     strategy = choices.strategies([options.strategy], options, model)[options.strategy]
+    n = options.n
     if suffix == ".csv" and options.strategy != "counting":
         require_rows(count * n)
     if suffix == ".csv" and options.strategy not in choices.CONTINUOUS:
         if "lookahead" in (options.strategy, options.then):
             raise ValueError("a CSV file cannot hold the bases of lookahead: use .npz")
-        if options.measure_system or (options.strategy != "fixed" and not options.no_absorber):
+        if options.measure_system or (options.strategy != "fixed" and choices.absorbs(options)):
             raise ValueError(
                 "a CSV file cannot hold an absorber or a measurement of the system: "
                 "give an --output that ends in .npz"
@@ -165,6 +182,19 @@ def simulate(options: Namespace) -> Report:
     )
     data |= {"theta": options.theta, "n": n, "trajectories": count, "seed": seed}
     return Report(text, data | {"strategy": options.strategy, "file": path})
+
+
+def _chain(options: Namespace) -> tuple[mf.Model, dict[str, Any]]:
+    """Return `chosen_model`, and settle the options whose defaults depend on it."""
+    model, data = chosen_model(options)
+    with suppress(ValueError):  # which the command reports. A function may return a pulse
+        try_at(model, options.theta)
+    timetable = timetable_of(model)
+    options.n, options.changes = (
+        options.n or getattr(timetable, "length", None) or 400,
+        bool(timetable),
+    )
+    return model, data
 
 
 def _seed(options: Namespace) -> int:

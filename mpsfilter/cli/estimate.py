@@ -3,6 +3,7 @@
 import math
 import os
 from argparse import Namespace
+from functools import cache, partial
 from itertools import combinations
 from typing import Any
 
@@ -40,6 +41,14 @@ def estimate(options: Namespace) -> Report:
         from mpsfilter.cli import figure
 
         figure.require_savable(options.plot)
+    reading = {flag: getattr(options, flag) for flag in _READING}
+    read = cache(partial(read_any, **reading))
+    if options.arguments.get("period") == "sync":
+        options.arguments["period"] = getattr(read(options.files[0]), "period", None)
+        if options.arguments["period"] is None:
+            raise ValueError(
+                f"--arg period=sync needs a T3 file, but {options.files[0]} has no sync"
+            )
     model, data = unknowns.chosen_model(options)
     if options.separate and not model.parameters:
         raise ValueError("--separate needs a model that was made with parameters=")
@@ -51,9 +60,11 @@ def estimate(options: Namespace) -> Report:
     bounds = _separated(bounds, options)
     if options.posterior and len(as_box(bounds)) > 3:
         raise ValueError(f"--posterior takes up to three parameters, got {len(as_box(bounds))}")
-    basis = None if options.basis is None else choices.basis(options.basis, model.dims[1])
-    reading = {flag: getattr(options, flag) for flag in _READING}
-    files = {name: read_any(name, basis=basis, **reading) for name in _distinct(options.files)}
+    if options.basis is not None:
+        read = cache(
+            partial(read_any, basis=choices.basis(options.basis, model.dims[1]), **reading)
+        )
+    files = {name: read(name) for name in _distinct(options.files)}
 
     lines = [f"{name}: {_contents(records)}" for name, records in files.items()]
     assumed = "" if options.model else " (the default model)"
@@ -120,7 +131,7 @@ def _contents(records: Run) -> str:
         return (
             f"{counted(events.sum(), 'click')} in {counted(len(records), 'run')}, "
             f"over a time of {records.durations.sum():.6g}"
-        )
+        ) + (f", with a sync period of {records.period!r}" if records.period else "")
     if isinstance(records, mf.Currents):
         kind = "heterodyne" if records.heterodyne else "homodyne"
         _, channels, bins = records.signal.shape

@@ -183,7 +183,7 @@ def _model(parser: argparse.ArgumentParser) -> None:
 def _chain(parser: argparse.ArgumentParser) -> None:
     _model(parser)
     parser.add_argument("--theta", type=_real, default=0.2, help="the true value (default: 0.2)")
-    parser.add_argument("-n", "--n", type=_whole(1), default=400, help="steps (default: 400)")
+    parser.add_argument("-n", "--n", type=_whole(1), help="steps (default: 400, or a sequence's)")
 
 
 def _experiment(parser: argparse.ArgumentParser, trajectories: int) -> None:

@@ -149,6 +149,7 @@ CLICKS = Vocabulary(
         "run": _RUN,
         "duration": rf"(?:run )?durations?{TIME_UNIT}",
         "start": rf"(?:run )?start(?: ?time)?{TIME_UNIT}",
+        "sync_period": rf"sync ?period{TIME_UNIT}",
         "clicks_in_run": r"clicks in run",
         "signal": rf"(?:signal|current|voltage|i|q){_NUMBER}{_ANY_UNIT}(?<!^i)",
         "outcome": r"outcomes?",

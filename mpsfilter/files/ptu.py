@@ -16,12 +16,12 @@ _PICOHARP_T2, _HYDRAHARP_1_T2 = 0x00010203, 0x00010204
 _BYTES_PER_RECORD = 60  # while they are decoded and sorted
 
 
-def read_ptu(name: str, *, whole: bool) -> tuple[Array, Array, int, float, str]:
+def read_ptu(name: str, *, whole: bool) -> tuple[Array, Array, int, float, float | None, str]:
     """Return the events of a T2 or T3 file in order of time, without its markers.
 
     Returns:
         Their ticks and channels; the tick at which the measurement ended; a tick's length in
-        seconds; and why that end is in doubt, if it is.
+        seconds; a T3 file's sync period, in ticks; and why that end is in doubt, if it is.
     """
     try:
         import ptufile
@@ -34,6 +34,7 @@ def read_ptu(name: str, *, whole: bool) -> tuple[Array, Array, int, float, str]:
         with ptufile.PtuFile(name) as file:
             raw = np.fromfile(name, "<u4", offset=file.record_offset)
             ticks, channels, last, resolution = _decoded(file, raw)
+            period = file.global_resolution / resolution if file.is_t3 else None
             declared, end = file.tags.get("TTResult_NumberOfRecords", 0), _seconds(file.tags)
     except (KeyError, ValueError, NameError) as error:
         cause = f"its header lacks {error}" if isinstance(error, KeyError) else error
@@ -51,7 +52,20 @@ def read_ptu(name: str, *, whole: bool) -> tuple[Array, Array, int, float, str]:
     if len(raw) >= declared and len(ticks) > 100 and silence > 10 * np.diff(ticks).max():
         doubt = f"was stopped early: its header says {end:.6g} s, and its records {seconds:.6g} s"
     trusted = len(raw) >= declared and not doubt
-    return ticks, channels, max(round(end / resolution) * trusted, last), resolution, doubt
+    return ticks, channels, max(round(end / resolution) * trusted, last), resolution, period, doubt
+
+
+def sync_ticks(pulses: Array, period: float) -> Array:
+    """Return the tick nearest to each of these sync pulses."""
+    whole, part = divmod(period, 1)
+    return pulses * int(whole) + np.rint(pulses * part).astype(np.int64)
+
+
+def since_sync(ticks: Array, period: float) -> tuple[Array, Array]:
+    """Return the last sync pulse at each tick, and the ticks since: what a T3 file recorded."""
+    pulses = np.rint(ticks / period).astype(np.int64)
+    pulses -= sync_ticks(pulses, period) > ticks
+    return pulses, ticks - sync_ticks(pulses, period)
 
 
 def _decoded(file: Any, raw: Array) -> tuple[Array, Array, int, float]:
@@ -83,10 +97,8 @@ def _after_pulses(records: Array, period: float, step: float) -> tuple[Array, fl
     pulses[~clicks] &= -1024  # ptufile adds the count of an overflow to its time
     span = (int(pulses.max(initial=0)) + 1) * period / step + 2**15
     finer = 2 ** int(np.clip(60 - np.log2(span), 0, 10))
-    whole, part = divmod(period / step * finer, 1)
-    ticks = pulses * int(whole) + np.rint(pulses * part).astype(np.int64)
     delays = records["dtime"].astype(np.int64) * clicks
-    return ticks + delays * finer, step / finer
+    return sync_ticks(pulses, period / step * finer) + delays * finer, step / finer
 
 
 def _seconds(tags: dict[str, Any]) -> float:

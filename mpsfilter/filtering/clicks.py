@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
+from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -172,6 +173,37 @@ class ClickSource(Walk):
     def _waited(self, moment: Moment, ready: Any) -> Array:
         """Return the jets of the log-probability of these waits, without their clicks."""
         return self.instead(ready, moment.before, self._quiet(moment.codes), moment.values)
+
+    def expected(self, ready: Any, states: Array, events: Array, low: Array, high: Array) -> Array:
+        """Return how many clicks each detector should give in parts of events that met ``states``.
+
+        Their sum is the fall in the log-probability of no click. Gauss's rule shares it out, and
+        a part is halved until that rule finds the sum too.
+        """
+        quiet, values = self._quiet(self.events.codes[events]), self.events.values[events]
+
+        def after(waits: Array) -> tuple[Array, Array, Array]:
+            parts, later = shortened(values, waits, self.model.period), states.copy()
+            return self.instrument.advance(ready, singly(quiet, parts), later)[:, 0], later, parts
+
+        total = (after(low)[0] - (last := after(high)[0])).clip(0)
+        if self._ways == 2:
+            return total[:, None]
+        counts = np.zeros((len(events), self._ways - 1))
+        for point, weight in zip(*np.polynomial.legendre.leggauss(3), strict=True):
+            _, later, parts = after(low + (high - low) * (1 + point) / 2)
+            for detector, column in enumerate(counts.T):
+                rates = np.exp(self.instead(ready, later, quiet + 1 + detector, instants(parts)))
+                column += rates[:, 0] * weight * (high - low) / 2
+        counts *= ~self._dead[quiet // self._ways]
+        rough = np.abs(counts.sum(axis=1) - total) > 1e-6 * total + 1e-12 * (1 - last)
+        if (rough := rough & (high - low > 1e-12 * high)).any():
+            ends = np.linspace(low[rough], high[rough], 3)
+            halves = (
+                self.expected(ready, states[rough], events[rough], *x) for x in pairwise(ends)
+            )
+            counts[rough] = sum(halves)
+        return counts
 
     def jumps(self, moment: Moment, ready: Any) -> Array:
         return (moment.logs - self._waited(moment, ready))[:, 1:]

@@ -8,6 +8,7 @@ from mpsfilter._types import Parameter
 from mpsfilter.dynamics.model import Model, as_model, parts_of
 from mpsfilter.dynamics.values import try_at
 from mpsfilter.filtering.clicks import ClickSource
+from mpsfilter.filtering.clocks import check_clocks
 from mpsfilter.filtering.currents import CurrentSource
 from mpsfilter.filtering.source import Source
 from mpsfilter.filtering.steps import StepSource
@@ -23,6 +24,8 @@ def source_of(model: Any, records: Any, thetas: Iterable[Parameter] = ()) -> Sou
     """
     if isinstance(model, Model) and not parts_of(model).knows_dims and (thetas := [*thetas]):
         try_at(model, *thetas)
+    if isinstance(records, Clicks | Currents):
+        check_clocks(as_model(model), records)
     return sources(records, model)
 
 

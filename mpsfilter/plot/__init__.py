@@ -8,17 +8,20 @@ drawn in the legend, and other keywords, such as ``color``, go to matplotlib.
 from mpsfilter.plot.against_n import efficiency, estimates, information, precision
 from mpsfilter.plot.misfit import residuals
 from mpsfilter.plot.parameters import history, likelihood, posterior
+from mpsfilter.plot.pulses import folded, pulse
 from mpsfilter.plot.timeline import angles, record, settings
 
 __all__ = [
     "angles",
     "efficiency",
     "estimates",
+    "folded",
     "history",
     "information",
     "likelihood",
     "posterior",
     "precision",
+    "pulse",
     "record",
     "residuals",
     "settings",

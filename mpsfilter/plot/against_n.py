@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from mpsfilter._inputs import as_count, as_flag, as_reals
-from mpsfilter._types import Reals, Seed, Theta
-from mpsfilter.dynamics.model import Model, as_model, as_single_theta, detection_of
+from mpsfilter._types import Array, Reals, Seed, Theta
+from mpsfilter.dynamics.model import Model, as_model, as_single_theta, detection_of, time_of
 from mpsfilter.inference.results import Value, mean_of
 from mpsfilter.information.qfi import qfi, qfi_bound
 from mpsfilter.measurement.strategies import Strategy
@@ -70,37 +70,45 @@ def information(
     steps = sorted(as_count(value, "n") for value in as_reals(n, "n").flat)
     if not steps:
         raise ValueError("n must hold at least one number of steps")
+    sampling = {"trajectories": trajectories, "seed": seed, "exact": exact}
+    ax = draw_information(model, theta, steps, strategy, ax, label, bracket, sampling, style, False)
+    return finish(ax, STEPS, "information")
+
+
+def draw_information(
+    model: Model, theta: float, steps: list[int], strategy: Strategy | None, ax: Axes | None,
+    label: str | None, bracket: bool, sampling: dict[str, Any], style: dict[str, Any], timed: bool,
+) -> Axes:  # fmt: skip
+    """Draw the curve of `information` against the steps, or against the time that they take."""
+    places, lower = partial(time_of, model) if timed else np.asarray, None
     if strategy is not None:
-        sampled = partial(cfi, trajectories=trajectories, seed=seed, progress=False, exact=exact)
-        values = [sampled(model, theta, strategy, j) for j in steps]
+        values = [cfi(model, theta, strategy, j, progress=False, **sampling) for j in steps]
         label = label or f"CFI of {type(strategy).__name__}"
-    else:
-        ideal = as_model(model).is_ideal
-        only_loss = set(detection_of(model).imperfections()) <= {"efficiency", "collection"}
-        if as_flag(bracket, "bracket") and only_loss and not ideal:
-            with suppress(TooLargeError):
-                return _band(model, theta, steps, ax, label or "QFI, bracketed", style)
-        values = [Value(value, 0.0) for value in (qfi if ideal else qfi_bound)(model, theta, steps)]
+        return draw_series(ax, places(np.array(steps)), values, label, style)
+    ideal = as_model(model).is_ideal
+    only_loss = set(detection_of(model).imperfections()) <= {"efficiency", "collection"}
+    if as_flag(bracket, "bracket") and only_loss and not ideal:
+        few = sorted({steps[round(j)] for j in np.linspace(0, len(steps) - 1, 16 if timed else 5)})
+        with suppress(TooLargeError):
+            steps, (lower, upper) = few, _band(model, theta, few)
+            label = label or "QFI, bracketed"
+    if lower is None:
+        upper = (qfi if ideal else qfi_bound)(model, theta, steps, continuous=timed)
         if not ideal:
             label = f"{label} (upper bound)" if label else "upper bound on QFI"
-        label = label or "QFI"
-        style = styled(style, **LIMIT, marker="" if len(steps) > 1 else "_")
-    return finish(draw_series(ax, steps, values, label, style), STEPS, "information")
+    style, x = styled(style, **LIMIT, marker="" if len(steps) > 1 else "_"), places(np.array(steps))
+    ax = draw_series(ax, x, [Value(value, 0.0) for value in upper], label or "QFI", style)
+    if lower is not None:
+        ax.fill_between(x, lower, upper, color=style["color"], alpha=0.25, linewidth=0)
+    return ax
 
 
-def _band(
-    model: Model, theta: float, steps: list[int], ax: Axes | None, label: str, style: dict[str, Any]
-) -> Axes:
-    """Draw the bracket at a few of the steps. The longest comes first, as it may be refused."""
-    few = sorted({steps[round(j)] for j in np.linspace(0, len(steps) - 1, 5)}, reverse=True)
+def _band(model: Model, theta: float, steps: list[int]) -> Array:
+    """Return the two ends of the bracket. The longest run comes first, as it may be refused."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the bracket .* has not closed")  # the band shows it
-        brackets = [qfi_bracket(model, theta, n, budget=10) for n in few]
-    lower, upper = np.transpose([(each.lower, each.upper) for each in brackets[::-1]])
-    style = styled(style, **LIMIT, marker="" if len(few) > 1 else "_")
-    ax = draw_series(ax, few[::-1], [Value(value, 0.0) for value in upper], label, style)
-    ax.fill_between(few[::-1], lower, upper, color=style["color"], alpha=0.25, linewidth=0)
-    return finish(ax, STEPS, "information")
+        brackets = [qfi_bracket(model, theta, n, budget=10) for n in steps[::-1]]
+    return np.transpose([(each.lower, each.upper) for each in brackets[::-1]])
 
 
 def precision(

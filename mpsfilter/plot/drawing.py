@@ -74,7 +74,7 @@ def styled(style: dict[str, Any], **defaults: Any) -> dict[str, Any]:
 
 def draw_series(
     ax: Axes | None,
-    steps: Sequence[int],
+    steps: Sequence[int] | Array,
     values: Sequence[Value],
     label: str | None,
     style: dict[str, Any],

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._inputs import as_flag, as_positive
+from mpsfilter._inputs import as_flag, as_positive, as_real
 from mpsfilter._types import Array
 from mpsfilter.files.checks import require, require_range, take, whole_or_none
 from mpsfilter.records.ragged import offsets_of
@@ -18,7 +18,7 @@ def pack_clicks(
     arrays = {"counts": np.diff(held.offsets), "channels": held.channels}
     if isinstance(held, Tags):
         arrays |= {"times": held.times, "durations": held.durations}
-        return {"seed": seed, "resolution": held.resolution}, arrays
+        return {"seed": seed, "resolution": held.resolution, "period": held.period}, arrays
     arrays |= {"waits": held.waits, "tails": held.tails, "durations": durations}
     return {"seed": seed}, arrays
 
@@ -49,7 +49,14 @@ def unpack_clicks(
     else:
         scale = 1 if resolution is None else as_positive(resolution, "resolution")
         tags = rescaled(checked(times, channels, offsets, durations, None), scale)
+    if (period := meta.get("period")) is not None:
+        tags = tags._replace(period=as_positive(period, "period"))
     return tags, durations, seed
+
+
+def solver_start_in(meta: dict[str, Any]) -> float:
+    """Return the `solver_start` of clicks or currents."""
+    return as_real(meta.get("solver_start", 0), "solver_start")
 
 
 def unpack_currents(meta: dict[str, Any], arrays: dict[str, Array]) -> dict[str, Any]:

@@ -14,7 +14,7 @@ from mpsfilter.files.archive import read_npy
 from mpsfilter.files.columns import CLICKS
 from mpsfilter.files.formats import refuse_options
 from mpsfilter.files.lines import LineError
-from mpsfilter.files.ptu import SYNC, read_ptu
+from mpsfilter.files.ptu import SYNC, read_ptu, since_sync, sync_ticks
 from mpsfilter.files.table import Table, opened
 from mpsfilter.files.units import Unit, tidy
 from mpsfilter.files.writing import require_rows, write_table
@@ -64,6 +64,9 @@ def from_csv(name: str, options: Options) -> Tags:
             _limit(name, table, column, owners, unit, scale, options, times.dtype.kind == "i")
             for column in ("duration", "start")
         )
+        period = _limit(name, table, "sync_period", 0 * owners, unit, scale, options, False)
+        if (period := period if period is None else float(period[0])) is not None and period <= 0:
+            raise table.fault(0, f"the sync_period must be positive, got {period:g}")
         _warn_of_notes(name, table, options, unit, duration)
         owners, (places, names) = owners[rows], values.labels(clicks, "channel")
         channels = _numbered(name, names, options.channels, lambda x: _line_of(clicks, places, x))
@@ -71,7 +74,7 @@ def from_csv(name: str, options: Options) -> Tags:
         order = order[channels[places[order]] >= 0]
         offsets = offsets_of(np.bincount(owners[order], minlength=runs))
         try:
-            return _tags(times[order], channels[places[order]], offsets, duration, start, scale)
+            tags = _tags(times[order], channels[places[order]], offsets, duration, start, scale)
         except ClickError as error:
             cause = str(error).partition(": ")[2]
             if options.resolution is None:
@@ -79,13 +82,14 @@ def from_csv(name: str, options: Options) -> Tags:
                 if scale != 1 and options.duration is not None and "past the duration" in cause:
                     cause += f", which is duration={options.duration} in the file's unit"
             raise clicks.fault(order[error.place], cause) from None
+    return tags._replace(period=period)
 
 
 def from_ptu(name: str, options: Options) -> Tags:
     """Return the clicks in a PicoQuant file, or in the part that start and duration cut out."""
     refuse_options(name, "gives its own resolution", resolution=options.resolution)
     refuse_options(name, "is not a CSV file", columns=options.columns)
-    ticks, channels, end, resolution, doubt = read_ptu(name, whole=options.duration is None)
+    ticks, channels, end, resolution, period, doubt = read_ptu(name, whole=options.duration is None)
     scale = Unit(resolution, absolute=True).scale(options.unit)
     start = round(tidy(as_real(np.squeeze(options.start or 0), "start") / scale))
     duration = end - start
@@ -98,12 +102,17 @@ def from_ptu(name: str, options: Options) -> Tags:
             f"{name} ends at {end * scale:.9g} {options.unit or 's'}, but start and duration "
             f"reach {max(start, start + duration) * scale:.9g}"
         )
+    if period and start:  # time 0 stays a sync pulse
+        (pulses, delays), first = since_sync(ticks, period), round(start / period)
+        ticks, start = sync_ticks(pulses - first, period) + delays, 0
+        if options.duration is None:
+            duration = max(end - int(sync_ticks(np.array(first), period)), ticks.max(initial=0))
     found = np.unique(channels)
     names = ["sync" if channel == SYNC else str(channel) for channel in found]
     numbers = found if options.channels is None else _numbered(name, names, options.channels)
     channels = numbers[np.searchsorted(found, channels)]
     kept = (channels >= 0) & (ticks >= start) & (ticks <= start + duration)
-    return _named(name, ticks[kept], channels[kept], duration, scale, start)
+    return _named(name, ticks[kept], channels[kept], duration, scale, start)._replace(period=period)
 
 
 def from_npy(name: str, options: Options) -> Tags:
@@ -146,6 +155,8 @@ def to_csv(tags: Tags, path: FilePath) -> None:
     if tags.channels.any():
         columns["channel"] = np.ma.array(np.insert(tags.channels, gaps, 0), mask=empty)
     columns[f"duration{unit}"] = np.repeat(tags.durations, rows)
+    if tags.period is not None:
+        columns[f"sync_period{unit}"] = np.full(rows.sum(), tags.period)
     write_table(columns | {"clicks_in_run": np.repeat(counts, rows)}, path)
 
 
@@ -225,8 +236,8 @@ def _limit(
     name: str, table: Table, column: str, owners: Array, unit: Unit, scale: float,
     options: Options, whole: bool,
 ) -> Any:  # fmt: skip
-    """Return the duration or the start of each run, in the unit of the file's times."""
-    given = getattr(options, column)
+    """Return the duration, start or period of each run, in the unit of the file's times."""
+    given = getattr(options, column, None)
     if column not in table.columns or not table.lines:
         as_it_is = given is None or options.resolution is not None
         return given if as_it_is else _in_ticks(given, column, scale, whole)

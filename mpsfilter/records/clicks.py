@@ -34,6 +34,8 @@ class Clicks(Summarised):
     Attributes:
         seed: The seed that repeats a simulation, or ``None`` for measured data. A selection
             keeps it only if it is the first runs, in order.
+        solver_start: The first time of the solver that `from_result` read, unless that was
+            given as ``start``; otherwise 0.
 
     See also:
         `Clicks.load` reads a file, and `Clicks.from_result` what QuTiP or dynamiqs simulated.
@@ -47,6 +49,7 @@ class Clicks(Summarised):
     """
 
     seed: int | None = None
+    solver_start: float = 0.0
     _waits: Waits
     _tags: Tags | None = None  # a simulation draws the waits themselves
     _durations: Array
@@ -70,7 +73,9 @@ class Clicks(Summarised):
         return clicks
 
     @classmethod
-    def from_result(cls, result: object, *, batch: int | Sequence[int] | None = None) -> Self:
+    def from_result(
+        cls, result: object, *, batch: int | Sequence[int] | None = None, start: float | None = None
+    ) -> Self:
         """Take the clicks from QuTiP's ``mcsolve``, or dynamiqs' ``jssesolve`` or ``jsmesolve``.
 
         Each trajectory is a run, from the solver's first time to its last. Channels are numbered
@@ -81,6 +86,9 @@ class Clicks(Summarised):
         Args:
             result: What the solver returned.
             batch: The index of one simulation, if dynamiqs ran a batch of them.
+            start: The solver's first time. A model's clock starts at 0, so it needs
+                ``f(t + start)`` for the solver's ``f(t)``. This says that it has that. Without
+                it, a model that changes in time is warned of if the two clocks differ.
 
         Raises:
             ValueError: If the result has no clicks stored, was cut short at ``nmaxclick``, or
@@ -93,7 +101,10 @@ class Clicks(Summarised):
             >>> mf.Clicks.from_result(result).durations
             array([10., 10.])
         """
-        return cls._of(solvers.clicks_in(result, batch))
+        tags, first = solvers.clicks_in(result, batch)
+        clicks = cls._of(tags)
+        clicks.solver_start = solvers.undeclared(first, start)
+        return clicks
 
     @classmethod
     def load(
@@ -116,7 +127,8 @@ class Clicks(Summarised):
             duration: How long each run lasted, in the model's unit, or in ticks if
                 ``resolution`` is given. A ``.ptu`` file knows its own, and is cut to this one.
             resolution: The length of a tick, for a file of whole ticks that does not give it.
-            start: The clock's reading as each run began, in the same unit as ``duration``.
+            start: The clock's reading as each run began, in the same unit as ``duration``. In a
+                T3 file it moves to the nearest sync pulse.
             unit: The model's unit of time, such as ``"us"``, for a file that names its own.
                 By default, seconds.
             columns: The column of a CSV file that holds the times, and then any that holds the
@@ -135,10 +147,15 @@ class Clicks(Summarised):
             return cls._of(click_files.READERS[form](name, options))
         with archive.opened(name, "clicks", "holds damaged clicks") as (meta, arrays):
             held, durations, seed = archived.unpack_clicks(meta, arrays)
+            first = archived.solver_start_in(meta)
         refuse_options(name, "holds all that its clicks need", **vars(options))
-        if isinstance(held, Tags):
-            return cls._of(held, seed)
-        return clicks_from(held, seed, durations, cls)
+        clicks = (
+            cls._of(held, seed)
+            if isinstance(held, Tags)
+            else clicks_from(held, seed, durations, cls)
+        )
+        clicks.solver_start = first
+        return clicks
 
     @classmethod
     def from_csv(
@@ -160,6 +177,7 @@ class Clicks(Summarised):
         - ``channel``, optional: the detector.
         - ``run``, optional: a label. A run with no clicks is one row with an empty time.
         - ``duration`` and ``start``, optional: the same throughout a run.
+        - ``sync_period``, optional: the `period`.
 
         Encoding, separator and decimal mark are detected, as by `Records.from_csv`.
         """
@@ -168,8 +186,8 @@ class Clicks(Summarised):
 
     def save(self, path: FilePath) -> None:
         """Write the clicks, bit for bit, to an ``.npz`` file at exactly ``path``."""
-        packed = archived.pack_clicks(self._tags or self._waits, self.durations, self.seed)
-        archive.write(path, "clicks", *packed, 2)
+        meta, arrays = archived.pack_clicks(self._tags or self._waits, self.durations, self.seed)
+        archive.write(path, "clicks", meta | {"solver_start": self.solver_start}, arrays, 2)
 
     def to_csv(self, path: FilePath) -> None:
         """Write a CSV file from which `from_csv` gives these clicks again, but for the seed."""
@@ -178,7 +196,7 @@ class Clicks(Summarised):
     @cached_property
     def times(self) -> tuple[Array, ...]:
         """For each run, the times of its clicks since its start, in the model's unit."""
-        times, _, offsets, _, resolution = self._tagged()
+        times, _, offsets, _, resolution, _ = self._tagged()
         return runs_of(frozen(times * resolution if resolution else times), offsets)
 
     @cached_property
@@ -195,6 +213,12 @@ class Clicks(Summarised):
     def counts(self) -> Array:
         """``(runs,)``: the number of clicks in each run."""
         return np.diff(self._waits.offsets)
+
+    @property
+    def period(self) -> float | None:
+        """The sync period of a T3 file, in the model's unit, or None. Time 0 is a sync pulse."""
+        tags = self._tags
+        return tags.period * (tags.resolution or 1.0) if tags and tags.period else None
 
     def _tagged(self) -> Tags:
         if self._tags is not None:
@@ -218,7 +242,8 @@ class Clicks(Summarised):
         clicks = clicks_from(waits, seed, self._durations[rows], type(self))
         if (tags := self._tags) is not None:
             times, durations = tags.times[places], tags.durations[rows]
-            clicks._tags = Tags(times, channels, offsets, durations, tags.resolution)
+            clicks._tags = Tags(times, channels, offsets, durations, tags.resolution, tags.period)
+        clicks.solver_start = self.solver_start
         return clicks
 
     def __getstate__(self) -> dict[str, Any]:
@@ -234,6 +259,8 @@ class Clicks(Summarised):
             low, high = f"{self.durations.min():.6g}", f"{self.durations.max():.6g}"
             rows["duration"] = low if low == high else f"from {low} to {high}"
             rows["duration"] += "" if self._waits.tails.any() else ", to the last click"
+        if self.period is not None:
+            rows["period"] = f"{self.period:.12g}"
         if self.seed is not None:
             rows["seed"] = str(self.seed)
         return "Clicks", rows

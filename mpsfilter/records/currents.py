@@ -38,6 +38,8 @@ class Currents(Summarised):
         heterodyne: Whether the channels are pairs of quadratures.
         seed: The seed that repeats a simulation, or ``None`` for measured data. A selection
             keeps it only if it is the first runs, in order.
+        solver_start: The first time of the solver that `from_result` read, unless that was
+            given as ``start``; otherwise 0.
 
     See also:
         `Currents.load` reads a file, and `Currents.from_result` what QuTiP or dynamiqs simulated.
@@ -55,6 +57,7 @@ class Currents(Summarised):
     angles: Array
     heterodyne: bool
     seed: int | None = None
+    solver_start: float = 0.0
 
     def __init__(self, signal: Numbers, dt: float, *, angles: Numbers = 0) -> None:
         self.dt = as_positive(dt, "dt")
@@ -63,7 +66,12 @@ class Currents(Summarised):
 
     @classmethod
     def from_result(
-        cls, result: object, *, angles: Numbers = 0, batch: int | Sequence[int] | None = None
+        cls,
+        result: object,
+        *,
+        angles: Numbers = 0,
+        batch: int | Sequence[int] | None = None,
+        start: float | None = None,
     ) -> Self:
         """Take the currents from a diffusive solver of QuTiP or dynamiqs.
 
@@ -77,6 +85,7 @@ class Currents(Summarised):
             result: What the solver returned.
             angles: φ, if the solver was given exp(−iφ) L for the model's jump L.
             batch: The index of one simulation, if dynamiqs ran a batch of them.
+            start: As for `Clicks.from_result`.
 
         Raises:
             ValueError: If the result has no currents stored, or its bins are uneven.
@@ -89,7 +98,10 @@ class Currents(Summarised):
             >>> mf.Currents.from_result(result).signal.shape
             (3, 2, 10)
         """
-        return cls(*solvers.currents_in(result, batch), angles=angles)
+        signal, dt, first = solvers.currents_in(result, batch)
+        currents = cls(signal, dt, angles=angles)
+        currents.solver_start = solvers.undeclared(first, start)
+        return currents
 
     @classmethod
     def load(
@@ -126,6 +138,7 @@ class Currents(Summarised):
             return currents_from(*current_files.from_npy(name, dt, angles), cls=cls)
         with archive.opened(name, "currents", "holds damaged currents") as (meta, arrays):
             currents = currents_from(**archived.unpack_currents(meta, arrays), cls=cls)
+            currents.solver_start = archived.solver_start_in(meta)
         refuse_options(name, "holds all that its currents need", dt=dt, angles=angles)
         return currents
 
@@ -155,7 +168,7 @@ class Currents(Summarised):
 
     def save(self, path: FilePath) -> None:
         """Write the currents, bit for bit, to an ``.npz`` file at exactly ``path``."""
-        meta = {"dt": self.dt, "heterodyne": self.heterodyne, "seed": self.seed}
+        meta = {name: getattr(self, name) for name in ("dt", "heterodyne", "seed", "solver_start")}
         archive.write(path, "currents", meta, {"signal": self.signal, "angles": self.angles}, 2)
 
     def to_csv(self, path: FilePath) -> None:
@@ -170,7 +183,9 @@ class Currents(Summarised):
         rows = as_rows(runs, len(self))
         angles = self.angles if len(self.angles) == 1 else self.angles[rows]
         seed = self.seed if are_first(rows, len(self)) else None
-        return currents_from(self.signal[rows], self.dt, angles, self.heterodyne, seed, type(self))
+        part = currents_from(self.signal[rows], self.dt, angles, self.heterodyne, seed, type(self))
+        part.solver_start = self.solver_start
+        return part
 
     def _summary(self) -> tuple[str, dict[str, str]]:
         runs, channels, bins = self.signal.shape

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._foreign import is_a
+from mpsfilter._inputs import as_real
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
 from mpsfilter.records.ragged import offsets_of
@@ -20,8 +21,15 @@ _DIFFUSIVE = (
 )
 
 
-def clicks_in(result: Any, batch: Any) -> Tags:
-    """Return the clicks of ``mcsolve``, ``jssesolve`` or ``jsmesolve``."""
+def undeclared(first: float, start: float | None) -> float:
+    """Return a solver's first time, or 0 if the user has said that the model allows for it."""
+    if start is not None and not math.isclose(as_real(start, "start"), first, rel_tol=1e-6):
+        raise ValueError(f"start must be the solver's first time, {first:.9g}, got {start!r}")
+    return first if start is None else 0.0
+
+
+def clicks_in(result: Any, batch: Any) -> tuple[Tags, float]:
+    """Return the clicks of ``mcsolve``, ``jssesolve`` or ``jsmesolve``, and its first time."""
     if is_a(result, "dynamiqs.JumpSolveResult"):
         return _dynamiqs_clicks(result, batch)
     one = is_a(result, "qutip.Result") and hasattr(result, "collapse")
@@ -39,11 +47,11 @@ def clicks_in(result: Any, batch: Any) -> Tags:
     errors["norm_t_tol"] = options["norm_t_tol"] / wait
     errors["mc_corr_eps"] = options["mc_corr_eps"] ** 2 * wait
     _warn_if_coarse({f"options[{name!r}]": x for name, x in errors.items()}, len(pairs))
-    return tags
+    return tags, float(result.times[0])
 
 
-def currents_in(result: Any, batch: Any) -> tuple[Array, float]:
-    """Return the signal of a diffusive solver, in a shape that `Currents` takes, and its dt."""
+def currents_in(result: Any, batch: Any) -> tuple[Array, float, float]:
+    """Return the signal of a diffusive solver, as `Currents` takes it, its dt and first time."""
     if not is_a(result, *_DIFFUSIVE):
         raise _no_record(result, "currents", "smesolve, ssesolve, dsmesolve or dssesolve")
     if is_a(result, "dynamiqs.Result"):
@@ -67,7 +75,7 @@ def currents_in(result: Any, batch: Any) -> tuple[Array, float]:
     if _has_unit_noise(signal - noise, noise):
         _warn_if_stepped(signal, dt, options["dt"], order, "options['dt']")
         signal += _to_middle(signal - noise, dt, options["store_measurement"])
-    return signal, dt
+    return signal, dt, float(times[0])
 
 
 def _has_unit_noise(means: Array, noise: Array) -> bool:
@@ -189,7 +197,7 @@ def _tags(times: Array, channels: Array, offsets: Array, start: Any, end: Any) -
     return checked(times, as_channel_numbers(channels, offsets), offsets, end - start, None)
 
 
-def _dynamiqs_clicks(result: Any, batch: Any) -> Tags:
+def _dynamiqs_clicks(result: Any, batch: Any) -> tuple[Tags, float]:
     padded = np.asarray(result.clicktimes)
     index = _batch_index(padded.shape[:-3], batch)
     padded, events = padded[index], is_a(result.method, "dynamiqs.Event")
@@ -215,7 +223,7 @@ def _dynamiqs_clicks(result: Any, batch: Any) -> Tags:
     warn_if_rounded(times[order], "Use dynamiqs.set_precision('double')")
     tags = _tags(times[order].astype(float), channels[order], offsets_of(counts), start, end)
     _warn_if_coarse(_click_errors(result.method, _usual_wait(tags)), len(times))
-    return tags
+    return tags, float(start)
 
 
 def _click_errors(method: Any, wait: float) -> dict[str, float]:
@@ -253,7 +261,7 @@ def _start(t0: Any, first: float, times: Array) -> float:
     return first
 
 
-def _dynamiqs_currents(result: Any, batch: Any) -> tuple[Array, float]:
+def _dynamiqs_currents(result: Any, batch: Any) -> tuple[Array, float, float]:
     signal, times = np.asarray(result.measurements), np.asarray(result.tsave, float)
     _bin_width(times, "Use an even tsave")
     step, dt = _steps_in_a_bin(times, result.method)
@@ -264,7 +272,7 @@ def _dynamiqs_currents(result: Any, batch: Any) -> tuple[Array, float]:
     # The signal is a difference of its own integral, which is rounded at every step.
     rounding = np.spacing(abs(signal.sum(axis=-1) * dt).max().astype(result.measurements.dtype))
     _warn_if_coarse({"single precision": float(rounding) ** 2 / 12 / step}, signal.size)
-    return signal, dt
+    return signal, dt, float(times[0])
 
 
 def _batch_index(shape: tuple[int, ...], batch: Any) -> tuple[int, ...]:

@@ -44,6 +44,7 @@ class Tags(NamedTuple):
 
     Attributes:
         times: For each click, the time since its run began.
+        period: That of a sync pulse, if each run began with one.
     """
 
     times: Array
@@ -51,6 +52,7 @@ class Tags(NamedTuple):
     offsets: Array
     durations: Array
     resolution: float | None = None
+    period: float | None = None
 
 
 class ClickError(ValueError):
@@ -114,7 +116,7 @@ def warn_if_rounded(times: Array, remedy: str) -> None:
 
 def waits_between(tags: Tags) -> Waits:
     """Return the waits. Ticks are subtracted before they become floating point."""
-    times, channels, offsets, durations, resolution = tags
+    times, channels, offsets, durations, resolution, _ = tags
     waits, firsts = np.empty(len(times)), offsets[:-1][np.diff(offsets) > 0]
     np.subtract(times[1:], times[:-1], out=waits[1:])
     waits[firsts] = times[firsts]
