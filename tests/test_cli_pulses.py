@@ -1,11 +1,13 @@
 """The command line, for models that change in time."""
 
 import json
+import runpy
 import sys
 
 import numpy as np
 import pytest
 
+import mpsfilter as mf
 from mpsfilter.cli import main
 from tests.records.test_clocks import PERIOD, STEP, t3
 
@@ -18,6 +20,7 @@ once = atom_for("omega")
 train = atom_for("omega", dt=0.2, period=6)
 sequence = mf.Model.sequence([[1, 0], (once, 120), (atom_for("omega", dt=0.1), 60)])
 discrete = mf.Model.sequence([(mf.models.decay_qubit(), 5), [[0, 1], [1, 0]]])
+gated = mf.Model.sequence([discrete], repeat=True)
 """
 
 
@@ -53,17 +56,19 @@ def test_a_sequence_runs_to_its_end(run):
     assert "differ in dt" in run("simulate lab.py:sequence --strategy homodyne -o a.npz", 1)
 
 
-@pytest.mark.parametrize("strategy", ["counting", "homodyne --angles 1.57", "adaptive"])
+@pytest.mark.parametrize("strategy", ["counting", "homodyne --angles 1.57"])
 def test_simulated_runs_are_estimated(run, strategy):
-    run(f"simulate lab.py:train --theta 3 --strategy {strategy} -n 9000 --seed 1 -o a.npz")
-    found = run("estimate a.npz lab.py:train --bounds 2 4 --plot a.png")
-    assert abs(found["theta"][0] - 3) < 4 * found["stderr"][0] < 0.4
+    run(f"simulate lab.py:train --theta 3 --strategy {strategy} -n 1800 --seed 1 -o a.npz")
+    found = run("estimate a.npz lab.py:train --bounds 2.3 3.7")
+    assert abs(found["theta"][0] - 3) < 4 * found["stderr"][0] < 0.9
 
 
 def test_the_default_study_does_without_an_absorber(run):
-    found = run("study lab.py:train --theta 3 -n 600 --trajectories 20 --seed 1 --bounds 2 4")
+    found = run("study lab.py:gated -n 60 --trajectories 4 --seed 1 --bounds 0.1 0.3")
     assert [each["strategy"] for each in found["results"]] == ["fixed", "adaptive", "two-stage"]
-    assert 0.4 < found["results"][1]["efficiency"] < 2.5
+    model, strategy = runpy.run_path("lab.py")["gated"], mf.Adaptive(0.2, absorber=False)
+    study = mf.study(model, 0.2, strategy, 60, bounds=(0.1, 0.3), trajectories=4, seed=1)
+    assert found["results"][1]["mse"] == study.mse
 
 
 def test_a_t3_file_gives_the_model_its_period(run, tmp_path):

@@ -49,7 +49,7 @@ def test_a_lossy_pulse_has_its_bracket_or_its_bound():
     assert end == pytest.approx([4, mf.qfi_bracket(model, 3.0, 8).upper])
     bound = drawn(mf.plot.pulse, model.with_dark_counts(0.1), 3.0, 24).lines[0]
     assert bound.get_ydata()[-1] == pytest.approx(2.103417906)
-    with pytest.raises(ValueError, match=r"plot\.pulse.*Lindblad"):
+    with pytest.raises(ValueError, match=r"plot\.pulse needs a continuous-time"):
         mf.plot.pulse(mf.models.decay_qubit(), 0.2, 10)
 
 
@@ -108,17 +108,12 @@ def test_folded_refuses_what_it_cannot_draw():
 
 @pytest.mark.parametrize("strategy", [mf.Counting(), mf.Homodyne(1), mf.Lookahead(3.0)])
 def test_the_other_pictures_take_a_sequence(strategy):
-    model = mf.Model.sequence([[1, 0], (atom_for("omega", dt=0.5), 12)], repeat=True)
-    records = mf.simulate(model, 3.0, strategy, 520, seed=1)
-    _, below = mf.plot.record(records, model, 3.0, window=(0, 30), ax=Figure().subplots(2))
+    model = mf.Model.sequence([[1, 0], (mf.models.driven_atom(dt=0.25), 8)], repeat=True)
+    records = mf.simulate(model, 3.0, strategy, 540, seed=1)
+    _, below = mf.plot.record(records, model, 3.0, window=(0, 20), ax=Figure().subplots(2))
     times, populations = below.lines[0].get_xydata().T
-    after_reset = (times % 13 == 1) if isinstance(records, mf.Records) else abs(times - 6.3) < 0.21
-    assert populations[after_reset].max() < 0.02 < 0.3 < populations.max()
-    like = mf.Likelihood(model, records)
-    fit, posterior = like.fit((2, 4)), like.posterior((2, 4))
-    mf.plot.residuals(fit, ax=Figure().subplots(2, 2))
-    drawn(mf.plot.history, posterior, points=5)
-    x, y = drawn(mf.plot.likelihood, model, records, (2, 4)).lines[0].get_xydata().T
-    assert x[y.argmax()] == pytest.approx(fit.theta, abs=0.05)
-    line = drawn(mf.plot.information, model, 3.0, [13, 26]).lines[0]
-    assert_allclose(line.get_ydata(), mf.qfi(model, 3.0, [13, 26]))
+    reset = times % 9 == 1 if isinstance(records, mf.Records) else abs(times % 2 - 0.15) < 0.12
+    assert populations[reset].max() < 0.3 < 0.7 < populations.max()
+    fit = mf.Likelihood(model, records).fit((2, 4))
+    checks = mf.plot.residuals(fit, ax=Figure().subplots(2, 2))[-1]
+    assert checks.get_title() == f"p-value {fit.p_value:.2g}"

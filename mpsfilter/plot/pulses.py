@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -14,6 +15,7 @@ from mpsfilter.dynamics.values import try_at
 from mpsfilter.filtering.clicks import ClickSource
 from mpsfilter.filtering.expected import expected_counts
 from mpsfilter.inference.sources import source_of
+from mpsfilter.information.qfi import qfi_bound
 from mpsfilter.measurement.strategies import Strategy
 from mpsfilter.plot.against_n import draw_information
 from mpsfilter.plot.drawing import LIMIT, axes_for, finish, styled
@@ -46,7 +48,7 @@ def pulse(
         model: A Lindblad model with a ``dt``, or a sequence that has some.
         theta: The true value.
         n: The number of steps in the whole run.
-        strategy: The measurement whose `cfi` to draw, for runs that end at each of ten times.
+        strategy: The measurement whose `cfi` to draw, for runs that end at up to ten times.
 
     Examples:
         >>> from matplotlib.figure import Figure
@@ -59,6 +61,10 @@ def pulse(
     parts_of(model).require_continuous("plot.pulse")
     spread = np.linspace(0, as_count(n, "n"), 201 if strategy is None else 11)
     steps = np.unique(spread.round().astype(int).clip(strategy is not None)).tolist()
+    if strategy is not None:
+        with suppress(ValueError):  # before the pulse, any outcome that tells is too rare to sample
+            bounds = qfi_bound(model, theta, steps, continuous=True)
+            steps = steps[int(np.argmax(bounds >= 0.01 * bounds.max())) :]
     sampling = {"trajectories": trajectories, "seed": seed}
     ax = draw_information(model, theta, steps, strategy, ax, label, bracket, sampling, style, True)
     if all(each.get_gid() != "pulse" for each in ax.collections):
