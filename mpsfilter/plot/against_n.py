@@ -107,7 +107,7 @@ def _band(model: Model, theta: float, steps: list[int]) -> Array:
     """Return the two ends of the bracket. The longest run comes first, as it may be refused."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "the bracket .* has not closed")  # the band shows it
-        brackets = [qfi_bracket(model, theta, n, budget=10) for n in steps[::-1]]
+        brackets = [qfi_bracket(model, theta, n, budget=10, progress=False) for n in steps[::-1]]
     return np.transpose([(each.lower, each.upper) for each in brackets[::-1]])
 
 
