@@ -17,6 +17,7 @@ nav:
       - guide/laboratory.md
       - guide/studies.md
       - guide/imperfections.md
+      - guide/pulses.md
       - guide/mps.md
       - guide/checks.md
   - Reference:

@@ -78,27 +78,37 @@ def place_waits(
     Its ``values`` are its length, the times within the period at which it starts and ends, and
     the number of periods that begin in between. It starts at −1 if it is a run's first.
     """
-    masks, count = tree.scales.shape
+    masks, time, end = len(tree.scales), -1.0, _placed(tree, 0.0)
     for e in range(len(codes)):
         mask, click, start = codes[e] // tree.ways, codes[e] % tree.ways, values[e, 1]
-        first, position, x[2 * e] = _placed(tree, max(start, 0.0))
-        piece, last, x[2 * e + 1] = _placed(tree, values[e, 2])
+        first, position, x[2 * e] = end if start == time else _placed(tree, max(start, 0.0))
+        time, end = values[e, 2], _placed(tree, values[e, 2])
+        piece, last, x[2 * e + 1] = end
         position, last = position * (start >= 0), last + (int(values[e, 3]) << tree.depth)
         still = start >= 0 and (values[e, 0] == 0 or last < position)
         if still:
             piece, last, x[2 * e + 1] = first, position, x[2 * e]
         bases[2 * e] = _series(tree, first, masks if still or start < 0 else mask, 0)
         bases[2 * e + 1] = _series(tree, piece, masks if still else mask, 1 + click)
-        level, used, log = 0, 0, 0.0
-        while position < last:
-            while _fits(tree, position, level + 1, last):
-                level += 1
-            while not _fits(tree, position, level, last):
-                level -= 1
-            node = _node(tree, position, level)
-            lookups[2 * e + 1, used], log = mask * count + node, log + tree.scales[mask, node]
-            position, used = position + (1 << level), used + 1
-        logs[2 * e], logs[2 * e + 1] = 0.0, log
+        logs[2 * e], logs[2 * e + 1] = 0.0, _nodes(tree, mask, position, last, lookups[2 * e + 1])
+
+
+@inlined
+def _nodes(tree: Tree, mask: int, position: int, last: int, out: Array) -> float:
+    """List the nodes from one position to another, up the tree and down. Return their scale.
+
+    Each is written whether it is wanted or not, since no processor could guess which are.
+    """
+    scales, used, log = tree.scales[mask], 0, 0.0
+    top = len(out) - 1 - tree.depth
+    for turn in range(-tree.depth, top):
+        level = tree.depth + turn if turn < 0 else top - 1 - turn
+        wanted = int(position + (1 << level) <= last) & (int(turn >= 0) | position >> level)
+        node = _node(tree, position, level)
+        out[used], log = mask * len(scales) + node, log + wanted * scales[node]
+        position, used = position + (wanted << level), used + wanted
+    out[used] = -1
+    return log
 
 
 class Watched(NamedTuple):
