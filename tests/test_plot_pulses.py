@@ -117,3 +117,11 @@ def test_the_other_pictures_take_a_sequence(strategy):
     fit = mf.Likelihood(model, records).fit((2, 4))
     checks = mf.plot.residuals(fit, ax=Figure().subplots(2, 2))[-1]
     assert checks.get_title() == f"p-value {fit.p_value:.2g}"
+
+
+def test_a_flash_far_shorter_than_a_bin_is_shared_between_its_detectors():
+    fast = mf.Model.from_lindblad(0 * N, [lambda x: x * LOWER, 200 * LOWER], initial=[0, 1])
+    clicks = mf.Clicks([], duration=1)
+    curves = drawn(mf.plot.folded, clicks, fast.with_efficiency(0.5), 100.0, bins=2).lines[1::2]
+    expected = np.log(2) * np.array([[0.2, 0], [0.8, 0]])
+    assert_allclose([line.get_ydata() for line in curves], expected, atol=1e-6)

@@ -3,7 +3,6 @@
 from collections import Counter
 from collections.abc import Iterator
 from functools import partial
-from itertools import pairwise
 from typing import Any, Self
 
 import numpy as np
@@ -174,11 +173,19 @@ class ClickSource(Walk):
         """Return the jets of the log-probability of these waits, without their clicks."""
         return self.instead(ready, moment.before, self._quiet(moment.codes), moment.values)
 
-    def expected(self, ready: Any, states: Array, events: Array, low: Array, high: Array) -> Array:
+    def expected(
+        self,
+        ready: Any,
+        states: Array,
+        events: Array,
+        low: Array,
+        high: Array,
+        spare: int | None = None,
+    ) -> Array:
         """Return how many clicks each detector should give in parts of events that met ``states``.
 
         Their sum is the fall in the log-probability of no click. Gauss's rule shares it out, and
-        a part is halved until that rule finds the sum too.
+        a part is halved until that rule finds the sum too, or ``spare`` parts have been added.
         """
         quiet, values = self._quiet(self.events.codes[events]), self.events.values[events]
 
@@ -197,12 +204,12 @@ class ClickSource(Walk):
                 column += rates[:, 0] * weight * (high - low) / 2
         counts *= ~self._dead[quiet // self._ways]
         rough = np.abs(counts.sum(axis=1) - total) > 1e-6 * total + 1e-12 * (1 - last)
-        if (rough := rough & (high - low > 1e-12 * high)).any():
-            ends = np.linspace(low[rough], high[rough], 3)
-            halves = (
-                self.expected(ready, states[rough], events[rough], *x) for x in pairwise(ends)
-            )
-            counts[rough] = sum(halves)
+        # Parts that are rough by rounding alone would double for ever.
+        rough, spare = np.flatnonzero(rough), 100 * len(events) if spare is None else spare
+        if 0 < 2 * len(rough) <= spare:
+            ends, twice = np.linspace(low[rough], high[rough], 3), np.tile(rough, 2)
+            halves = states[twice], events[twice], ends[:2].ravel(), ends[1:].ravel()
+            counts[rough] = sum(np.split(self.expected(ready, *halves, spare - len(twice)), 2))
         return counts
 
     def jumps(self, moment: Moment, ready: Any) -> Array:
