@@ -105,7 +105,9 @@ class ClickSimulator(Watcher):
         alive = np.zeros((1, model.dims[1] - 1), bool)
         if self.dynamics.timeline is None:
             return CounterInstrument(model, alive, self.duration)
-        return PlacedInstrument(model, alive, self.duration / (self.model.period or math.inf) + 1)
+        placed = PlacedInstrument(model, alive, self.duration / (self.model.period or math.inf) + 1)
+        placed.tabulated = True
+        return placed
 
     def _counters(self) -> Counters:
         with SHARED:

@@ -15,7 +15,7 @@ from mpsfilter.experiments.sampler import Watcher, in_quads
 from mpsfilter.experiments.unravelled import Unravelled
 from mpsfilter.filtering.currents import as_events
 from mpsfilter.filtering.expansions import Fourier, Hermite
-from mpsfilter.filtering.quadratures import QuadratureInstrument
+from mpsfilter.filtering.quadratures import QuadratureInstrument, cycle_of_bins
 from mpsfilter.filtering.series import monomials
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.random import keys_of
@@ -82,6 +82,7 @@ class CurrentSimulator(Watcher):
         instrument = QuadratureInstrument(self.model, self.dt / split, *settings)
         largest = TABULATED[min(len(instrument.channels), len(TABULATED)) - 1]
         instrument.tabulated = instrument.changes or instrument.size <= largest
+        instrument.cycle = cycle_of_bins(self.model, instrument.dt, self._bins * split)
         return instrument
 
     def _tabulate(self, whole: QuadratureInstrument) -> None:

@@ -56,7 +56,7 @@ class Monitored(Instrument):
         self.d = d = model.dims[0]
         self.size = 2 * d if pure else d * d
         self.changes = timetable_of(model) is not None
-        self.tabulated = self.changes or self.size <= largest_table
+        self.tabulated = self.size <= largest_table
         self.faults = [] if pure else each_detector(EFFICIENCY, self.count)
         if not pure and d > 1:
             self.faults += [*NOISES, *FIELDS, START] if self.size <= 64 else [DEPHASING]
@@ -72,7 +72,7 @@ class Monitored(Instrument):
     def describe(self, dynamics: Dynamics, faults: Faults) -> Arrays:
         (H, L, *gates), eta = dynamics.operators, dynamics.detector.eta
         rates, rate = np.ones(L.shape[-3]), 0.0
-        if self.changes:
+        if self.changes and self.tabulated:
             request = f"a record in continuous time, for a changing model of dimension {self.d},"
             size = 100.0 * H[..., 0, 0].size * (2 + self.count) * self.size**2
             require_memory(size, request, "Keep fewer levels, or use the model's steps.")
@@ -88,7 +88,7 @@ class Monitored(Instrument):
         if dynamics.timeline is None:
             return described
         (K,), (edges, numbers, *_) = gates, dynamics.timeline
-        maps = on_kets(K[:, 0]) if self.pure else sandwiches(K / 2, K)
+        maps = on_kets(K[:, 0]) if self.pure else sandwiches(K / 2, K) if self.tabulated else K
         return *described, maps, np.diff(edges), numbers + 0.0
 
     def maps(self, lefts: Array, L: Array) -> Arrays:

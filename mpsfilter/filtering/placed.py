@@ -1,7 +1,8 @@
 """The instrument of photon counters, for a model that changes in time.
 
 A wait then depends on where it lies, so it goes through a `tree` of propagators that all runs
-share. Going back within one piece is an equation of its own: nothing is inverted.
+share. Going back within one piece is an equation of its own: nothing is inverted. A larger system
+goes through `Slices` instead.
 """
 
 from collections.abc import Sequence
@@ -15,7 +16,8 @@ from mpsfilter._types import Array
 from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.instrument import NO_PATH, Stretch
-from mpsfilter.filtering.monitored import timeline_in
+from mpsfilter.filtering.monitored import followed, timeline_in
+from mpsfilter.filtering.slices import Slices
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.tabulated.products import Program, multiply, tabulated
 from mpsfilter.kernels.tabulated.tree import Tree, place_waits
@@ -31,6 +33,10 @@ from mpsfilter.numerics.collocation import (
 )
 from mpsfilter.numerics.jets import Arrays, times
 from mpsfilter.runtime.limits import require_memory
+from mpsfilter.runtime.parallel import interruptibly
+
+#: Density matrices up to this length have a table, or up to that if a wait has `_MANY` periods.
+_TABULATED, _MANY = (36, 144), 1000
 
 _FLOOR = np.array([1e-200])
 
@@ -47,11 +53,27 @@ class PlacedInstrument(CounterInstrument):
 
     def __init__(self, model: Model, dead: Array, periods: float, checking: bool = False) -> None:
         super().__init__(model, dead, 0.0, checking)
-        self._periods, self.changes, self.tabulated = int(periods), True, True
-        self.pace, self.overhead = 2e-7 + 8e-9 * self.size**2, 5e-3 + 2e-6 * self.size**3
+        self._periods, self.changes = int(periods), True
+        self.tabulated = self.pure or self.size <= _TABULATED[int(periods > _MANY)]
+        self.pace, self.overhead = 2e-7 + 8e-9 * self.size**2, 5e-3 + 2e-5 * self.size**3
+        if not self.tabulated:
+            self.pace, self.overhead = 1e-4 * self.size, 0.05
 
     def prepare(self, jets: Sequence[Arrays]) -> Sequence[Any]:
-        return [self.planted(*each[1:]) for each in jets]
+        return [(self.planted if self.tabulated else self._sliced)(*each[1:]) for each in jets]
+
+    def _sliced(self, lefts: Array, rights: Array, gates: Array, *order: Array) -> Slices:
+        return Slices(timeline_in(order), np.split(lefts, [len(self.dead)], axis=3), rights, gates)
+
+    def _through(self, slices: Slices, stretch: Stretch, states: Array, path: Array) -> Array:
+        generators = slices.generators.repeat(self.count + 1, axis=0)
+        fields = slices.fields(stretch.values, stretch.codes % (self.count + 1) - 1)
+        fields |= {
+            "operators": np.pad(generators, [(0, 0), (0, 1)], constant_values=-1),
+            "values": 0 * stretch.values[:, :1],
+        }
+        variables = np.full(generators.shape[1], -1)
+        return followed(slices.maps, variables, 0, fields, stretch, states, path)[0]
 
     def planted(self, maps: Array, gates: Array, *order: Array) -> Planted:
         """Tabulate jets ``(jets, cells, NODES, masks and then detectors, D, D)``."""
@@ -99,6 +121,8 @@ class PlacedInstrument(CounterInstrument):
         return np.moveaxis(series, 1, 4), errors / 3e-12
 
     def advance(self, ready: Any, stretch: Stretch, states: Array, path: Array = NO_PATH) -> Array:
+        if not self.tabulated:
+            return interruptibly(lambda: self._through(ready, stretch, states, path))
         (table, tree), (owners, offsets, codes, values) = ready, stretch
         length = 2 * tree.depth + int(values[:, 3].max(initial=0)).bit_length() + 1
         lookups, bases = (

@@ -36,6 +36,17 @@ def placed(
     return values
 
 
+def of_bins(numbers: Array, period: float) -> Array:
+    """Return those of some bins of the width 1. A gate at the edge of two belongs to the later."""
+    early = 1e-13 * (numbers + 1)
+    (before, starts), (after, ends) = (
+        np.divmod(numbers + x - early, period) for x in (0 + early * (numbers == 0), 1)
+    )
+    return np.column_stack(
+        [np.ones(len(numbers)), np.where(numbers, starts, -1), ends, after - before]
+    )
+
+
 def shortened(values: Array, waits: Array, period: float | None) -> Array:
     """Return the values of waits that start as these do, and have other lengths."""
     if values.ndim == 1:

@@ -22,7 +22,9 @@ from mpsfilter.filtering.expansions import (
 from mpsfilter.filtering.faults import Faults, each_detector, strengths
 from mpsfilter.filtering.instrument import Stretch
 from mpsfilter.filtering.monitored import Monitored, followed, lindblad_sides, timeline_in
+from mpsfilter.filtering.places import of_bins
 from mpsfilter.filtering.series import count_monomials
+from mpsfilter.filtering.slices import Slices
 from mpsfilter.filtering.strips import highest_degree, length_of
 from mpsfilter.kernels.large.following import TAIL
 from mpsfilter.kernels.large.vectors import StripMaps
@@ -31,6 +33,9 @@ from mpsfilter.numerics.jets import Arrays
 
 #: States up to this length are tabulated, for one variable, two, and more.
 TABULATED = 100, 49, 16
+
+#: For a model that changes in time, they are at most so long.
+_CHANGING = 36
 
 #: For one channel and for two: the spread of the signal, in units of the noise, that is strong.
 _STRONG = 3.5, 2.5
@@ -67,6 +72,7 @@ class Flowing(NamedTuple):
 
     calibration: Calibration
     maps: StripMaps
+    slices: Slices | None = None
 
 
 class QuadratureInstrument(Monitored):
@@ -97,12 +103,15 @@ class QuadratureInstrument(Monitored):
         self._phases = np.where(self._turning, np.pi / 2 * self._second, angles[:, self.channels])
         variables = len(self.channels)
         super().__init__(model, False, TABULATED[min(variables, 3) - 1] if variables < 5 else 0)
-        self.cycle, self._repeats = cycle_of_bins(model, dt, length), model.period is not None
+        self.cycle, self._period = cycle_of_bins(model, dt, length), model.period
+        if self.changes:  # its slices do not turn
+            self.tabulated = bool(turning.any()) or (self.tabulated and self.size <= _CHANGING)
+            self.cycle = self.cycle if self.tabulated else max(length, 1)
         self.faults = [*self.faults, _ANGLE, GAIN, *each_detector(OFFSET, len(jumps))]
         terms = count_monomials(variables, 14)
         self.pace = terms * (3e-9 + 2e-10 * self.size**2 if self.tabulated else 2e-8 * self.size)
         self.overhead = 1e-3 + (2e-10 * terms**2 * (self.size + 4) ** 3 if self.tabulated else 5e-3)
-        self.overhead += 1e-7 * self.changes * self.cycle * terms * self.size**3
+        self.overhead += 1e-7 * self.changes * self.tabulated * self.cycle * terms * self.size**3
 
     def settings(self, detector: Detector, faults: Faults, rate: float) -> Arrays:
         gain, offset = detector.amplifier(count := len(self._jumps))
@@ -122,7 +131,7 @@ class QuadratureInstrument(Monitored):
             *stack, -1, self.d, self.d
         )
         if not self.tabulated:  # apart, so that the slopes of each are judged by its own size
-            return gain, offset, lefts[:1], lefts[1:], self.maps(lefts, L)[1]
+            return gain, offset, *np.split(lefts, [1], axis=-4), self.maps(lefts, L)[1]
         return gain, offset, *np.split(self.maps(lefts, L)[0], [1], axis=-3)
 
     def prepare(self, jets: Sequence[Arrays]) -> Sequence[Any]:
@@ -139,6 +148,11 @@ class QuadratureInstrument(Monitored):
             if self.changes or expansion.is_worthwhile(self._length, jets[2][0, 0]):
                 return table
         gain, offset, generator, couplings, *rights = jets
+        if self.changes:
+            timeline, count = timeline_in(rights), len(self._jumps)
+            timeline = timeline._replace(edges=timeline.edges / self.dt)
+            slices = Slices(timeline, (generator, couplings), rights[0], rights[1], count)
+            return Flowing(self._calibration(gain, offset), slices.maps, slices)
         maps = self.operators((np.concatenate([generator, couplings], axis=1), *rights))
         return Flowing(self._calibration(gain, offset), maps)
 
@@ -163,7 +177,9 @@ class QuadratureInstrument(Monitored):
         flow: Flow = SteadyFlow(generator, couplings)
         if changes:
             timeline, cells = (
-                timeline_in(changes)._replace(repeats=self._repeats).tiled(self.cycle * self.dt)
+                timeline_in(changes)
+                ._replace(repeats=bool(self._period))
+                .tiled(self.cycle * self.dt)
             )
             timeline = timeline._replace(edges=timeline.edges / self.dt)
             flow = ChangingFlow(
@@ -220,9 +236,14 @@ class QuadratureInstrument(Monitored):
         return isinstance(ready, Expanded)
 
     def untabulated(self, ready: Flowing, stretch: Stretch, states: Array, path: Array) -> Array:
-        (calibration, maps), count = ready, len(self._jumps)
+        (calibration, maps, slices), count = ready, len(self._jumps)
         degree = highest_degree(count, states.shape[1] * length_of(maps), DEGREE)
         variables, fields = np.r_[-1, self.channels], self._fields(ready, stretch)
+        if slices is not None:
+            variables = variables.repeat([slices.generators.size, *[len(slices.heights)] * count])
+            bins, codes = np.divmod(stretch.codes, len(self._phases))
+            fields |= slices.fields(of_bins(bins, (self._period or math.inf) / self.dt))
+            stretch = stretch._replace(codes=codes)
         lengths = np.diff(stretch.offsets)
         sums, complete = followed(maps, variables, degree, fields, stretch, states, path)
         if not complete and degree < DEGREE:
@@ -236,16 +257,22 @@ class QuadratureInstrument(Monitored):
         return sums
 
     def _fields(self, ready: Flowing, stretch: Stretch) -> dict[str, Any]:
-        (calibration, maps), count, settings = ready, len(self._jumps), len(self._phases)
+        (calibration, maps, slices), count, settings = ready, len(self._jumps), len(self._phases)
         (_, factors), x = self.bins(calibration, stretch.values, np.zeros((1, len(self.channels))))
         drifts = np.zeros((len(x) * bool(calibration.changes), maps.norms.shape[1], count))
         for c, is_gain, rate in calibration.changes:
             drifts[:, :, c] -= np.outer(x[:, c], rate) if is_gain else rate
         couplings = 1 + np.arange(self._phases.size).reshape(settings, -1)
-        norms = maps.norms[couplings, 0].max(axis=0)
+        operators, norms = np.pad(couplings, [(0, 0), (1, 0)]), maps.norms[couplings, 0].max(axis=0)
+        if slices is not None:
+            others = slices.others.reshape(settings, count, -1)
+            operators = np.hstack(
+                [slices.generators.repeat(settings, 0), others.reshape(settings, -1)]
+            )
+            norms = (maps.norms[others, 0] @ slices.heights).max(axis=0)
         spreads = np.ceil(np.bincount(self.channels, norms))
         fields = {
-            "operators": np.pad(couplings, [(0, 0), (1, 0)]),
+            "operators": operators,
             "values": x,
             "factors": np.ones(x.shape) if factors is None else factors,
             "drifts": drifts,

@@ -8,6 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.linalg import expm
 
 import mpsfilter as mf
+from mpsfilter.filtering import placed, quadratures
 from tests.paths import force
 from tests.pulses import ATOM, LOWER, N, Pulsed, X, atom_for, ginibre, gradient, pulsed_atom
 
@@ -134,6 +135,39 @@ def test_steps_agree_with_the_product_of_their_operators(path, adaptive, ideal, 
     assert_allclose(
         mf.Likelihood(model, records).gradient(case.theta), expected, rtol=1e-6, atol=1e-6
     )
+
+
+@pytest.mark.parametrize(
+    ("strategy", "strength"), [(mf.Counting(), 1), (mf.Homodyne(0.4), 1), (mf.Homodyne(0), 12)]
+)
+def test_a_large_system_s_slices_agree_with_the_tables(strategy, strength, monkeypatch):
+    case, counting = Pulsed(3, 8, period=1.9, eta=(0.7, 0.4)), isinstance(strategy, mf.Counting)
+    case.L[0] *= strength**0.5
+    pulsed = case.model(0.25)
+    if not counting:  # one channel, whose jump changes
+
+        def jump(theta):
+            return [case.L[0], (case.L[1], lambda t: theta[2] * np.sin(t))]
+
+        pulsed = mf.Model.from_lindblad(
+            lambda x: [case.H[0], (case.H[1], ([0.3, x[1]], [x[0]]))], [jump], 0.25
+        )
+    model = mf.Model.sequence([np.eye(3)[::-1], (pulsed, 9), [0, 1, 0], pulsed], True)
+    if counting:
+        model = model.with_dark_counts(0.1).with_dead_time(0.3)
+    else:
+        model = model.with_gain(lambda theta: theta[0], lambda theta: theta[1])
+    records = mf.simulate(model, case.theta, strategy, 14, trajectories=3, seed=1)
+
+    def results():
+        like = mf.Likelihood(model, records)
+        states = np.concatenate(mf.conditional_states(model, records, case.theta))
+        return np.r_[like(case.theta), like.gradient(case.theta), states.ravel()]
+
+    expected = results()
+    monkeypatch.setattr(placed, "_TABULATED", (0, 0))
+    monkeypatch.setattr(quadratures, "_CHANGING", 0)
+    assert_allclose(results(), expected, rtol=1e-7, atol=1e-7)
 
 
 def ramsey(**more):

@@ -2,6 +2,7 @@
 
 A wait t takes it to ``exp(t G) ρ``. A bin applies the map K of `filtering.expansions`, by either
 of the two formulas there, with the signal and each C centred on the state's own mean signal.
+If the model changes in time, each flow gives way to a list of `filtering.slices`.
 """
 
 import math
@@ -10,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.kernels.compiler.compile import given, inlined, kernel
+from mpsfilter.kernels.compiler.compile import given, inlined, kernel, outlined
 from mpsfilter.kernels.large.flows import STRIDE, Combination, Workspace, degree, flow, hermite
 from mpsfilter.kernels.large.vectors import StripMaps, add, apply, clear, dot, normalise, put, weigh
 
@@ -48,6 +49,9 @@ class Readings(NamedTuple):
     spreads: Array = _none(1)  # (channels,): bounds on the C
     tolerance: float = 0.0
     floor: float = 0.0  # a bin's density must be this many times the size of its terms
+    slices: Array = _none(2)  # a time, the first of some maps to apply instead or −1, and factors
+    ranges: Array = _none(3, int)  # (events, 3, 2): the slices of each event, in three parts
+    shared: int = 1  # the second part goes round so many first slices
 
 
 @kernel
@@ -69,6 +73,8 @@ def follow(
             if len(events.y):
                 complete &= _bin(maps, generator, room, events, event, logs)
             else:
+                if len(events.ranges):
+                    _in_slices(maps, generator, room, events, event, (1, 1, 0.0), logs)
                 _wait(maps, generator, room, events.values[event, 0], own[-1], logs)
             if logs[0] == -math.inf or room.stop[0]:
                 break
@@ -77,13 +83,63 @@ def follow(
     return complete
 
 
+@outlined
+def _in_slices(
+    maps: StripMaps, generator: Combination, room: Workspace, events: Readings, event: int,
+    how: tuple[int, int, float], logs: Array,
+) -> tuple[int, bool]:  # fmt: skip
+    """Do what `flow` does, for a count, a number of pieces in unit time and a tolerance."""
+    (count, pieces, tolerance), complete, total, image = (
+        how,
+        True,
+        room.terms[0, 0],
+        room.terms[1, 0],
+    )
+    for part in range(3):
+        for place in range(events.ranges[event, part, 0], events.ranges[event, part, 1]):
+            row = events.slices[place % events.shared if part == 1 else place]
+            for s in range(len(generator.factors)):
+                generator.factors[s] = row[2 + s]
+            for m in range(count if row[1] >= 0 else 0):
+                clear(total)
+                for s in range(len(row) - 2):
+                    if row[2 + s]:
+                        apply(maps, int(row[1]) + s, room.x[m], image)
+                        add(total, row[2 + s], image)
+                put(room.x[m], 1.0, total)
+            if not len(events.y):
+                _wait(maps, generator, room, row[0], -1, logs)
+            for _ in range(steps := math.ceil(pieces * row[0]) if len(events.y) else 0):
+                count, fits = flow(maps, generator, room, count, row[0] / steps, tolerance)
+                complete &= fits
+            if room.stop[0] or logs[0] == -math.inf:
+                return count, complete
+    return count, complete
+
+
 @inlined
+def _over_bin(
+    maps: StripMaps, generator: Combination, room: Workspace, events: Readings, event: int,
+    how: tuple[int, int, float], logs: Array,
+) -> tuple[int, bool]:  # fmt: skip
+    """Do the same for any bin."""
+    if len(events.ranges):
+        return _in_slices(maps, generator, room, events, event, how, logs)
+    (count, pieces, tolerance), complete = how, True
+    for _ in range(pieces):
+        count, complete = flow(maps, generator, room, count, 1 / pieces, tolerance)
+    return count, complete
+
+
+@outlined
 def _wait(
     maps: StripMaps, generator: Combination, room: Workspace, wait: float, click: int, logs: Array
 ) -> None:
     """Wait, and click. Once the state has settled, each further step only adds to the logs."""
-    state, other, gain = room.x[0], room.spare[0], room.gain
-    steps = math.ceil(wait * maps.norms[generator.operators[0], 0] / STRIDE * (1 + 1e-12))
+    state, other, gain, rate = room.x[0], room.spare[0], room.gain, 0.0
+    for s in range(len(generator.factors)):
+        rate += abs(generator.factors[s]) * maps.norms[generator.operators[s], 0]
+    steps = math.ceil(wait * rate / STRIDE * (1 + 1e-12))
     steps = left = max(steps, int(wait > 0))
     while left and logs[0] > -math.inf and not room.stop[0]:
         put(other, 1.0, state)
@@ -132,11 +188,11 @@ def _bin(
     tolerance = events.tolerance * (1e-8 if events.fine[event] and log > -20 else 1)
     for _ in range(2):
         put(room.x[0], 1.0, before)
-        count, complete = flow(maps, generator, room, 1, 1.0, tolerance)
+        count, complete = _over_bin(maps, generator, room, events, event, (1, 1, tolerance), logs)
         scale = _hermite_sum(generator, room.x, count, events, after)
         weak = complete and scale * math.exp(log) < _STRONG ** min(len(events.y), 2)
         if not weak and len(events.nodes):
-            _fourier_sum(maps, room, events, events.values[event], before, after)
+            _fourier_sum(maps, room, events, event, logs)
             scale, complete, log = 1.0, True, 0.0
             break
         size = weigh(after[0], after[0], maps.diagonal) / scale
@@ -154,11 +210,15 @@ def _centre(
 ) -> float:
     """Take the mean ``Tr C_v ρ`` from each C_v, and from the signal to leave y. Return log φ(y).
 
-    A slope of the signal is taken from C_v too. The squares of its factors add up to 1.
+    A slope of the signal is taken from C_v too, and is shared out among its parts.
     """
     (operators, variables, factors, ratios, _, _), image, log = generator, room.spare[1, :1], 0.0
     for v in range(len(events.y)):
-        y = events.values[event, v]
+        y, squares = events.values[event, v], 0.0
+        for s in range(1, len(operators)):
+            squares += (
+                (variables[s] == v) * events.factors[event, s - 1] * events.factors[event, s - 1]
+            )
         for s in range(len(operators)):
             if variables[s] == v:
                 shift = maps.shifts[operators[s]]
@@ -167,7 +227,7 @@ def _centre(
                 shift[0] = -weigh(image, image, maps.diagonal)
                 y += factors[s] * shift[0]
                 for j in range(1, len(shift) if len(events.drifts) else 0):
-                    shift[j] = -factors[s] * events.drifts[event, j, v]
+                    shift[j] = -factors[s] / squares * events.drifts[event, j, v]
         events.y[v], log = y, log - (y * y + math.log(2 * math.pi)) / 2
         for p in range(ratios.shape[1]):  # their product bounds |He(y)|, which turns at p = y²/4
             ratios[v, p] = math.sqrt(min(y * y, 1e50) * (4 * p <= y * y) + p + 1)
@@ -194,9 +254,13 @@ def _hermite_sum(
 
 @inlined
 def _fourier_sum(
-    maps: StripMaps, room: Workspace, events: Readings, signal: Array, state: Array, out: Array
+    maps: StripMaps, room: Workspace, events: Readings, event: int, logs: Array
 ) -> None:
-    """Set ``out = Re Σ_q share exp(iq·signal) exp(G − iq·C) ρ``. Here nothing is centred."""
+    """Take the first spare ρ to ``Re Σ_q share exp(iq·signal) exp(G − iq·C) ρ`` in the second.
+
+    Here nothing is centred.
+    """
+    signal, state, out = events.values[event], room.spare[0], room.spare[1]
     circle, real, imaginary = events.circle, room.x[0], room.x[1]
     clear(out)
     for operator in circle.operators:
@@ -212,7 +276,6 @@ def _fourier_sum(
         clear(imaginary)
         pieces = math.ceil(turn / 3) + 1
         tolerance = min(1e-3 * events.tolerance * events.shares[0] / share, 1e-4)
-        for _ in range(pieces):
-            flow(maps, circle, room, 2, 1 / pieces, tolerance)
+        _over_bin(maps, circle, room, events, event, (2, pieces, tolerance), logs)
         add(out, share * math.cos(phase), real)
         add(out, -share * math.sin(phase), imaginary)
