@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -79,7 +79,7 @@ def _draw_shape(ax: Axes, model: Model, theta: float, end: float) -> None:
     inside = np.linspace(edges[:-1], edges[1:], 2 + 1000 // len(edges)).T  # no pulse is missed
     inside += np.diff(edges)[:, None] * np.linspace(1e-6, -1e-6, inside.shape[1])
     times = np.unique(inside[inside < end])
-    behind = {"transform": ax.get_xaxis_transform(), "gid": "pulse", "zorder": 0}
+    behind: dict[str, Any] = {"transform": ax.get_xaxis_transform(), "gid": "pulse", "zorder": 0}
     for operators in model.lindblad(theta, times):
         flat = operators.reshape(len(times), -1)
         changing = np.abs(flat - flat[0]).max(axis=0, initial=0) > 1e-9 * np.abs(flat).max(
@@ -138,8 +138,8 @@ def folded(
     ax, middles = axes_for(ax), (edges[1:] + edges[:-1]) / 2
     for j in detectors:
         name = ": ".join(filter(None, (label, f"channel {j}" * (len(detectors) > 1))))
-        counts, look = np.histogram(places[channels == j], edges)[0], styled(style, marker=".")
-        ax.plot(middles, counts, label=name or None, **{"linestyle": ""} | look)
+        counts = np.histogram(places[channels == j], edges)[0]
+        ax.plot(middles, counts, label=name or None, **styled(style, marker=".", linestyle=""))
         if curves is not None:
             ax.plot(middles, curves[j], label=None if j else "model", **LIMIT)
     return finish(ax, f"time in the {'period' if period else 'run'}", "clicks in a bin")

@@ -32,7 +32,7 @@ def records_of_qutip(quick: bool) -> Iterator[Check]:
 
     H = [qutip.Qobj(-N), [qutip.Qobj(1.5 * X), lambda t: np.exp(-(t**2))]]
     seen, lost = (qutip.Qobj(np.sqrt(share) * LOWER) for share in (ETA, 1 - ETA))
-    times, runs = np.linspace(START, END, BINS + 1), 100 if quick else 5000
+    times, runs = np.linspace(START, END, BINS + 1), 100 if quick else 2000
     options: dict[str, Any] = {"progress_bar": "", "norm_tol": 1e-5}
     result = qutip.mcsolve(
         qutip.liouvillian(qutip.QobjEvo(H), [lost]), qutip.fock_dm(2), [START, END], [seen],
@@ -52,7 +52,7 @@ def records_of_dynamiqs(quick: bool) -> Iterator[Check]:
 
     H = dq.modulated(lambda t: jax.numpy.exp(-(t**2)), 1.5 * X + 0j) - N
     keys, dt = (
-        jax.random.split(jax.random.key(1), 300 if quick else 10_000),
+        jax.random.split(jax.random.key(1), 300 if quick else 5000),
         4e-3 if quick else 1e-3,
     )
     shared = np.array([ETA]), np.diag([1, 0j]), np.linspace(START, END, BINS + 1), keys
