@@ -20,6 +20,7 @@ from mpsfilter.measurement.staged import MultiStage, TwoStage
 from mpsfilter.measurement.strategies import Adaptive, Fixed, Lookahead
 from mpsfilter.mps.bracket.models import qfi_bracket
 from mpsfilter.mps.records import MPSRecords
+from mpsfilter.mps.spins.chain import SpinChain
 from mpsfilter.mps.tangent import TangentMPS, output_mps
 from mpsfilter.mps.zzj import ZZJ
 from mpsfilter.records.clicks import Clicks
@@ -50,6 +51,7 @@ __all__ = [
     "Model",
     "MultiStage",
     "Records",
+    "SpinChain",
     "StepWarning",
     "Study",
     "TangentMPS",

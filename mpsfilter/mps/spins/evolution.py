@@ -1,0 +1,119 @@
+"""Carry ρ and ρ' through time as one MPS, and add up the QFI.
+
+The two share every tensor but that of the centre, which has an index for them. On either side of
+the centre, state 0 of a bond is the reduced ρ of the sites beyond it, and the other states have no
+trace. So tracing out sites is reading index 0, and a truncation drops only correlations.
+"""
+
+import math
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+
+from mpsfilter._types import Array
+from mpsfilter.mps.spins.gates import Gate, hermitian, observables
+
+#: In a truncation, a correlation's weight falls by this factor for each site that it lies further
+#: from the cut. That also keeps all numbers of order 1, however long the chain is.
+_FADING = 0.85
+#: The weight of ρ' in a truncation, beside that of ρ.
+_SLOPE = 0.15
+
+
+class Evolution:
+    """One run, at a fixed bond and step.
+
+    Attributes:
+        history: The QFI at the start and after each step. It is NaN once a run has diverged.
+    """
+
+    def __init__(self, start: Sequence[Array], gates: Sequence[Gate], bond: int) -> None:
+        self._bond, self.history = bond, [0.0]
+        self._sweeps = [gate[1] for gate in reversed(gates)], [gate[0] for gate in gates]
+        self._turn(*_density(start, bond))
+
+    def advance(self, steps: int) -> Iterator[None]:
+        """Go on to so many steps in all. Each is a sweep there and back, so of second order."""
+        while len(self.history) <= steps:
+            try:
+                with np.errstate(over="raise", invalid="raise"):
+                    gain = math.nan if math.isnan(self.history[-1]) else self._step()
+            except (FloatingPointError, np.linalg.LinAlgError):
+                gain = math.nan
+            self.history.append(self.history[-1] + gain)
+            yield
+
+    def _step(self) -> float:
+        return sum(self._sweep(gates) for gates in self._sweeps)
+
+    def _sweep(self, gates: Sequence[Array]) -> float:
+        """Take the centre ``(left, 2, site, right)`` to the other end, and return what F gains."""
+        centre, passed, gain = self._centre, [], 0.0
+        for gate, tensor in zip(gates, self._ahead, strict=True):
+            left, (inner, D, right) = len(centre), tensor.shape
+            pair = (centre.reshape(-1, inner) @ tensor.reshape(inner, -1)).reshape(left, -1, right)
+            second = gate[-1] @ pair[0, :, 0]
+            pair = (gate[:-1] @ pair).reshape(left, 2, D, -1).swapaxes(1, 2)
+            pair = pair.reshape(left * D, 2, -1)
+            # Divide by the trace, 1 + first ε + second ε², and keep its logarithm.
+            rho, slope, first = pair[:, 0], pair[:, 1], pair[0, 1, 0]
+            slope -= first * rho
+            gain += 2 * second - first**2
+            size = np.linalg.norm(slope)
+            weight = _SLOPE * np.linalg.norm(rho) / size if size > 1e-140 else 1.0
+            slope *= weight
+            basis, centre = _split(pair.reshape(left * D, -1), self._bond)
+            centre = centre.reshape(-1, 2, D, right)
+            centre[:, 1] /= weight
+            passed.append(basis.reshape(left, D, -1))
+        self._turn(passed, centre)
+        return float(gain)
+
+    def _turn(self, passed: Sequence[Array], centre: Array) -> None:
+        """Mirror the chain, so that every sweep runs from the left."""
+        self._ahead = [np.ascontiguousarray(tensor.T) for tensor in reversed(passed)]
+        self._centre = centre.swapaxes(0, 3)
+
+
+def _split(matrix: Array, bond: int) -> tuple[Array, Array]:
+    """Return two factors of a matrix, joined by at most this bond.
+
+    Row 0 has the left sites traced out, column 0 the right ones, and where they meet is a 1. Both
+    are kept exactly, so neither the trace nor the reduced ρ of either side changes.
+    """
+    matrix = matrix / matrix[0, 0]  # or else each split would double its rounding
+    connected = matrix[1:] - matrix[1:, :1] * matrix[0]
+    rank = min(bond, *matrix.shape)
+    leading = np.linalg.eigh(connected @ connected.T)[1][:, len(matrix) - rank :]
+    basis = np.zeros((len(matrix), rank))
+    basis[:, 0], basis[1:, 1:] = matrix[:, 0], leading / _FADING
+    return basis, np.concatenate([matrix[:1], _FADING * leading.T @ connected])
+
+
+def _density(start: Sequence[Array], bond: int) -> tuple[list[Array], Array]:
+    """Return ρ = |ψ⟩⟨ψ| and ρ' = 0, with the centre on the right, from a right-canonical ψ."""
+    from opt_einsum import contract
+
+    P = observables(start[0].shape[1])
+    rest, passed = np.ones((1, 1, 1), complex), []  # operators on the bond of ψ
+    for tensor in start:
+        grown = contract("alm,lpr,mqt,sqp->asrt", rest, tensor, tensor.conj(), P)
+        traces = grown.trace(axis1=2, axis2=3).real
+        entries = (grown.real + grown.imag).reshape(traces.size, -1)
+        basis, rows = _split(np.column_stack([traces.ravel(), entries]), bond)
+        passed.append(basis.reshape(*traces.shape, -1))
+        rest = hermitian(rows[:, 1:].reshape(-1, *grown.shape[2:]))
+    return passed[:-1], np.stack([traces, np.zeros_like(traces)], axis=1)[..., None]
+
+
+def bonds(sites: int, d: int, cap: float = math.inf) -> Array:
+    """Return the bond at each cut. With no cap they are those that lose nothing."""
+    cuts = np.arange(1, sites)
+    left, right = (float(d * d) ** np.minimum(each, 30) for each in (cuts, sites - cuts))
+    return np.minimum(cap, np.minimum(left, 2 * right))
+
+
+def step_seconds(sites: int, d: int, bond: int) -> float:
+    """Return the nominal cost of one step, from the sizes of the matrices that it splits."""
+    rows = d * d * np.append(1, bonds(sites, d, bond)[:-1])
+    return 2 * float((7e-5 + (4e-8 + 3e-10 * d**4) * rows**2 + 1e-10 * rows**3).sum())
