@@ -15,6 +15,7 @@ from validation.checks import (
     laboratory,
     misfits,
     pulses,
+    spins,
     states,
 )
 from validation.report import Group, run
@@ -29,6 +30,8 @@ GROUPS: dict[str, Group] = {
     "The QFI of a lossy output": bracket.lengths,
     "Its rate": bracket.rates,
     "Noisy GHZ states": bracket.noisy_ghz,
+    "Random chains of spins": spins.random_chains,
+    "Driven chains of up to 40 spins": spins.driven_chains,
     "The measurement attains the QFI": information.optimality,
     "The bounded-loss proposition": information.bounded_loss,
     "The sampling lemma": information.sampling_lemma,

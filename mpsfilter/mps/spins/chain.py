@@ -138,6 +138,10 @@ class SpinChain(Summarised):
         state = "an MPS" if is_a(initial, "quimb.TensorNetwork") else "a product state"
         return "SpinChain", {
             "hamiltonian": "a function of θ" if callable(H) else f"constant, on {H.L} sites",
-            "jumps": "none" if jumps is None else "a function of θ" if is_function(jumps) else where,
+            "jumps": "none"
+            if jumps is None
+            else "a function of θ"
+            if is_function(jumps)
+            else where,
             "initial": "level 0 on every site" if initial is None else state,
         }

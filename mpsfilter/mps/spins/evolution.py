@@ -7,6 +7,7 @@ trace. So tracing out sites is reading index 0, and a truncation drops only corr
 
 import math
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 
 import numpy as np
 
@@ -25,26 +26,24 @@ class Evolution:
 
     Attributes:
         history: The QFI at the start and after each step. It is NaN once a run has diverged.
+        discarded: The sum of the squared singular values that were dropped.
     """
 
     def __init__(self, start: Sequence[Array], gates: Sequence[Gate], bond: int) -> None:
-        self._bond, self.history = bond, [0.0]
+        self._bond, self.history, self.discarded = bond, [0.0], 0.0
         self._sweeps = [gate[1] for gate in reversed(gates)], [gate[0] for gate in gates]
-        self._turn(*_density(start, bond))
+        self._turn(*self._density(start))
 
     def advance(self, steps: int) -> Iterator[None]:
         """Go on to so many steps in all. Each is a sweep there and back, so of second order."""
         while len(self.history) <= steps:
-            try:
-                with np.errstate(over="raise", invalid="raise"):
-                    gain = math.nan if math.isnan(self.history[-1]) else self._step()
-            except (FloatingPointError, np.linalg.LinAlgError):
-                gain = math.nan
+            gain = math.nan
+            diverging = suppress(FloatingPointError, np.linalg.LinAlgError)
+            if math.isfinite(self.history[-1]):
+                with diverging, np.errstate(all="raise", under="ignore"):
+                    gain = sum(self._sweep(gates) for gates in self._sweeps)
             self.history.append(self.history[-1] + gain)
             yield
-
-    def _step(self) -> float:
-        return sum(self._sweep(gates) for gates in self._sweeps)
 
     def _sweep(self, gates: Sequence[Array]) -> float:
         """Take the centre ``(left, 2, site, right)`` to the other end, and return what F gains."""
@@ -62,7 +61,7 @@ class Evolution:
             size = np.linalg.norm(slope)
             weight = _SLOPE * np.linalg.norm(rho) / size if size > 1e-140 else 1.0
             slope *= weight
-            basis, centre = _split(pair.reshape(left * D, -1), self._bond)
+            basis, centre = self._split(pair.reshape(left * D, -1))
             centre = centre.reshape(-1, 2, D, right)
             centre[:, 1] /= weight
             passed.append(basis.reshape(left, D, -1))
@@ -74,36 +73,36 @@ class Evolution:
         self._ahead = [np.ascontiguousarray(tensor.T) for tensor in reversed(passed)]
         self._centre = centre.swapaxes(0, 3)
 
+    def _split(self, matrix: Array) -> tuple[Array, Array]:
+        """Return two factors of a matrix, joined by no more than the bond.
 
-def _split(matrix: Array, bond: int) -> tuple[Array, Array]:
-    """Return two factors of a matrix, joined by at most this bond.
+        Row 0 has the left sites traced out, column 0 the right ones, and they meet in the trace.
+        Both are kept exactly, so the reduced ρ of neither side changes.
+        """
+        matrix = matrix / matrix[0, 0]  # or else each split would double the trace's rounding
+        connected = matrix[1:] - matrix[1:, :1] * matrix[0]
+        weights, vectors = np.linalg.eigh(connected @ connected.T)
+        surplus = len(matrix) - min(self._bond, *matrix.shape)
+        self.discarded += abs(weights[:surplus].sum())
+        basis = np.zeros((len(matrix), len(matrix) - surplus))
+        basis[:, 0], basis[1:, 1:] = matrix[:, 0], vectors[:, surplus:] / _FADING
+        return basis, np.concatenate([matrix[:1], _FADING * vectors[:, surplus:].T @ connected])
 
-    Row 0 has the left sites traced out, column 0 the right ones, and where they meet is a 1. Both
-    are kept exactly, so neither the trace nor the reduced ρ of either side changes.
-    """
-    matrix = matrix / matrix[0, 0]  # or else each split would double its rounding
-    connected = matrix[1:] - matrix[1:, :1] * matrix[0]
-    rank = min(bond, *matrix.shape)
-    leading = np.linalg.eigh(connected @ connected.T)[1][:, len(matrix) - rank :]
-    basis = np.zeros((len(matrix), rank))
-    basis[:, 0], basis[1:, 1:] = matrix[:, 0], leading / _FADING
-    return basis, np.concatenate([matrix[:1], _FADING * leading.T @ connected])
+    def _density(self, start: Sequence[Array]) -> tuple[list[Array], Array]:
+        """Return ρ = |ψ⟩⟨ψ| and ρ' = 0, with the centre on the right, for a right-canonical ψ."""
+        from opt_einsum import contract
 
-
-def _density(start: Sequence[Array], bond: int) -> tuple[list[Array], Array]:
-    """Return ρ = |ψ⟩⟨ψ| and ρ' = 0, with the centre on the right, from a right-canonical ψ."""
-    from opt_einsum import contract
-
-    P = observables(start[0].shape[1])
-    rest, passed = np.ones((1, 1, 1), complex), []  # operators on the bond of ψ
-    for tensor in start:
-        grown = contract("alm,lpr,mqt,sqp->asrt", rest, tensor, tensor.conj(), P)
-        traces = grown.trace(axis1=2, axis2=3).real
-        entries = (grown.real + grown.imag).reshape(traces.size, -1)
-        basis, rows = _split(np.column_stack([traces.ravel(), entries]), bond)
-        passed.append(basis.reshape(*traces.shape, -1))
-        rest = hermitian(rows[:, 1:].reshape(-1, *grown.shape[2:]))
-    return passed[:-1], np.stack([traces, np.zeros_like(traces)], axis=1)[..., None]
+        P = observables(start[0].shape[1])
+        rest, passed = np.ones((1, 1, 1), complex), []  # operators on the bond of ψ
+        for tensor in start:
+            grown = contract("alm,lpr,mqt,sqp->asrt", rest, tensor, tensor.conj(), P)
+            traces = grown.trace(axis1=2, axis2=3).real
+            entries = (grown.real + grown.imag).reshape(traces.size, -1)
+            basis, rows = self._split(np.column_stack([traces.ravel(), entries]))
+            passed.append(basis.reshape(*traces.shape, -1))
+            rest = hermitian(rows[:, 1:].reshape(-1, *grown.shape[2:]))
+        centre = np.stack([traces, np.zeros_like(traces)], axis=1) / traces[0, 0]
+        return passed[:-1], centre[..., None]
 
 
 def bonds(sites: int, d: int, cap: float = math.inf) -> Array:

@@ -57,9 +57,9 @@ class Pairs:
                 self._generators.append(_generator(*operators))
         n = self.d**4
         rates = np.concatenate([np.linalg.eigvals(G[:n, :n]) for G in self._generators])
-        self.fastest, decays = largest(rates), -rates.real
-        self.slowest = float(decays[decays > 1e-10 * self.fastest].min(initial=math.inf))
         self.decay = float(np.linalg.eigvalsh((dagger(L) @ L).sum(axis=1))[:, -1].mean())
+        self.fastest, decays = max(largest(rates), self.decay), -rates.real
+        self.slowest = float(decays[decays > 1e-10 * self.fastest].min(initial=math.inf))
         sizes = [(largest(G[n:-1, :n]) ** 2, largest(G[-1, :n])) for G in self._generators]
         self.slopes = np.array(sizes)[self._order].sum(axis=0)
         self.seconds = len(distinct) * (2e-4 + 5e-9 * n**3)

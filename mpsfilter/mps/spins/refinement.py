@@ -125,8 +125,8 @@ class Refinement:
         return effort
 
     def _rungs(self, rung: int) -> range:
-        """Return a rung, and the two below it unless it is exact."""
-        return range(rung, rung - 1 if self._bonds[rung] == self._exact else max(-1, rung - 3), -1)
+        """Return a rung, and the three below it unless it is exact."""
+        return range(rung, rung - 1 if self._bonds[rung] == self._exact else max(-1, rung - 4), -1)
 
     def _missing(self, effort: _Effort) -> dict[tuple[int, int], tuple[int, float]]:
         """Return the steps that an estimate lacks, and their cost, for each rung and halving."""
@@ -156,28 +156,11 @@ class Refinement:
             self._budget.spend(seconds, advancing, steps)
 
     def _estimate(self, effort: _Effort) -> tuple[float, dict[str, float]]:
-        """Return the value, extrapolated to a step of 0, and the parts of its error."""
+        """Return the value, and the parts of its error."""
         self._run(effort)
         rung, finest, spans = effort
-        time = self._span * spans
-
-        def plain(rung: int, halvings: int) -> float:
-            F = self._runs[rung, halvings].history
-            return (F[-1] - F[3 * (len(F) - 1) // 4]) / (time / 4) if self._is_rate else F[-1]
-
-        def extrapolated(rung: int, halvings: int) -> float:
-            return (4 * plain(rung, halvings) - plain(rung, halvings - 1)) / 3
-
-        value, *smaller = (extrapolated(each, finest) for each in self._rungs(rung))
-        # Two bonds, or two steps, can agree by chance. So each error rests on two differences.
-        changes = np.abs(np.subtract(smaller, value))
-        bond = max(2 * changes.max(), -value) if len(smaller) == 2 else math.inf
-        angle = self._pairs.fastest * self._span / 2**finest
-        changes = np.abs(value - np.array([extrapolated(rung, finest - 1), plain(rung, finest)]))
-        errors = {
-            "bond": 0.0 if self._bonds[rung] == self._exact else bond,
-            "step": (changes * [1, angle**2 / 4]).max() if angle < 2 * _STEP else math.inf,
-        }
+        value, time = self._extrapolated(rung, finest), self._span * spans
+        errors = {"bond": self._bond_error(rung, finest), "step": self._step_error(rung, finest)}
         if self._is_rate:
             errors["settling"] = self._unsettled(self._runs[rung, finest].history, time)
         scale = self._pairs.slopes @ [time, 1] * (1 if self._is_rate else time)
@@ -185,12 +168,44 @@ class Refinement:
         errors = {part: math.inf if math.isnan(x) else float(x) for part, x in errors.items()}
         return max(value, 0.0), errors
 
+    def _plain(self, rung: int, halvings: int) -> float:
+        """Return the QFI of one run, or for a rate its slope over the last quarter."""
+        F = self._runs[rung, halvings].history
+        quarter, step = len(F) // 4, self._span / 2**halvings
+        return (F[-1] - F[-1 - quarter]) / (quarter * step) if self._is_rate else F[-1]
+
+    def _extrapolated(self, rung: int, halvings: int) -> float:
+        return (4 * self._plain(rung, halvings) - self._plain(rung, halvings - 1)) / 3
+
+    def _bond_error(self, rung: int, halvings: int) -> float:
+        """Extrapolate from each of three smaller bonds to where nothing is discarded.
+
+        An error goes roughly as the root of the discarded weight, but it changes sign and has
+        plateaus. The margins were chosen on chains that are small enough to solve exactly.
+        """
+        if len(rungs := self._rungs(rung)) < 4:
+            return 0.0 if self._bonds[rung] == self._exact else math.inf
+        values = np.array([self._extrapolated(each, halvings) for each in rungs])
+        lost = np.sqrt([self._runs[each, halvings].discarded for each in rungs]) + 1e-150
+        remaining = lost[0] / np.maximum(lost[1:] - lost[0], lost[0] / 10)
+        return max((np.abs(values[1:] - values[0]) * (5 * remaining + 0.25)).max(), -values[0])
+
+    def _step_error(self, rung: int, halvings: int) -> float:
+        """Compare with twice the step. Lest they agree by chance, guess the fourth order too."""
+        if (angle := self._pairs.fastest * self._span / 2**halvings) > 2 * _STEP:
+            return math.inf
+        value = self._extrapolated(rung, halvings)
+        guess = abs(value - self._plain(rung, halvings)) * angle**2 / 4
+        return max(abs(value - self._extrapolated(rung, halvings - 1)), guess)
+
     def _unsettled(self, history: Sequence[float], time: float) -> float:
         """Return how far the rate swings in the last quarter, and how far it may yet drift.
 
-        The drift between the last two quarters is taken to go on for ten more, or for as long as
-        the slowest pair takes to relax.
+        The drift is taken to go on for ten more quarters, or for as long as the slowest pair
+        takes to relax. It is read twice, since a fast transient can cancel a slow one by chance.
         """
-        rates = (np.diff(history) * (len(history) - 1) / time).reshape(4, -1)
-        drift = abs(rates[3].mean() - rates[2].mean())
-        return float(np.ptp(rates[3]) + drift * max(10, 4 / (self._pairs.slowest * time)))
+        rates = (np.diff(history) * (len(history) - 1) / time).reshape(8, -1)
+        drift = max(
+            abs(rates[6:].mean() - rates[4:6].mean()), 2 * abs((rates[7] - rates[6]).mean())
+        )
+        return float(np.ptp(rates[6:]) + drift * max(10, 4 / (self._pairs.slowest * time)))
