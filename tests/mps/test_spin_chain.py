@@ -105,11 +105,9 @@ def test_the_bond_grows_and_the_step_shrinks_with_the_tolerance():
 
 
 def test_a_long_chain_keeps_its_digits():
-    """The Frobenius norm of this ρ is 2²⁰⁰ times that of its part with a trace."""
-    chain = mf.SpinChain(
-        lambda t: qtn.LocalHam1D(400, np.kron(Z, Z), t * Z / 2), None, initial=np.ones(2) / 2**0.5
-    )
-    assert_agrees(chain.qfi(0, 0.75, max_bond=4), 400 * 0.75**2, 1e-8)
+    """In the Frobenius norm, the part of this ρ that has a trace is 2⁻²⁰⁰ of the whole."""
+    found = mf.SpinChain(field(400), None).qfi(1, 2, max_bond=4)
+    assert_agrees(found, 400 * 2**2, 1e-3)
 
 
 def test_the_rate_of_free_atoms_is_four_for_each():

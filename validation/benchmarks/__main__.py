@@ -17,6 +17,7 @@ from validation.benchmarks import (
     scale,
     simulation,
     speed,
+    spins,
 )
 from validation.benchmarks.machine import limits
 
@@ -41,6 +42,7 @@ BENCHMARKS = {
         *(scale.trajectories, scale.length, scale.interrupt, scale.compiling),
         *(bracket.bracket, bracket.tnqmetro),
         *(mps.mps_fits, mps.mps_length),
+        *(spins.spin_chain, spins.spin_chain_growth),
         *(laboratory.likelihoods, laboratory.fits, laboratory.large_records),
         *(laboratory.large_currents, laboratory.large_clicks),
         *(pulses.pulse, pulses.lifetime),

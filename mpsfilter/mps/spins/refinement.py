@@ -188,7 +188,8 @@ class Refinement:
         values = np.array([self._extrapolated(each, halvings) for each in rungs])
         lost = np.sqrt([self._runs[each, halvings].discarded for each in rungs]) + 1e-150
         remaining = lost[0] / np.maximum(lost[1:] - lost[0], lost[0] / 10)
-        return max((np.abs(values[1:] - values[0]) * (5 * remaining + 0.25)).max(), -values[0])
+        margins = 5 * remaining + np.minimum(0.25, 100 * remaining)
+        return max((np.abs(values[1:] - values[0]) * margins).max(), -values[0])
 
     def _step_error(self, rung: int, halvings: int) -> float:
         """Compare with twice the step. Lest they agree by chance, guess the fourth order too."""
