@@ -9,7 +9,7 @@ from mpsfilter._inputs import as_real
 from mpsfilter._types import Array, State, Terms
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.arguments import is_function, require_functions
-from mpsfilter.mps.bracket.budget import MAX_BOND, SECONDS, Goal, as_goal, spending
+from mpsfilter.mps.bracket.budget import SECONDS, Goal, as_goal, spending
 from mpsfilter.mps.spins.gates import Pairs
 from mpsfilter.mps.spins.operators import as_jumps, as_start, as_terms, at
 from mpsfilter.mps.spins.refinement import ChainQFI, Refinement
@@ -17,6 +17,8 @@ from mpsfilter.numerics.derivatives import differentiate
 
 if TYPE_CHECKING:
     from quimb.tensor import LocalHam1D, MatrixProductState
+
+MAX_BOND = 128
 
 
 class SpinChain(Summarised):

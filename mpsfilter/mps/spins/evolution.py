@@ -26,7 +26,7 @@ class Evolution:
 
     Attributes:
         history: The QFI at the start and after each step. It is NaN once a run has diverged.
-        discarded: The sum of the squared singular values that were dropped.
+        discarded: The squared norm of all that truncations have dropped.
     """
 
     def __init__(self, start: Sequence[Array], gates: Sequence[Gate], bond: int) -> None:
@@ -38,9 +38,8 @@ class Evolution:
         """Go on to so many steps in all. Each is a sweep there and back, so of second order."""
         while len(self.history) <= steps:
             gain = math.nan
-            diverging = suppress(FloatingPointError, np.linalg.LinAlgError)
             if math.isfinite(self.history[-1]):
-                with diverging, np.errstate(all="raise", under="ignore"):
+                with suppress(FloatingPointError), np.errstate(all="raise", under="ignore"):
                     gain = sum(self._sweep(gates) for gates in self._sweeps)
             self.history.append(self.history[-1] + gain)
             yield
@@ -81,12 +80,15 @@ class Evolution:
         """
         matrix = matrix / matrix[0, 0]  # or else each split would double the trace's rounding
         connected = matrix[1:] - matrix[1:, :1] * matrix[0]
-        weights, vectors = np.linalg.eigh(connected @ connected.T)
-        surplus = len(matrix) - min(self._bond, *matrix.shape)
-        self.discarded += abs(weights[:surplus].sum())
-        basis = np.zeros((len(matrix), len(matrix) - surplus))
-        basis[:, 0], basis[1:, 1:] = matrix[:, 0], vectors[:, surplus:] / _FADING
-        return basis, np.concatenate([matrix[:1], _FADING * vectors[:, surplus:].T @ connected])
+        if min(matrix.shape) <= self._bond:
+            vectors = _orthonormal(connected[:, 1 : len(matrix)])
+        else:
+            vectors = _leading(connected @ connected.T, self._bond - 1)
+        kept = vectors.T @ connected
+        self.discarded += abs(np.vdot(connected, connected) - np.vdot(kept, kept))
+        basis = np.zeros((len(matrix), 1 + len(kept)))
+        basis[:, 0], basis[1:, 1:] = matrix[:, 0], vectors / _FADING
+        return basis, np.concatenate([matrix[:1], _FADING * kept])
 
     def _density(self, start: Sequence[Array]) -> tuple[list[Array], Array]:
         """Return ρ = |ψ⟩⟨ψ| and ρ' = 0, with the centre on the right, for a right-canonical ψ."""
@@ -105,6 +107,26 @@ class Evolution:
         return passed[:-1], centre[..., None]
 
 
+def _leading(gram: Array, count: int) -> Array:
+    """Return nearly the span of the leading eigenvectors, in a fraction of the time of `eigh`.
+
+    The columns that a pivoted Cholesky factorisation picks are improved by the power method.
+    """
+    from scipy.linalg.lapack import dpstrf
+
+    vectors = _orthonormal(gram[:, dpstrf(gram)[1][:count] - 1])
+    for _ in range(2):
+        vectors = _orthonormal(gram @ vectors)
+    return vectors
+
+
+def _orthonormal(columns: Array) -> Array:
+    """Return the Q of a tall matrix. NumPy's checks take longer than a small factorisation."""
+    from scipy.linalg.lapack import dgeqrf, dorgqr
+
+    return dorgqr(*dgeqrf(columns)[:2])[0] if columns.size else columns
+
+
 def bonds(sites: int, d: int, cap: float = math.inf) -> Array:
     """Return the bond at each cut. With no cap they are those that lose nothing."""
     cuts = np.arange(1, sites)
@@ -115,4 +137,4 @@ def bonds(sites: int, d: int, cap: float = math.inf) -> Array:
 def step_seconds(sites: int, d: int, bond: int) -> float:
     """Return the nominal cost of one step, from the sizes of the matrices that it splits."""
     rows = d * d * np.append(1, bonds(sites, d, bond)[:-1])
-    return 2 * float((7e-5 + (4e-8 + 3e-10 * d**4) * rows**2 + 1e-10 * rows**3).sum())
+    return 2 * float((5e-5 + (2e-8 + 2e-10 * d**4) * rows**2 + 8e-11 * rows**3).sum())

@@ -4,11 +4,11 @@ import math
 from functools import cache
 
 import numpy as np
-from scipy.linalg import expm
 
 from mpsfilter._inputs import frozen
 from mpsfilter._types import Array
 from mpsfilter.numerics.linear import dagger, largest
+from mpsfilter.runtime.limits import require_memory
 
 #: A gate, read from the left and from the right. It takes the coordinates of (ρ, ρ') on two sites
 #: to the new ones, and its last row gives what the trace gains in second order.
@@ -47,15 +47,12 @@ class Pairs:
 
     def __init__(self, H: Array, dH: Array, L: Array, dL: Array) -> None:
         self.sites, self.d = len(L), L.shape[-1]
-        distinct: dict[bytes, int] = {}
-        self._generators: list[Array] = []
-        self._order = []
-        for operators in zip(H, dH, _shared(L), _shared(dL), strict=True):
-            key = b"".join(each.tobytes() for each in operators)
-            self._order.append(distinct.setdefault(key, len(distinct)))
-            if len(distinct) > len(self._generators):
-                self._generators.append(_generator(*operators))
+        pairs = list(zip(H, dH, _shared(L), _shared(dL), strict=True))
+        keys = [b"".join(operator.tobytes() for operator in pair) for pair in pairs]
+        _, distinct, self._order = np.unique(keys, return_index=True, return_inverse=True)
         n = self.d**4
+        require_memory(320.0 * n * n * len(distinct), f"a chain of {len(distinct)} distinct pairs")
+        self._generators = [_generator(*pairs[index]) for index in distinct]
         rates = np.concatenate([np.linalg.eigvals(G[:n, :n]) for G in self._generators])
         self.decay = float(np.linalg.eigvalsh((dagger(L) @ L).sum(axis=1))[:, -1].mean())
         self.fastest, decays = max(largest(rates), self.decay), -rates.real
@@ -66,6 +63,8 @@ class Pairs:
 
     def gates(self, duration: float) -> list[Gate]:
         """Return the gate of each pair."""
+        from scipy.linalg import expm
+
         D = self.d**2
         unit = math.sqrt(self.slopes @ [duration**2, duration]) or 1.0  # of ε, for expm's sake
         units = np.repeat([1, unit, unit**2], [D * D, D * D, 1])
