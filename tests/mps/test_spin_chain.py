@@ -13,7 +13,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import expm_multiply
 
 import mpsfilter as mf
-from mpsfilter.mps.spins import evolution
+from mpsfilter.mps.spins.gates import Pairs
 from validation.checks.spins import LOWER, N, X, driven, random_chain
 
 Z, FREE = np.diag([1.0, -1]), np.zeros((4, 4))
@@ -108,6 +108,14 @@ def test_a_long_chain_keeps_its_digits():
     """In the Frobenius norm, the part of this ρ that has a trace is 2⁻¹⁰⁰ of the whole."""
     found = mf.SpinChain(field(200), None).qfi(1, 2, max_bond=4)
     assert_agrees(found, 200 * 2**2, 1e-3)
+
+
+def test_the_relative_error_of_a_small_bond_does_not_grow_with_the_length():
+    def at(spins):
+        return driven(spins).qfi(2, 3, rtol=0.9, max_bond=6, budget=spins / 100).value
+
+    short, longer = at(10), at(20)
+    assert at(80) == pytest.approx(short + 7 * (longer - short), rel=1e-3)
 
 
 def test_the_rate_of_free_atoms_is_four_for_each():
@@ -213,7 +221,7 @@ def test_a_plateau_before_slow_shelving_is_not_taken_for_the_rate():
 
 
 def test_a_run_that_diverges_has_no_finite_error(monkeypatch):
-    monkeypatch.setattr(evolution, "_SLOPE", 1e300)
+    monkeypatch.setattr(Pairs, "gates", lambda *_: 3 * [2 * [np.full((33, 32), 1e200)]])
     with pytest.warns(RuntimeWarning, match="has not reached"):
         assert driven(4).qfi(2, 1, budget=0.1).error == math.inf
 

@@ -17,8 +17,10 @@ from mpsfilter.mps.spins.gates import Gate, hermitian, observables
 #: In a truncation, a correlation's weight falls by this factor for each site that it lies further
 #: from the cut. That also keeps all numbers of order 1, however long the chain is.
 _FADING = 0.85
-#: The weight of ρ' in a truncation, beside that of ρ.
-_SLOPE = 0.15
+#: The part of a bond that is chosen for ρ. The rest holds what ρ' needs beyond that.
+_SHARE = 0.6
+#: What a loss from ρ' counts in the discarded weight, beside one from ρ.
+_SLOPE = 0.03
 
 
 class Evolution:
@@ -26,7 +28,7 @@ class Evolution:
 
     Attributes:
         history: The QFI at the start and after each step. It is NaN once a run has diverged.
-        discarded: The squared norm of all that truncations have dropped.
+        discarded: The sum of the relative weights that truncations have dropped.
     """
 
     def __init__(self, start: Sequence[Array], gates: Sequence[Gate], bond: int) -> None:
@@ -54,15 +56,11 @@ class Evolution:
             pair = (gate[:-1] @ pair).reshape(left, 2, D, -1).swapaxes(1, 2)
             pair = pair.reshape(left * D, 2, -1)
             # Divide by the trace, 1 + first ε + second ε², and keep its logarithm.
-            rho, slope, first = pair[:, 0], pair[:, 1], pair[0, 1, 0]
-            slope -= first * rho
+            first = pair[0, 1, 0]
+            pair[:, 1] -= first * pair[:, 0]
             gain += 2 * second - first**2
-            size = np.linalg.norm(slope)
-            weight = _SLOPE * np.linalg.norm(rho) / size if size > 1e-140 else 1.0
-            slope *= weight
-            basis, centre = self._split(pair.reshape(left * D, -1))
+            basis, centre = self._split(pair.reshape(left * D, -1), D * right)
             centre = centre.reshape(-1, 2, D, right)
-            centre[:, 1] /= weight
             passed.append(basis.reshape(left, D, -1))
         self._turn(passed, centre)
         return float(gain)
@@ -72,8 +70,8 @@ class Evolution:
         self._ahead = [np.ascontiguousarray(tensor.T) for tensor in reversed(passed)]
         self._centre = centre.swapaxes(0, 3)
 
-    def _split(self, matrix: Array) -> tuple[Array, Array]:
-        """Return two factors of a matrix, joined by no more than the bond.
+    def _split(self, matrix: Array, width: int) -> tuple[Array, Array]:
+        """Return two factors of a matrix, whose first ``width`` columns are ρ, and the rest ρ'.
 
         Row 0 has the left sites traced out, column 0 the right ones, and they meet in the trace.
         Both are kept exactly, so the reduced ρ of neither side changes.
@@ -82,10 +80,14 @@ class Evolution:
         connected = matrix[1:] - matrix[1:, :1] * matrix[0]
         if min(matrix.shape) <= self._bond:
             vectors = _orthonormal(connected[:, 1 : len(matrix)])
+            kept = vectors.T @ connected
         else:
-            vectors = _leading(connected @ connected.T, self._bond - 1)
-        kept = vectors.T @ connected
-        self.discarded += abs(np.vdot(connected, connected) - np.vdot(kept, kept))
+            vectors, kept = _truncated(connected[:, :width], connected[:, width:], self._bond - 1)
+            for part, weight in [(np.s_[:, :width], 1), (np.s_[:, width:], _SLOPE)]:
+                whole, before, after = (
+                    np.vdot(x[part], x[part]) for x in (matrix, connected, kept)
+                )
+                self.discarded += weight * abs(before - after) / (whole or 1.0)
         basis = np.zeros((len(matrix), 1 + len(kept)))
         basis[:, 0], basis[1:, 1:] = matrix[:, 0], vectors / _FADING
         return basis, np.concatenate([matrix[:1], _FADING * kept])
@@ -100,20 +102,37 @@ class Evolution:
             grown = contract("alm,lpr,mqt,sqp->asrt", rest, tensor, tensor.conj(), P)
             traces = grown.trace(axis1=2, axis2=3).real
             entries = (grown.real + grown.imag).reshape(traces.size, -1)
-            basis, rows = self._split(np.column_stack([traces.ravel(), entries]))
+            matrix = np.column_stack([traces.ravel(), entries])
+            basis, rows = self._split(matrix, matrix.shape[1])
             passed.append(basis.reshape(*traces.shape, -1))
             rest = hermitian(rows[:, 1:].reshape(-1, *grown.shape[2:]))
         centre = np.stack([traces, np.zeros_like(traces)], axis=1) / traces[0, 0]
         return passed[:-1], centre[..., None]
 
 
-def _leading(gram: Array, count: int) -> Array:
-    """Return nearly the span of the leading eigenvectors, in a fraction of the time of `eigh`.
+def _truncated(rho: Array, slope: Array, count: int) -> tuple[Array, Array]:
+    """Return so many orthonormal vectors, and the coordinates of ρ and ρ' in them.
+
+    Those that are added for ρ' hold a change at every site of the chain. A part along them would
+    correlate ρ over all distances, and the error of F would grow as the square of the length.
+    """
+    own = round(_SHARE * count) if slope.size else count
+    vectors = _leading(rho, own)
+    added = _leading(slope - vectors @ (vectors.T @ slope), count - own)
+    vectors = _orthonormal(np.hstack([vectors, added]))
+    kept = np.hstack([vectors.T @ rho, vectors.T @ slope])
+    kept[own:, : rho.shape[1]] = 0
+    return vectors, kept
+
+
+def _leading(matrix: Array, count: int) -> Array:
+    """Return nearly the span of the leading singular vectors, in a fraction of an SVD's time.
 
     The columns that a pivoted Cholesky factorisation picks are improved by the power method.
     """
     from scipy.linalg.lapack import dpstrf
 
+    gram = matrix @ matrix.T
     vectors = _orthonormal(gram[:, dpstrf(gram)[1][:count] - 1])
     for _ in range(2):
         vectors = _orthonormal(gram @ vectors)

@@ -6,11 +6,10 @@ from typing import Any
 
 import numpy as np
 
-from mpsfilter._display import show
 from mpsfilter._foreign import is_a
 from mpsfilter._inputs import as_array, as_ket, as_outcome
 from mpsfilter._types import Array
-from mpsfilter.dynamics.arguments import as_stack, is_function, require_functions
+from mpsfilter.dynamics.arguments import as_stack, called, is_function, require_functions
 from mpsfilter.dynamics.terms import hermitian_doubt
 from mpsfilter.mps.chain import from_quimb, require_same_sites
 from mpsfilter.numerics.linear import dagger, largest
@@ -29,13 +28,7 @@ def at(value: Any, theta: float, name: str) -> Any:
     if not is_function(value):
         return value
     require_functions(**{name: value})
-    try:
-        with np.errstate(all="ignore"):
-            return value(theta)
-    except Exception as error:
-        raise ValueError(
-            f"{name} failed at θ = {show(theta)}: {type(error).__name__}: {error}"
-        ) from error
+    return called(value, theta, name)
 
 
 def as_terms(hamiltonian: Any) -> Array:
