@@ -13,7 +13,9 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import expm_multiply
 
 import mpsfilter as mf
+from mpsfilter.mps.spins.evolution import Evolution
 from mpsfilter.mps.spins.gates import Pairs
+from mpsfilter.mps.spins.operators import as_jumps, as_start, as_terms
 from validation.checks.spins import LOWER, N, X, driven, random_chain
 
 Z, FREE = np.diag([1.0, -1]), np.zeros((4, 4))
@@ -112,10 +114,16 @@ def test_a_long_chain_keeps_its_digits():
 
 def test_the_relative_error_of_a_small_bond_does_not_grow_with_the_length():
     def at(spins):
-        return driven(spins).qfi(2, 3, rtol=0.9, max_bond=6, budget=spins / 100).value
+        H, dH = (
+            as_terms(qtn.LocalHam1D(spins, *x)) for x in [(2 * np.kron(N, N), X), (FREE, X / 2)]
+        )
+        L = as_jumps(LOWER, spins, 2)
+        run = Evolution(as_start(None, spins, 2), Pairs(H, dH, L, 0 * L).gates(0.25), bond=16)
+        list(run.advance(8))
+        return run.history[-1]
 
     short, longer = at(10), at(20)
-    assert at(80) == pytest.approx(short + 7 * (longer - short), rel=1e-3)
+    assert at(100) == pytest.approx(short + 9 * (longer - short), rel=3e-4)
 
 
 def test_the_rate_of_free_atoms_is_four_for_each():

@@ -17,8 +17,8 @@ from mpsfilter.mps.spins.gates import Gate, hermitian, observables
 #: In a truncation, a correlation's weight falls by this factor for each site that it lies further
 #: from the cut. That also keeps all numbers of order 1, however long the chain is.
 _FADING = 0.85
-#: The part of a bond that is chosen for ρ. The rest holds what ρ' needs beyond that.
-_SHARE = 0.6
+#: The part of a bond that is chosen for ρ. ρ' needs a changed copy of each such state, and more.
+_SHARE = 0.45
 #: What a loss from ρ' counts in the discarded weight, beside one from ρ.
 _SLOPE = 0.03
 
@@ -156,4 +156,4 @@ def bonds(sites: int, d: int, cap: float = math.inf) -> Array:
 def step_seconds(sites: int, d: int, bond: int) -> float:
     """Return the nominal cost of one step, from the sizes of the matrices that it splits."""
     rows = d * d * np.append(1, bonds(sites, d, bond)[:-1])
-    return 2 * float((5e-5 + (2e-8 + 2e-10 * d**4) * rows**2 + 8e-11 * rows**3).sum())
+    return 2 * float((8e-5 + (3e-8 + 5e-11 * d**4) * rows**2 + 6e-11 * rows**3).sum())
