@@ -18,6 +18,7 @@ nav:
       - guide/studies.md
       - guide/imperfections.md
       - guide/mps.md
+      - guide/spins.md
       - guide/checks.md
   - Reference:
       - reference/api.md
