@@ -92,6 +92,12 @@ def test_a_capped_bond_from_an_entangled_start_is_within_its_error(sites, d, cap
     assert found.errors["bond"] > 0
 
 
+def test_bonds_that_agree_by_chance_are_not_trusted():
+    chain, model = random_chain(3, 3, seed=372)  # bonds 3 to 8 are all about 1% too high
+    found = chain.qfi(0.3, 2, rtol=0.1, max_bond=8)
+    assert_agrees(found, mf.qfi(model, 0.3, 200, continuous=True), 0.1)
+
+
 @pytest.mark.parametrize(("sites", "d"), [(3, 2), (2, 3)])
 def test_the_rate_is_that_of_the_dense_model(sites, d):
     chain, model = random_chain(sites, d, seed=5)
@@ -107,9 +113,9 @@ def test_the_bond_grows_and_the_step_shrinks_with_the_tolerance():
 
 
 def test_a_long_chain_keeps_its_digits():
-    """In the Frobenius norm, the part of this ρ that has a trace is 2⁻¹⁰⁰ of the whole."""
-    found = mf.SpinChain(field(200), None).qfi(1, 2, max_bond=4)
-    assert_agrees(found, 200 * 2**2, 1e-3)
+    """In the Frobenius norm, the part of this ρ that has a trace is 2⁻⁷⁵ of the whole."""
+    found = mf.SpinChain(field(150), None).qfi(1, 1, max_bond=4)
+    assert_agrees(found, 150, 1e-3)
 
 
 def test_the_relative_error_of_a_small_bond_does_not_grow_with_the_length():

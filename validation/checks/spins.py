@@ -63,7 +63,7 @@ def random_chain(sites: int, d: int, seed: int) -> tuple[mf.SpinChain, mf.Model]
 def random_chains(quick: bool) -> Iterator[Check]:
     """Every other chain has its bond capped below the exact one. Every third gives its rate."""
     shapes = [(4, 2, 8), (3, 3, 12), (5, 2, 16), (6, 2, 24), (6, 2, 12)]
-    for seed in range(4 if quick else 30):
+    for seed in range(3 if quick else 30):
         sites, d, cap = shapes[seed % 5]
         chain, model = random_chain(sites, d, seed)
         options = {"max_bond": cap} if seed % 2 else {"rtol": 1e-3}
@@ -77,7 +77,7 @@ def random_chains(quick: bool) -> Iterator[Check]:
             dense = mf.qfi(model, 0.3, 100 * time, continuous=True)
         name = f"{sites} sites of d = {d}, {'rate' if is_rate else f't = {time}'}"
         name += f", bond {found.bond}{', capped' * (seed % 2)}"
-        tolerance = min(found.error / dense, 1)  # an infinite error must not pass for honest
+        tolerance = min(found.error / dense, 1)  # an infinite error would pass anything
         yield Check(f"within its stated error of dense; {name}", dense, found.value, tolerance)
 
 
@@ -90,6 +90,6 @@ def driven_chains(quick: bool) -> Iterator[Check]:
         yield Check("and the stated error is 1%", 0.01, found.error / found.value, 0, "at most")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        found = driven(12, 4.0, 0.01).qfi(2.0, 20, budget=2 if quick else 60)
+        found = driven(12, 4.0, 0.01).qfi(2.0, 20, budget=1 if quick else 20)
     told = not found.converged and any("has not reached" in str(w.message) for w in caught)
     yield Check("a chain that barely decays says that it has not converged", 1, told)

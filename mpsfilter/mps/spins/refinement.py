@@ -181,7 +181,8 @@ class Refinement:
         """Extrapolate from each of three smaller bonds to where nothing is discarded.
 
         An error goes roughly as the root of the discarded weight, but it changes sign and has
-        plateaus. The margins were chosen on chains that are small enough to solve exactly.
+        plateaus. The margins were chosen on chains that are small enough to solve exactly. Lest
+        all four agree by chance, the relative error is at least that root, for one cut and span.
         """
         if len(rungs := self._rungs(rung)) < 4:
             return 0.0 if self._bonds[rung] == self._exact else math.inf
@@ -189,7 +190,9 @@ class Refinement:
         lost = np.sqrt([self._runs[each, halvings].discarded for each in rungs]) + 1e-150
         remaining = lost[0] / np.maximum(lost[1:] - lost[0], lost[0] / 10)
         margins = 5 * remaining + np.minimum(0.25, 100 * remaining)
-        return max((np.abs(values[1:] - values[0]) * margins).max(), -values[0])
+        spans = (len(self._runs[rung, halvings].history) - 1) / 2**halvings
+        least = max(values[0] * lost[0] / math.sqrt((self._pairs.sites - 1) * spans), -values[0])
+        return max((np.abs(values[1:] - values[0]) * margins).max(), least)
 
     def _step_error(self, rung: int, halvings: int) -> float:
         """Compare with twice the step. Lest they agree by chance, guess the fourth order too."""
