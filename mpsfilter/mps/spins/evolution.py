@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from contextlib import suppress
 
 import numpy as np
+from opt_einsum import contract
 
 from mpsfilter._types import Array
 from mpsfilter.mps.spins.gates import Gate, hermitian, observables
@@ -94,8 +95,6 @@ class Evolution:
 
     def _density(self, start: Sequence[Array]) -> tuple[list[Array], Array]:
         """Return ρ = |ψ⟩⟨ψ| and ρ' = 0, with the centre on the right, for a right-canonical ψ."""
-        from opt_einsum import contract
-
         P = observables(start[0].shape[1])
         rest, passed = np.ones((1, 1, 1), complex), []  # operators on the bond of ψ
         for tensor in start:
