@@ -19,6 +19,7 @@ nav:
       - guide/imperfections.md
       - guide/pulses.md
       - guide/mps.md
+      - guide/spins.md
       - guide/checks.md
   - Reference:
       - reference/api.md
