@@ -20,6 +20,7 @@ once = atom_for("omega")
 train = atom_for("omega", dt=0.2, period=6)
 sequence = mf.Model.sequence([[1, 0], (once, 120), (atom_for("omega", dt=0.1), 60)])
 discrete = mf.Model.sequence([(mf.models.decay_qubit(), 5), [[0, 1], [1, 0]]])
+resets = mf.Model.sequence([[1, 0], (mf.models.driven_atom(dt=0.25), 8)], repeat=True)
 gated = mf.Model.sequence([discrete], repeat=True)
 """
 
@@ -58,8 +59,8 @@ def test_a_sequence_runs_to_its_end(run):
 
 @pytest.mark.parametrize("strategy", ["counting", "homodyne --angles 1.57"])
 def test_simulated_runs_are_estimated(run, strategy):
-    run(f"simulate lab.py:train --theta 3 --strategy {strategy} -n 1800 --seed 1 -o a.npz")
-    found = run("estimate a.npz lab.py:train --bounds 2.3 3.7")
+    run(f"simulate lab.py:resets --theta 3 --strategy {strategy} -n 1800 --seed 1 -o a.npz")
+    found = run("estimate a.npz lab.py:resets --bounds 2.3 3.7")
     assert abs(found["theta"][0] - 3) < 4 * found["stderr"][0] < 0.9
 
 

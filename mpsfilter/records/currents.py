@@ -63,6 +63,7 @@ class Currents(Summarised):
         self.dt = as_positive(dt, "dt")
         values, phases, self.heterodyne = as_signal(signal, angles)
         self.signal, self.angles = frozen(values), frozen(phases)
+        self.solver_start = 0.0
 
     @classmethod
     def from_result(
@@ -215,4 +216,5 @@ def currents_from(
     currents.signal = frozen(np.ascontiguousarray(signal).view())
     currents.angles = frozen(angles.view())
     currents.dt, currents.heterodyne, currents.seed = dt, heterodyne, seed
+    currents.solver_start = 0.0
     return currents

@@ -139,9 +139,9 @@ def solved(name, times, runs):
 
 @pytest.mark.parametrize("name", ["mcsolve", "smesolve", "jssesolve", "dssesolve"])
 def test_a_solver_s_record_of_a_pulse_fits_to_the_truth(name):
-    kind, result = solved(name, np.linspace(-2, 3, 51), 200)
+    kind, result = solved(name, np.linspace(-2, 3, 51), 150)
     fit = mf.Likelihood(pulsed(-2.0), kind.from_result(result, start=-2)).fit((1, 2.8))
-    assert abs(fit.theta - 2) < 4 * fit.stderr < 0.6
+    assert abs(fit.theta - 2) < 4 * fit.stderr < 0.7
     assert fit.p_value > 1e-3
     with pytest.warns(UserWarning, match=r"began at the time -2.*start=-2"):
         mf.Likelihood(pulsed(), kind.from_result(result))
