@@ -14,6 +14,7 @@ from mpsfilter.numerics.collocation import (
     NODES,
     Pieces,
     integrated,
+    marked,
     multiplied,
     norms_of,
     whole_flows,
@@ -78,6 +79,14 @@ class Timeline(NamedTuple):
         )
         steps = np.where(self.steps[cells] < 0, -1, self.steps[cells] + turn * cycle)
         return Timeline(edges, self.gates[cells], steps), cells
+
+    def cut(self, times: Array) -> tuple["Timeline", Pieces]:
+        """Return it with further edges, and its cells as pieces of these."""
+        end = self.edges[-1]
+        marks = np.r_[0, times[(times > 1e-9 * end) & (times < end * (1 - 1e-9))], end]
+        cells, starts, widths, spans = marked(self.edges, marks)
+        line = Timeline(np.append(starts, end), self.gates[cells], self.steps[cells], self.repeats)
+        return line, Pieces(cells, starts, widths, 0 * cells, spans)
 
     def with_gates(self, pieces: Pieces, maps: Array, gates: Array) -> Array:
         """Put the jets of the gates' maps in their places among those of some pieces."""

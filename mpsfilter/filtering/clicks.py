@@ -14,7 +14,14 @@ from mpsfilter.dynamics.model import Model, detection_of, parts_of, timetable_of
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.instrument import singly
 from mpsfilter.filtering.placed import PlacedInstrument
-from mpsfilter.filtering.places import instants, lengths_of, placed, shortened
+from mpsfilter.filtering.places import (
+    instants,
+    lengths_of,
+    placed,
+    scattered,
+    shortened,
+    stretches_of,
+)
 from mpsfilter.filtering.source import Source
 from mpsfilter.filtering.tally import Evidence
 from mpsfilter.filtering.ticks import Ticks
@@ -63,6 +70,9 @@ class ClickSource(Walk):
         values = placed(clicks, model.period, shifts, self.events.values, ending)
         self.events, periods = self.events._replace(values=values), values[:, 3].max(initial=0)
         self.instrument = PlacedInstrument(model, self._dead, periods + 1, checking)
+        if checking:
+            times = values[self.events.codes % self._ways > 0, 2]
+            self.instrument.marks = stretches_of(times, model.period or self.span)
 
     def select(self, rows: Array) -> Self:
         return type(self)(self.model, self.records[rows])
@@ -273,12 +283,12 @@ class ClickSource(Walk):
         each = (moment.before, self._quiet(moment.codes), moment.values)
         states, quiet, whole = (np.repeat(x, count, 0) for x in each)
         shares = ((np.arange(count) + scatter) / count).ravel()
-        parts = shortened(whole, lengths_of(whole) * shares, self.model.period)
+        parts, lengths = scattered(whole, shares, self.instrument.marks, self.model.period)
         self.instrument.advance(ready, singly(quiet, parts), states)
         for detector in range(self._ways - 1):
             logs = self.instead(ready, states, quiet + 1 + detector, instants(parts))
             alive = ~self._dead[quiet // self._ways, detector]
-            chances = np.exp(logs[:, 0]) * lengths_of(whole) / count * alive
+            chances = np.exp(logs[:, 0]) * lengths / count * alive
             yield (
                 (np.sqrt(chances)[:, None] * logs[:, 1:])
                 .reshape(-1, count, logs.shape[1] - 1)

@@ -121,7 +121,7 @@ class CounterInstrument(Monitored):
             return (on_kets(np.concatenate([whole[..., 0, :, :], seen], axis=-3)),)
         clicks = np.zeros((*H.shape[:-2], count, *whole.shape[-3:]), complex)
         clicks[..., 0, :, :] = dark[:, None, None] / 2 * np.eye(self.d)
-        clicks[..., range(count), range(1, 1 + count), :, :] = eta[:, None, None] / 2 * seen
+        clicks[..., range(count), range(1, 1 + count), :, :] = eta[..., None, None] / 2 * seen
         alive = ~self.dead @ clicks.reshape(*clicks.shape[:-3], math.prod(whole.shape[-3:]))
         waits = whole - alive.reshape(*alive.shape[:-1], *whole.shape[-3:])
         return self.maps(np.concatenate([waits, clicks], axis=-4), L)

@@ -13,6 +13,9 @@ EFFICIENCY, DEPHASING, START = "efficiency", "dephasing", "initial state"
 NOISES, FIELDS = (DEPHASING, "decay", "heating", "flips"), ("detuning", "drive", "drive's phase")
 DARK, FALSE = "dark counts", "false outcomes"
 
+#: For a model that changes, a light that is brighter at some times: a cosine across their order.
+TIMINGS = tuple(f"course of the light in time, wave {j}" for j in range(1, 5))
+
 
 def only_adds(name: str, noisy: bool) -> bool:
     """Say whether a fault cannot be negative, in a model that has hidden noise or has none."""
@@ -30,6 +33,12 @@ def system_faults(d: int, faults: Faults) -> tuple[Array, Array, Array]:
         np.reshape([jumps[name] for name in present], (-1, d, d)),
         np.array([faults[name] for name in present]),
     )
+
+
+def brightening(shares: Array, faults: Faults) -> Array:
+    """Return how much the `TIMINGS` add at each share of the light."""
+    waves = np.cos(np.pi * np.multiply.outer(shares, np.arange(1, len(TIMINGS) + 1)))
+    return waves @ [faults.get(name, 0.0) for name in TIMINGS]
 
 
 def faulty_start(rho: Array, faults: Faults) -> Array:

@@ -19,7 +19,9 @@ from mpsfilter.filtering.faults import (
     FIELDS,
     NOISES,
     START,
+    TIMINGS,
     Faults,
+    brightening,
     each_detector,
     faulty_start,
     strengths,
@@ -49,7 +51,10 @@ class Monitored(Instrument):
     Attributes:
         count: The number of observed jumps.
         changes: Whether the model does so.
+        marks: If so, the ends of stretches of the run or the period, with about equal light.
     """
+
+    marks = np.zeros(0)
 
     def __init__(self, model: Model, pure: bool, largest_table: int) -> None:
         self.pure, self.count = pure, model.dims[1] - 1
@@ -60,6 +65,7 @@ class Monitored(Instrument):
         self.faults = [] if pure else each_detector(EFFICIENCY, self.count)
         if not pure and d > 1:
             self.faults += [*NOISES, *FIELDS, START] if self.size <= 64 else [DEPHASING]
+        self.faults += TIMINGS * (self.changes and not pure)
 
     @abstractmethod
     def settings(self, detector: Detector, faults: Faults, rate: float) -> Arrays:
@@ -71,11 +77,16 @@ class Monitored(Instrument):
 
     def describe(self, dynamics: Dynamics, faults: Faults) -> Arrays:
         (H, L, *gates), eta = dynamics.operators, dynamics.detector.eta
-        rates, rate = np.ones(L.shape[-3]), 0.0
+        rates, rate, timeline = np.ones(L.shape[-3]), 0.0, dynamics.timeline
         if self.changes and self.tabulated:
             request = f"a record in continuous time, for a changing model of dimension {self.d},"
             size = 100.0 * H[..., 0, 0].size * (2 + self.count) * self.size**2
             require_memory(size, request, "Keep fewer levels, or use the model's steps.")
+        if faults and timeline is not None:
+            edges, (timeline, pieces) = timeline.edges, timeline.cut(self.marks)
+            H, L = (pieces.sampled(edges, x[None])[0].swapaxes(0, 1) for x in (H, L))
+            shares = (pieces.spans + 0.5) / (pieces.spans[-1] + 1)
+            eta = eta * (1 + 1e-2 * brightening(shares, faults))[:, None, None]
         if faults:
             rate, (field, noise, more) = largest(L) ** 2, system_faults(self.d, faults)
             noise = np.broadcast_to(noise, (*H.shape[:-2], *noise.shape))
@@ -85,9 +96,9 @@ class Monitored(Instrument):
         start = as_vector(faulty_start(dynamics.start, faults), self.pure)
         settings = self.settings(dynamics.detector, faults, rate)
         described = start, *self.matrices(H, L, rates, eta, *settings)
-        if dynamics.timeline is None:
+        if timeline is None:
             return described
-        (K,), (edges, numbers, *_) = gates, dynamics.timeline
+        (K,), (edges, numbers, *_) = gates, timeline
         maps = on_kets(K[:, 0]) if self.pure else sandwiches(K / 2, K) if self.tabulated else K
         return *described, maps, np.diff(edges), numbers + 0.0
 

@@ -55,6 +55,32 @@ def shortened(values: Array, waits: Array, period: float | None) -> Array:
     return np.column_stack([waits, values[:, 1], ends, turns])
 
 
+def stretches_of(times: Array, end: float) -> Array:
+    """Return the edges of stretches up to an end, most of which hold equally many of the times."""
+    inner = (
+        np.quantile(times, np.linspace(0, 1, min(len(times) // 10, 16) + 2)) if len(times) else []
+    )
+    return np.unique(np.round(np.r_[0, inner, end] / (end or 1), 8)) * (end or 1)
+
+
+def scattered(
+    values: Array, shares: Array, marks: Array, period: float | None
+) -> tuple[Array, Array]:
+    """Return the waits up to a share of each, and the time that an instant there stands for.
+
+    The stretches between the marks count equally, so that a short pulse gets its due.
+    """
+    if values.ndim == 1:
+        return values * shares, values
+    count, starts = len(marks) - 1, values[:, 1].clip(0)
+    low, high = (np.interp(x, marks, np.arange(count + 1)) for x in (starts, values[:, 2]))
+    whole = (high - low + count * values[:, 3]).clip(0)
+    turns, places = np.divmod(low + shares * whole, count if period else np.inf)
+    waits = turns * (period or 0) + np.interp(places, np.arange(count + 1), marks) - starts
+    lengths = whole * np.diff(marks)[places.astype(int).clip(max=count - 1)]
+    return shortened(values, waits.clip(0), period), lengths
+
+
 def instants(values: Array) -> Array:
     """Return those of no wait at all, where these end."""
     return 0 * values if values.ndim == 1 else values[:, [0, 2, 2, 0]] * [0, 1, 1, 0]

@@ -106,6 +106,7 @@ class QuadratureInstrument(Monitored):
         self.cycle, self._period = cycle_of_bins(model, dt, length), model.period
         if self.changes:  # its slices do not turn
             self.tabulated = bool(turning.any()) or (self.tabulated and self.size <= _CHANGING)
+            self.marks = np.linspace(0, min(self._period or math.inf, length * dt), 17)
             self.cycle = self.cycle if self.tabulated else max(length, 1)
         self.faults = [*self.faults, _ANGLE, GAIN, *each_detector(OFFSET, len(jumps))]
         terms = count_monomials(variables, 14)
@@ -122,12 +123,12 @@ class QuadratureInstrument(Monitored):
         """Describe 𝓛 dt and then 𝓒 √dt for each setting and variable, after the gain and offset."""
         (gain, offset, turn), whole = settings, lindblad_sides(H, L, rates)
         watched = self._jumps[self.channels]
-        amplitudes = np.sqrt(self.dt * eta[watched] / np.bincount(self._jumps)[watched])
+        amplitudes = np.sqrt(self.dt * eta[..., None, watched] / np.bincount(self._jumps)[watched])
         factors = amplitudes * phase_factors(self._phases) * (1 - 1j * turn)
         stack, seen = H.shape[:-2], L[..., None, watched, :, :]
-        lefts = np.zeros((*stack, 1 + factors.size, *whole.shape[-3:]), complex)
+        lefts = np.zeros((*stack, 1 + self._phases.size, *whole.shape[-3:]), complex)
         lefts[..., 0, :, :, :] = self.dt * whole
-        lefts[..., 1:, 0, :, :] = (factors[:, :, None, None] * seen).reshape(
+        lefts[..., 1:, 0, :, :] = (factors[..., None, None] * seen).reshape(
             *stack, -1, self.d, self.d
         )
         if not self.tabulated:  # apart, so that the slopes of each are judged by its own size

@@ -236,6 +236,17 @@ def test_a_lifetime_is_fitted_to_many_periods():
     assert mf.Likelihood(laser(), mixture).fit({"gamma": (0.1, 3)}).p_value < 1e-3
 
 
+@pytest.mark.parametrize(("strategy", "runs"), [(mf.Counting(), 3000), (mf.Homodyne(1.5), 3000)])
+def test_the_check_tells_the_shape_of_a_pulse(strategy, runs):
+    def model(width):
+        pulse = lambda w: [-N, (w * X / 2, lambda t: np.exp(-((t - 3) ** 2) / width))]  # noqa: E731
+        return mf.Model.from_lindblad(pulse, [LOWER], 1.0).with_efficiency(0.5)
+
+    records = mf.simulate(model(3), 3.0, strategy, 8, trajectories=runs, seed=1)
+    right, wrong = (mf.Likelihood(model(x), records).fit((2, 4)).p_value for x in (3, 2))
+    assert wrong < 1e-4 < 0.01 < right
+
+
 def test_a_long_stretch_after_a_pulse_costs_no_more_than_a_short_one():
     model = mf.Model.from_lindblad(lambda w: [(w * X, ([0, 1], [1]))], [LOWER]).with_dark_counts(
         1e-5
