@@ -274,10 +274,8 @@ class Step:
 
     def derivative(self, d_hamiltonian: Array, d_jumps: Array) -> Array:
         """Apply the chain rule. Differences of whole steps would lose digits as dt shrinks."""
-        D, dD = (
-            self.dissipation.operators,
-            self.dissipation.derivative(math.sqrt(self.dt) * d_jumps),
-        )
+        D = self.dissipation.operators
+        dD = self.dissipation.derivative(math.sqrt(self.dt) * d_jumps)
         # In H's eigenbasis, U' is H' times the divided differences of the exponential.
         a, b = self.angles[:, None], self.angles
         quotients = -1j * np.exp(-0.5j * (a + b)) * np.sinc((a - b) / (2 * np.pi))

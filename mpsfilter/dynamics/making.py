@@ -58,10 +58,8 @@ def of_lindblad(
         Argument(applied(terms[name], name, name != "hamiltonian"), name, space)
         for name in ("hamiltonian", "jumps", "unobserved")
     )
-    jumps, clock = (
-        [seen] if unseen.vanishes else [seen, unseen],
-        (own.applied(terms["breaks"]), period),
-    )
+    jumps = [seen] if unseen.vanishes else [seen, unseen]
+    clock = (own.applied(terms["breaks"]), period)
     equation = Lindbladian(energy, jumps, dt, own.domain(domain), *clock)
     ideal, true = equation.families()
     return Parts(ideal=ideal, true=true, lindbladian=equation, space=space)

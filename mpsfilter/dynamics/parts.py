@@ -295,10 +295,8 @@ class Parts:
         slope = self._collected(self.slope(self.true, theta), self.loss(share, theta))
         if not share.varies:
             return slope
-        operators, losses = (
-            self.operators(self.true, theta),
-            self.loss_derivative("collection", theta),
-        )
+        operators = self.operators(self.true, theta)
+        losses = self.loss_derivative("collection", theta)
         moved = [self._collected(operators, E) for E in losses.reshape(-1, *losses.shape[-3:])]
         return slope + np.reshape(moved, slope.shape)
 
@@ -360,10 +358,8 @@ class Parts:
 
     def setting_slope(self, name: str, theta: Theta) -> Array:
         """Return that of a probability or a rate, which must be 0 at an end of its range."""
-        (slope, errors), setting = (
-            self.setting_derivative(name, theta),
-            getattr(self.detection, name),
-        )
+        (slope, errors) = self.setting_derivative(name, theta)
+        setting = getattr(self.detection, name)
         extreme = setting.is_extreme(self.setting_at(setting, theta))
         if (extreme & (np.abs(slope) > 100 * errors[..., None])).any():
             raise on_the_edge(setting.name, self.parameters.theta(theta))

@@ -5,7 +5,6 @@ evolutions under H(t) over its halves. Each jump is its mean, scaled to keep its
 """
 
 import math
-from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
 
@@ -14,15 +13,15 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.domain import DomainError, MistakeError
+from mpsfilter.dynamics.domain import MistakeError
 from mpsfilter.dynamics.lindblad import Dissipation, Lindbladian, trimmed
 from mpsfilter.dynamics.schedule import Cells, Schedule, Timeline
 from mpsfilter.dynamics.waveforms import Term, Waveform
+from mpsfilter.dynamics.windows import Windows
 from mpsfilter.numerics.collocation import NODES, gauss, integrated, points_of, tails
 from mpsfilter.numerics.derivatives import differentiate
 from mpsfilter.numerics.jets import times
-from mpsfilter.numerics.linear import generic, largest
-from mpsfilter.numerics.piecewise import Division, RoughError, divided, jumps_within
+from mpsfilter.numerics.piecewise import Division, RoughError, divided
 from mpsfilter.runtime.limits import require_memory
 
 #: A coefficient is probed at so many times, and a function that gives operators at a tenth.
@@ -103,7 +102,7 @@ class Pulsed:
 
     def _division(self, term: Term, known: Array) -> Division:
         """Probe a function, unless it is the same object as before and gives the same values."""
-        function, kept = _as_number(term), self._equation.divisions
+        function, kept = term.as_number(), self._equation.divisions
         key, span, dt = (id(term.source), known.tobytes()), known[-1], self._equation.dt
         if key in kept:
             _, division, values = kept[key]
@@ -133,7 +132,7 @@ class Pulsed:
         """Add the edges of a θ close by, for a pulse that has no height at θ but has a slope."""
         shift = 1e-6 * np.where(theta, theta, 1) * (1 + np.arange(np.size(theta)) / 7)
         for other in (theta + shift, theta - shift):
-            with suppress(DomainError):
+            with suppress(ValueError):
                 point = other.item() if isinstance(theta, float) else other
                 more = self._divided(point, self._equation.waveforms(point), edges[-1])[0]
                 places = edges.searchsorted(more).clip(1, len(edges) - 1)
@@ -155,19 +154,16 @@ class Pulsed:
         gates = np.concatenate([np.tile(np.eye(d), (1, len(moving), 1, 1)), -1j * kicks[:, moving]])
         numbers = np.insert(np.full(len(H), -1), moving, np.arange(len(moving)))
         edges, steps = np.insert(edges, moving, edges[moving]), np.full(len(numbers), -1)
-        H, L = (
-            np.insert(np.concatenate([x[None], dx]), moving, 0, 1) for x, dx in ((H, dH), (L, dL))
-        )
-        return Cells(
-            Timeline(edges, numbers, steps, self.period is not None), H, L, gates[:, :, None]
-        )
+        H, L = (np.insert(np.r_[x[None], dx], moving, 0, axis=1) for x, dx in ((H, dH), (L, dL)))
+        timeline = Timeline(edges, numbers, steps, self.period is not None)
+        return Cells(timeline, H, L, gates[:, :, None])
 
     def _differentiated(
         self, theta: Parameter, edges: Array, jumps: Array
     ) -> tuple[tuple[Array, ...], list[Array]]:
         """Return H and L, and the slopes of those and of the area that H gains at each edge."""
         own, seen = self._equation.waveforms(theta), dict[bytes, list[Array]]()
-        windows, (H, L) = _Windows(edges, jumps, own), self._sampled(theta, own, edges)
+        windows, (H, L) = Windows(edges, jumps, own), self._sampled(theta, own, edges)
         weights = np.diff(edges)[:, None, None, None], np.diff(edges)[:, None, None, None, None], 1
 
         def part(number: int, point: Parameter) -> Array:
@@ -202,65 +198,6 @@ class Pulsed:
         return (H, L), [dH, dL, kicks[:, 0]]
 
 
-class _Windows:
-    """The gaps between the points of neighbouring cells, within which an edge may move."""
-
-    def __init__(self, edges: Array, jumps: Array, waveforms: list[Waveform]) -> None:
-        points, self._edges = points_of(edges), edges.copy()
-        terms = [term for waveform in waveforms for term in waveform.terms]
-        held = np.concatenate([[], *(term.edges for term in terms if term.rises is not None)])
-        # The first and the last reach out of the run only for an edge that is just at its end.
-        first, last = ((np.abs(held - end) < 1e-14 * edges[-1]).any() for end in edges[[0, -1]])
-        self._lows = np.append(-points[0, 0] * first, points[:, -1])
-        self._highs = np.append(points[:, 0], edges[-1] + last * (edges[-1] - points[-1, -1]))
-        self._jumps, self._same = np.unique(self._lows.searchsorted(jumps) - 1), set[int]()
-        for term in (term for term in terms if term.rises is None and len(jumps)):
-            when = self._located(term)
-            self._edges[self._lows.searchsorted(when) - 1] = when
-            self._same.add(id(term.source))
-        self.are_needed = bool(len(jumps) or len(held))
-
-    def areas(self, waveform: Waveform) -> Array:
-        """Return what the integral of an operator has gained at each edge, as its jumps moved."""
-        total = np.zeros((len(self._edges), *waveform.constant.shape), complex)
-        for when, rises in self._rises(waveform):
-            inside = (self._lows[0] < when) & (when < self._highs[-1]) & rises.any(axis=(1, 2))
-            when, places = when[inside], self._lows.searchsorted(when[inside]) - 1
-            if (when >= self._highs[places]).any():
-                raise ValueError("an edge has moved too far")
-            shifts = self._edges[places] - when
-            shifts[np.abs(shifts) <= 8 * np.spacing(np.abs(when))] = 0
-            np.add.at(total, places, shifts[:, None, None] * rises[inside])
-        return total
-
-    def _rises(self, waveform: Waveform) -> Iterator[tuple[Array, Array]]:
-        for term in waveform.terms:
-            if term.rises is not None:
-                yield term.edges, term.rises[:, None, None] * term.operator
-            elif len(self._jumps) and id(term.source) not in self._same:
-                when = self._located(term)
-                alone, gap = Waveform(0 * waveform.constant, (term,)), 16 * np.spacing(when)
-                yield when, alone.at(when + gap) - alone.at(when - gap)
-
-    def _located(self, term: Term) -> Array:
-        number, ends = _as_number(term), (self._lows[self._jumps], self._highs[self._jumps])
-        return jumps_within(number, *ends, largest(number(np.concatenate(ends))))
-
-
-def _as_number(term: Term) -> Callable[[Array], Array]:
-    """Return a term's coefficient, or else a mixture of the changes in its entries."""
-    if term.operator is not None:
-        return term.function
-    first = term.function(np.array([1e-30]))
-
-    def mixed(some: Array) -> Array:
-        return (term.function(some) - first).reshape(len(some), -1) @ generic(first.size)
-
-    return lambda t: np.concatenate(
-        [t[:0], *(mixed(t[j : j + 4096]) for j in range(0, len(t), 4096))], dtype=complex
-    )
-
-
 def _apart(edges: Array) -> Array:
     """Drop the edges that only rounding sets apart from the next."""
     return np.append(0, edges[1:][np.diff(edges[1:], append=np.inf) > 8 * np.spacing(edges[1:])])
@@ -293,10 +230,8 @@ def _in_steps(edges: Array, L: Array, marks: Array) -> Array:
     square, power = (mean[:1].conj() * mean).real.sum(axis=(-2, -1), keepdims=True), power.real
     if (square[0] < 1e-12 * power[0]).any():
         raise MistakeError("a jump operator averages to zero within a step: use a shorter dt")
-    # Both sums hold half of their slopes, as their roots do.
-    square, power = (
-        np.where(square[0] > 1e-280, x, np.eye(len(x), 1).reshape(-1, 1, 1, 1, 1))
-        for x in (square, power)
-    )
+    # Both sums hold half of their slopes, as their roots do. Where a jump is off, they are idle.
+    idle = np.eye(len(L), 1).reshape(-1, 1, 1, 1, 1)
+    square, power = (np.where(square[0] > 1e-280, x, idle) for x in (square, power))
     mean[1:] += mean[0] * (power[1:] / power[0] - square[1:] / square[0])
     return mean * np.sqrt(power[0] / square[0])

@@ -220,10 +220,8 @@ def _cells(member: Member, theta: Parameter, n: int, k: int, slopes: bool) -> Ce
     """Return the cells of a member's first n steps, with k − 1 observed jumps."""
     parts, own, timetable = member.parts, member.own(theta), member.parts.timetable
     if not member.is_continuous:
-        K, order = (
-            _steps(member, theta, n, slopes),
-            (timetable.schedule(n) if timetable else CONSTANT),
-        )
+        K = _steps(member, theta, n, slopes)
+        order = timetable.schedule(n) if timetable else CONSTANT
         if not member.watched:
             K = K.reshape(*K.shape[:2], -1, 1, *K.shape[-2:])
         if K[:, :, :, 1:].any():
@@ -234,10 +232,8 @@ def _cells(member: Member, theta: Parameter, n: int, k: int, slopes: bool) -> Ce
         d, line = K.shape[-1], Timeline(np.zeros(n + 1), np.resize(order.order(n), n), np.arange(n))
         none = np.zeros((len(K), n, NODES, k, d, d), complex)
         return Cells(line, none[:, :, :, 0], none[:, :, :, 1:], K[:, :, :, 0])
-    time, cycle = (
-        float(member.time_of(np.array(n))),
-        parts.sequence.cycle if parts.sequence else None,
-    )
+    time = float(member.time_of(np.array(n)))
+    cycle = parts.sequence.cycle if parts.sequence else None
     line, H, L, gates = cells_of(parts, own, time, slopes).until(time, n, cycle or 0)
     count = parts.dims[1] - 1
     seen, unseen = L[:, :, :, :count], L[:, :, :, count:]

@@ -15,12 +15,12 @@ from mpsfilter._inputs import as_array, as_reals
 from mpsfilter._types import Array
 from mpsfilter.dynamics.arguments import is_function, kind_of
 from mpsfilter.dynamics.domain import DomainError, MistakeError
-from mpsfilter.numerics.linear import largest
+from mpsfilter.numerics.linear import generic, largest
 
 #: A time at which any function of it should work, whatever its unit.
 _EARLY = 1e-30
 
-#: JAX compiles for each length of an array, so it gets times in batches of this one.
+#: Operators are made for so many times at once. JAX, which compiles for each length, gets no other.
 _BATCH = 4096
 
 _NONE = np.zeros(0)
@@ -41,6 +41,21 @@ class Term(NamedTuple):
     edges: Array
     rises: Array | None
     source: object
+
+    def as_number(self) -> Callable[[Array], Array]:
+        """Return the coefficient, or else a mixture of the changes in the entries."""
+        if self.operator is not None:
+            return self.function
+        first = self.function(np.array([_EARLY]))
+
+        def mixed(times: Array) -> Array:
+            values = np.empty(len(times), complex)
+            for some in (slice(j, j + _BATCH) for j in range(0, len(times), _BATCH)):
+                changes = self.function(times[some]) - first
+                values[some] = changes.reshape(len(changes), -1) @ generic(first.size)
+            return values
+
+        return mixed
 
 
 class Waveform(NamedTuple):

@@ -50,17 +50,13 @@ class ClickSimulator(Watcher):
         super().__init__(model, theta, strategy, n, seed)
         with serial_blas():
             (jumps, labels), (H, _, *gates) = self._all_jumps(), self.dynamics.operators
-            d, dynamics, self._dead = (
-                H.shape[-1],
-                self.dynamics,
-                self.dynamics.detector.dead_time.copy(),
-            )
+            d = H.shape[-1]
+            dynamics = self.dynamics
+            self._dead = self.dynamics.detector.dead_time.copy()
             rates = (np.abs(jumps) ** 2).sum(axis=(-2, -1)) / d  # in the fully mixed state
             rates = rates.reshape(H.size // d**2, -1).mean(axis=0)
-            self.events, instrument = (
-                self.duration * rates[labels >= 0].sum(),
-                self._instrument(model),
-            )
+            self.events = self.duration * rates[labels >= 0].sum()
+            instrument = self._instrument(model)
             dearer = d**2 * rates[labels >= 0].sum() / _KET_COST > rates.sum() or d * d > TABULATED
             if dearer and not instrument.pure and all(K.shape[1] == 1 for K in gates):
                 unravelled = Model.from_lindblad(np.zeros((d, d)), np.zeros((len(labels), d, d)))
@@ -95,10 +91,8 @@ class ClickSimulator(Watcher):
         count, one = len(eta), np.broadcast_to(np.eye(L.shape[-1]), L.shape[1:])
         seen, lost = np.sqrt(eta) * L[:count], np.sqrt(1 - eta) * L[:count]
         jumps = np.concatenate([seen, np.sqrt(dark) * one, lost, L[count:]])
-        labels, used = (
-            np.r_[:count, :count, np.full(len(L), -1)],
-            jumps.any(axis=tuple(range(1, L.ndim))),
-        )
+        labels = np.r_[:count, :count, np.full(len(L), -1)]
+        used = jumps.any(axis=tuple(range(1, L.ndim)))
         return np.moveaxis(jumps[used], 0, -3), labels[used]
 
     def _instrument(self, model: Model) -> CounterInstrument:

@@ -132,10 +132,8 @@ class Simulator(Sampler):
             if parts_of(model).timetable_at(self.theta) is None:
                 self._turns, self._branches = parts_of(model).factored(self.theta)
             else:
-                self._turns, (self._branches,) = (
-                    (),
-                    dynamics_at(model, self.theta, span=self.n).operators,
-                )
+                self._turns = ()
+                (self._branches,) = dynamics_at(model, self.theta, span=self.n).operators
             self._order = order_of(model, self.n)
             self.initial = model.initial_at(self.theta)
             self.detector = detector_at(model, self.theta)

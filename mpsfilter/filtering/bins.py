@@ -89,10 +89,8 @@ class ChangingFlow:
 
     def series(self, degree: int, spread: float) -> Array:
         (jets, *_, settings, variables, size, _), edges = self.couplings.shape, self.timeline.edges
-        terms, count = (
-            monomials(variables, degree),
-            _points(degree, spread * np.diff(edges).max().clip(max=1)),
-        )
+        terms = monomials(variables, degree)
+        count = _points(degree, spread * np.diff(edges).max().clip(max=1))
         shape = jets, self.bins, settings, len(terms.degrees), size, size
         require_memory(32.0 * math.prod(shape), f"a table of {self.bins:,} bins that differ")
         flat = self.couplings.reshape(*self.generator.shape[:3], -1, size, size)

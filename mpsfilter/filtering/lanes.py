@@ -52,10 +52,8 @@ def propagate(
         done: The number of steps that it took.
     """
     (branches,), efficiency = table.operators, table.detector.efficiency
-    doubled, steps = (
-        slopes is not None,
-        done + np.arange(records.n * (len(table.schedule.counts) > 1)),
-    )
+    doubled = slopes is not None
+    steps = done + np.arange(records.n * (len(table.schedule.counts) > 1))
     pure = branches.shape[-4] == 1 and efficiency.ndim == 1 and bool((efficiency == 1).all())
     if slopes is not None:
         branches = with_derivative(branches, slopes)

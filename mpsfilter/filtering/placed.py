@@ -125,10 +125,8 @@ class PlacedInstrument(CounterInstrument):
             return interruptibly(lambda: self._through(ready, stretch, states, path))
         (table, tree), (owners, offsets, codes, values) = ready, stretch
         length = 2 * tree.depth + int(values[:, 3].max(initial=0)).bit_length() + 1
-        lookups, bases = (
-            np.full((2 * len(codes), length), -1, np.int32),
-            np.empty(2 * len(codes), np.int32),
-        )
+        lookups = np.full((2 * len(codes), length), -1, np.int32)
+        bases = np.empty(2 * len(codes), np.int32)
         x, logs = np.empty((2, len(bases)))
         place_waits(
             tree, given(values), given(np.asarray(codes, np.int32)), lookups, bases, x, logs
@@ -160,10 +158,8 @@ def _grown(pieces: Pieces, leaves: Array, periods: int) -> tuple[Array, Array, A
     one[0] = np.eye(leaves.shape[-1])
     numbers = np.full(2**depth, len(pieces.starts), np.int32)  # the identity fills the rest
     numbers[: int(count)] = np.arange(len(pieces.starts)).repeat(2**pieces.doublings)
-    nodes, scales = (
-        [np.concatenate([leaves, one], axis=1)],
-        [np.zeros((len(pieces.starts) + 1, one.shape[2]))],
-    )
+    nodes = [np.concatenate([leaves, one], axis=1)]
+    scales = [np.zeros((len(pieces.starts) + 1, one.shape[2]))]
     heap, first = [numbers], 0
     for level in range(depth + periods.bit_length()):
         pairs = numbers.reshape(-1, 2) if level < depth else np.zeros((1, 2), int)

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-from numpy.polynomial.legendre import legvander
 
 from mpsfilter._types import Array
 from mpsfilter.dynamics.schedule import Timeline
@@ -18,7 +17,7 @@ from mpsfilter.filtering.coordinates import coordinates
 from mpsfilter.filtering.instrument import NO_PATH, singly
 from mpsfilter.filtering.monitored import followed
 from mpsfilter.filtering.strips import Map, from_sides, laid_out
-from mpsfilter.numerics.collocation import NODES, are_steady, gauss
+from mpsfilter.numerics.collocation import NODES, are_steady, gauss, subdivided, weights_at
 from mpsfilter.numerics.linear import dagger, generic, largest
 from mpsfilter.runtime.limits import require_memory
 
@@ -38,12 +37,13 @@ class Slices:
             generators, and of the maps that go with them: clicks, or the C of a current.
         rights: The jet of the right sides.
         gates: That of the gates' Kraus operators.
-        couplings: The places among those other maps of the C that act at once.
+        couplings: How many of those others act at once, if they are C.
 
     Attributes:
         maps: All the M_r.
         generators: ``(maps, R)``: the places of those that make each generator.
         others: The same for each other map.
+        heights: The largest of each of their c_r.
     """
 
     def __init__(
@@ -54,99 +54,73 @@ class Slices:
         gates: Array,
         couplings: int = 0,
     ) -> None:
+        self._timeline, self._couplings = timeline, couplings
         lasting, d = timeline.gates < 0, rights.shape[-1]
         (c, first), (e, second) = (_separated(lefts, rights, lasting) for lefts in groups)
         jets = [*first, *second, *(from_sides(K / 2, K) for K in gates.swapaxes(0, 1))]
-        self.maps, self._timeline, self._couplings = (
-            laid_out(jets, d * d, False),
-            timeline,
-            couplings,
-        )
+        self.maps, self.heights = laid_out(jets, d * d, False), np.abs(e).max(axis=(0, 1))
         self.generators = np.arange(len(first)).reshape(-1, c.shape[2])
         self.others = len(first) + np.arange(len(second)).reshape(-1, e.shape[2])
         self._gates = len(first) + len(second) + np.arange(gates.shape[1])
         values = np.concatenate([c, e], axis=2)
-        self._series, self._count = gauss().series @ values, c.shape[2]
-        self.heights = np.abs(e).max(axis=(0, 1))
-        widths, counts = np.diff(timeline.edges), self._counts(values, d)
-        require_memory(
-            400.0 * counts.sum() * values.shape[2], f"a run of {counts.sum():.2g} slices"
-        )
-        self._cells = cells = np.arange(len(widths)).repeat(counts := counts.astype(int))
-        ranks = np.arange(len(cells)) - (counts.cumsum() - counts)[cells]
-        self._edges = np.append(
-            timeline.edges[cells] + ranks * (widths / counts)[cells], timeline.edges[-1]
-        )
-        self._shared = self._rows(cells, self._edges[:-1], self._edges[1:])
+        self._values, self._count = values, c.shape[2]
+
+        counts = self._counts(d)
+        require_memory(400.0 * counts.sum() * values.shape[2], f"{counts.sum():.2g} slices of time")
+        self._cells, starts, _ = subdivided(timeline.edges[:-1], np.diff(timeline.edges), counts)
+        self._edges = np.append(starts, timeline.edges[-1])
+        self._shared = self._rows(self._cells, starts, self._edges[1:])
 
     def _at(self, cells: Array, times: Array) -> Array:
         """Return the coefficients at some times ``(count, points)``, each within its cell."""
-        low, width = self._timeline.edges[cells, None], np.diff(self._timeline.edges)[cells, None]
-        return (
-            legvander(2 * (times - low) / np.where(width, width, 1) - 1, NODES - 1)
-            @ self._series[cells]
-        )
+        low, high = self._timeline.edges[cells, None], self._timeline.edges[cells + 1, None]
+        x = 2 * (times - low) / np.where(high > low, high - low, 1) - 1
+        return weights_at(x) @ self._values[cells]
 
     def _rows(self, cells: Array, starts: Array, ends: Array) -> Array:
         """Return the two slices of each step: a time, a map or −1, and the factors."""
-        widths = (ends - starts).clip(0)[:, None]
-        c = _MIXTURES @ self._at(cells, starts[:, None] + widths * (1 + gauss(2).points) / 2)
-        c = np.concatenate(
-            [c[..., : self._count], np.tile(c[..., self._count :], max(self._couplings, 1))], 2
+        widths, gates = (ends - starts).clip(0)[:, None], self._timeline.gates[cells]
+        mixed = _MIXTURES @ self._at(cells, starts[:, None] + widths * (1 + gauss(2).points) / 2)
+        c, e = np.split(mixed, [self._count], axis=2)
+        rows = np.concatenate(
+            [np.full((len(cells), 2, 2), -1), c, *[e] * (self._couplings or 1)], 2
         )
-        rows = np.concatenate([np.zeros((len(cells), 2, 2)), c], axis=2)
-        rows[:, :, 0], rows[:, :, 1], gates = widths / 2, -1, self._timeline.gates[cells]
-        rows[gates >= 0, 0, 1], rows[gates >= 0, 0, 2:] = (
-            self._gates[gates[gates >= 0]],
-            np.eye(c.shape[2])[0],
-        )
+        rows[:, :, 0] = widths / 2
+        rows[gates >= 0, 0, 1] = self._gates[gates[gates >= 0]]
+        rows[gates >= 0, 0, 2:] = np.eye(1, rows.shape[2] - 2)
         return rows
 
-    def _counts(self, values: Array, d: int) -> Array:
-        """Return the steps of each cell, from how one differs from two halves at three places."""
-        edges, own = (
-            self._timeline.edges,
-            np.r_[self.generators[0], self.others[: self._couplings].ravel()],
-        )
-        widths, strengths = (
-            np.diff(edges),
-            np.where(np.arange(len(own)) < self._count, 1, 3),
-        )  # a typical j
-        rate = self.maps.norms[self.generators[0], 0] @ np.abs(values[..., : self._count]).max(
-            axis=(0, 1)
-        )
-        changing = np.flatnonzero(~are_steady(values[None]))
-        cells, counts = changing.repeat(3), np.ones(len(widths))
-        if not len(cells):
-            return counts
-        h = np.minimum(widths[cells] / 8, 2 / (rate + 1e-300))
-        starts = edges[cells] + (widths[cells] - h) * np.tile([0, 0.5, 1], len(changing))
+    def _counts(self, d: int) -> Array:
+        """Return the steps of each cell, from the error of a short one at three places."""
+        edges, widths = self._timeline.edges, np.diff(self._timeline.edges)
+        changing, counts = np.flatnonzero(~are_steady(self._values[None])), np.ones(len(widths))
+        if len(cells := changing.repeat(3)):
+            heights = np.abs(self._values[..., : self._count]).max(axis=(0, 1))
+            rate = self.maps.norms[self.generators[0], 0] @ heights
+            h = np.minimum(widths[cells] / 8, 2 / (rate + 1e-300))
+            starts = edges[cells] + (widths[cells] - h) * np.tile([0, 0.5, 1], len(changing))
+            needed = widths[cells] / h * (self._errors(cells, starts, h, d) / _ERROR) ** 0.2
+            counts[changing] = np.ceil(needed.reshape(-1, 3).max(axis=1))
+        return counts
+
+    def _errors(self, cells: Array, starts: Array, h: Array, d: int) -> Array:
+        """Return how far each of some steps takes a generic state from where its two halves do."""
         steps = (starts, starts + h), (starts, starts + h / 2), (starts + h / 2, starts + h)
         rows = np.concatenate([self._rows(cells, *step) for step in steps], axis=1)
-        rows[:, :, 2 : 2 + len(own)] *= strengths
-        ranges, root = np.zeros((len(cells), 2, 3, 2), int), generic(d, d)
+        rows[:, :, 2 + self._count :] *= 3  # a typical j
+        ranges = np.zeros((len(cells), 2, 3, 2), int)
         ranges[:, :, 0] = 6 * np.arange(len(cells))[:, None, None] + [[0, 2], [2, 6]]
-        states = np.zeros((2 * len(cells), self.maps.norms.shape[1], d * d))
-        states[:, 0], none = (
-            coordinates(root @ dagger(root) / np.vdot(root, root)),
-            np.zeros((len(states), 1)),
-        )
-        fields = {
-            "operators": np.append(own, -1)[None],
-            "values": none,
-            "slices": rows.reshape(-1, rows.shape[2]),
-            "ranges": ranges.reshape(-1, 3, 2),
-        }
-        followed(
-            self.maps, np.full(len(own), -1), 0, fields, singly(none[:, 0], none), states, NO_PATH
-        )
-        sizes = (
-            np.abs(states).max(axis=(0, 2)) * np.where(np.arange(states.shape[1]), 1e3, 1) + 1e-300
-        )
-        errors = (np.abs(states[::2] - states[1::2]).max(axis=2) / sizes).max(axis=1)
-        steps_in_cell = widths[cells] / h * (errors.clip(1e-15) / _ERROR) ** 0.2
-        counts[changing] = np.ceil(steps_in_cell.reshape(-1, 3).max(axis=1))
-        return counts
+        own = np.r_[self.generators[0], self.others[: self._couplings].ravel(), -1]
+        none, root = np.zeros((2 * len(cells), 1)), generic(d, d)
+        fields = {"operators": own[None], "values": none, "ranges": ranges.reshape(-1, 3, 2)}
+        fields["slices"] = rows.reshape(-1, rows.shape[2])
+        states = np.zeros((len(none), self.maps.norms.shape[1], d * d))
+        states[:, 0] = coordinates(root @ dagger(root) / np.vdot(root, root))
+        events = singly(none[:, 0], none)
+        followed(self.maps, np.full(len(own) - 1, -1), 0, fields, events, states, NO_PATH)
+        sizes = np.abs(states).max(axis=(0, 2)) + 1e-300
+        sizes[1:] *= 1e3  # slopes may err more
+        return (np.abs(states[::2] - states[1::2]).max(axis=2) / sizes).max(axis=1).clip(1e-15)
 
     def fields(self, values: Array, clicks: Array | None = None) -> dict[str, Any]:
         """Return the `Readings` of some `placed` waits, each followed by another map or by −1.
@@ -164,26 +138,18 @@ class Slices:
         head[first < 0, :, :2] = 0, -1
         own = np.concatenate([head, tail, np.zeros_like(tail[:, :1])], axis=1)
         own[:, 4, 1] = -1 if clicks is None else np.append(self.others[:, 0], -1)[clicks]
-        own[:, 4, 2 : 2 + len(self.heights)] = self._at(self._cells[final], ends[:, None])[
-            :, 0, self._count :
-        ]
-        base, middle = (
-            2 * count + 5 * np.arange(len(own)),
-            (2 * first + 2, 2 * np.maximum(beyond, first + 1)),
-        )
+        at_end = self._at(self._cells[final], ends[:, None])
+        own[:, 4, 2 : 2 + len(self.heights)] = at_end[:, 0, self._count :]
+
+        shared, base = self._shared.reshape(2 * count, -1), 2 * count + 5 * np.arange(len(own))
+        middle = 2 * np.array([first + 1, np.maximum(beyond, first + 1)])
         ranges = np.transpose([(base, base + 2), middle, (base + 2, base + 5)], (2, 0, 1))
-        shared = self._shared.reshape(2 * count, -1)
-        found = {
-            "slices": np.vstack([shared, own.reshape(-1, own.shape[2])]),
-            "ranges": ranges,
-            "shared": 2 * count,
-        }
+        slices = np.vstack([shared, own.reshape(-1, own.shape[2])])
+        found = {"slices": slices, "ranges": ranges, "shared": len(shared)}
         if clicks is None:
             sums = np.vstack([0 * shared[0], (shared[:, :1] * shared).cumsum(axis=0)])
-            before, after = (
-                x // (2 * count) * sums[-1] + sums[x[:, 0] % (2 * count)]
-                for x in np.array(middle)[:, :, None]
-            )
+            turns, rest = np.divmod(middle, len(shared))
+            before, after = turns[:, :, None] * sums[-1] + sums[rest]
             found["factors"] = (after - before + (own[:, :, :1] * own).sum(axis=1))[:, 3:]
         return found
 
@@ -201,11 +167,8 @@ def _of_low_rank(jet: Array, lasting: Array) -> tuple[Array, Array]:
     first = jet[:, lasting.argmax(), 0]
     changes = np.moveaxis(jet[:, lasting] - first[:, None, None], 0, 2).reshape(-1, *first.shape)
     scales = [(largest(x) or 1) * (1e4 if j else 1) for j, x in enumerate(jet)]  # slopes are noisy
-    flat = (
-        (changes.reshape(len(changes), len(jet), -1) / np.c_[scales])
-        .reshape(len(changes), -1)
-        .view(float)
-    )
+    scaled = changes.reshape(len(changes), len(jet), -1) / np.c_[scales]
+    flat = scaled.reshape(len(changes), -1).view(float)
     U, sizes, _ = np.linalg.svd(flat[:, flat.any(axis=0)], full_matrices=False)
     U = U[:, sizes > 1e-13 * math.sqrt(len(U))]
     functions = np.zeros((len(lasting), NODES, 1 + U.shape[1]))

@@ -191,10 +191,8 @@ class StepSource(Walk):
         logs = super().finish(states, legs)
         if not self._stages.finals.size:
             return logs
-        vectors, last = (
-            self._stages.finals[self.events.runs[legs]],
-            np.diff(self.events.runs, append=-1),
-        )
+        vectors = self._stages.finals[self.events.runs[legs]]
+        last = np.diff(self.events.runs, append=-1)
         measured = (last[legs] != 0) & vectors.any(axis=1)
         vectors, states = vectors[measured], states[measured]
         if self.instrument.pure:

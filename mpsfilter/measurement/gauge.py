@@ -118,14 +118,10 @@ def _entries(K: Array, drives: Array, schedule: Schedule, n: int) -> tuple[Array
 
 def _typical(K: Array, order: Array, rho: Array) -> Array:
     """Return a state that each entry meets. The middle of a long run is left out."""
-    firsts, states = (
-        np.flatnonzero(np.diff(order, prepend=-1)),
-        np.empty((len(K), *rho.shape), complex),
-    )
-    blocks, most = (
-        np.column_stack([order[firsts], np.diff(firsts, append=len(order))]),
-        len(K) + 2000,
-    )
+    firsts = np.flatnonzero(np.diff(order, prepend=-1))
+    states = np.empty((len(K), *rho.shape), complex)
+    blocks = np.column_stack([order[firsts], np.diff(firsts, append=len(order))])
+    most = len(K) + 2000
     for entry, count in (
         blocks if len(blocks) < 2 * most else np.vstack([blocks[:most], blocks[-most:]])
     ):

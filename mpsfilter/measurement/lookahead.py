@@ -153,11 +153,9 @@ class LookaheadFilter(Picker):
 
         A sample is one long run or, for a model that changes, as many whole runs as have so many.
         """
-        chain, p, orders = (
-            self.chain,
-            self.chain.p,
-            (self.chain.schedule.order(self.chain.n or 1), self.order),
-        )
+        chain = self.chain
+        p = self.chain.p
+        orders = (self.chain.schedule.order(self.chain.n or 1), self.order)
         count = WIDTH * max(steps // (chain.n or steps), 1)
         steps, settling = min(steps, chain.n or steps), 0 if chain.n else steps // 8
         if chain.n is None:

@@ -159,11 +159,9 @@ class BareFilter(Picker):
             (K, dK), start = jet[:, :, 0], density_matrix(model.initial_at(theta0))
             self._gauge = carried_back(K, dK[None], schedule, n, start)
         _warn_if_hidden(model, theta0, dK, n)
-        K, h, self.order = (
-            K[self._gauge.segments, None],
-            self._gauge.h[0, :, None],
-            self._gauge.order,
-        )
+        K = K[self._gauge.segments, None]
+        h = self._gauge.h[0, :, None]
+        self.order = self._gauge.order
         self.scale = float(np.linalg.norm(h)) / math.sqrt(len(h)) or 1.0
         images = np.concatenate([np.block([K, np.zeros_like(K)]), np.block([h / self.scale, K])], 1)
         self.rule = BareRule(on_first(images, stack=1))

@@ -64,6 +64,17 @@ def weights_at(x: Array) -> Array:
 _TO_CHEBYSHEV = np.linalg.inv(chebvander(gauss().points, NODES - 1))
 
 
+def subdivided(starts: Array, widths: Array, counts: Array) -> tuple[Array, Array, Array]:
+    """Cut intervals into equal parts. Return the interval, the start and the width of each."""
+    counts = counts.astype(int)
+    owners = np.arange(len(counts)).repeat(counts)
+    ranks, each = (
+        np.arange(len(owners)) - (counts.cumsum() - counts)[owners],
+        (widths / counts)[owners],
+    )
+    return owners, starts[owners] + ranks * each, each
+
+
 class Pieces(NamedTuple):
     """Stretches of time, in order. One in a constant cell stands for 2^doublings alike."""
 
@@ -108,12 +119,9 @@ def integrated(
                 "is too many to follow. Are the times and the rates in the same units? Go to a "
                 "rotating frame, or give a model that repeats its period="
             )
-        counts = np.where(steady, 1, parts).astype(int)
-        owners = np.repeat(np.arange(len(cells)), counts)
-        each = (widths / counts / 2.0**doublings)[owners]
-        ranks = np.arange(len(owners)) - (counts.cumsum() - counts)[owners]
-        columns = cells[owners], starts[owners] + ranks * each, each, doublings[owners]
-        pieces = Pieces(*columns, spans[owners])
+        owners, firsts, each = subdivided(starts, widths, np.where(steady, 1, parts))
+        own = doublings[owners]
+        pieces = Pieces(cells[owners], firsts, each / 2.0**own, own, spans[owners])
         results, errors = _in_batches(pieces, edges, values, solve, count)
         if (errors < 1).all():
             return pieces, results

@@ -162,12 +162,10 @@ def _overlap(state: Array, mixed: bool, size: int, shift: int) -> Any:
 @inlined
 def _step_pure(scratch: _Scratch) -> None:
     """``ψ ← Σ (K_i ⊗ R_i) ψ``. No joint operator is formed, so this costs O(d³) when r = d."""
-    psi, K, R, emitted = (
-        scratch.states[0, 0],
-        scratch.branches[0],
-        scratch.projected,
-        scratch.emitted,
-    )
+    psi = scratch.states[0, 0]
+    K = scratch.branches[0]
+    R = scratch.projected
+    emitted = scratch.emitted
     (k, d, _), r = K.shape, R.shape[1]
     for i in range(k):
         for a in range(d):

@@ -84,10 +84,8 @@ def orthonormalise(chain: Packed, factor: Array, sizes: Array) -> bool:
     factor[0, 0] = sizes[0, 0] = 1.0
     for site in range(len(chain.layout) - 1, -1, -1):
         start, left, k, right = _place(chain, site)
-        rows, largest = (
-            chain.entries[start : start + left * k * right].reshape(left, k * right),
-            0.0,
-        )
+        rows = chain.entries[start : start + left * k * right].reshape(left, k * right)
+        largest = 0.0
         for a in range(len(rows)):
             terms, used = 0.0, False
             for i in range(0, rows.shape[1], right):

@@ -76,10 +76,8 @@ def compressed(product: Product, width: int) -> Compressed:
     kept: Any = blocks.any(axis=(0, 3))
     kept[:, 0] |= ~kept.any(axis=1)  # an empty row must still be written
     rows, columns = np.nonzero(kept)
-    operators, values = (
-        aligned((len(padded), 1 + len(rows)), _term(height)),
-        blocks[:, rows, columns],
-    )
+    operators = aligned((len(padded), 1 + len(rows)), _term(height))
+    values = blocks[:, rows, columns]
     heading, terms = operators[:, 0], operators[:, 1:]
     heading["source"], heading["stop"] = product.shifts.step, product.shifts.stop
     if height == 1:

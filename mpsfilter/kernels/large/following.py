@@ -89,12 +89,10 @@ def _in_slices(
     how: tuple[int, int, float], logs: Array,
 ) -> tuple[int, bool]:  # fmt: skip
     """Do what `flow` does, for a count, a number of pieces in unit time and a tolerance."""
-    (count, pieces, tolerance), complete, total, image = (
-        how,
-        True,
-        room.terms[0, 0],
-        room.terms[1, 0],
-    )
+    (count, pieces, tolerance) = how
+    complete = True
+    total = room.terms[0, 0]
+    image = room.terms[1, 0]
     for part in range(3):
         for place in range(events.ranges[event, part, 0], events.ranges[event, part, 1]):
             row = events.slices[place % events.shared if part == 1 else place]

@@ -132,10 +132,8 @@ def _sandwich(
         if len(path):
             put(path[piece], 1.0, before)
         for event in range(offsets[piece], offsets[piece + 1]):
-            lefts, rights = (
-                left.fours[codes[event]],
-                right.fours[codes[event] * (len(right.fours) > 1)],
-            )
+            lefts = left.fours[codes[event]]
+            rights = right.fours[codes[event] * (len(right.fours) > 1)]
             L = room.left if _project(lefts, measured[event], room.left) else lefts[0]
             R = room.right if _project(rights, measured[event], room.right) else rights[0]
             _step(left, L, right, R, tall, mixed, room)

@@ -131,13 +131,11 @@ def draw_placed(
     """Do what `draw_clicks` does. A run's state is taken back to the start of its leaf."""
     _, last, end = _placed(tree, watched.rest)
     last += watched.periods << tree.depth
-    table, trace, terms, size, made = (
-        watched.table,
-        watched.trace,
-        tree.terms,
-        runs.states.shape[1],
-        0,
-    )
+    table = watched.table
+    trace = watched.trace
+    terms = tree.terms
+    size = runs.states.shape[1]
+    made = 0
     weights = sums[: terms if len(trace) else 2 * terms - 1]
     while run < len(runs.keys) and made < len(waits) and not stop[0]:
         key, draw, before = runs.keys[run], runs.draws[run], positions[run]
@@ -146,10 +144,8 @@ def draw_placed(
         chance = uniform_at(key, draw)
         at, position = _whole_leaves(tree, watched, x, chance, before, last, size)
         piece, jump = _node(tree, position, 0), -1
-        least, most = (
-            fractions[run] if position == before else -1.0,
-            end if position == last else 1.0,
-        )
+        least = fractions[run] if position == before else -1.0
+        most = end if position == last else 1.0
         expand(table, _series(tree, piece, 0, 1), terms, trace, x, at, weights, size)
         fraction = crossing(weights, chance, least, max(most, least))
         summed(x, terms, fraction, 0, size)
