@@ -73,10 +73,8 @@ class Timeline(NamedTuple):
         turns = max(math.ceil(time / period * (1 - 1e-13)), 1) if self.repeats else 1
         require_memory(4000.0 * turns * count, f"a run of {turns:,} periods, written out,")
         turn, cells = np.divmod(np.arange(turns * count), count)
-        edges = np.append(self.edges[cells] + turn * period, turns * period)
-        edges = np.where(
-            np.append(self.edges[cells] == period, False), np.append(turn + 1, 0) * period, edges
-        )
+        edges = np.append((self.edges[cells] / period + turn) * period, turns * period)
+        edges[:count] = self.edges[:-1]
         steps = np.where(self.steps[cells] < 0, -1, self.steps[cells] + turn * cycle)
         return Timeline(edges, self.gates[cells], steps), cells
 
@@ -121,10 +119,8 @@ class Cells(NamedTuple):
         line, cells = self.timeline.tiled(max(time, turns * self.timeline.edges[-1]), cycle)
         early = np.where(line.steps < 0, line.edges[:-1] < time * (1 - 1e-13), line.steps < steps)
         count = int(early.sum())
-        edges, H, L = (
-            line.edges[: count + 1].clip(max=time),
-            *(x[:, cells[:count]] for x in self[1:3]),
-        )
+        edges = line.edges[: count + 1].clip(max=time)
+        H, L = self.H[:, cells[:count]], self.L[:, cells[:count]]
         if edges[-1] < line.edges[count]:
             last = Pieces(np.array([count - 1]), edges[-2:-1], np.diff(edges[-2:]), *edges[:2])
             for x in (H, L):

@@ -170,50 +170,38 @@ class InTurn:
                 f"the run lasts {time:.12g}, but the sequence ends at {self._times[-1]:.12g}. "
                 "Give it more steps, or repeat=True"
             )
-        d, k = self.dims_at(theta)
-        each = {
-            x: _cells(self.members[x[0]], theta, x[1], k, slopes)
-            for x in dict.fromkeys(self._turns)
-        }
-        jumps = max(x.L.shape[3] for x in each.values())
-        hidden = max(x.gates.shape[2] for x in each.values())
-        gates = dict(
-            zip(each, np.cumsum([0, *(x.gates.shape[1] for x in each.values())]), strict=False)
-        )
+        (d, k), each = self.dims_at(theta), dict[tuple[int, int], Cells]()
+        for number, n in dict.fromkeys(self._turns):
+            each[number, n] = _cells(self.members[number], theta, n, k, slopes)
+        tables, jumps = [x.gates for x in each.values()], max(x.L.shape[3] for x in each.values())
+        firsts = dict(zip(each, np.cumsum([0, *(x.shape[1] for x in tables)]), strict=False))
         count = sum(len(each[turn].timeline.gates) for turn in self._turns)
-        require_memory(
-            200.0 * count * NODES * (1 + jumps) * d * d, f"a sequence of {count:,} parts"
-        )
-        columns, done = [], 0
+        require_memory(200.0 * count * NODES * (1 + jumps) * d * d, f"{count:,} models in turn")
+        lines, operators, done = [], [], 0
         for turn, start, end in zip(self._turns, self._times, self._times[1:], strict=False):
-            (edges, numbers, steps, _), H, L, _ = each[turn]
+            (edges, gates, steps, _), H, L, _ = each[turn]
             ends = np.where(edges[1:] == edges[-1], end, (start + edges[1:]).clip(max=end))
-            moved = (
-                np.where(numbers < 0, -1, numbers + gates[turn]),
-                np.where(steps < 0, -1, steps + done),
-            )
-            columns.append((ends, *moved, H, padded(L, 3, jumps)))
+            lines.append((ends, gates + (gates >= 0) * firsts[turn], steps + (steps >= 0) * done))
+            operators.append((H, padded(L, 3, jumps)))
             done += turn[1]
-        ends, numbers, steps, H, L = (
-            np.concatenate(x, axis=min(x[0].ndim - 1, 1)) for x in zip(*columns, strict=True)
-        )
-        table = np.concatenate([padded(x.gates, 2, hidden) for x in each.values()], axis=1)
-        return Cells(Timeline(np.append(0, ends), numbers, steps, self.repeats), H, L, table)
+        ends, gates, steps = map(np.concatenate, zip(*lines, strict=True))
+        H, L = (np.concatenate(column, axis=1) for column in zip(*operators, strict=True))
+        hidden = max(table.shape[2] for table in tables)
+        table = np.concatenate([padded(table, 2, hidden) for table in tables], axis=1)
+        return Cells(Timeline(np.append(0, ends), gates, steps, self.repeats), H, L, table)
 
 
 def _losses_only(parts: Parts) -> Parts:
     """Return a member without the settings that belong to the whole sequence."""
-    return replace(
-        parts, detection=parts.detection.changed(dark_counts=0, dead_time=0, gain=1, offset=0)
-    )
+    detection = parts.detection.changed(dark_counts=0, dead_time=0, gain=1, offset=0)
+    return replace(parts, detection=detection)
 
 
 def _steps(member: Member, theta: Parameter, n: int, slopes: bool) -> Array:
     """Return the jet of a member's segments, with all its losses as hidden branches."""
     parts, own = member.parts, member.own(theta)
-    return member.by_whole(
-        theta, after_loss(parts, own, steps_of(parts, own, n, slopes)[1], "efficiency")
-    )
+    K = steps_of(parts, own, n, slopes)[1]
+    return member.by_whole(theta, after_loss(parts, own, K, "efficiency"))
 
 
 def _cells(member: Member, theta: Parameter, n: int, k: int, slopes: bool) -> Cells:

@@ -124,7 +124,7 @@ def attempt(model: Model, theta: Parameter, continuous: bool = False, span: floa
     parts, shape = parts_of(model), np.shape(theta)
     try:
         found = dynamics_at(model, theta, continuous, span)
-    except (DomainError, MistakeError):
+    except (DomainError, MistakeError, MemoryError):
         raise
     except ValueError as error:
         if shape not in parts.sound and not _works(model, continuous, shape):

@@ -2,7 +2,6 @@
 
 import inspect
 import sys
-import warnings
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
@@ -260,7 +259,7 @@ def _numbers(function: Callable[[Any], Any], name: str) -> Callable[[Array], Arr
 
     def at(times: Array) -> Array:
         if takes_arrays[0] and len(times) > 4:
-            with suppress(Exception), warnings.catch_warnings(action="ignore"):
+            with suppress(Exception):
                 values = np.array(function(times.copy()), complex)
                 some = [0, np.abs(values).argmax(), len(times) // 2]
                 misses = singly(times[some]) - values[some]

@@ -14,7 +14,7 @@ import numpy as np
 
 from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.dynamics.model import Model
-from mpsfilter.dynamics.values import dynamics_at
+from mpsfilter.dynamics.values import Dynamics, dynamics_at
 from mpsfilter.experiments.sampler import Watcher, in_quads, initial_kets
 from mpsfilter.filtering.counters import TABULATED, CounterInstrument
 from mpsfilter.filtering.placed import PlacedInstrument, Planted
@@ -48,39 +48,39 @@ class ClickSimulator(Watcher):
 
     def __init__(self, model: Model, theta: Theta, strategy: Counting, n: int, seed: Seed) -> None:
         super().__init__(model, theta, strategy, n, seed)
+        self._dead = self.dynamics.detector.dead_time.copy()
+        self._table: Counters | None = None
+        self._maps: StripMaps | None = None
+        self._planted: Planted | None = None
         with serial_blas():
-            (jumps, labels), (H, _, *gates) = self._all_jumps(), self.dynamics.operators
-            d = H.shape[-1]
-            dynamics = self.dynamics
-            self._dead = self.dynamics.detector.dead_time.copy()
-            rates = (np.abs(jumps) ** 2).sum(axis=(-2, -1)) / d  # in the fully mixed state
-            rates = rates.reshape(H.size // d**2, -1).mean(axis=0)
-            self.events = self.duration * rates[labels >= 0].sum()
-            instrument = self._instrument(model)
-            dearer = d**2 * rates[labels >= 0].sum() / _KET_COST > rates.sum() or d * d > TABULATED
-            if dearer and not instrument.pure and all(K.shape[1] == 1 for K in gates):
-                unravelled = Model.from_lindblad(np.zeros((d, d)), np.zeros((len(labels), d, d)))
-                ideal = dynamics_at(unravelled, 0.0, continuous=True)
-                dynamics = replace(ideal, operators=(H, jumps, *gates), timeline=dynamics.timeline)
-                instrument = self._instrument(unravelled)
-            else:
-                labels = np.arange(instrument.count)
+            instrument, dynamics, self._labels = self._cheaper()
             (start, *parts), self._pure = instrument.describe(dynamics, {}), instrument.pure
             self._start = self.dynamics.start if self._pure else start
-            self._source, self._labels = (instrument, parts[0]), labels
-            self._table: Counters | None = None
-            self._maps: StripMaps | None = None
-            self._planted: Planted | None = None
+            self._source = instrument, parts[0]
             if isinstance(instrument, PlacedInstrument):
                 self._planted = table, tree = instrument.planted(*(x[None] for x in parts))
-                table[: tree.scales.size] *= np.exp(tree.scales[0] / (1 + self._pure))[
-                    :, None, None, None
-                ]
+                factors = np.exp(tree.scales[0] / (1 + self._pure))
+                table[: len(factors)] *= factors[:, None, None, None]
             elif self._pure and (products := instrument.table_cost(parts[0][0])) > _FLOWING:
                 self._maps = instrument.operators((parts[0][None],))
                 self._patience = math.ceil(products)  # in steps, each of some tens of products
             else:
                 self._counters()
+
+    def _cheaper(self) -> tuple[CounterInstrument, Dynamics, Array]:
+        """Return the model as it is, or with every jump seen. Also return the jumps' detectors."""
+        (jumps, labels), (H, _, *gates) = self._all_jumps(), self.dynamics.operators
+        d, instrument = H.shape[-1], self._instrument(self.model)
+        rates = (np.abs(jumps) ** 2).sum(axis=(-2, -1)) / d  # in the fully mixed state
+        rates = rates.reshape(H.size // d**2, -1).mean(axis=0)
+        self.events = self.duration * rates[labels >= 0].sum()
+        dearer = d**2 * rates[labels >= 0].sum() / _KET_COST > rates.sum() or d * d > TABULATED
+        if instrument.pure or not dearer or any(K.shape[1] > 1 for K in gates):
+            return instrument, self.dynamics, np.arange(instrument.count)
+        blank = Model.from_lindblad(np.zeros((d, d)), np.zeros((len(labels), d, d)))
+        ideal, line = dynamics_at(blank, 0.0, continuous=True), self.dynamics.timeline
+        unravelled = replace(ideal, operators=(H, jumps, *gates), timeline=line)
+        return self._instrument(blank), unravelled, labels
 
     def _all_jumps(self) -> tuple[Array, Array]:
         """Return the jumps that are seen, dark, lost or unobserved, and their detectors or −1."""

@@ -106,9 +106,9 @@ class Monitored(Instrument):
         """Describe the maps ``ρ → lefts[0] ρ + Σ lefts[1 + k] ρ L_k† + h.c.``, for a stack."""
         one = np.broadcast_to(np.eye(self.d), (*L.shape[:-3], 1, self.d, self.d))
         rights = np.concatenate([one, L], axis=-3)
-        return (
-            (sandwiches(lefts, rights[..., None, :, :, :]),) if self.tabulated else (lefts, rights)
-        )
+        if self.tabulated:
+            return (sandwiches(lefts, rights[..., None, :, :, :]),)
+        return lefts, rights
 
     def operators(self, jets: Arrays) -> StripMaps:
         """Lay out the jets of such a description."""
@@ -125,12 +125,11 @@ def lindblad_sides(H: Array, L: Array, rates: Array) -> Array:
     return np.concatenate([(-1j * H - overlap(L, halves))[..., None, :, :], halves], axis=-3)
 
 
-def timeline_in(jets: Sequence[Array]) -> Timeline:
-    """Return the timeline that the last two jets of a description hold."""
+def timeline_in(jets: Sequence[Array], unit: float = 1.0) -> Timeline:
+    """Return the timeline that the last two jets of a description hold, in some unit of time."""
     widths, numbers = jets[-2][0], np.rint(jets[-1][0]).astype(int)
-    return Timeline(
-        np.append(0, widths.cumsum(dtype=np.longdouble)).astype(float), numbers, numbers
-    )
+    edges = np.append(0, widths.cumsum(dtype=np.longdouble)) / unit
+    return Timeline(edges.astype(float), numbers, numbers)
 
 
 def followed(

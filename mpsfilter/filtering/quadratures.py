@@ -125,12 +125,10 @@ class QuadratureInstrument(Monitored):
         watched = self._jumps[self.channels]
         amplitudes = np.sqrt(self.dt * eta[..., None, watched] / np.bincount(self._jumps)[watched])
         factors = amplitudes * phase_factors(self._phases) * (1 - 1j * turn)
-        stack, seen = H.shape[:-2], L[..., None, watched, :, :]
+        stack, couplings = H.shape[:-2], factors[..., None, None] * L[..., None, watched, :, :]
         lefts = np.zeros((*stack, 1 + self._phases.size, *whole.shape[-3:]), complex)
         lefts[..., 0, :, :, :] = self.dt * whole
-        lefts[..., 1:, 0, :, :] = (factors[..., None, None] * seen).reshape(
-            *stack, -1, self.d, self.d
-        )
+        lefts[..., 1:, 0, :, :] = couplings.reshape(*stack, -1, self.d, self.d)
         if not self.tabulated:  # apart, so that the slopes of each are judged by its own size
             return gain, offset, *np.split(lefts, [1], axis=-4), self.maps(lefts, L)[1]
         return gain, offset, *np.split(self.maps(lefts, L)[0], [1], axis=-3)
@@ -150,9 +148,8 @@ class QuadratureInstrument(Monitored):
                 return table
         gain, offset, generator, couplings, *rights = jets
         if self.changes:
-            timeline, count = timeline_in(rights), len(self._jumps)
-            timeline = timeline._replace(edges=timeline.edges / self.dt)
-            slices = Slices(timeline, (generator, couplings), rights[0], rights[1], count)
+            line, count = timeline_in(rights, self.dt), len(self._jumps)
+            slices = Slices(line, (generator, couplings), rights[0], rights[1], count)
             return Flowing(self._calibration(gain, offset), slices.maps, slices)
         maps = self.operators((np.concatenate([generator, couplings], axis=1), *rights))
         return Flowing(self._calibration(gain, offset), maps)
@@ -171,25 +168,19 @@ class QuadratureInstrument(Monitored):
         generator, shape = generator[..., 0, :, :], (*self._phases.shape, self.size, self.size)
         couplings = couplings.reshape(*couplings.shape[:-3], *shape).copy()
         centres = couplings[0].trace(axis1=-2, axis2=-1) / self.size
-        if changes:
-            lasting = timeline_in(changes).gates < 0
-            centres = (centres[lasting].min(axis=(0, 1)) + centres[lasting].max(axis=(0, 1))) / 2
-        couplings[0] -= centres[:, :, None, None] * np.eye(self.size)
         flow: Flow = SteadyFlow(generator, couplings)
-        if changes:
-            timeline, cells = (
-                timeline_in(changes)
-                ._replace(repeats=bool(self._period))
-                .tiled(self.cycle * self.dt)
-            )
-            timeline = timeline._replace(edges=timeline.edges / self.dt)
-            flow = ChangingFlow(
-                timeline, generator[:, cells], couplings[:, cells], changes[0], self.cycle
-            )
-            centres, couplings = np.tile(centres, (self.cycle, 1)), couplings[:, lasting, ::3]
-        spreads = np.linalg.svd(couplings[0].reshape(-1, *shape[1:]), compute_uv=False).max(
-            axis=(0, 2)
-        )
+        if not changes:
+            couplings[0] -= centres[:, :, None, None] * np.eye(self.size)
+            samples = couplings[0]
+        else:
+            line = timeline_in(changes, self.dt)._replace(repeats=bool(self._period))
+            lasting, (line, cells) = line.gates < 0, line.tiled(self.cycle)
+            centres = (centres[lasting].min(axis=(0, 1)) + centres[lasting].max(axis=(0, 1))) / 2
+            couplings[0] -= centres[:, :, None, None] * np.eye(self.size)
+            maps = generator[:, cells], couplings[:, cells], changes[0]
+            flow, centres = ChangingFlow(line, *maps, self.cycle), np.tile(centres, (self.cycle, 1))
+            samples = couplings[0, lasting, ::3].reshape(-1, *shape[1:])
+        spreads = np.linalg.svd(samples, compute_uv=False).max(axis=(0, 2))
         spread, count = float(np.linalg.norm(spreads)), len(spreads)
         expansion: Hermite | Fourier = Hermite(flow, self.channels, spread, self.accuracy)
         if not self._turning.any() and count <= len(_STRONG) and spread > _STRONG[count - 1]:

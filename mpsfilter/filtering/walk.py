@@ -96,15 +96,11 @@ class Walk(ModelSource):
         if (dynamics := self.inside(theta)) is None:
             return np.full((len(rows), 1 + len(axes)), -np.inf)
         # For an optimiser, secants of the model itself will do, unless its slopes were given.
-        # The cells of one that changes in time are not the same from one θ to the next.
         secants = steps is not None and not parts_of(self.model).true.is_supplied
         with SHARED:
-            near = self.at if secants and not dynamics.timeline else self._tangent(theta)
-            if near == self.at and dynamics.timeline:
+            if (found := self._near(theta, dynamics, secants)) is None:
                 return self._by_differences(theta, rows, axes, steps)
-            jets = self._jets(
-                near, near(theta) if dynamics.timeline else dynamics, theta, axes, {}, steps
-            )
+            jets = self._jets(*found, theta, axes, {}, steps)
         return self._totals(jets, self.instrument.prepare([jets])[0], self._legs(rows), rows)
 
     def _by_differences(
@@ -114,26 +110,29 @@ class Walk(ModelSource):
         possible = np.isfinite(values := self.values([theta], rows)[0])
         result = np.full((len(rows), 1 + len(axes)), -np.inf)
         if possible.any():
-            own = rows[possible]
-            jets = jets_of(
-                lambda x: (self.values([x], own)[0],), theta, (values[possible],), axes, steps
-            )
-            result[possible] = jets[0].T
+            own, centre = rows[possible], (values[possible],)
+            (jet,) = jets_of(lambda x: (self.values([x], own)[0],), theta, centre, axes, steps)
+            result[possible] = jet.T
         return result
 
-    def _tangent(self, theta: Parameter) -> Callable[[Parameter], Dynamics]:
-        """Return the model to first order, or the model itself if its operators have no slope.
+    def _near(
+        self, theta: Parameter, dynamics: Dynamics, secants: bool = False
+    ) -> tuple[Callable[[Parameter], Dynamics], Dynamics] | None:
+        """Return the model to first order, and its value.
 
-        Probabilities may still have one, as they do where the root of a rate reaches 0.
+        If its operators have no slope, probabilities still may, as where the root of a rate reaches
+        0. The model itself then serves, unless it has cells, which change from one θ to the next.
         """
-        try:
-            with for_scores():
-                return tangent_at(self.model, theta, self.continuous, self.span).at
-        except ValueError as error:
-            if isinstance(error, MistakeError) and not self._has_warned:
-                self._has_warned = True
-                warn(f"{error}. The likelihood does without it")
-            return self.at
+        if not secants or dynamics.timeline:
+            try:
+                with for_scores():
+                    tangent = tangent_at(self.model, theta, self.continuous, self.span)
+                return tangent.at, tangent.value if dynamics.timeline else dynamics
+            except ValueError as error:
+                if isinstance(error, MistakeError) and not self._has_warned:
+                    self._has_warned = True
+                    warn(f"{error}. The likelihood does without it")
+        return None if dynamics.timeline else (self.at, dynamics)
 
     def _jets(
         self,
@@ -151,12 +150,8 @@ class Walk(ModelSource):
         """Describe the instrument with its slopes along θ, and then along its faults."""
         none = dict.fromkeys(self.instrument.faults, 0.0)
         with SHARED:
-            near, dynamics = self._tangent(theta), self.at(theta)
-            if dynamics.timeline:  # which needs the slopes, and has their cells
-                near = (
-                    near if near != self.at else tangent_at(self.model, theta, True, self.span).at
-                )
-                dynamics = near(theta)
+            plain = self.at(theta)  # without slopes, the tests only err on the safe side
+            near, dynamics = self._near(theta, plain) or (lambda _: plain, plain)
             jets = self._jets(near, dynamics, theta, axes, none)
         others = [self.instrument.describe(dynamics, none | {name: 1.0}) for name in none]
         return tuple(

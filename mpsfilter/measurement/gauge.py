@@ -52,10 +52,9 @@ class Gauge(NamedTuple):
 
 def stationary_gauge(K: Array, dK: Array, generator: Generator) -> Gauge:
     """Return the gauge of operators ``(count, d, d)`` that never change."""
-    _, Q, h = (
-        np.array(x)[:, None] for x in zip(*(horizontal(K, x, generator) for x in dK), strict=True)
-    )
-    return Gauge(ONLY, ONLY, Q, Q, h, generator.stationary[None])
+    _, Q, h = zip(*(horizontal(K, slope, generator) for slope in dK), strict=True)
+    Qs, hs = np.array(Q)[:, None], np.array(h)[:, None]
+    return Gauge(ONLY, ONLY, Qs, Qs, hs, generator.stationary[None])
 
 
 def carried_back(K: Array, dK: Array, schedule: Schedule, n: int, start: Array) -> Gauge:
@@ -84,35 +83,29 @@ def _entries(K: Array, drives: Array, schedule: Schedule, n: int) -> tuple[Array
     ends, period, endless = schedule.counts.cumsum(), schedule.length, n == ENDLESS
     step = period * max(_PATIENCE // period, 3) if endless else n
     require_memory(16.0 * step, f"a filter for n = {step:,} steps that change")
-    order, Q = np.empty(step, np.int32), 0 * drives[:, 0]
-    entries, mark, size = list[tuple[int, Array, Array]](), Q + np.inf, _SETTLED * largest(drives)
-    while step:
-        block = int(ends.searchsorted((step - 1) % period, "right"))
-        first = step - 1 - (step - 1) % period + int(ends[block] - schedule.counts[block])
+    order, Q, size = np.empty(step, np.int32), 0 * drives[:, 0], _SETTLED * largest(drives)
+    entries, earlier, settled = list[tuple[int, Array, Array]](), None, False
+    while step and not settled:
+        turns, place = divmod(step - 1, period)
+        block = int(ends.searchsorted(place, "right"))
         own, after = schedule.segments[block], Q
         Q = traceless(overlap(K[own], Q[:, None] @ K[own]) + drives[:, own])
-        first = first if first == step - 1 or largest(Q - after) <= size else step - 1
+        first = step - 1
+        if largest(Q - after) <= size:
+            first = turns * period + int(ends[block] - schedule.counts[block])
         order[first:step], step = len(entries), first
         entries.append((own, Q, after))
         if not len(entries) % 4096:
-            require_memory(
-                60.0 * len(entries) * K[0].nbytes * len(Q), "a filter that never settles"
-            )
-        if not step % period and step + period <= len(order):
-            if largest(Q - mark) <= size + _SETTLED * largest(Q):
-                cycle = order[step : step + period]
-                order[:step], order, endless = (
-                    np.resize(cycle, step),
-                    cycle if endless else order,
-                    False,
-                )
-                break
-            mark = Q
-    if endless:
+            require_memory(60.0 * len(entries) * K[0].nbytes * len(Q), "a filter for such a run")
+        if not step % period:
+            settled = earlier is not None and largest(Q - earlier) <= size + _SETTLED * largest(Q)
+            earlier = Q
+    if endless and not settled:
         raise ValueError("n must be given, since the model does not forget its start")
-    segments, before, after = (
-        np.array(column[order.min() :]) for column in zip(*entries, strict=True)
-    )
+    cycle = order[step : step + period]
+    order[:step] = np.resize(cycle, step)
+    order = cycle if endless else order
+    segments, before, after = map(np.array, zip(*entries[order.min() :], strict=True))
     return order - order.min(), segments, before.swapaxes(0, 1), after.swapaxes(0, 1)
 
 
@@ -121,10 +114,9 @@ def _typical(K: Array, order: Array, rho: Array) -> Array:
     firsts = np.flatnonzero(np.diff(order, prepend=-1))
     states = np.empty((len(K), *rho.shape), complex)
     blocks = np.column_stack([order[firsts], np.diff(firsts, append=len(order))])
-    most = len(K) + 2000
-    for entry, count in (
-        blocks if len(blocks) < 2 * most else np.vstack([blocks[:most], blocks[-most:]])
-    ):
+    if len(blocks) > 2 * (most := len(K) + 2000):
+        blocks = np.vstack([blocks[:most], blocks[-most:]])
+    for entry, count in blocks:
         for _ in range(min(count, 1000)):
             states[entry], rho = rho, transfer(K[entry], rho)
     return states

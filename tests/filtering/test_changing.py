@@ -267,5 +267,9 @@ def test_a_window_of_dephasing_is_fitted_though_its_light_has_no_slope():
     window, clicks = model(lambda end: [(N, ([0, end], [2]))]), mf.Clicks([0.7, 2.9], duration=4)
     like = mf.Likelihood(window, clicks)
     assert like.gradient(1.3) == pytest.approx((like(1.3001) - like(1.2999)) / 2e-4, abs=1e-7)
+    many = mf.simulate(window, 1.3, mf.Counting(), 40, trajectories=500, seed=1)
+    fit = mf.Likelihood(window, many).fit((0.5, 2.5))
+    assert abs(fit.theta - 1.3) < 4 * fit.stderr < 2
+    assert fit.p_value > 0.01
     with pytest.raises(ValueError, match="changes abruptly"):
         mf.cfi(window, 1.3, mf.Counting(), 40)
