@@ -15,7 +15,7 @@ from mpsfilter.dynamics.discrete import kraus_families
 from mpsfilter.dynamics.domain import Domain, MistakeError
 from mpsfilter.dynamics.family import Family
 from mpsfilter.dynamics.parameters import Parameters, Reader
-from mpsfilter.dynamics.parts import Parts
+from mpsfilter.dynamics.parts import Joined, Parts
 from mpsfilter.dynamics.schedule import changing_error
 from mpsfilter.dynamics.sequence import InTurn, Member
 from mpsfilter.dynamics.start import Start
@@ -76,11 +76,16 @@ def joined(
         members = (
             _member(*x, label, parameters, space) for x, label in zip(read, labels, strict=True)
         )
-        none = Family(_refuse, None, "the sequence", parameters.domain(None), branched=False)
         sequence = InTurn(tuple(members), order, counts, repeats)
-        return Parts(true=none, ideal=none, sequence=sequence, space=space)
+        return timed_by(sequence, parameters.domain(None), space)
 
     return own, make
+
+
+def timed_by(sequence: Joined, domain: Domain, space: Space) -> Parts:
+    """Return the parts of a model whose operators all come from a timetable."""
+    none = Family(_refuse, None, "the sequence", domain, branched=False)
+    return Parts(true=none, ideal=none, sequence=sequence, space=space)
 
 
 def _read(given: Any, name: str, own: Parameters, space: Space) -> tuple[Parts | None, Any]:

@@ -463,8 +463,10 @@ def parts_of(model: Model) -> Parts:
 
 
 def parameters_of(model: Any) -> Parameters:
-    """Return what θ means to a model. Anything else has no names."""
-    return model._parts.parameters if isinstance(model, Model) else Parameters()
+    """Return what θ means to a model. Anything else may have names of its own."""
+    if isinstance(model, Model):
+        return model._parts.parameters
+    return getattr(model, "_parameters", Parameters())
 
 
 def as_theta(model: Model, theta: Any, name: str = "theta") -> Parameter:

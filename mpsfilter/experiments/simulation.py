@@ -121,12 +121,23 @@ class _Storage:
 
 
 class Simulator(Sampler):
-    """The `Sampler` for strategies that measure the units one by one."""
+    """The `Sampler` for strategies that measure the units one by one.
 
-    def __init__(self, model: Model, theta: Theta, strategy: Strategy, n: int, seed: Seed) -> None:
+    The strategy is worked out for the model, or else for one that is ``assumed``.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        theta: Theta,
+        strategy: Strategy,
+        n: int,
+        seed: Seed,
+        assumed: Model | None = None,
+    ) -> None:
         super().__init__(model, theta, strategy, n, seed)
         require_suited(self.strategy, np.shape(self.theta), "strategy", "theta")
-        self.workshop = Workshop(model, self.n)
+        self.workshop = Workshop(assumed or model, self.n)
         self.estimator = self.workshop.estimator
         with serial_blas():
             if parts_of(model).timetable_at(self.theta) is None:

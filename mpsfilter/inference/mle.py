@@ -85,7 +85,7 @@ def _as_points(model: Any, theta: Any) -> tuple[Array, tuple[int, ...]]:
         raise ValueError(
             f"theta must be a number, a vector, or a list of either, got shape {thetas.shape}"
         )
-    vector = thetas.ndim == 2 or len(names) > 1
+    vector = thetas.ndim == 2 or len(names) > 1 or np.ndim(getattr(model, "theta0", 0)) > 0
     if thetas.ndim == 1 and len(thetas) and not names and isinstance(model, Model):
         vector = _takes_only_vectors(model, thetas)
     return thetas, thetas.shape[: thetas.ndim - vector]

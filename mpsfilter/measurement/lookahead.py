@@ -122,9 +122,13 @@ class LookaheadFilter(Picker):
             bases = np.array(self._among or [[[1]]], complex).swapaxes(1, 2)
             return AmongRule(self._maps(units), weights, given(bases))
         # Searches start from the eigenbasis of a unit's state, with the likeliest vector first.
+        # A level that is never emitted comes last, and is left alone: a smaller unit lacks it.
         emitted = chain.A @ chain.gauge.rho[:, None, None]
-        p, frame = np.linalg.eigh(-np.einsum("ehiab,ehjab->eij", emitted, chain.A.conj()))
-        frame, trials = rephased(frame), _trials(np.abs(p) + 20 * rare)
+        lacking = ~(chain.A.any(axis=(1, 3, 4)) | chain.dA.any(axis=(0, 2, 4, 5)))
+        last = lacking[:, None] * np.diag(np.arange(1, k + 1))
+        p, frame = np.linalg.eigh(last - np.einsum("ehiab,ehjab->eij", emitted, chain.A.conj()))
+        frame, trials = rephased(frame), _trials(np.abs(p) * (p < 0.5) + 20 * rare)
+        trials *= (p < 0.5)[:, None, :, None]
         rows = given(frame.swapaxes(1, 2))
         if k == 2:
             maps = self._maps(frame[:, None] @ _PAULI @ dagger(frame)[:, None] / 2)

@@ -4,7 +4,7 @@ A new filter is a `Picker` here and a `Rule` in the kernels. Nothing else needs 
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import NamedTuple
 
 import numpy as np
@@ -100,16 +100,18 @@ class Picker:
 
 
 class Constant(Picker):
-    """One basis for every unit."""
+    """One basis for every unit, or several in turn. Each is the tuple of its rows."""
 
-    def __init__(self, model: Model, passage: Passage, n: int, *rows: tuple[complex, ...]) -> None:
-        if len(rows) != (k := model.dims[1]):
+    def __init__(self, model: Model, passage: Passage, n: int, *bases: Hashable) -> None:
+        stack, k = frozen(np.array(bases)), model.dims[1]
+        if stack.shape[1] != k:
             raise ValueError(
-                f"basis has {len(rows)} vectors, but the model's units have dimension {k}; "
+                f"basis has {stack.shape[1]} vectors, but the model's units have dimension {k}; "
                 f"the named bases take it as k, as in bases.counting(k={k})"
             )
-        self.basis = frozen(np.array(rows))
-        self.rule = ConstantRule(given(self.basis.T[None]))
+        self.basis = stack[0] if len(stack) == 1 else None
+        self.rule = ConstantRule(given(stack.swapaxes(1, 2)))
+        self.order = np.arange(len(stack), dtype=np.int32)
 
 
 class AbsorbedFilter(Picker):

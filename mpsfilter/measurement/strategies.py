@@ -157,10 +157,12 @@ def set_fields(strategy: Strategy, **fields: Any) -> None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fixed(Strategy):
-    """Measure every unit in one basis.
+    """Measure every unit in one basis, or each in its own.
 
     Args:
-        basis: A ``(k, k)`` unitary whose columns are the vectors.
+        basis: A ``(k, k)`` unitary whose columns are the vectors. Or a list of them, of which
+            step t takes number t, going round if the list is short. Those of smaller units are
+            padded with the identity.
         absorber_at: Pass the units through an absorber tuned to this θ₀ first. System and absorber
             then start in their stationary state, whatever ``model.initial`` is.
 
@@ -172,21 +174,25 @@ class Fixed(Strategy):
         Fixed([[1, 0], [0, 1]])
         >>> mf.Fixed(mf.bases.counting(), absorber_at=0.21)
         Fixed([[1, 0], [0, 1]], absorber_at=0.21)
+        >>> mf.Fixed([mf.bases.counting(), mf.bases.homodyne()])
+        Fixed(2 bases in turn)
     """
 
     basis: Array
     absorber_at: float | None
 
-    def __init__(self, basis: Basis, *, absorber_at: Theta | None = None) -> None:
-        basis = as_bases(basis)
-        if basis.ndim != 2:
-            raise ValueError(f"basis must be one (k, k) matrix, got shape {basis.shape}")
+    def __init__(self, basis: Basis | Sequence[Basis], *, absorber_at: Theta | None = None) -> None:
+        basis = _as_stack(basis)
+        if basis.ndim > 3 or not basis.size:
+            raise ValueError(
+                f"basis must be one (k, k) matrix or a list of them, got shape {basis.shape}"
+            )
         at = None if absorber_at is None else _as_tuning(_unnamed(self, absorber_at), "absorber_at")
         set_fields(self, basis=frozen(basis), absorber_at=at)
 
     def _next(self, done: int, n: int) -> Leg:
-        at, rows = self.absorber_at, _as_tuples(self.basis)
-        return Leg(n - done, Plan(at is not None, at, Constant, rows))
+        at, bases = self.absorber_at, self.basis.reshape(-1, *self.basis.shape[-2:])
+        return Leg(n - done, Plan(at is not None, at, Constant, tuple(map(_as_tuples, bases))))
 
     @property
     def _shape(self) -> tuple[int, ...] | None:
@@ -194,6 +200,8 @@ class Fixed(Strategy):
 
     def __repr__(self) -> str:
         behind = "" if self.absorber_at is None else f", absorber_at={self.absorber_at!r}"
+        if self.basis.ndim == 3:
+            return f"Fixed({len(self.basis)} bases in turn{behind})"
         if len(self.basis) > 3:
             return f"Fixed(a basis of {len(self.basis)} vectors{behind})"
         rounded = self.basis.round(4) + 0
@@ -368,6 +376,19 @@ def _as_tuning(value: Any, name: str) -> float:
 
 def _as_tuples(basis: Array) -> tuple[tuple[complex, ...], ...]:
     return tuple(map(tuple, basis.tolist()))
+
+
+def _as_stack(value: Any) -> Array:
+    """Return `as_bases`, but pad the smaller ones if they are a list of several sizes."""
+    items = value if isinstance(value, list | tuple) else ()
+    shapes = {getattr(item, "shape", None) or np.array(item, object).shape for item in items}
+    if len(shapes) < 2 or {*map(len, shapes)} != {2}:
+        return as_bases(value)
+    bases = [as_bases(item, f"basis[{j}]") for j, item in enumerate(items)]
+    stack = np.tile(np.eye(max(map(len, bases)), dtype=complex), (len(bases), 1, 1))
+    for whole, basis in zip(stack, bases, strict=True):
+        whole[: len(basis), : len(basis)] = basis
+    return stack
 
 
 def _as_among(value: Any) -> Array:

@@ -4,6 +4,7 @@ Differences and projections can then be taken on amplitudes. Taken on overlaps, 
 twice as many digits.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter.mps.chain import Chain, times
+from mpsfilter.numerics.linear import dagger
 
 #: A sum that is this much smaller than its terms is taken to be zero.
 ROUNDING = 1e-13
@@ -96,15 +98,35 @@ def compressed(chain: Chain, error: float) -> Chain:
     return Chain([*tensors, times(carry, chain.tensors[-1])], chain.exponent)
 
 
-def markov_form(frame: Frame) -> tuple[Array, list[Array]]:
-    """Return the states of a frame as one Markov chain, with no larger bonds than they need.
+def markov_form(frame: Frame, error: float) -> list[Array]:
+    """Return a state, the frame's first row, as a Markov chain whose slopes give the other rows.
+
+    A derivative joins the chain as late as it can: as the slope of a tensor, for as long as its
+    left-hand part lies among those of the state. The bond holds the state's right-hand parts, and
+    those of what is left of the derivatives. A smooth family of full rank leaves nothing.
 
     Returns:
-        A start for each state, ``(states, bond)``, and the right-canonical tensors
-        ``(before, site, after)`` that they share. The last ends in a bond of 1.
+        The jets ``(rows, before, site, after)`` of right-canonical tensors. Each bond lacks the
+        singular values below ``error``.
     """
-    sizes = np.linalg.norm(frame.coordinates, axis=1, keepdims=True)
-    rows = frame.coordinates / np.where(sizes > 0, sizes, 1)  # a site that says which is meant
-    whole = common_frame([compressed(Chain([rows[None], *frame.tensors]), ROUNDING)])
-    first, *tensors = whole.chain(whole.coordinates[0] * 2 ** whole.powers[0]).tensors
-    return first[0] * sizes, tensors
+
+    def support(rows: Array) -> Array:
+        _, sizes, states = np.linalg.svd(rows, full_matrices=False)
+        return states[: max(np.count_nonzero(sizes > error), 1)]
+
+    norms = np.linalg.norm(frame.coordinates[1:], axis=1) / math.sqrt(len(frame.tensors))
+    scales = np.append(1, np.where(norms > 0, norms, 1))[:, None, None]  # about 1 for each site
+    inside, jets = frame.coordinates[:, None] / scales, []  # among the state's left-hand parts
+    outside, before = inside[0, :0], inside[0]
+    for tensor in frame.tensors:
+        ahead = inside[1:] - inside[1:] @ dagger(before) @ before
+        slopes = np.linalg.pinv(inside[0] @ dagger(before)) @ ahead * scales[1:]
+        grown = times(inside, tensor).reshape(len(inside), -1, size := tensor.shape[2])
+        left = support(grown[0].T).T
+        inside = dagger(left) @ grown
+        rest = times(outside, tensor).reshape(-1, size), *(grown - left @ inside)[1:]
+        outside = np.linalg.qr(np.concatenate(rest), mode="r")
+        after = support(np.concatenate([inside[0], outside]))
+        jets.append(times(np.concatenate([before[None], slopes]), tensor) @ dagger(after))
+        before = after
+    return jets

@@ -26,6 +26,12 @@ def _laid_out(entries: Array, shapes: Array) -> Packed:
     return Packed(entries, np.column_stack([sizes.cumsum() - sizes, shapes]))
 
 
+def tensors_of(state: Packed) -> list[Array]:
+    """Undo `packed`."""
+    parts = np.split(state.entries, state.layout[1:, 0])
+    return [part.reshape(shape) for part, shape in zip(parts, state.layout[:, 1:], strict=True)]
+
+
 def canonical(chain: Chain, name: str) -> Packed:
     """Return the same state, with norm 1 and right-canonical."""
     if (bond := chain.bond) <= _SMALL_BOND:

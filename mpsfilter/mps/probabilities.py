@@ -1,12 +1,14 @@
 """The probability of a record under a family of matrix product states."""
 
 from collections.abc import Iterable, Iterator, Sequence
+from copy import copy
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from mpsfilter._types import Array
+from mpsfilter._display import show
+from mpsfilter._types import Array, Parameter
 from mpsfilter.kernels.batched.sites import Packed, contract
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.mps.chain import Chain, require_same_sites, times
@@ -28,7 +30,7 @@ class States:
 
     def __init__(self, family: MPSFamily, dims: tuple[int, ...], room: float = 0) -> None:
         self._family, self._dims, self._room = family, dims, room
-        self._kept: dict[float, Packed] = {}
+        self._kept: dict[bytes, Packed] = {}
         self._used = 0
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -38,21 +40,21 @@ class States:
         """Return these, or new ones that keep at least so many bytes."""
         return self if self._room >= room else States(self._family, self._dims, room)
 
-    def chain(self, theta: float) -> Chain:
+    def chain(self, theta: Parameter) -> Chain:
         """Return the state as the family gives it."""
         with SHARED, deferring_derivatives():
-            chain = as_chain(self._family(theta), name_at(theta))
-        require_same_sites(self._dims, chain.dims, f"the states at θ₀ and at θ = {theta:g}")
+            chain = as_chain(self._family(copy(theta)), name_at(theta))
+        require_same_sites(self._dims, chain.dims, f"the states at θ₀ and at θ = {show(theta)}")
         return chain
 
-    def __call__(self, theta: float) -> Packed:
+    def __call__(self, theta: Parameter) -> Packed:
         """Return it with norm 1 and right-canonical."""
         with SHARED:
-            if theta in self._kept:
-                return self._kept[theta]
+            if (key := np.asarray(theta).tobytes()) in self._kept:
+                return self._kept[key]
             chain = self.chain(theta)
             if self._used < self._room:
-                self._kept[theta] = state = canonical(chain, name_at(theta))
+                self._kept[key] = state = canonical(chain, name_at(theta))
                 self._used += state.entries.nbytes + state.layout.nbytes
                 return state
         return canonical(chain, name_at(theta))

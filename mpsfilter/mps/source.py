@@ -1,6 +1,6 @@
 """The records of an `MPSExperiment`, as a source."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from copy import copy
 from functools import partial
@@ -19,9 +19,10 @@ from mpsfilter.mps.estimates import StateEstimator, first_look
 from mpsfilter.mps.expansion import MIN_DEGREE, Series
 from mpsfilter.mps.frame import normalised
 from mpsfilter.mps.probabilities import States, log_probabilities, side_by_side, site_logs
+from mpsfilter.mps.readout import Readout
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.ruler import state_ruler
-from mpsfilter.mps.tangent import TangentMPS
+from mpsfilter.mps.tangent import TangentMPS, qfis_of
 from mpsfilter.mps.zzj import Conditional
 from mpsfilter.numerics.box import Box, reach
 from mpsfilter.numerics.linear import expectations
@@ -34,12 +35,13 @@ _ROOM = 2e7
 
 
 class Tuned(NamedTuple):
-    """A family of states, and the measurement that is optimal for one of them."""
+    """A family of states, what its sites pass through, and the state that is tuned to."""
 
     states: States
-    tangent: Callable[[float], TangentMPS]  # gives a state with its derivative
-    theta0: float
+    tangent: Callable[[Parameter], TangentMPS]  # gives a state with its derivative
+    theta0: Parameter
     design: TangentMPS  # the state there
+    readout: Readout
 
 
 class StateSource(Source):
@@ -47,9 +49,10 @@ class StateSource(Source):
 
     unit, divisible = "sites", False
     _series: tuple[Series, float] | None = None  # with its noise: it stands in for the family
+    _line: Box | None = None  # in a search: its one free parameter takes the place of θ
 
     def __init__(self, tuned: Tuned, records: MPSRecords, vectors: Array | None = None) -> None:
-        self._states, self._tangent, self._theta0, self._design = tuned
+        self._states, self._tangent, self._theta0, self._design, self._readout = tuned
         self._records = records
         self._vectors = side_by_side(records.vectors) if vectors is None else vectors
         self.sizes = np.full(len(records), len(records.dims))
@@ -63,8 +66,9 @@ class StateSource(Source):
 
     def at(self, theta: Parameter) -> Packed:
         """The family works at θ₀, so an error elsewhere is put down to θ."""
+        theta = self._line.theta(theta) if self._line else like_theta0(theta, self._theta0)
         try:
-            return self._states(_single(theta))
+            return self._states(theta)
         except (ValueError, ArithmeticError) as error:
             raise DomainError(str(error)) from error
 
@@ -83,9 +87,12 @@ class StateSource(Source):
                     inside.append(j)
                     yield state
 
-        found = log_probabilities(states(), self._vectors, rows)
+        found = self._log_probabilities(states(), rows)
         values[inside] = found.T
         return values
+
+    def _log_probabilities(self, states: Iterable[Packed], rows: Array) -> Array:
+        return log_probabilities(states, self._vectors, rows)
 
     def pairs(self, rows: Array, thetas: Array) -> Array:
         values = np.empty(len(rows))
@@ -93,22 +100,23 @@ class StateSource(Source):
             values[own] = self.values([theta], rows[own])[0]
         return values
 
-    def _searching(self) -> Self:
+    def _searching(self, line: Box) -> Self:
+        like_theta0(line.theta(line.low), self._theta0)
         other = copy(self)
+        other._line, other._theta0 = line, np.ravel(self._theta0)[line.free].item()
         other._states, other.failure = self._states.keeping(_ROOM), None
         return other
 
     def _reach(self, line: Box) -> tuple[float, float]:
-        _single(line.theta(line.low))
         if (bounds := reach(line, lambda theta: self.inside(theta) is not None)) is None:
             raise outside(line, self.failure) from self.failure
         self.failure = None
         return bounds
 
     def peaks(self, line: Box, kept: Kept, threads: int, first: int) -> Array:
-        source = self._searching()
+        source = self._searching(line)
         if line.intervals not in kept:
-            kept[line.intervals] = StateEstimator(source._reach(line), self._theta0)
+            kept[line.intervals] = StateEstimator(source._reach(line), float(source._theta0))
         rows = np.arange(len(self))
         with suppress(DomainError):
             return kept[line.intervals](Share(source, rows, threads), first)
@@ -117,14 +125,16 @@ class StateSource(Source):
         return maximise(Landscape(source.pairs, ruler, lambda _: (), 2), rows, first + rows)
 
     def _ruler(self, bounds: tuple[float, float], rows: Array) -> Ruler:
-        one = Ruler.of(np.array(bounds), np.array([self._design.qfi() + np.ptp(bounds) ** -2]))
+        assert self._line is not None
+        qfi = qfis_of(self._design)[self._line.free].item()
+        one = Ruler.of(np.array(bounds), np.array([qfi + np.ptp(bounds) ** -2]))
         with suppress(DomainError):
             one = state_ruler(self.at, bounds, float(np.clip(self._theta0, *bounds)))
         return Ruler(one.knots, one.lengths * np.sqrt(len(rows)))
 
     def section(self, line: Box, kept: Kept) -> Section:
         """The series of `peaks` stand in for the family, if a few nodes resolve them."""
-        exact, rows = self._searching(), np.arange(len(self))
+        exact, rows = self._searching(line), np.arange(len(self))
         bounds, quick = exact._reach(line), copy(exact)
 
         def doubts(peaks: Array) -> Iterator[tuple[Array, Section]]:
@@ -137,7 +147,7 @@ class StateSource(Source):
         direct = Section(exact, partial(exact._ruler, bounds), lambda _: ())
         with suppress(DomainError):
             whole = Series.of(Share(exact, rows), bounds, rows, MIN_DEGREE)
-            series, look = first_look(whole, float(np.clip(self._theta0, *bounds)))
+            series, look = first_look(whole, float(np.clip(exact._theta0, *bounds)))
             if look is not None:
                 quick._series, degrees = (series, noise := look.noise), series.degrees(rows)
                 return Section(quick, lambda x: series.ruler(np.hypot.reduce(degrees[x])), doubts)
@@ -145,7 +155,7 @@ class StateSource(Source):
 
     def _logs(self, theta: Parameter) -> Array:
         try:
-            state = normalised(self._states.chain(_single(theta)), name_at(float(theta)))
+            state = normalised(self._states.chain(theta), name_at(theta))
         except (ValueError, ArithmeticError):
             return np.full((len(self), self.sizes[0]), -np.inf)
         return np.array([*site_logs(state, self._records.vectors)]).T
@@ -167,7 +177,7 @@ class StateSource(Source):
 
     def _tangent_at(self, theta: Parameter) -> TangentMPS:
         with SHARED:
-            return self._tangent(float(theta))
+            return self._tangent(theta)
 
     def _sites(self, state: TangentMPS, rows: Array) -> Iterator[tuple[Conditional, Array]]:
         site, vectors = Conditional.first(state, len(rows)), self._records.vectors
@@ -199,9 +209,14 @@ class StateSource(Source):
         return tally.evidence(residuals.ravel(), variances.ravel(), surprise)
 
 
-def _single(theta: Parameter) -> float:
-    if not isinstance(theta, float):
-        raise TypeError("theta must be a single number for an MPSExperiment, got a vector")
+def like_theta0(theta: Parameter, theta0: Parameter) -> Parameter:
+    """Refuse a θ that has other parameters."""
+    if np.shape(theta) != np.shape(theta0):
+        wanted, given = (
+            f"a vector of {np.size(x)}" if np.ndim(x) else "a single number"
+            for x in (theta0, theta)
+        )
+        raise TypeError(f"theta must be {wanted} for this MPSExperiment, as theta0 is, got {given}")
     return theta
 
 

@@ -96,7 +96,12 @@ def cfi(
     sampler = sampler_of(model, theta, strategy, n, seed)
     sampler.check_information()
     progress = as_flag(progress, "progress")
-    information, complete = sampled(sampler, count, threads, executor, progress, with_system)
+    return sampled_cfi(sampler, count, threads, executor, progress, with_system)
+
+
+def sampled_cfi(sampler: Sampler, *options: Any) -> Value[Any]:
+    """Return what `sampled` does, with a warning if the sample is not fair."""
+    information, complete = sampled(sampler, *options)
     if not complete:
         warn(
             "the sample misses rare outcomes that hold information, so this CFI and its error are "

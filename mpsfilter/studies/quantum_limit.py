@@ -24,7 +24,7 @@ from mpsfilter.dynamics.step_error import already_checked
 from mpsfilter.experiments.sampler import Sampler, Watcher
 from mpsfilter.experiments.simulation import Simulator
 from mpsfilter.information.finite import total_qfi
-from mpsfilter.information.matrix import RESOLUTION, qfi_matrix
+from mpsfilter.information.matrix import RESOLUTION, pure_matrix, qfi_matrix
 from mpsfilter.information.qfi import qfi, qfi_bound
 from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.cost import as_weights
@@ -32,6 +32,8 @@ from mpsfilter.measurement.design import Plan
 from mpsfilter.measurement.strategies import Leg, Retuning, Strategy, next_leg
 from mpsfilter.mps.bracket.models import qfi_bracket
 from mpsfilter.mps.bracket.result import QFIBracket
+from mpsfilter.mps.readout import Readout
+from mpsfilter.mps.tangent import TangentMPS, frame_of
 from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.chebyshev import place
 from mpsfilter.numerics.linear import dagger
@@ -80,6 +82,35 @@ def limit_of_several(sampler: Sampler, bounds: Intervals, weights: Numbers | Non
     known, F, G, least = _least_cost(model, theta, sampler.n, continuous, box.width, G)
     F = box.widened(F, 2)
     return QuantumLimit(F if known else None, F, None, box.widened(G, 2), least)
+
+
+def limit_of_state(
+    state: TangentMPS,
+    readout: Readout,
+    bounds: Intervals,
+    weights: Numbers | None,
+    bracket: bool | QFIBracket,
+    progress: bool,
+) -> QuantumLimit:
+    """Return the limit for an MPS. Under noise, that of the pure state still bounds it."""
+    if not (box := as_box(bounds)).single:
+        if isinstance(bracket, QFIBracket):
+            raise ValueError("bracket is for a single parameter, but theta is a vector")
+        slopes, free = frame_of(state).coordinates[1:], np.ix_(box.free, box.free)
+        known = pure_matrix(slopes[box.free], "", state.derivative_error or 0.0)
+        G = known.matrix if weights is None else as_weights(weights, len(slopes))[free]
+        F, least = box.widened(known.matrix, 2), known.holevo(G)
+        return QuantumLimit(F if readout.is_whole else None, F, None, box.widened(G, 2), least)
+    if weights is not None:
+        raise ValueError("weights are for a vector theta, but it is a single number")
+    whole = state.qfi()
+    if readout.is_whole or bracket is False:
+        return QuantumLimit(whole if readout.is_whole else None, whole)
+    if bracket is True:
+        bracket = state.qfi_bracket(**readout.noise, progress=progress)
+    if bracket.theta is not None or bracket.lower > whole * 1.001:
+        raise ValueError("bracket is for another state: it must come from state.qfi_bracket")
+    return QuantumLimit(None, bracket.upper, (bracket.lower, bracket.upper))
 
 
 def _least_cost(

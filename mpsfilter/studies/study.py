@@ -1,6 +1,7 @@
 """Monte Carlo studies of how well θ is estimated."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
@@ -170,7 +171,7 @@ class Study(Summarised):
                 bracket=ends and (float(ends[0]), float(ends[1])),
                 weights=matrix("weights") if shape else None,
                 least_cost=float(meta["least_cost"]) if shape else None,
-                unit="sites" if str(meta["strategy"]).startswith("ZZJ") else "steps",
+                unit="sites" if re.search("^ZZJ|on an MPS$", str(meta["strategy"])) else "steps",
             )
 
     def _summary(self) -> tuple[str, dict[str, str]]:

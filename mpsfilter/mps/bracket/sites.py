@@ -27,11 +27,7 @@ def bracket_of_sites(
 ) -> QFIBracket:
     """Return the bracket for a state whose whole QFI is ``total``."""
     dims = psi.dims
-    sites = _as_sites(keep, len(dims))
-    marks = [site in sites for site in range(len(dims))]
-    splits = [kept(size) if mark else hidden(size) for mark, size in zip(marks, dims, strict=True)]
-    for site, kraus in _as_channels(channel, sites, dims).items():
-        splits[site] = kraus
+    marks, splits = as_splits(dims, keep, channel)
     problem = partial(purify, psi, dpsi, splits)
     if all(len(kraus) == 1 for kraus in splits):
         return known(total, partial(exact_operator, problem, total, marks))
@@ -44,6 +40,16 @@ def bracket_of_sites(
     with spending(goal) as budget:
         found = shares(problem(), goal, budget)
     return warn_if_open(from_shares(found, total, marks, goal), goal, stacklevel=3)
+
+
+def as_splits(dims: tuple[int, ...], keep: Any, channel: Any) -> tuple[list[bool], list[Array]]:
+    """Return whether each site is kept, and its Kraus operators ``(hidden, kept, site)``."""
+    sites = _as_sites(keep, len(dims))
+    marks = [site in sites for site in range(len(dims))]
+    splits = [kept(size) if mark else hidden(size) for mark, size in zip(marks, dims, strict=True)]
+    for site, kraus in _as_channels(channel, sites, dims).items():
+        splits[site] = kraus
+    return marks, splits
 
 
 def _as_sites(keep: Any, length: int) -> set[int]:
