@@ -7,6 +7,7 @@ import pytest
 import qutip
 
 import mpsfilter as mf
+from tests.threads import one_thread  # noqa: F401
 
 H, L, GROUND = qutip.sigmax(), qutip.destroy(2), qutip.basis(2, 0)
 
@@ -160,6 +161,15 @@ def test_a_result_without_a_sound_record_is_refused(kind, solve, message):
 def test_what_is_no_result_is_refused():
     with pytest.raises(TypeError, match=r"result must be what .* returned, got list"):
         mf.Clicks.from_result([1.0])
+
+
+@pytest.fixture(scope="module", autouse=True)
+def _quick_compilation():
+    """These runs are short, so optimising them would cost JAX far more than it saves."""
+    before = jax.config.read("jax_disable_most_optimizations")
+    jax.config.update("jax_disable_most_optimizations", True)
+    yield
+    jax.config.update("jax_disable_most_optimizations", before)
 
 
 def keys(count):
