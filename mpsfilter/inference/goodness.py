@@ -148,7 +148,8 @@ def _drift_tests(drift: Drift | None) -> Iterator[tuple[str, float]]:
             count = int(np.clip(V.sum() ** 2 / (30 * drift.kurtosis[axis] + 1e-300), 2, BINS))
             groups = ((V.cumsum() - V / 2) / V.sum() * count).astype(int).clip(0, count - 1)
             U, V = np.bincount(groups, U), np.bincount(groups, V)
-            steps = _tail(U[V > 0] / np.sqrt(V[V > 0]), 1)
+            live = 1e-6 * V.sum() < V  # a step that tells nothing still has a score of rounding
+            steps = _tail(U[live] / np.sqrt(V[live]), 1)
             yield f"{_DRIFT} {name} {where}", _least(np.array([trend, steps]), np.array([2, 1]))
 
 

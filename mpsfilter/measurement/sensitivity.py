@@ -57,7 +57,8 @@ class Sensitivity:
         gauge = self._gauged(K, dK)
         (_, segments, Q, _, h, rho), k, d, start = gauge, self.k, self.d, self.start
         K, dK, Q = K[segments], dK[:, segments], Q[:, gauge.entry(0)]
-        size = k * K[0].size * len(self.detector) * (2000.0 + 50 * len(K) * min(d * d, 100))
+        each = d * d if d < 10 else 10  # only a small system has its maps as matrices
+        size = k * K[0].size * len(self.detector) * (2000.0 + 50 * len(K) * each)
         require_memory((self.p + 1) * size, f"Lookahead, for a system of dimension {d},")
 
         states, branches = gauge.shares[:, None, None] * rho, self.branches[segments]

@@ -1,7 +1,5 @@
 """An MPS with several parameters."""
 
-from functools import reduce
-
 import numpy as np
 import pytest
 
@@ -154,17 +152,18 @@ def test_the_error_along_a_direction_grows_where_the_derivatives_cancel():
 
 
 @pytest.mark.parametrize(("dims", "bonds"), [*SHAPES, ((3,) * 7, (2,) * 6)])
-def test_the_markov_form_has_all_of_theta_in_its_start(dims, bonds):
+def test_the_markov_form_is_the_state_with_its_slopes_in_its_own_bonds(dims, bonds):
     family, slopes, psi, rows = linear(dims, bonds)
-    state = stacked(family, slopes)
-    for each, expected in [(state, [psi, *rows]), (state.along([0, 2, 0]), [psi, 2 * rows[1]])]:
-        start, tensors = markov_form(frame_of(each))
-        found = reduce(lambda a, b: np.tensordot(a, b, 1), tensors, start)
-        np.testing.assert_allclose(found.reshape(len(start), -1), expected, atol=1e-12)
-        for tensor, bond in zip(tensors, (1, *bonds), strict=True):
-            flat = tensor.reshape(len(tensor), -1)
-            np.testing.assert_allclose(flat @ flat.conj().T, np.eye(len(flat)), atol=1e-13)
-            assert len(tensor) <= 2 * len(start) * bond
+    jets = markov_form(frame_of(stacked(family, slopes)), 1e-9)
+    tensors = [jet[0] for jet in jets]
+    np.testing.assert_allclose(vector(tensors), psi, atol=1e-12)
+    for axis, row in enumerate(rows, 1):
+        found = derivative_vector(tensors, [jet[axis] for jet in jets])
+        np.testing.assert_allclose(found, row, atol=1e-11)
+    for tensor, bond in zip(tensors, (1, *bonds), strict=True):
+        flat = tensor.reshape(len(tensor), -1)
+        np.testing.assert_allclose(flat @ flat.conj().T, np.eye(len(flat)), atol=1e-13)
+        assert len(tensor) <= bond
 
 
 def test_mistakes():

@@ -6,7 +6,7 @@ import warnings
 from collections.abc import Sequence
 
 import mpsfilter as mf
-from validation.comparison import ideal, lossy, several, unknown
+from validation.comparison import ideal, lossy, several, states, unknown
 from validation.comparison.cases import FULL, QUICK
 
 TABLES = {
@@ -18,6 +18,7 @@ TABLES = {
         lossy.absorber,
         lossy.random,
         several.costs,
+        states.noisy,
         unknown.studies,
     )
 }
