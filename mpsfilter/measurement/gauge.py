@@ -7,6 +7,7 @@ that never changes has one Q. In any other it is 0 at the end of the run, and is
 """
 
 import sys
+from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -18,7 +19,7 @@ from mpsfilter.dynamics.schedule import Schedule
 from mpsfilter.dynamics.transfer import overlap, transfer
 from mpsfilter.information.rate import horizontal
 from mpsfilter.kernels.batched.sampling import ONLY
-from mpsfilter.numerics.linear import largest, traceless
+from mpsfilter.numerics.linear import dagger, largest, traceless
 from mpsfilter.runtime.limits import require_memory
 
 #: The length of a run that has no horizon.
@@ -132,3 +133,40 @@ def _typical(K: Array, order: Array, rho: Array) -> Array:
         for _ in range(min(count, 1000)):
             states[entry], rho = rho, transfer(K[entry], rho)
     return states
+
+
+def least_revealing(K: Array, dK: Array) -> Array:
+    """Return the slopes of steps ``(n, hidden, k, d, d)`` from |0⟩, with the hidden branches turned.
+
+    To add XK, for an anti-Hermitian X on a step's branches, changes nothing that can be measured.
+    It does change the QFI of the pure whole, and the least of that is the nearest to what noise
+    leaves. Its Q then stands for what can still be learnt, and not for all that will be emitted.
+    """
+    from scipy.sparse.linalg import LinearOperator, cg
+
+    (n, m, _, d, _), flat = K.shape, K.reshape(len(K), -1, *K.shape[-2:])
+    rho = np.array(
+        [*accumulate(flat[:-1], lambda x, A: transfer(A, x), initial=np.diag(np.eye(d)[0]))]
+    )
+    emitted = K @ rho[:, None, None]
+    hidden = np.einsum("thiab,tgiab->thg", emitted, K.conj())
+
+    def turned(x: Array) -> Array:
+        return np.einsum("thg,tgiab->thiab", x.view(complex).reshape(n, m, m), K)
+
+    def gradient(slopes: Array) -> Array:
+        """Return the anti-Hermitian part of ``|Ψ'⟩⟨Ψ|`` on each step's branches, for Ψ' ⊥ Ψ."""
+        whole, tau, Q = slopes @ rho[:, None, None], 0 * rho[0], 0 * rho[0]
+        for t in range(n):
+            whole[t] += K[t] @ tau
+            tau = (whole[t] @ dagger(K[t])).sum(axis=(0, 1))
+        for t in reversed(range(n)):
+            whole[t] += Q @ emitted[t]
+            Q = (dagger(K[t]) @ (Q @ K[t] + slopes[t])).sum(axis=(0, 1))
+        G = np.einsum("thiab,tgiab->thg", whole, K.conj()) - tau.trace() * hidden
+        return (G - dagger(G)).ravel().view(float)
+
+    size = 2 * n * m * m
+    curvature = LinearOperator((size, size), lambda x: gradient(turned(x)), dtype=float)
+    floor = 1e-6 * np.linalg.norm(dK @ rho[:, None, None])
+    return dK + turned(cg(curvature, -gradient(dK), rtol=1e-2, atol=floor, maxiter=30)[0])

@@ -128,7 +128,7 @@ class LookaheadFilter(Picker):
         last = lacking[:, None] * np.diag(np.arange(1, k + 1))
         p, frame = np.linalg.eigh(last - np.einsum("ehiab,ehjab->eij", emitted, chain.A.conj()))
         frame, had = rephased(frame), p < 0.5
-        trials = _trials(np.abs(p) * had + 20 * rare, chain.n is not None) * had[:, None, :, None]
+        trials = _trials(np.abs(p) * had + 20 * rare, chain.is_circuit) * had[:, None, :, None]
         rows = given(frame.swapaxes(1, 2))
         if k == 2:
             maps = self._maps(frame[:, None] @ _PAULI @ dagger(frame)[:, None] / 2)
@@ -207,9 +207,8 @@ def _trials(p: Array, equator: bool) -> Array:
     """Return rotations to try on each pair of vectors that have these decreasing probabilities.
 
     The first ring lies where a local oscillator is as strong as the rarer outcome. Others lead
-    from there towards the equator. On it, a basis that dephasing spares makes a narrow peak for a
-    site of an MPS. Half of that ring is enough, since opposite points are one basis. A steady
-    emitter gains nothing from it.
+    from there towards the equator. On it, noise leaves a spin narrow peaks, which an emitter's
+    units do not have. Half of that ring is enough, since opposite points are one basis.
     """
     inner = np.sqrt(np.minimum(p[:, None] / p[:, :, None], 0.2))[..., None]
     count = 1 + int(-np.log(inner.min()) / 2.5)
@@ -218,7 +217,7 @@ def _trials(p: Array, equator: bool) -> Array:
         radius = inner ** (1 - ring / (count + 1)) * (1 + inner * inner)
         rings.append(radius * np.exp(2j * np.pi * (np.arange(6) + ring / 2) / 6))
     if equator:
-        rings.append(np.ones_like(inner) * np.exp(1j * np.pi * np.arange(4) / 4))
+        rings.append(np.ones_like(inner) * np.exp(1j * np.pi * np.arange(16) / 16))
     return np.concatenate(rings, axis=3)
 
 

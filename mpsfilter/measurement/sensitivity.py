@@ -40,6 +40,7 @@ class Sensitivity:
         A: ``(entries, h, k, d, d)``, the Kraus operators with all the losses. dA is their slope.
         gauge: The entries, and their gauge operators.
         n: The steps of the run, if the model changes in time, and otherwise None.
+        is_circuit: Whether they change, and are no slices of a time, as for the sites of an MPS.
         rate: The QFI matrix per step with nothing lost, and what counting tells of a loss.
         opening: Roughly what the start of a run adds to that, for each step of a long one.
         scales: The roots of the diagonal of their sum, before the division.
@@ -49,6 +50,7 @@ class Sensitivity:
     def __init__(self, model: Model, theta: Parameter, n: int = ENDLESS) -> None:
         self.theta, self.p = theta, np.size(theta)
         self.n = None if timetable_of(model) is None else horizon_of(model, n)
+        self.is_circuit = self.n is not None and model.dt is None
         model, self.detector, self._losses, fading = _detection(model, theta)
         self.schedule, jet = steps_of(parts_of(model), theta, self.n or 1, slopes=True)
         self.branches, (self.k, self.d) = jet[0], jet.shape[3:5]

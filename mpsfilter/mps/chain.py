@@ -178,7 +178,8 @@ def from_quimb(mps: Any, name: str) -> Chain:
     if is_a(mps, "quimb.TensorNetworkGenOperator"):
         raise TypeError(
             f"{name} must be a quimb MatrixProductState, got {type(mps).__name__}, which is an "
-            "operator. For a mixed state pass a purification, and for a generator G, G.apply(psi)"
+            "operator. For a mixed state pass a purification, and leave its ancillas out of "
+            "keep=. For a generator G, pass G.apply(psi)"
         )
     if not is_a(mps, "quimb.TensorNetwork") and _is_dense(mps):
         raise TypeError(f"{name} {_DENSE}")

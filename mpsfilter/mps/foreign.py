@@ -64,7 +64,8 @@ def _from_ket(ket: Any, sizes: Any, name: str) -> Chain:
     if not dims or rest.shape not in ((size,), (size, 1), tuple(dims)):
         raise ValueError(
             f"{name} must be a ket on sites of dimensions {dims}, with {size:,} entries, got shape "
-            f"{rest.shape}. For a density matrix, pass a purification"
+            f"{rest.shape}. For a density matrix, pass a purification, and leave its ancillas "
+            "out of keep="
         )
     rest, tensors = (rest if rest.imag.any() else rest.real).reshape(1, -1), []
     for k in dims[:-1]:

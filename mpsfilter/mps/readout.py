@@ -20,6 +20,7 @@ from mpsfilter.dynamics.parameters import Parameters
 from mpsfilter.dynamics.parts import Joined
 from mpsfilter.dynamics.schedule import Schedule, padded
 from mpsfilter.kernels.batched.sites import Packed
+from mpsfilter.measurement.gauge import least_revealing
 from mpsfilter.measurement.strategies import Fixed, Lookahead, Strategy, in_order, require_suited
 from mpsfilter.mps.bracket.sites import as_splits
 from mpsfilter.mps.frame import markov_form
@@ -32,6 +33,9 @@ from mpsfilter.runtime.limits import require_memory
 
 #: Smaller Schmidt values are rounding, to a derivative.
 _NEGLIGIBLE = 1e-9
+
+#: A filter is worked out without those below this, which keeps its bond small.
+_ROUGH = 1e-2
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,6 +66,10 @@ class _Sites:
 
     def steps(self, theta: Parameter, n: int, slopes: bool) -> Array:
         return self.jet[: None if slopes else 1].copy()
+
+
+def _model(table: Array) -> Model:
+    return Model(_parts=timed_by(cast(Joined, _Sites(table)), Domain(None), Space()))
 
 
 class Readout:
@@ -121,8 +129,8 @@ class Readout:
         every[self.sites] = bases
         return every
 
-    def _model(self, jets: Sequence[Array]) -> Model:
-        """Return the chain of right-canonical tensors ``(jets, before, site, after)``."""
+    def _table(self, jets: Sequence[Array]) -> Array:
+        """Return the branches of right-canonical tensors ``(jets, before, site, after)``."""
         m, k = np.max([kraus.shape[:2] for kraus in self._splits], axis=0).tolist()
         d = max(jet.shape[3] for jet in jets[: self.steps])
         shape = len(jets[0]), self.steps, m, k, d, d
@@ -131,15 +139,21 @@ class Readout:
         for site, (jet, kraus) in enumerate(zip(jets, self._splits, strict=False)):
             K = np.einsum("hij,pajb->phiba", kraus, jet)
             table[:, site][tuple(map(slice, K.shape))] = K
-        return Model(_parts=timed_by(cast(Joined, _Sites(table)), Domain(None), Space()))
+        return table
 
     def model_at(self, state: Packed) -> Model:
         """Return the chain of a right-canonical state. It has no slopes."""
-        return self._model([tensor[None] for tensor in tensors_of(state)])
+        return _model(self._table([tensor[None] for tensor in tensors_of(state)]))
 
-    def model_of(self, state: TangentMPS, error: float = _NEGLIGIBLE) -> Model:
-        """Return the chain of a state and its derivatives, without Schmidt values below this."""
-        return self._model(markov_form(frame_of(state), max(error, state.derivative_error or 0)))
+    def model_of(self, state: TangentMPS) -> Model:
+        """Return the chain of a state and its derivatives."""
+        error = max(_NEGLIGIBLE, state.derivative_error or 0)
+        return _model(self._table(markov_form(frame_of(state), error)))
+
+    def model_for_filter(self, state: TangentMPS) -> Model:
+        """Return a rough form of the same, in the gauge that suits `Lookahead`."""
+        K, *slopes = self._table(markov_form(frame_of(state), _ROUGH))
+        return _model(np.array([K, *(least_revealing(K, dK) for dK in slopes)]))
 
     def as_steps(self, records: MPSRecords) -> Records:
         """Return records of that chain. A site that is not measured always gives 0."""

@@ -47,9 +47,6 @@ from mpsfilter.studies.trials import ChainSampler, StateTrials
 #: A study keeps this many bytes of states. Beyond that, each chunk calls the family again.
 _KEPT = 5e8
 
-#: `Lookahead` is worked out without the singular values below this, which keeps its bond small.
-_ROUGH = 1e-2
-
 
 class MPSExperiment(Summarised):
     """Measure the sites of a state Ψ(θ) one by one, perhaps only some, and perhaps under noise.
@@ -116,7 +113,7 @@ class MPSExperiment(Summarised):
         self.strategy = strategy
         self._assumed: Model | None = None
         if isinstance(self.strategy, Lookahead):
-            self._assumed = self._readout.model_of(self._truth(self.strategy.theta0), _ROUGH)
+            self._assumed = self._readout.model_for_filter(self._truth(self.strategy.theta0))
 
     def simulate(
         self, theta: Theta, *, trajectories: int = 1, seed: Seed = None, threads: int | None = None

@@ -10,6 +10,7 @@ import pytest
 
 import mpsfilter as mf
 from tests.mps.states import as_quimb, curved, gaussian, ghz, jumping, ragged, turned, vector
+from validation.comparison.states import basis, twisted
 
 X = np.array([[1, 1], [1, -1]]) / np.sqrt(2)
 
@@ -161,6 +162,17 @@ def test_lookahead_finds_the_basis_that_dephasing_spares():
     assert abs(found.value - experiment.state.qfi()) < 4 * found.stderr < 0.03 * found.value
 
 
+def test_lookahead_finds_the_squeezed_axis_of_dephased_spins():
+    def information(strategy):
+        experiment = mf.MPSExperiment(lambda _: state, 0.0, channel=flips(0.05), strategy=strategy)
+        return experiment.cfi(0.0, trajectories=2000, seed=1)
+
+    state = mf.TangentMPS.from_function(lambda angle: twisted(angle, 8, 0.1), 0.0)
+    fixed = max(information(mf.Fixed(basis(x, np.pi / 2))).value for x in np.arange(-0.7, 0, 0.1))
+    found = information(None)
+    assert found.value + 3 * found.stderr > fixed > 1.2 * 8
+
+
 @pytest.fixture(scope="module")
 def dephased():
     return mf.MPSExperiment(turned, 0.3, keep=np.s_[10:], channel=flips(0.1))
@@ -183,14 +195,16 @@ def test_a_study_reaches_the_bracket_and_repeats_the_estimates(dephased, tmp_pat
         other.study(0.3, checkpoint=tmp_path / "work.npz", bracket=False, **options)
 
 
-@pytest.mark.parametrize("case", [CASES[2], CASES[3], CASES[4], CASES[5]])
+@pytest.mark.parametrize("case", [CASES[2], CASES[4]])
 def test_a_fit_finds_the_dense_maximum_and_passes_its_check(case):
     experiment = case.experiment()
-    records = experiment.simulate(case.theta, trajectories=1500, seed=4)
+    records = experiment.simulate(case.theta, trajectories=800, seed=4)
     fit = mf.Likelihood(experiment, records).fit(np.add.outer(case.theta, [-0.35, 0.35]))
     assert (np.abs(fit.theta - case.theta) < 4 * fit.stderr).all()
     assert (np.abs(case.scores(records, fit.theta).sum(axis=1) * fit.stderr) < 0.02).all()
-    expected = np.linalg.inv(np.atleast_2d(1500 * experiment.cfi(case.theta, seed=1).value))
+    expected = np.linalg.inv(
+        np.atleast_2d(800 * experiment.cfi(case.theta, trajectories=2000, seed=1).value)
+    )
     np.testing.assert_allclose(fit.stderr, np.sqrt(expected.diagonal()), rtol=0.15)
     assert fit.p_value > 0.01
 

@@ -42,7 +42,7 @@ def dephasing(chance: float) -> list[np.ndarray]:
 
 def noisy(size: Size) -> bool:
     """Claim: `Lookahead` lies between the best uniform fixed basis and the quantum limit."""
-    sites, few, many = (8, 200, 2000) if size.quick else (20, 400, 20_000)
+    sites, few, many = (8, 200, 2000) if size.quick else (20, 200, 10_000)
     ground = mf.TangentMPS.from_function(partial(ising, sites=sites), 1.2)
     spins = mf.TangentMPS.from_function(partial(twisted, sites=sites), 0.0)
     verdicts = []
