@@ -136,7 +136,7 @@ def _typical(K: Array, order: Array, rho: Array) -> Array:
 
 
 def least_revealing(K: Array, dK: Array) -> Array:
-    """Return the slopes of steps ``(n, hidden, k, d, d)`` from |0⟩, with the hidden branches turned.
+    """Return the slopes of steps ``(n, hidden, k, d, d)`` from |0⟩, with the branches turned.
 
     To add XK, for an anti-Hermitian X on a step's branches, changes nothing that can be measured.
     It does change the QFI of the pure whole, and the least of that is the nearest to what noise

@@ -97,6 +97,7 @@ class Readout:
 
     def suited(self, strategy: Any, names: Parameters, shape: tuple[int, ...]) -> Strategy:
         """Return a strategy in the order of the parameters, or refuse one that does not fit."""
+        bases: Array | None
         if isinstance(strategy, Fixed) and strategy.absorber_at is None:
             bases, name = strategy.basis, "basis"
         elif isinstance(strategy, Lookahead):
