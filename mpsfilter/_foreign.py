@@ -24,6 +24,9 @@ _NUMBERS = frozenset({int, float, complex, bool, np.float64, np.complex128, np.i
 #: Operators are made dense. Beyond this dimension, a model would take minutes and gigabytes.
 _LARGEST = 4000
 
+#: From this dimension on, a Lindblad equation holds its sparse operators as they are.
+_HELD_SPARSE = 256
+
 
 class Space:
     """The tensor factors that the operators and states of one Hilbert space have declared."""
@@ -126,6 +129,41 @@ def plain(value: Any, name: str, space: Space | None = None) -> Any:
     if hasattr(value, "full"):
         return value.full()
     return value.toarray() if hasattr(value, "toarray") else value
+
+
+class Sparse:
+    """A large sparse operator, or a list of them. Like any other, `plain` makes it dense."""
+
+    def __init__(self, matrices: list[Any], shape: tuple[int, ...]) -> None:
+        self.matrices, self.shape = matrices, shape
+
+    def __len__(self) -> int:
+        return self.shape[0]
+
+    def any(self) -> bool:
+        return any(matrix.count_nonzero() for matrix in self.matrices)
+
+    def toarray(self) -> Any:
+        return np.reshape([matrix.toarray() for matrix in self.matrices], self.shape)
+
+
+def as_sparse(value: Any, name: str, space: Space | None) -> Sparse | None:
+    """Return a copy of sound and large sparse operators of SciPy or QuTiP. Leave any others."""
+    if isinstance(value, np.ndarray | Sparse):
+        return value if isinstance(value, Sparse) else None
+    if isinstance(value, list | tuple):
+        parts = [part for item in value if (part := as_sparse(item, name, space))]
+        if len(parts) < len(value) or len({part.shape for part in parts}) != 1:
+            return None
+        return Sparse([x for part in parts for x in part.matrices], (len(parts), *parts[0].shape))
+    if len(shape := getattr(value, "shape", ())) != 2 or not shape[0] == shape[1] >= _HELD_SPARSE:
+        return None
+    if is_a(value, "qutip.Qobj") and value.isoper and is_a(value.data, "qutip.CSR", "qutip.Dia"):
+        for factors in value.dims:
+            (space or Space()).admit(tuple(factors), name)
+        value = value.data_as()
+    matrix = value.tocsr(copy=True) if hasattr(value, "tocsr") else None
+    return None if matrix is None or not np.isfinite(matrix.data).all() else Sparse([matrix], shape)
 
 
 def unlabelled(value: Any) -> Any:

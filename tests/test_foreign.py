@@ -287,5 +287,32 @@ def test_none_of_the_libraries_is_imported():
 @pytest.mark.parametrize("wrap", [lambda x: x, qt.Qobj])
 def test_a_large_sparse_operator_is_refused_before_it_is_made_dense(wrap):
     lower = wrap(scipy.sparse.csr_matrix(scipy.sparse.eye(2**16, k=1)))
-    with pytest.raises(ValueError, match=r"too large: its dimension is 65,536.* 68\.7 GB"):
-        lindblad(0 * lower, [lower], 0.01)
+    named = {"parameters": ("omega", "gamma"), "unobserved": [lower]}
+    drive = lower + wrap(scipy.sparse.csr_matrix(scipy.sparse.eye(2**16, k=-1)))
+    for model, theta in [
+        (lindblad(drive, [lower, lower], 0.01), 0.1),
+        (
+            lindblad(
+                lambda omega: omega * drive, [lower, lambda gamma: gamma * lower], 0.01, **named
+            ),
+            [1, 1],
+        ),
+    ]:
+        assert model.with_efficiency(0.5).dims == (2**16, 3)
+        assert "d = 65536" in repr(model)
+        with pytest.raises(ValueError, match=r"too large: its dimension is 65,536.* 68\.7 GB"):
+            model.lindblad(theta)
+
+
+@pytest.mark.parametrize("wrap", [lambda x: x, qt.Qobj])
+def test_operators_that_are_held_sparse_are_copied_and_checked(wrap):
+    lower = scipy.sparse.csr_matrix(scipy.sparse.diags(1j * np.arange(1.0, 300), 1))
+    drive, dense = lower + lower.conj().T, lower.toarray()
+    model = lindblad(wrap(drive), [wrap(lower), lambda theta: theta * dense.T], 0.01)
+    with pytest.raises(ValueError, match="not Hermitian"):
+        lindblad(wrap(lower), [], 0.01)
+    with pytest.raises(ValueError, match=r"jumps must be square operators.*300"):
+        lindblad(wrap(drive), [wrap(lower[1:, 1:])], 0.01)
+    lower.data[:] = drive.data[:] = 0
+    H, L = model.lindblad(2.0)
+    np.testing.assert_array_equal([H, *L], [dense + dense.conj().T, dense, 2 * dense.T])

@@ -10,12 +10,14 @@ in dt, the step lacks only the events with two jumps.
 
 import math
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._inputs import as_positive, as_sweep
+from mpsfilter._foreign import Sparse
+from mpsfilter._inputs import as_array, as_positive, as_sweep
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.arguments import as_stack, evaluate, is_function
@@ -61,11 +63,11 @@ class Lindbladian:
         self.known: tuple[int, int] | None = None
         self.divisions: dict[Hashable, Any] = {}
         if not hamiltonian.varies:  # faults in constants need not wait for a θ
-            H = hamiltonian(0.0)
+            H = hamiltonian(0.0, lazy=True)
             d = len(H.constant if isinstance(H, Waveform) else self._hermitian(H, 0.0))
             for term in jumps:
                 if not term.varies:
-                    _as_jumps(term(0.0), term.name, d)
+                    _as_jumps(term(0.0, lazy=True), term.name, d)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"divisions": {}}  # whose keys mean nothing in another process
@@ -74,14 +76,14 @@ class Lindbladian:
     def dims(self) -> tuple[int, int]:
         """The dimensions of system and unit."""
         if self.known is None:
-            self._domain.anywhere(self._evaluated)
+            self._domain.anywhere(partial(self._evaluated, lazy=True))
         assert self.known is not None
         return self.known
 
     def dims_at(self, theta: Parameter) -> tuple[int, int]:
         """Return the same, given a θ at which the equation should work."""
         if self.known is None:
-            self._evaluated(theta)
+            self._evaluated(theta, lazy=True)
         return self.dims
 
     def with_dt(self, dt: Any) -> "Lindbladian":
@@ -176,8 +178,13 @@ class Lindbladian:
         equation.known, equation.changes = self.known, self.changes
         return equation
 
-    def _hermitian(self, matrix: Array, theta: Parameter) -> Array:
+    def _hermitian(self, matrix: Any, theta: Parameter) -> Any:
         """Return the Hamiltonian, with typing errors rounded away."""
+        if isinstance(matrix, Sparse):
+            H = matrix.matrices[0]
+            if H.shape == matrix.shape and abs(H - H.conj().T).max() <= 1e-14 * abs(H).max():
+                return matrix
+            matrix = as_array(matrix, "hamiltonian")
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
             hint = ". Add up a list of terms, and loop over a batch" if matrix.ndim > 2 else ""
             raise ValueError(f"hamiltonian must be a square matrix, got shape {matrix.shape}{hint}")
@@ -195,14 +202,14 @@ class Lindbladian:
                 self._warned = True
         return (matrix + adjoint) / 2
 
-    def _evaluated(self, theta: Parameter) -> tuple[Any, list[Any]]:
+    def _evaluated(self, theta: Parameter, lazy: bool = False) -> tuple[Any, list[Any]]:
         """Return H, and the operators of the observed and of any unobserved jumps."""
         self._domain.check(theta)
-        H = self._hamiltonian(theta)
+        H = self._hamiltonian(theta, lazy)
         d = len(
             H.constant if (changes := isinstance(H, Waveform)) else (H := self._hermitian(H, theta))
         )
-        groups = [_as_jumps(term(theta), term.name, d) for term in self._jumps]
+        groups = [_as_jumps(term(theta, lazy), term.name, d) for term in self._jumps]
         if changes or list in map(type, groups):
             if self.known and not self.changes:
                 raise MistakeError(
@@ -236,6 +243,8 @@ class Lindbladian:
 
 def _as_jumps(value: Any, name: str, d: int) -> Any:
     """Return a stack of operators, or a list if some depend on time."""
+    if isinstance(value, Sparse):  # which is asked only for its shape
+        value = np.broadcast_to(0j, value.shape)
     if isinstance(value, np.ndarray):
         return as_stack(value, name, d)
     for each in value:

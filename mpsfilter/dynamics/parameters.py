@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._foreign import WITH_TIME, Space
+from mpsfilter._foreign import WITH_TIME, Space, as_sparse
 from mpsfilter._inputs import as_array, as_parameter, as_real
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
@@ -229,7 +229,7 @@ class Parameters:
         if isinstance(value, list | tuple) and (any(map(is_function, value)) or has_time(value)):
             return [self.read(each, name, space) for each in value]
         if not is_function(value):
-            return as_array(value, name, space)
+            return as_sparse(value, name, space) or as_array(value, name, space)
         try:
             arguments = inspect.signature(value, follow_wrapped=False).parameters.values()
         except (TypeError, ValueError):  # compiled code need not have a signature

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._foreign import Space
+from mpsfilter._foreign import Space, Sparse, as_sparse
 from mpsfilter._inputs import TOLERANCE, NotFiniteError, as_array
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.arguments import as_result, called, is_function, require_functions
@@ -31,11 +31,17 @@ class Argument:
         self._parts = [*map(self._checked, parts)]
         self.vanishes = not (self.varies or has_time(value) or self._parts[0].any())
 
-    def __call__(self, theta: Parameter) -> Any:
-        """Return an array or, if there is time in it, a `Waveform` or a list with some."""
-        parts = [self._at(part, theta) for part in self._parts]
+    def __call__(self, theta: Parameter, lazy: bool = False) -> Any:
+        """Return an array or, if there is time in it, a `Waveform` or a list with some.
+
+        If only a look at them is needed, ``lazy`` lets large operators stay `Sparse`.
+        """
+        parts = [self._at(part, theta, lazy) for part in self._parts]
         if not self._is_list:
             return parts[0]
+        if held := as_sparse(parts, self.name, None):
+            return held
+        parts = [as_array(x, self.name) if isinstance(x, Sparse) else x for x in parts]
         if any(isinstance(part, Waveform) for part in parts):
             return parts
         if not all(part.ndim for part in parts):
@@ -45,11 +51,14 @@ class Argument:
             )
         return as_array(parts, self.name)
 
-    def _at(self, part: Any, theta: Parameter) -> Any:
+    def _at(self, part: Any, theta: Parameter, lazy: bool) -> Any:
+        if isinstance(part, Sparse):
+            return part if lazy else as_array(part, self.name)
         if not callable(part):
             return part if isinstance(part, Waveform) else part.copy()
         if not has_time(value := called(part, theta, self.name)):
-            return as_result(value, theta, self.name, self._space)
+            held = lazy and as_sparse(value, self.name, self._space)
+            return held or as_result(value, theta, self.name, self._space)
         listed = self.name != "hamiltonian" and not self._is_list
         try:
             return in_time(value, self.name, self._space, listed)
@@ -60,7 +69,7 @@ class Argument:
         if is_function(part):
             require_functions(**{self.name: part})
         elif not isinstance(part, Waveform):
-            return as_array(part, self.name, self._space)
+            return as_sparse(part, self.name, self._space) or as_array(part, self.name, self._space)
         return part
 
 
