@@ -50,7 +50,7 @@ class States:
     def __call__(self, theta: Parameter) -> Packed:
         """Return it with norm 1 and right-canonical."""
         with SHARED:
-            if (key := np.asarray(theta).tobytes()) in self._kept:
+            if (key := np.add(theta, 0.0).tobytes()) in self._kept:
                 return self._kept[key]
             chain = self.chain(theta)
             if self._used < self._room:

@@ -48,21 +48,21 @@ class StateSource(Source):
     """Each run measures the first sites of a state Ψ(θ). The ``vectors`` lie `side_by_side`."""
 
     unit, divisible = "sites", False
-    _series: tuple[Series, float] | None = None  # with its noise: it stands in for the family
+    series: tuple[Series, float] | None = None  # with its noise: it stands in for the family
     _line: Box | None = None  # in a search: its one free parameter takes the place of θ
 
     def __init__(self, tuned: Tuned, records: MPSRecords, vectors: Array | None = None) -> None:
-        self._states, self._tangent, self._theta0, self._design, self._readout = tuned
-        self._records = records
+        self._states, self._tangent, self._theta0, self.design, self.readout = tuned
+        self.records = records
         self._vectors = side_by_side(records.vectors) if vectors is None else vectors
         self.sizes = np.full(len(records), len(records.dims))
 
     @property
     def costs(self) -> tuple[float, float]:
         """The family may run DMRG, so it is taken to be slow."""
-        if self._series is None:
-            return 0.01 + 1e-4 * len(self._design), 2e-7
-        return 1e-4, 4e-9 * self._series[0].degree / self.sizes[0]
+        if self.series is None:
+            return 0.01 + 1e-4 * len(self.design), 2e-7
+        return 1e-4, 4e-9 * self.series[0].degree / self.sizes[0]
 
     def at(self, theta: Parameter) -> Packed:
         """The family works at θ₀, so an error elsewhere is put down to θ."""
@@ -73,8 +73,8 @@ class StateSource(Source):
             raise DomainError(str(error)) from error
 
     def values(self, thetas: Sequence[Parameter], rows: Array) -> Array:
-        if self._series is not None:
-            series, noise = self._series
+        if self.series is not None:
+            series, noise = self.series
             logs = series.logs(
                 noise, np.tile(rows, len(thetas)), np.array(thetas).repeat(len(rows))
             )
@@ -126,7 +126,7 @@ class StateSource(Source):
 
     def _ruler(self, bounds: tuple[float, float], rows: Array) -> Ruler:
         assert self._line is not None
-        qfi = qfis_of(self._design)[self._line.free].item()
+        qfi = qfis_of(self.design)[self._line.free].item()
         one = Ruler.of(np.array(bounds), np.array([qfi + np.ptp(bounds) ** -2]))
         with suppress(DomainError):
             one = state_ruler(self.at, bounds, float(np.clip(self._theta0, *bounds)))
@@ -149,7 +149,7 @@ class StateSource(Source):
             whole = Series.of(Share(exact, rows), bounds, rows, MIN_DEGREE)
             series, look = first_look(whole, float(np.clip(exact._theta0, *bounds)))
             if look is not None:
-                quick._series, degrees = (series, noise := look.noise), series.degrees(rows)
+                quick.series, degrees = (series, noise := look.noise), series.degrees(rows)
                 return Section(quick, lambda x: series.ruler(np.hypot.reduce(degrees[x])), doubts)
         return direct
 
@@ -158,7 +158,7 @@ class StateSource(Source):
             state = normalised(self._states.chain(theta), name_at(theta))
         except (ValueError, ArithmeticError):
             return np.full((len(self), self.sizes[0]), -np.inf)
-        return np.array([*site_logs(state, self._records.vectors)]).T
+        return np.array([*site_logs(state, self.records.vectors)]).T
 
     def history(self, thetas: Sequence[Parameter], marks: Array) -> Array:
         places = self.times(marks).astype(int)
@@ -170,17 +170,17 @@ class StateSource(Source):
         sums = np.zeros((len(rows), 2))
         sums[:, 0] = self.values([theta], rows)[0]
         if np.isfinite(sums).all():
-            for site, vectors in self._sites(self._tangent_at(theta), rows):
+            for site, vectors in self._sites(self.tangent_at(theta), rows):
                 p, slope = (expectations(x, vectors[:, :, None])[:, 0] for x in (site.rho, site.x))
                 sums[:, 1] += 2 * slope / p
         return sums
 
-    def _tangent_at(self, theta: Parameter) -> TangentMPS:
+    def tangent_at(self, theta: Parameter) -> TangentMPS:
         with SHARED:
             return self._tangent(theta)
 
     def _sites(self, state: TangentMPS, rows: Array) -> Iterator[tuple[Conditional, Array]]:
-        site, vectors = Conditional.first(state, len(rows)), self._records.vectors
+        site, vectors = Conditional.first(state, len(rows)), self.records.vectors
         for j, measured in enumerate(vectors):
             site = site.given(vectors[j - 1][rows]) if j else site
             yield site, measured[rows]
@@ -191,9 +191,9 @@ class StateSource(Source):
         tally = Tally(1, ["θ changing along the chain", "θ differing at the ends", "contrast"])
         bins, least = bins_of(np.array([0 * rows, rows / len(rows)])), 1.0
         residuals, variances = np.zeros((2, len(self), count))
-        sites = self._sites(self._tangent_at(theta), rows), self._sites(self._design, rows)
+        sites = self._sites(self.tangent_at(theta), rows), self._sites(self.design, rows)
         for j, ((site, vectors), (design, _)) in enumerate(zip(*sites, strict=True)):
-            found, along = self._records.outcomes[:, j], (2 * j + 1) / count - 1
+            found, along = self.records.outcomes[:, j], (2 * j + 1) / count - 1
             bases, known = _completed(vectors, found, design.bases)
             p = np.maximum(site.probabilities(bases), 1e-15)
             s, least = 2 * expectations(site.x, bases) / p, min(least, p[rows, found].min())
@@ -205,7 +205,7 @@ class StateSource(Source):
             deviations = np.arange(p.shape[1]) - chances @ np.arange(p.shape[1])[:, None]
             residuals[:, j] = deviations[rows, found]
             variances[:, j] = (chances * deviations**2).sum(1)
-        surprise = residuals.size * max(self._records.dims) * least
+        surprise = residuals.size * max(self.records.dims) * least
         return tally.evidence(residuals.ravel(), variances.ravel(), surprise)
 
 

@@ -27,19 +27,19 @@ class StepwiseSource(StateSource):
 
     @cached_property
     def _steps(self) -> Records:
-        return self._readout.as_steps(self._records)
+        return self.readout.as_steps(self.records)
 
     @property
     def costs(self) -> tuple[float, float]:
-        if self._series is not None or self._readout.is_whole:
+        if self.series is not None or self.readout.is_whole:
             return super().costs
-        return super().costs[0], 2e-7 + 2e-10 * max(map(len, frame_of(self._design).tensors)) ** 3
+        return super().costs[0], 2e-7 + 2e-10 * max(map(len, frame_of(self.design).tensors)) ** 3
 
     def _log_probabilities(self, states: Iterable[Packed], rows: Array) -> Array:
-        if self._readout.is_whole:
+        if self.readout.is_whole:
             return super()._log_probabilities(states, rows)
         steps, found = self._steps, [np.empty((len(rows), 0))]
-        for model in map(self._readout.model_at, states):
+        for model in map(self.readout.model_at, states):
             table = stacked([dynamics_at(model, 0.0, span=steps.n)])
             found.append(np.empty((len(rows), 1)))
             for some in batches(Costs.of(model, steps), steps, len(rows)):
@@ -51,12 +51,12 @@ class StepwiseSource(StateSource):
         values = np.full((len(thetas), len(marks)), -np.inf)
         for j, theta in enumerate(thetas):
             if (state := self.inside(theta)) is not None:
-                source = StepSource(self._readout.model_at(state), self._steps)
+                source = StepSource(self.readout.model_at(state), self._steps)
                 values[j] = source.history([0.0], marks)[0]
         return values
 
     def _near(self, theta: Parameter) -> StepSource:
-        return StepSource(self._readout.model_of(self._tangent_at(theta)), self._steps)
+        return StepSource(self.readout.model_of(self.tangent_at(theta)), self._steps)
 
     def slopes(
         self, theta: Parameter, rows: Array, axes: Array, steps: Array | None = None
