@@ -216,9 +216,13 @@ class StepSource(Walk):
         if len(self):
             check_step_seldom(self.model, theta, int(self.sizes.max()))
 
-    def evidence(self, theta: Parameter, axes: Array) -> Evidence:
-        """The residual of a step is its outcome, less the mean that the model predicted."""
-        walk = StepSource(self.model, self.records, checking=True)
+    def evidence(self, theta: Parameter, axes: Array, only: str = "") -> Evidence:
+        """The residual of a step is its outcome, less the mean that the model predicted.
+
+        The faults may be ``only`` those whose names begin so, and which need no table.
+        """
+        walk = StepSource(self.model, self.records, checking=not only or self._sizes.pure)
+        walk.instrument.faults = [x for x in walk.instrument.faults if x.startswith(only)]
         jets, (tally, bins), least = walk.faulty_jets(theta, axes), walk.tally(axes), 0.0
         ready, all_outcomes = walk.instrument.prepare([jets])[0], walk._stages.outcomes
         residuals, variances = np.zeros((2, len(all_outcomes)))

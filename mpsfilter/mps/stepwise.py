@@ -78,11 +78,7 @@ class StepwiseSource(StateSource):
 
     def evidence(self, theta: Parameter, axes: Array) -> Evidence:
         """Faults of the bond would depend on its gauge. What stays is a decay of the sites."""
-        found = self._near(theta).evidence(0 * theta, axes)
-        faults = [name for name in found.faults if name.startswith(EFFICIENCY)]
-        own = [*range(len(axes)), *(len(axes) + found.faults.index(name) for name in faults)]
-        seen, expected = (x[np.ix_(own, own)] for x in (found.seen, found.expected))
-        return found._replace(faults=faults, score=found.score[own], seen=seen, expected=expected)
+        return self._near(theta).evidence(0 * theta, axes, only=EFFICIENCY)
 
 
 def source_for(tuned: Tuned, records: MPSRecords, vectors: Array | None = None) -> StateSource:
