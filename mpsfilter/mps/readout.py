@@ -158,6 +158,8 @@ class Readout:
 
     def as_steps(self, records: MPSRecords) -> Records:
         """Return records of that chain. A site that is not measured always gives 0."""
+        if records.outcomes.shape[1:] != (len(records.dims),):
+            raise ValueError("records must have a column of outcomes for each array of vectors")
         shape = len(records), self.sites[len(records.dims) - 1] + 1
         outcomes, vectors = np.zeros(shape, np.int32), np.zeros((*shape, max(self.dims)), complex)
         outcomes[:, self.sites[: len(records.dims)]], vectors[:, :, 0] = records.outcomes, 1

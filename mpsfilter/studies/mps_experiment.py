@@ -35,7 +35,7 @@ from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.sampling import StateSampler
 from mpsfilter.mps.source import StateSource, Tuned, like_theta0
 from mpsfilter.mps.stepwise import source_for
-from mpsfilter.mps.tangent import MPSFamily, TangentMPS, sweep_of
+from mpsfilter.mps.tangent import MPSFamily, TangentMPS, qfis_of, sweep_of
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import as_threads
 from mpsfilter.runtime.seeds import as_seed
@@ -104,6 +104,11 @@ class MPSExperiment(Summarised):
         self.theta0: Any = names.theta(theta0, "theta0")
         self._step = step
         self.state = self._tangent(self.theta0)
+        if (count := len(qfis_of(self.state))) != np.size(self.theta0):
+            raise ValueError(
+                f"theta0 has {np.size(self.theta0)} parameters, but the family gives a TangentMPS "
+                f"with derivatives for {count}"
+            )
         self._states = States(self._family, self.state.dims)
         self._readout = Readout(self.state.dims, keep, channel)
         if strategy is None and not (self._readout.is_whole and np.ndim(self.theta0) == 0):

@@ -270,6 +270,11 @@ def test_mistakes(options, error, message):
         mf.MPSExperiment(CASES[1].family, 0.4, **options)
 
 
+def test_a_family_with_too_few_derivatives():
+    with pytest.raises(ValueError, match=r"theta0 has 2 parameters.*derivatives for 1"):
+        mf.MPSExperiment(lambda t: mf.output_mps(mf.models.decay_qubit(), t[0], 3), [0.1, 0.2])
+
+
 def test_a_model_takes_a_basis_for_each_step():
     rng, model = np.random.default_rng(0), mf.models.random(2, 3)
     bases = np.array([isometry(rng, 3, 3) for _ in range(2)])
