@@ -156,7 +156,8 @@ def as_sparse(value: Any, name: str, space: Space | None) -> Sparse | None:
         if len(parts) < len(value) or len({part.shape for part in parts}) != 1:
             return None
         return Sparse([x for part in parts for x in part.matrices], (len(parts), *parts[0].shape))
-    if len(shape := getattr(value, "shape", ())) != 2 or not shape[0] == shape[1] >= _HELD_SPARSE:
+    shape: Any = getattr(value, "shape", ())
+    if len(shape) != 2 or not shape[0] == shape[1] >= _HELD_SPARSE:
         return None
     if is_a(value, "qutip.Qobj") and value.isoper and is_a(value.data, "qutip.CSR", "qutip.Dia"):
         for factors in value.dims:

@@ -127,7 +127,7 @@ class LookaheadFilter(Picker):
         lacking = ~(chain.A.any(axis=(1, 3, 4)) | chain.dA.any(axis=(0, 2, 4, 5)))
         last = lacking[:, None] * np.diag(np.arange(1, k + 1))
         p, frame = np.linalg.eigh(last - np.einsum("ehiab,ehjab->eij", emitted, chain.A.conj()))
-        frame, had = rephased(frame), np.asarray(p < 0.5)
+        frame, had = rephased(frame), np.where(p < 0.5, 1, 0)
         trials = _trials(np.abs(p) * had + 20 * rare, chain.is_circuit) * had[:, None, :, None]
         rows = given(frame.swapaxes(1, 2))
         if k == 2:

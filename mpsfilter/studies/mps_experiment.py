@@ -26,6 +26,7 @@ from mpsfilter.experiments.simulation import Simulator
 from mpsfilter.inference.mle import log_likelihood, mle
 from mpsfilter.inference.results import Estimate, Value
 from mpsfilter.inference.sources import sources
+from mpsfilter.kernels.batched.sites import Packed
 from mpsfilter.measurement.strategies import Fixed, Lookahead, Strategy, changed
 from mpsfilter.mps.bracket.result import QFIBracket
 from mpsfilter.mps.chain import require_same_sites
@@ -134,7 +135,9 @@ class MPSExperiment(Summarised):
         count, seed = as_count(trajectories, "trajectories"), as_seed(seed)
         theta, threads = self._as_theta(theta), as_threads(threads)
         self._check_step(theta)
-        return self._sampler(theta).all(seed, count, threads)
+        with serial_blas():
+            sampler = self._sampler(self._states(theta))
+        return sampler.all(seed, count, threads)
 
     def log_likelihood(
         self, records: MPSRecords, theta: Reals | Mapping[str, Reals], *, threads: int | None = None
@@ -204,8 +207,10 @@ class MPSExperiment(Summarised):
         def prepared(count: int) -> tuple[StateTrials, QuantumLimit]:
             truth, tuned = self._truth(theta), self._tuned(_KEPT)
             limit = limit_of_state(truth, self._readout, box, weights, bracket, progress)
-            measured = self._sampler(theta), self.strategy
-            return StateTrials(tuned, *measured, theta, box, as_seed(seed), count), limit
+            with serial_blas():
+                sampler = self._sampler(tuned.states(theta))
+            trials = StateTrials(tuned, sampler, self.strategy, theta, box, as_seed(seed), count)
+            return trials, limit
 
         return run_study(prepared, box, trajectories, seed, executor, threads, checkpoint, progress)
 
@@ -235,12 +240,10 @@ class MPSExperiment(Summarised):
         assert strategy is not None
         return Simulator(chain, zero, strategy, self._readout.steps, seed, self._assumed)
 
-    @serial_blas()
-    def _sampler(self, theta: Parameter) -> StateSampler:
+    def _sampler(self, state: Packed) -> StateSampler:
         if self.strategy is None:
-            return StateSampler(self._states(theta), sweep_of(self.state))
-        chain = self._readout.model_at(self._states(theta))
-        return ChainSampler(self._simulator(chain, 0), self._readout)
+            return StateSampler(state, sweep_of(self.state))
+        return ChainSampler(self._simulator(self._readout.model_at(state), 0), self._readout)
 
     def _tangent(self, theta: Parameter) -> TangentMPS:
         state = self._family(copy(theta))
