@@ -139,6 +139,19 @@ def as_bases(value: Any, name: str = "basis") -> Array:
     return bases
 
 
+def as_padded_bases(value: Any) -> Array:
+    """Return `as_bases`, but pad the smaller ones if they are a list of several sizes."""
+    items = value if isinstance(value, list | tuple) else ()
+    shapes = {getattr(item, "shape", None) or np.array(item, object).shape for item in items}
+    if len(shapes) < 2 or {*map(len, shapes)} != {2}:
+        return as_bases(value)
+    bases = [as_bases(item, f"basis[{j}]") for j, item in enumerate(items)]
+    stack = np.tile(np.eye(max(map(len, bases)), dtype=complex), (len(bases), 1, 1))
+    for whole, basis in zip(stack, bases, strict=True):
+        whole[: len(basis), : len(basis)] = basis
+    return stack
+
+
 def _warn_if_misread(value: Any, basis: Array, name: str) -> None:
     """Warn about a unitary whose columns are probably not the vectors that were meant."""
     if isinstance(value, list | tuple) and all(getattr(row, "ndim", 0) == 1 for row in value):

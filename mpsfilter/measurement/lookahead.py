@@ -124,10 +124,10 @@ class LookaheadFilter(Picker):
         # Searches start from the eigenbasis of a unit's state, with the likeliest vector first.
         # A level that is never emitted comes last, and is left alone: a smaller unit lacks it.
         emitted = chain.A @ chain.gauge.rho[:, None, None]
-        lacking = ~(chain.A.any(axis=(1, 3, 4)) | chain.dA.any(axis=(0, 2, 4, 5)))
+        lacking = np.abs([chain.A, *chain.dA]).max(axis=(0, 2, 4, 5)) == 0
         last = lacking[:, None] * np.diag(np.arange(1, k + 1))
         p, frame = np.linalg.eigh(last - np.einsum("ehiab,ehjab->eij", emitted, chain.A.conj()))
-        frame, had = rephased(frame), np.where(p < 0.5, 1, 0)
+        frame, had = rephased(frame), p < 0.5
         trials = _trials(np.abs(p) * had + 20 * rare, chain.is_circuit) * had[:, None, :, None]
         rows = given(frame.swapaxes(1, 2))
         if k == 2:

@@ -9,7 +9,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._inputs import as_bases, as_count, as_flag, as_parameter, as_reals, frozen
+from mpsfilter._inputs import (
+    as_bases,
+    as_count,
+    as_flag,
+    as_padded_bases,
+    as_parameter,
+    as_reals,
+    frozen,
+)
 from mpsfilter._types import Array, Basis, Intervals, Numbers, Parameter, Theta
 from mpsfilter.dynamics.parameters import Parameters
 from mpsfilter.measurement.cost import as_weights
@@ -182,7 +190,7 @@ class Fixed(Strategy):
     absorber_at: float | None
 
     def __init__(self, basis: Basis | Sequence[Basis], *, absorber_at: Theta | None = None) -> None:
-        basis = _as_stack(basis)
+        basis = as_padded_bases(basis)
         if basis.ndim > 3 or not basis.size:
             raise ValueError(
                 f"basis must be one (k, k) matrix or a list of them, got shape {basis.shape}"
@@ -376,19 +384,6 @@ def _as_tuning(value: Any, name: str) -> float:
 
 def _as_tuples(basis: Array) -> tuple[tuple[complex, ...], ...]:
     return tuple(map(tuple, basis.tolist()))
-
-
-def _as_stack(value: Any) -> Array:
-    """Return `as_bases`, but pad the smaller ones if they are a list of several sizes."""
-    items = value if isinstance(value, list | tuple) else ()
-    shapes = {getattr(item, "shape", None) or np.array(item, object).shape for item in items}
-    if len(shapes) < 2 or {*map(len, shapes)} != {2}:
-        return as_bases(value)
-    bases = [as_bases(item, f"basis[{j}]") for j, item in enumerate(items)]
-    stack = np.tile(np.eye(max(map(len, bases)), dtype=complex), (len(bases), 1, 1))
-    for whole, basis in zip(stack, bases, strict=True):
-        whole[: len(basis), : len(basis)] = basis
-    return stack
 
 
 def _as_among(value: Any) -> Array:

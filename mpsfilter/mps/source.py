@@ -22,7 +22,7 @@ from mpsfilter.mps.probabilities import States, log_probabilities, side_by_side,
 from mpsfilter.mps.readout import Readout
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.ruler import state_ruler
-from mpsfilter.mps.tangent import TangentMPS, qfis_of
+from mpsfilter.mps.tangent import TangentMPS
 from mpsfilter.mps.zzj import Conditional
 from mpsfilter.numerics.box import Box, reach
 from mpsfilter.numerics.linear import expectations
@@ -126,7 +126,7 @@ class StateSource(Source):
 
     def _ruler(self, bounds: tuple[float, float], rows: Array) -> Ruler:
         assert self._line is not None
-        qfi = qfis_of(self.design)[self._line.free].item()
+        qfi = qfis_of(self.design, self._line.theta(bounds[0]))[self._line.free].item()
         one = Ruler.of(np.array(bounds), np.array([qfi + np.ptp(bounds) ** -2]))
         with suppress(DomainError):
             one = state_ruler(self.at, bounds, float(np.clip(self._theta0, *bounds)))
@@ -207,6 +207,11 @@ class StateSource(Source):
             variances[:, j] = (chances * deviations**2).sum(1)
         surprise = residuals.size * max(self.records.dims) * least
         return tally.evidence(residuals.ravel(), variances.ravel(), surprise)
+
+
+def qfis_of(state: TangentMPS, theta: Parameter) -> Array:
+    """Return the QFI for each parameter. One alone needs no frame."""
+    return state.qfi_matrix().matrix.diagonal() if np.ndim(theta) else np.array([state.qfi()])
 
 
 def like_theta0(theta: Parameter, theta0: Parameter) -> Parameter:

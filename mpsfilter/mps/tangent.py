@@ -11,7 +11,7 @@ from typing_extensions import TypeAliasType
 
 from mpsfilter._display import Summarised, rows_of, show
 from mpsfilter._inputs import as_count, as_parameter, as_positive
-from mpsfilter._types import Array, Numbers, Operators, Parameter, Reals, Theta
+from mpsfilter._types import Numbers, Operators, Parameter, Reals, Theta
 from mpsfilter.dynamics.model import Model, as_theta
 from mpsfilter.information.matrix import QFIMatrix, pure_matrix
 from mpsfilter.mps.bracket.budget import MAX_BOND, SECONDS, as_goal
@@ -347,11 +347,6 @@ MPSFamily = TypeAliasType("MPSFamily", "Callable[..., Sites | Sequence[Numbers] 
 def frame_of(state: TangentMPS) -> Frame:
     """Return the `tangent_frame` of a state."""
     return state._frame
-
-
-def qfis_of(state: TangentMPS) -> Array:
-    """Return the QFI for each parameter."""
-    return state.qfi_matrix().matrix.diagonal() if state._is_vector else np.array([state.qfi()])
 
 
 def sweep_of(state: TangentMPS) -> Sweep:

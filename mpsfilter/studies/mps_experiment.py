@@ -34,9 +34,9 @@ from mpsfilter.mps.probabilities import States
 from mpsfilter.mps.readout import Readout
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.sampling import StateSampler
-from mpsfilter.mps.source import StateSource, Tuned, like_theta0
+from mpsfilter.mps.source import StateSource, Tuned, like_theta0, qfis_of
 from mpsfilter.mps.stepwise import source_for
-from mpsfilter.mps.tangent import MPSFamily, TangentMPS, qfis_of, sweep_of
+from mpsfilter.mps.tangent import MPSFamily, TangentMPS, sweep_of
 from mpsfilter.runtime.blas import serial_blas
 from mpsfilter.runtime.limits import as_threads
 from mpsfilter.runtime.seeds import as_seed
@@ -105,7 +105,7 @@ class MPSExperiment(Summarised):
         self.theta0: Any = names.theta(theta0, "theta0")
         self._step = step
         self.state = self._tangent(self.theta0)
-        if (count := len(qfis_of(self.state))) != np.size(self.theta0):
+        if (count := len(qfis_of(self.state, self.theta0))) != np.size(self.theta0):
             raise ValueError(
                 f"theta0 has {np.size(self.theta0)} parameters, but the family gives a TangentMPS "
                 f"with derivatives for {count}"

@@ -16,9 +16,8 @@ from mpsfilter.mps.estimates import PILOT
 from mpsfilter.mps.readout import Readout
 from mpsfilter.mps.records import MPSRecords
 from mpsfilter.mps.sampling import StateSampler
-from mpsfilter.mps.source import Tuned
+from mpsfilter.mps.source import Tuned, qfis_of
 from mpsfilter.mps.stepwise import source_for
-from mpsfilter.mps.tangent import qfis_of
 from mpsfilter.numerics.box import as_box
 from mpsfilter.numerics.chebyshev import lobatto, place
 from mpsfilter.numerics.linear import generic
@@ -107,7 +106,7 @@ class StateTrials(Trials):
         self._tuned, self._sampler, self._strategy = tuned, sampler, strategy
         self.theta, self.n, self.bounds, self.seed = theta, len(sampler.dims), bounds, seed
         self.name = f"{strategy!r} on an MPS" if strategy else f"ZZJ(theta0={tuned.theta0:.10g})"
-        self._pilot, self._qfi = range(min(count, PILOT)), qfis_of(tuned.design)
+        self._pilot, self._qfi = range(min(count, PILOT)), qfis_of(tuned.design, theta)
         self._kept: Kept = {}
 
     def strategy(self) -> dict[str, Any]:
