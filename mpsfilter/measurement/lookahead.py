@@ -122,9 +122,13 @@ class LookaheadFilter(Picker):
             bases = np.array(self._among or [[[1]]], complex).swapaxes(1, 2)
             return AmongRule(self._maps(units), weights, given(bases))
         # Searches start from the eigenbasis of a unit's state, with the likeliest vector first.
+        # A level that is never emitted comes last, and is left alone: a smaller unit lacks it.
         emitted = chain.A @ chain.gauge.rho[:, None, None]
-        p, frame = np.linalg.eigh(-np.einsum("ehiab,ehjab->eij", emitted, chain.A.conj()))
-        frame, trials = rephased(frame), _trials(np.abs(p) + 20 * rare)
+        lacking = np.abs([chain.A, *chain.dA]).max(axis=(0, 2, 4, 5)) == 0
+        last = lacking[:, None] * np.diag(np.arange(1, k + 1))
+        p, frame = np.linalg.eigh(last - np.einsum("ehiab,ehjab->eij", emitted, chain.A.conj()))
+        frame, had = rephased(frame), p < 0.5
+        trials = _trials(np.abs(p) * had + 20 * rare, chain.is_circuit) * had[:, None, :, None]
         rows = given(frame.swapaxes(1, 2))
         if k == 2:
             maps = self._maps(frame[:, None] @ _PAULI @ dagger(frame)[:, None] / 2)
@@ -197,11 +201,12 @@ def lookahead_filter(
     return LookaheadFilter(chain, among, cost, _tuned(nearby(model, chain), among, weights))
 
 
-def _trials(p: Array) -> Array:
+def _trials(p: Array, equator: bool) -> Array:
     """Return rotations to try on each pair of vectors that have these decreasing probabilities.
 
     The first ring lies where a local oscillator is as strong as the rarer outcome. Others lead
-    from there towards the equator.
+    from there towards the equator. On it, noise leaves a spin narrow peaks, which an emitter's
+    units do not have. Half of that ring is enough, since opposite points are one basis.
     """
     inner = np.sqrt(np.minimum(p[:, None] / p[:, :, None], 0.2))[..., None]
     count = 1 + int(-np.log(inner.min()) / 2.5)
@@ -209,6 +214,8 @@ def _trials(p: Array) -> Array:
     for ring in range(1, count + 1):
         radius = inner ** (1 - ring / (count + 1)) * (1 + inner * inner)
         rings.append(radius * np.exp(2j * np.pi * (np.arange(6) + ring / 2) / 6))
+    if equator:
+        rings.append(np.ones_like(inner) * np.exp(1j * np.pi * np.arange(16) / 16))
     return np.concatenate(rings, axis=3)
 
 

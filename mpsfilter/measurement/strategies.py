@@ -9,7 +9,15 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mpsfilter._display import show
-from mpsfilter._inputs import as_bases, as_count, as_flag, as_parameter, as_reals, frozen
+from mpsfilter._inputs import (
+    as_bases,
+    as_count,
+    as_flag,
+    as_padded_bases,
+    as_parameter,
+    as_reals,
+    frozen,
+)
 from mpsfilter._types import Array, Basis, Intervals, Numbers, Parameter, Theta
 from mpsfilter.dynamics.parameters import Parameters
 from mpsfilter.measurement.cost import as_weights
@@ -157,10 +165,12 @@ def set_fields(strategy: Strategy, **fields: Any) -> None:
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Fixed(Strategy):
-    """Measure every unit in one basis.
+    """Measure every unit in one basis, or each in its own.
 
     Args:
-        basis: A ``(k, k)`` unitary whose columns are the vectors.
+        basis: A ``(k, k)`` unitary whose columns are the vectors. Or a list of them, of which
+            step t takes number t, going round if the list is short. Those of smaller units are
+            padded with the identity.
         absorber_at: Pass the units through an absorber tuned to this θ₀ first. System and absorber
             then start in their stationary state, whatever ``model.initial`` is.
 
@@ -172,21 +182,25 @@ class Fixed(Strategy):
         Fixed([[1, 0], [0, 1]])
         >>> mf.Fixed(mf.bases.counting(), absorber_at=0.21)
         Fixed([[1, 0], [0, 1]], absorber_at=0.21)
+        >>> mf.Fixed([mf.bases.counting(), mf.bases.homodyne()])
+        Fixed(2 bases in turn)
     """
 
     basis: Array
     absorber_at: float | None
 
-    def __init__(self, basis: Basis, *, absorber_at: Theta | None = None) -> None:
-        basis = as_bases(basis)
-        if basis.ndim != 2:
-            raise ValueError(f"basis must be one (k, k) matrix, got shape {basis.shape}")
+    def __init__(self, basis: Basis | Sequence[Basis], *, absorber_at: Theta | None = None) -> None:
+        basis = as_padded_bases(basis)
+        if basis.ndim > 3 or not basis.size:
+            raise ValueError(
+                f"basis must be one (k, k) matrix or a list of them, got shape {basis.shape}"
+            )
         at = None if absorber_at is None else _as_tuning(_unnamed(self, absorber_at), "absorber_at")
         set_fields(self, basis=frozen(basis), absorber_at=at)
 
     def _next(self, done: int, n: int) -> Leg:
-        at, rows = self.absorber_at, _as_tuples(self.basis)
-        return Leg(n - done, Plan(at is not None, at, Constant, rows))
+        at, bases = self.absorber_at, self.basis.reshape(-1, *self.basis.shape[-2:])
+        return Leg(n - done, Plan(at is not None, at, Constant, tuple(map(_as_tuples, bases))))
 
     @property
     def _shape(self) -> tuple[int, ...] | None:
@@ -194,6 +208,8 @@ class Fixed(Strategy):
 
     def __repr__(self) -> str:
         behind = "" if self.absorber_at is None else f", absorber_at={self.absorber_at!r}"
+        if self.basis.ndim == 3:
+            return f"Fixed({len(self.basis)} bases in turn{behind})"
         if len(self.basis) > 3:
             return f"Fixed(a basis of {len(self.basis)} vectors{behind})"
         rounded = self.basis.round(4) + 0

@@ -345,7 +345,7 @@ MPSFamily = TypeAliasType("MPSFamily", "Callable[..., Sites | Sequence[Numbers] 
 
 
 def frame_of(state: TangentMPS) -> Frame:
-    """Return the `tangent_frame` of a state. Its `markov_form` has all of θ in the start."""
+    """Return the `tangent_frame` of a state."""
     return state._frame
 
 
