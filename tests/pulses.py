@@ -49,9 +49,9 @@ class Pulsed:
 
     def model(self, dt=0.1):
         def hamiltonian(theta):
-            height, edge, _ = theta
+            (height, edge, _), end = theta, min(1.7, self.period or 2)
             pulse = self.H[1], lambda t: height * np.exp(-((t - 1) ** 2) / edge)
-            return [self.H[0], pulse, (self.H[2], ([0.3, edge, 1.7], [1, -0.5]))]
+            return [self.H[0], pulse, (self.H[2], ([0.3, edge, end], [1, -0.5]))]
 
         def second(theta):
             return [0.5 * self.L[1], (self.L[0], lambda t: theta[2] * np.exp(1j * t) * np.cos(t))]

@@ -77,7 +77,7 @@ def closures_of(arguments: Iterable[Any]) -> tuple[Closure, ...]:
     found: list[Closure] = []
     for value in arguments:
         if isinstance(value, list | tuple):
-            found += closures_of(filter(callable, value))
+            found += closures_of(x for x in value if callable(x) or isinstance(x, list | tuple))
         elif isinstance(value, FunctionType):
             if (earlier := _LATEST.get(id(value.__code__))) is not None:
                 earlier.is_outdated = bool(earlier.changed())

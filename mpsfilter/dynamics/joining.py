@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import numpy as np
 
 from mpsfilter._foreign import Space
-from mpsfilter._inputs import as_array, as_count, as_ket
+from mpsfilter._inputs import TOLERANCE, as_array, as_count, as_ket, isometry_defect
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.arguments import evaluate, is_function, require_functions
 from mpsfilter.dynamics.discrete import kraus_families
@@ -106,7 +106,12 @@ def _member(parts: Parts | None, read: Any, name: str, own: Parameters, space: S
     if not callable(gate := own.applied(read)):
         K = _as_channel(as_array(gate, name, space), name)
         ideal, true = kraus_families(lambda _: K, None, None, Domain(None), Space(), name)
-        true(0.0)  # faults in constants need not wait for a θ
+        if (defect := isometry_defect(K.reshape(-1, K.shape[-1]))) > TOLERANCE:
+            raise ValueError(
+                f"{name} is not trace-preserving: a gate is a unitary, or a stack with Σ K†K = 1, "
+                f"but that is off by {defect:.3g}"
+            )
+        true(0.0)  # which tells it its shape
         return Member(Parts(ideal=ideal, true=true), _nothing)
     require_functions(**{name: gate})
 

@@ -196,7 +196,8 @@ class Lindbladian:
             where = f" at θ = {show(theta)}" if self._hamiltonian.varies else ""
             fault = f"hamiltonian is not Hermitian{where}: max |H − H†| = {defect:.3g}"
             if doubt == "certain":
-                raise ValueError(f"{fault}. Give any decay as a jump")
+                hint = ", and a complex term its conjugate" * self.changes
+                raise ValueError(f"{fault}. Give any decay as a jump{hint}")
             if not self._warned:
                 warn(f"{fault}. That part is dropped, so give any decay as a jump")
                 self._warned = True

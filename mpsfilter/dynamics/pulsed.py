@@ -89,16 +89,18 @@ class Pulsed:
         self, theta: Parameter, waveforms: list[Waveform], span: float
     ) -> tuple[Array, Array]:
         """Return the edges of cells that suit all the terms, and where plain functions jump."""
-        breaks = self._equation.breaks_at(theta)
-        edges, jumps = [np.array([0, span]), breaks[(breaks > 0) & (breaks < span)]], [np.zeros(0)]
-        known = np.unique(np.concatenate(edges))
-        for term in (term for waveform in waveforms for term in waveform.terms):
-            edges.append(own := term.edges[(term.edges > 0) & (term.edges < span)])
+        terms = [term for waveform in waveforms for term in waveform.terms]
+        breaks = _within(self._equation.breaks_at(theta), span)
+        edges = _within(np.concatenate([breaks, *(term.edges for term in terms)]), span)
+        jumps = [np.zeros(0)]
+        for term in terms:
             if term.rises is None:
-                division = self._division(term, np.union1d(known, own))
-                edges.append(division.edges)
+                division = self._division(term, _within(np.append(breaks, term.edges), span))
+                edges = _merged(edges, division.edges, 2e-12 * span)  # as closely as they are found
                 jumps.append(division.jumps)
-        return _apart(np.unique(np.concatenate(edges))), np.concatenate(jumps)
+            elif self.period is not None:
+                _warn_if_cut(term, self.period)
+        return edges, np.concatenate(jumps)
 
     def _division(self, term: Term, known: Array) -> Division:
         """Probe a function, unless it is the same object as before and gives the same values."""
@@ -135,9 +137,7 @@ class Pulsed:
             with suppress(ValueError):
                 point = other.item() if isinstance(theta, float) else other
                 more = self._divided(point, self._equation.waveforms(point), edges[-1])[0]
-                places = edges.searchsorted(more).clip(1, len(edges) - 1)
-                gaps = np.minimum(edges[places] - more, more - edges[places - 1])
-                return np.union1d(edges, more[gaps > 1e-5 * edges[-1]])
+                return _merged(edges, more, 1e-5 * edges[-1])
         return edges
 
     def _with_slopes(self, theta: Parameter, edges: Array, jumps: Array) -> Cells:
@@ -170,7 +170,7 @@ class Pulsed:
             """Errors count as much as their cells are wide."""
             if (key := np.asarray(point).tobytes()) not in seen:
                 waveforms = self._equation.waveforms(point)
-                areas = np.stack([*map(windows.areas, waveforms)])
+                areas = windows.areas(waveforms)
                 found = (*self._sampled(point, waveforms, edges), areas)
                 seen[key] = [x * weight for x, weight in zip(found, weights, strict=True)]
             return seen[key][number]
@@ -198,9 +198,27 @@ class Pulsed:
         return (H, L), [dH, dL, kicks[:, 0]]
 
 
-def _apart(edges: Array) -> Array:
-    """Drop the edges that only rounding sets apart from the next."""
-    return np.append(0, edges[1:][np.diff(edges[1:], append=np.inf) > 8 * np.spacing(edges[1:])])
+def _within(times: Array, span: float) -> Array:
+    """Return 0, the span, and the times between them that more than rounding sets apart."""
+    edges = np.append(np.unique(times[(times > 0) & (times < span)]), span)
+    return np.append(0, edges[np.diff(edges, append=np.inf) > 8 * np.spacing(edges)])
+
+
+def _merged(edges: Array, more: Array, distance: float) -> Array:
+    """Add to some edges those others that are over a distance from all of them."""
+    places = edges.searchsorted(more).clip(1, len(edges) - 1)
+    gaps = np.minimum(edges[places] - more, more - edges[places - 1])
+    return np.union1d(edges, more[gaps > distance])
+
+
+def _warn_if_cut(term: Term, period: float) -> None:
+    """Warn if a held waveform is on outside the period, though not for ever."""
+    beyond = np.abs(term.edges - period / 2) > 0.5001 * period
+    if term.rises is not None and term.rises[beyond & (np.abs(term.edges) < 1e299)].any():
+        warn(
+            f"a held waveform reaches outside the period, from 0 to {period:g}, and is cut off "
+            "there. Give its times within the period"
+        )
 
 
 def _are_rough(edges: Array, slopes: Array) -> Array:

@@ -10,7 +10,7 @@ from mpsfilter._inputs import TOLERANCE, NotFiniteError, as_array
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.arguments import as_result, called, is_function, require_functions
 from mpsfilter.dynamics.domain import DomainError, MistakeError
-from mpsfilter.dynamics.waveforms import Waveform, has_time, in_time
+from mpsfilter.dynamics.waveforms import Waveform, added, has_time, in_time
 from mpsfilter.numerics.linear import dagger, largest
 
 
@@ -57,6 +57,7 @@ class Argument:
         if not callable(part):
             return part if isinstance(part, Waveform) else part.copy()
         if not has_time(value := called(part, theta, self.name)):
+            value = added(value) if self.name == "hamiltonian" else value
             held = lazy and as_sparse(value, self.name, self._space)
             return held or as_result(value, theta, self.name, self._space)
         listed = self.name != "hamiltonian" and not self._is_list

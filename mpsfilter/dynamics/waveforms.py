@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from numbers import Number
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -41,6 +42,11 @@ class Term(NamedTuple):
     rises: Array | None
     source: object
 
+    def at(self, times: Array) -> Array:
+        """Return the operators at a flat array of times."""
+        values = self.function(times)
+        return values if self.operator is None else values[:, None, None] * self.operator
+
     def as_number(self) -> Callable[[Array], Array]:
         """Return the coefficient, or else a mixture of the changes in the entries."""
         if self.operator is not None:
@@ -66,9 +72,8 @@ class Waveform(NamedTuple):
     def at(self, times: Array) -> Array:
         """Return the operator at each of an array of times."""
         total = np.tile(self.constant, (times.size, 1, 1))
-        for operator, function, *_ in self.terms:
-            values = function(times.ravel())
-            total += values if operator is None else values[:, None, None] * operator
+        for term in self.terms:
+            total += term.at(times.ravel())
         return total.reshape(*times.shape, *self.constant.shape)
 
 
@@ -86,13 +91,23 @@ def has_time(value: Any) -> bool:
 def in_time(value: Any, name: str, space: Space, listed: bool = False) -> Any:
     """Return a `Waveform`, or with ``listed`` a list of them, if a value has time in it."""
     if not has_time(value):
-        return value
+        return value if listed else added(value)
     if listed and type(value) in (list, tuple) and not _is_pair(value):
-        return [_waveform(each, name, space) for each in value]
-    if listed and is_function(value) and np.ndim(as_array(_tried(value, name), name)) == 3:
+        found = [_waveform(each, name, space) for each in value]
+    elif listed and is_function(value) and np.ndim(as_array(_tried(value, name), name)) == 3:
         count, whole = len(_tried(value, name)), _of_time(value, name)
-        return [_waveform(lambda t, j=j: whole(t)[j], name, space) for j in range(count)]
-    return [_waveform(value, name, space)] if listed else _waveform(value, name, space)
+        found = [_waveform(lambda t, j=j: whole(t)[j], name, space) for j in range(count)]
+    else:
+        found = [_waveform(value, name, space)]
+    if not any(each.terms for each in found):  # every coefficient is a number
+        return as_array([x.constant for x in found], name) if listed else found[0].constant
+    return found if listed else found[0]
+
+
+def added(value: Any) -> Any:
+    """Return the sum of a list of QuTiP's operators, which is what QuTiP takes it to mean."""
+    terms = type(value) is list and value and all(is_a(x, "qutip.Qobj") for x in value)
+    return sum(value) if terms else value
 
 
 def argument_in_time(value: Any, name: str, space: Space, listed: bool = False) -> Any:
@@ -117,11 +132,15 @@ def _is_pair(value: Any) -> bool:
     second = value[1]
     if isinstance(second, list | tuple):  # (edges, values), unless it is a matrix like the first
         rows = [np.shape(x) if _is_numbers(x) else None for x in second]
-        held = len(rows) == 2 and all(x is not None and len(x) == 1 for x in rows)
+        held = (
+            len(rows) == 2
+            and rows[0] is not None
+            and (rows[1] is not None or np.isscalar(second[1]))
+        )
         return held and not rows[0] == rows[1] == np.shape(value[0])[-1:] == (2,)
     if is_function(second):
         return not _is_matrix(_tried(second, "a coefficient"))
-    return isinstance(second, str) or is_a(second, "qutip.Coefficient") or _is_numbers(second)
+    return np.isscalar(second) or is_a(second, "qutip.Coefficient") or _is_numbers(second)
 
 
 def _is_numbers(value: Any) -> bool:
@@ -164,12 +183,19 @@ def _parts(value: Any, name: str, space: Space) -> Iterator[Array | Term]:
         yield from _of_dynamiqs(value, name, space)
     elif callable(value):
         yield Term(None, _operators(_of_time(value, name), name, space), _NONE, None, value)
+    elif _is_pair(value) and isinstance(value[1], Number):
+        yield as_array(value[0], name, space) * as_array(value[1], name)
     elif _is_pair(value):
         yield _modulated(as_array(value[0], name, space), value[1], f"a coefficient in {name}")
     elif len(value) == 2 and is_function(value[0]):
         raise MistakeError(
             f"{name} has a function in place of an operator. Write one function of θ that returns "
             "all the terms, as in lambda theta: [H0, (theta * H1, f)]"
+        )
+    elif type(value) is tuple and len(value) == 2 and is_function(value[1]):
+        raise MistakeError(
+            f"a coefficient in {name} gives an operator, and not a number. To add the two, list "
+            "them as [H0, function]"
         )
     else:
         for each in value:
@@ -198,7 +224,7 @@ def _modulated(operator: Array, coefficient: Any, name: str) -> Term:
 def _held(operator: Array, edges: Any, values: Any, name: str) -> Term:
     """``values[j]`` holds from ``edges[j]`` to ``edges[j + 1]``, and 0 outside."""
     times = as_reals(np.clip(edges, -1e300, 1e300), f"the edges of {name}")
-    levels = np.pad(as_array(values, name), 1)
+    levels = np.pad(np.atleast_1d(as_array(values, name)), 1)
     if len(times) != len(levels) - 1:
         raise MistakeError(
             f"{name} needs one edge more than values, to say when the last ends, but it has "

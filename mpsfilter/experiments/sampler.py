@@ -85,6 +85,8 @@ class Watcher(Sampler):
             )
         parts_of(model).dims_at(self.theta)
         self.duration = float(time_of(model, self.n))
+        if not self.duration:
+            raise ValueError(f"n = {self.n} steps of the sequence are gates, which take no time")
         self.estimator = Estimator(model, continuous=True, span=self.duration)
         with serial_blas():
             self.dynamics = dynamics_at(model, self.theta, True, self.duration)

@@ -10,7 +10,7 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, detection_of, parts_of, timetable_of
+from mpsfilter.dynamics.model import Model, detection_of, parts_of, time_of, timetable_of
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.instrument import singly
 from mpsfilter.filtering.placed import PlacedInstrument
@@ -29,23 +29,32 @@ from mpsfilter.filtering.walk import Events, Moment, Walk
 from mpsfilter.kernels.compiler.compile import given
 from mpsfilter.kernels.tabulated.encoding import cut_at_revivals
 from mpsfilter.numerics.logarithmic import log_flow, log_product, logarithm
-from mpsfilter.records.clicks import Clicks, clicks_from, tick_of, waits_of
-from mpsfilter.records.tags import Waits
+from mpsfilter.records.clicks import Clicks, tick_of, waits_of
+from mpsfilter.records.folding import folded
 
 #: The expected variance of the scores is integrated over at least this many instants.
 _PROBES = 1000
 
 
 class ClickSource(Walk):
-    """The events of a run are its waits: up to each click, to each revival, and to its end."""
+    """The events of a run are its waits: up to each click, to each revival, and to its end.
+
+    Args:
+        model: The system.
+        clicks: The records.
+        checking: Whether faults are to be tried.
+        shifts: Where each click lies within its tick. By default, nearly all are at their stamps.
+    """
 
     unit = "time"
 
-    def __init__(self, model: Model, clicks: Clicks, checking: bool = False) -> None:
+    def __init__(
+        self, model: Model, clicks: Clicks, checking: bool = False, shifts: Array | None = None
+    ) -> None:
         parts_of(model).require_continuous("Clicks")
         super().__init__(model, clicks, clicks.counts + 1)
         self._ways = model.dims[1]
-        waits, channels, offsets, tails = stamps = waits_of(clicks)
+        waits, channels, offsets, tails = waits_of(clicks)
         if len(channels) and channels.max() >= self._ways - 1:
             first = int((channels >= self._ways - 1).argmax())
             raise ValueError(
@@ -53,26 +62,46 @@ class ClickSource(Walk):
                 f"it has {self._ways - 1} observed jumps, numbered from 0"
             )
         self._blind = detection_of(model).constant(self._ways - 1).dead_time
-        shifts = np.zeros(len(waits))
-        if (tick := tick_of(clicks)) and (self._blind.any() or not waits.all()):
-            shifts = (ticks := Ticks(stamps, tick, self._blind)).least()
-            (waits, _, _, tails), shifts = ticks.waits(shifts), tick * shifts
+        self._changes, self._tick = timetable_of(model) is not None, tick_of(clicks) or 0.0
+        if (
+            shifts is None
+            and self._tick
+            and (self._changes or self._blind.any() or not waits.all())
+        ):
+            shifts = self._ticks.least(0.5 * self._at_the_start())
+        if shifts is not None:
+            waits, _, _, tails = self._ticks.waits(shifts)
         codes = np.insert(channels + np.int32(1), offsets[1:], 0)
         ends, runs = offsets + np.arange(len(offsets)), np.arange(len(clicks))
         events = Events(codes, np.insert(waits, offsets[1:], tails), ends, runs)
         self.events, self._dead, ending = self._with_revivals(events, offsets)
         self.instrument: CounterInstrument
-        if timetable_of(model) is None:
+        if not self._changes:
             longest = self.events.values.max(initial=0)
             self.instrument = CounterInstrument(model, self._dead, longest, checking)
             return
         self.span = float(clicks.durations.max(initial=0))
-        values = placed(clicks, model.period, shifts, self.events.values, ending)
+        delays = np.zeros(len(waits)) if shifts is None else self._tick * shifts
+        values = placed(clicks, model.period, delays, self.events.values, ending)
         self.events, periods = self.events._replace(values=values), values[:, 3].max(initial=0)
         self.instrument = PlacedInstrument(model, self._dead, periods + 1, checking)
         if checking:
             times = values[self.events.codes % self._ways > 0, 2]
             self.instrument.marks = stretches_of(times, model.period or self.span)
+
+    @property
+    def _ticks(self) -> Ticks:
+        return Ticks(waits_of(self.records), self._tick, self._blind)
+
+    def _at_the_start(self) -> Array | bool:
+        """Say which clicks are in the first tick of a run or a period that no gate begins.
+
+        At their stamp, a pulse that starts then has had no time to act.
+        """
+        if not self._changes or (parts_of(self.model).sequence and not time_of(self.model, 1)):
+            return False
+        times = folded(self.records, self.model.period)[1]
+        return np.delete(times, (self.records.counts + 1).cumsum() - 1) < 1e-6 * self._tick
 
     def select(self, rows: Array) -> Self:
         return type(self)(self.model, self.records[rows])
@@ -257,6 +286,8 @@ class ClickSource(Walk):
     def check(self, theta: Parameter) -> None:
         """Compare the first waits with the number of clicks that the model expects in them."""
         super().check(theta)
+        if self._changes and self._tick and self.records.counts.any():
+            self._check_stamps(theta)
         jets, ready = self.plain(theta)
         if (moment := next(self.moments(jets, ready, strict=False, length=256), None)) is None:
             return
@@ -276,16 +307,23 @@ class ClickSource(Walk):
                 "Are the times and the model's rates in the same units?"
             )
 
+    def _check_stamps(self, theta: Parameter) -> None:
+        """Warn if a stamp lies before the rise of a pulse that gave its click."""
+        at_stamps, later = (self._logs_of_waits(theta, x) for x in (None, self._ticks.least(0.5)))
+        if count := np.count_nonzero(later > at_stamps + 7):
+            warn(
+                f"the ticks are too coarse for the model's pulse at θ = {show(theta)}: {count:,} "
+                "clicks are over a thousand times likelier half a tick after their stamps. "
+                "Let its pulse begin half a tick earlier, and give it any dark counts"
+            )
+
     def evidence(self, theta: Parameter, axes: Array) -> Evidence:
         """In expected clicks, the waits are exponential. Residuals are their normal scores."""
         from scipy.special import ndtri_exp
 
-        clicks, tick = self.records, tick_of(self.records)
-        ticks = Ticks(waits_of(clicks), tick, self._blind) if tick else None
-        if rounded := ticks is not None and ticks.matter():
-            assert ticks is not None
-            clicks = self._with_waits(ticks.drawn(partial(self._logs_of_waits, theta)))
-        walk = ClickSource(self.model, clicks, checking=True)
+        rounded = bool(self._tick) and (self._changes or self._ticks.matter())
+        shifts = self._ticks.drawn(partial(self._logs_of_waits, theta)) if rounded else None
+        walk = ClickSource(self.model, self.records, True, shifts)
         jets, (tally, bins) = walk.faulty_jets(theta, axes), walk.tally(axes)
         ready, between, carried = walk.instrument.prepare([jets])[0], [np.empty(0)], 0.0
         for moment in walk.moments(jets, ready):
@@ -304,12 +342,9 @@ class ClickSource(Walk):
         found = tally.evidence(residuals, np.ones(len(waits)), surprise, normal=True)
         return found._replace(rounded=rounded)
 
-    def _with_waits(self, waits: Waits) -> Clicks:
-        return clicks_from(waits, None, self.records.durations)
-
-    def _logs_of_waits(self, theta: Parameter, waits: Waits) -> Array:
-        """Return the log-probability of each of other waits, and of the rest of each run."""
-        walk = ClickSource(self.model, self._with_waits(waits))
+    def _logs_of_waits(self, theta: Parameter, shifts: Array | None) -> Array:
+        """Return the log-probability of each wait under other shifts, and of each run's rest."""
+        walk = self if shifts is None else ClickSource(self.model, self.records, shifts=shifts)
         logs = [x.logs[:, 0] for x in walk.moments(*walk.plain(theta), strict=False)]
         return np.add.reduceat(
             np.concatenate(logs), np.append(0, np.flatnonzero(walk.shown())[:-1] + 1)

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.records.clicks import Clicks
+from mpsfilter.records.clicks import Clicks, tick_of
 from mpsfilter.records.folding import folded
 
 
@@ -24,7 +24,13 @@ def placed(
     turns, times = folded(clicks, period)
     lasts = (clicks.counts + 1).cumsum() - 1
     early = 1e-13 * np.minimum(clicks.durations, period or math.inf)  # before any gate at the end
-    times += np.insert(shifts, lasts - np.arange(len(lasts)), -early)
+    # A click that only rounding puts before a gate comes after it.
+    rounding = 1e-15 * times
+    if period and not tick_of(clicks):
+        short = period - times
+        rounding += np.where(short < 4e-16 * period * (turns + 1), short, 0)
+    rounding[lasts] = 0
+    times += rounding + np.insert(shifts, lasts - np.arange(len(lasts)), -early)
     # A revival is counted from the click before it.
     last, passed = ending.cumsum() - 1, np.where(ending, 0, waits).cumsum()
     since = passed - np.append(0, passed[ending])[last + 1]

@@ -47,16 +47,17 @@ class Ticks:
         waits, tails = waits + self._tick * (shifts - before), tails - self._tick * last
         return Waits(waits.clip(0), channels, offsets, tails.clip(0))
 
-    def least(self) -> Array:
+    def least(self, floors: Array | float = 0.0) -> Array:
         """Return shifts that part the clicks of one tick evenly, and keep them out of dead times.
 
-        Most are 0. If there are none, the clicks stay in their dead times, to be refused.
+        Most are 0, or their ``floors``. If there are none, the clicks stay in their dead times,
+        to be refused.
         """
         starts = np.flatnonzero((self._steps > 0) | self._firsts)
         sizes = np.diff(starts, append=len(self._steps))
         at_zero = np.repeat(self._steps[starts] == 0, sizes)  # these share a tick with the start
         ranks = np.arange(len(self._steps)) - np.repeat(starts, sizes) + at_zero
-        for parted in (ranks / (np.repeat(sizes, sizes) + 1), ranks * 1e-3):
+        for parted in (floors + (1 - floors) * ranks / (np.repeat(sizes, sizes) + 1), ranks * 1e-3):
             shifts, before = parted.copy(), parted - 1
             while shifts.max(initial=0) < 1 and not np.array_equal(shifts, before):
                 before = shifts.copy()
@@ -71,8 +72,8 @@ class Ticks:
         steps = self._steps
         return len(steps) > 0 and (steps.min() < 100 or np.median(steps) < 100 * len(steps) ** 0.5)
 
-    def drawn(self, logs: Callable[[Waits], Array]) -> Waits:
-        """Draw the times given the ticks, by Metropolis's rule, the same on every call.
+    def drawn(self, logs: Callable[[Array], Array]) -> Array:
+        """Draw the shifts given the ticks, by Metropolis's rule, the same on every call.
 
         If the model is right, they are then distributed as the true ones. A move is judged by the
         waits on its two sides, whose ``logs`` has an entry for each click and for each run's end.
@@ -83,7 +84,7 @@ class Ticks:
             for earlier, later, lack in self._bonds:
                 latest[earlier] = np.minimum(latest[earlier], latest[later] - lack)
         shifts = (self.least() + latest) / 2
-        places, current = np.arange(len(shifts)) + self._runs, logs(self.waits(shifts))
+        places, current = np.arange(len(shifts)) + self._runs, logs(shifts)
         for turn in range(2 * _SWEEPS):
             moving, low, high = places % 2 == turn % 2, np.zeros(len(shifts)), np.ones(len(shifts))
             for earlier, later, lack in self._bonds:
@@ -93,7 +94,7 @@ class Ticks:
                 moving[waiting[moving[earlier] & moving[later]]] = False
             tried = np.where(moving, low + (high - low) * rng.random(len(shifts)), shifts)
             with np.errstate(invalid="ignore"):
-                gains = logs(self.waits(tried)) - current
+                gains = logs(tried) - current
                 taken = np.log(rng.random(len(shifts))) < gains[places] + gains[places + 1]
-            current = logs(self.waits(shifts := np.where(taken, tried, shifts)))
-        return self.waits(shifts)
+            current = logs(shifts := np.where(taken, tried, shifts))
+        return shifts

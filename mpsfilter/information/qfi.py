@@ -264,6 +264,6 @@ def require_ideal(model: Model, function: str, theta: Reals) -> None:
     if not is_ideal_at(model, theta):
         raise ValueError(
             f"{function} needs an ideal model, but this one has detector loss or a part that is "
-            "not observed, and its QFI has no closed form. qfi_bracket bounds it closely from "
-            "both sides, and qfi_bound gives an upper bound at once"
+            "not observed, such as a reset, and its QFI has no closed form. qfi_bracket bounds "
+            "it closely from both sides, and qfi_bound gives an upper bound at once"
         )

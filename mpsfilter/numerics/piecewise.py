@@ -60,7 +60,10 @@ def divided(function: Function, edges: Array, probes: int) -> Division:
         edges = np.union1d(edges, (lows + highs)[unknown] / 2)
         found, size, noise = _split(function, edges, probed, strict=False)
     inner, margin = found[1:-1], 20 * _NARROWEST * span
-    before, after = np.split(function(np.concatenate([inner - margin, inner + margin])), 2)
+    beside = np.concatenate([inner - margin, inner + margin]).clip(
+        inner[:1].sum() / 2, span - margin
+    )
+    before, after = np.split(function(beside), 2)
     return Division(found, inner[np.abs(after - before) > _JUMP * size], size, noise)
 
 

@@ -9,7 +9,7 @@ import pytest
 import qutip as qt
 from numpy.testing import assert_allclose
 from scipy.integrate import quad
-from scipy.interpolate import CubicSpline
+from scipy.interpolate import CubicSpline, interp1d
 from scipy.linalg import expm
 
 import mpsfilter as mf
@@ -129,6 +129,47 @@ def test_theta_may_move_an_edge_or_raise_a_pulse_from_nothing(coefficient, area,
     assert_allclose(angle(coefficient, theta=theta), (area(theta), slope(theta)), atol=2e-8)
 
 
+@pytest.mark.parametrize("theta", [1e-6, 1e-4, 2e-4, 1e-3, 8.9999])
+def test_an_edge_may_move_close_to_an_end_of_the_run(theta):
+    held = angle(lambda w: ([w, 1 + w], [0.5]), theta=theta)
+    plain = angle(lambda w: lambda t: 0.5 * (w <= t) * (t < 9.5), theta=theta)
+    assert_allclose([held[1], plain[1]], [0, -0.5], atol=1e-6)
+
+
+@pytest.mark.parametrize("theta", [2.0, 2.0001])
+def test_one_pulse_may_end_where_the_next_begins(theta):
+    def hamiltonian(w):
+        return [(X, lambda t: 1.0 * (1 < t < w)), (N, lambda t: 1.0 * (2 < t < 3))]
+
+    def exact(w):
+        return expm(-1j * N * (3 - w[0])) @ expm(-1j * (X + N) * (w[0] - 2)) @ expm(-1j * X)
+
+    found = lindblad(hamiltonian, None, 4.0).derivative(theta, 0)[0]
+    assert_allclose(found, gradient(exact, np.array([theta]))[0], atol=1e-6)
+
+
+@pytest.mark.parametrize("coefficient", [np.sqrt, interp1d([0, 0.3, 0.7], [0, 1, 0])])
+def test_a_coefficient_is_called_only_within_the_run(coefficient):
+    found = angle(lambda w: coefficient, 7 * 0.1)[0]
+    assert found == pytest.approx(quad(coefficient, 0, 0.7, points=[0.3])[0], abs=1e-9)
+
+
+def test_a_coefficient_may_be_a_number():
+    assert_allclose(lindblad([qt.Qobj(N), qt.sigmax()], None).lindblad(0)[0], N + X)
+    assert_allclose(
+        lindblad(lambda w: [qt.Qobj(N), [qt.sigmax(), w]], None).lindblad(2.0)[0], N + 2 * X
+    )
+    assert_allclose(lindblad(lambda w: [(N, w), (X, np.cos)], None).lindblad(2.0, 0)[0], 2 * N + X)
+
+
+def test_what_is_probably_not_meant_gets_a_warning():
+    models = [lindblad([(X, lambda t: t + c)], [LOWER]) for c in (1, 3)]  # noqa: B023
+    with pytest.warns(UserWarning, match="reads c"):
+        clicks(models[0])
+    with pytest.warns(UserWarning, match="outside the period"):
+        clicks(lindblad([(X, ([-0.5, 0.5], [1]))], [LOWER], period=2))
+
+
 def test_an_edge_beyond_the_run_has_no_effect():
     assert angle(lambda w: ([9, 9.001 + w], [1.0]))[1] == 0
 
@@ -211,6 +252,8 @@ ATOM = lindblad(X, [LOWER], 0.5)
         (lambda: clicks(lindblad([(1e9 * X, np.sin)], [LOWER])), "same units"),
         (lambda: lindblad([(X, np.sin)], [LOWER], 0.1).kraus(0), "changes in time.*step="),
         (lambda: mf.stationary_state(lindblad([(X, np.sin)], [LOWER]), 0), "does not repeat"),
+        (lambda: lindblad([N, (X, lambda t: t * N)], None), "not a number"),
+        (lambda: mf.simulate(mf.Model.sequence([X, ATOM]), 0, mf.Counting(), 1), "take no time"),
         (lambda: mf.Model.sequence([]), "one or more"),
         (lambda: mf.Model.sequence([(ATOM, 1.5)]), r"steps of models\[0\]"),
         (lambda: mf.Model.sequence([ATOM, 2 * X]), r"models\[1\] is not trace-preserving"),

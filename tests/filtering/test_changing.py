@@ -247,6 +247,29 @@ def test_the_check_tells_the_shape_of_a_pulse(strategy, runs):
     assert wrong < 1e-4 < 0.01 < right
 
 
+def test_a_click_at_the_time_of_a_gate_comes_after_it():
+    model = laser(12.3).with_efficiency(1e-15)
+    for j in range(1, 14):
+        found = mf.log_likelihood(model, mf.Clicks([12.3 * j], duration=200), 1.0)
+        assert found == pytest.approx(np.log(1e-15), abs=1e-9)
+
+
+@pytest.mark.parametrize("start", [0, 1])
+def test_stamps_at_the_rise_of_a_pulse(start):
+    pulse = [(X / 2, ([start, start + 0.1], [10 * np.pi]))]
+    model = mf.Model.from_lindblad(pulse, [lambda g: np.sqrt(g) * LOWER], 10, period=10)
+    times = mf.simulate(model.with_efficiency(0.5), 1.0, mf.Counting(), 4000, seed=1).times[0]
+    clicks = mf.Clicks((times / 0.05).astype(int), resolution=0.05, duration=200 * 4000)
+    like = mf.Likelihood(model.with_efficiency(0.5), clicks)
+    if start:
+        with pytest.warns(UserWarning, match="ticks are too coarse"):
+            like(1.0)
+    else:
+        fit = like.fit((0.3, 3))
+        assert abs(fit.theta - 1.025) < 4 * fit.stderr < 0.1  # stamps are early by half a tick
+        assert fit.p_value > 0.01
+
+
 def test_a_long_stretch_after_a_pulse_costs_no_more_than_a_short_one():
     model = mf.Model.from_lindblad(lambda w: [(w * X, ([0, 1], [1]))], [LOWER]).with_dark_counts(
         1e-5
