@@ -10,7 +10,8 @@ import numpy as np
 
 from mpsfilter._inputs import as_count, as_real
 from mpsfilter._types import Array
-from mpsfilter.dynamics.model import Model, parameters_of, with_parameters
+from mpsfilter.dynamics.access import parameters_of, with_parameters
+from mpsfilter.dynamics.model import Model
 from mpsfilter.runtime.limits import require_memory
 
 __all__ = ["atom_maser", "decay_qubit", "driven_atom", "random"]

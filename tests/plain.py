@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 import mpsfilter as mf
-from mpsfilter.dynamics.model import detector_at
+from mpsfilter.dynamics.access import detector_at
 from tests.dense import random_state, random_unitary
 
 

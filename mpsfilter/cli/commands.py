@@ -13,7 +13,7 @@ from mpsfilter._warnings import warn
 from mpsfilter.cli import choices
 from mpsfilter.cli.report import Report, counted, table
 from mpsfilter.cli.unknowns import chosen_model
-from mpsfilter.dynamics.model import time_of, timetable_of
+from mpsfilter.dynamics.access import time_of, timetable_of
 from mpsfilter.dynamics.values import try_at
 from mpsfilter.files.atomic import require_writable
 from mpsfilter.files.writing import require_rows

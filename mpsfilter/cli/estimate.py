@@ -14,7 +14,7 @@ from mpsfilter._display import rows_of, with_error
 from mpsfilter._warnings import warn
 from mpsfilter.cli import choices, unknowns
 from mpsfilter.cli.report import Report, counted, table
-from mpsfilter.dynamics.model import parameters_of
+from mpsfilter.dynamics.access import parameters_of
 from mpsfilter.dynamics.values import try_at
 from mpsfilter.inference.fit import Fit
 from mpsfilter.inference.posterior import Posterior

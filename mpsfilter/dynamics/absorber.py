@@ -7,11 +7,12 @@ import numpy as np
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import frozen
 from mpsfilter._types import Array, Theta
+from mpsfilter.dynamics.access import as_model, as_single_theta, transformed
 from mpsfilter.dynamics.completion import completed
 from mpsfilter.dynamics.gap import joint_gap
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.joint import joint_operators
-from mpsfilter.dynamics.model import Model, as_model, as_single_theta, parts_of, transformed
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.schedule import changing_error
 from mpsfilter.dynamics.stationary import period, schmidt_form
 from mpsfilter.dynamics.transfer import remove_drift

@@ -10,6 +10,7 @@ import numpy as np
 from mpsfilter._foreign import Space
 from mpsfilter._inputs import TOLERANCE, as_array, as_count, as_ket, isometry_defect
 from mpsfilter._types import Array, Parameter
+from mpsfilter._warnings import warn
 from mpsfilter.dynamics.arguments import evaluate, is_function, require_functions
 from mpsfilter.dynamics.discrete import kraus_families
 from mpsfilter.dynamics.domain import Domain, MistakeError
@@ -44,6 +45,17 @@ def as_entries(models: Any, parts_of: Callable[[Any], Parts | None]) -> list[Ent
         count = as_count(entry[1] if counted else count, f"the steps of models[{place}]", 0)
         if parts and parts.lindbladian and parts.dt is None:
             raise ValueError(f"models[{place}] has no dt, so its steps take no known time")
+        if (
+            counted
+            and parts
+            and parts.lindbladian
+            and parts.dt
+            and isinstance(entry[1], float | np.floating)
+        ):
+            warn(
+                f"models[{place}] takes {count:,} steps, which last {count * parts.dt:g}. If "
+                f"{entry[1]:g} is its duration, give round({entry[1]:g} / dt), and if not, an int"
+            )
         if parts and parts.sequence:
             parts.sequence.schedule(count)
         entries += [(parts or model, count)] * bool(count)

@@ -1,6 +1,6 @@
 """A quantum Markov chain that depends on an unknown parameter."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Self
@@ -9,7 +9,7 @@ import numpy as np
 
 from mpsfilter._display import Summarised
 from mpsfilter._foreign import Space
-from mpsfilter._inputs import as_count, as_flag, as_single_parameter
+from mpsfilter._inputs import as_count, as_flag
 from mpsfilter._types import (
     Adjustable,
     Array,
@@ -17,7 +17,6 @@ from mpsfilter._types import (
     Names,
     Operator,
     OperatorFunction,
-    Parameter,
     Reals,
     StateLike,
     Terms,
@@ -25,12 +24,10 @@ from mpsfilter._types import (
     Turns,
 )
 from mpsfilter.dynamics.closures import closures_of
-from mpsfilter.dynamics.detection import Detection
 from mpsfilter.dynamics.joining import as_entries, inheriting, joined
 from mpsfilter.dynamics.making import of_kraus, of_lindblad, of_unitary
 from mpsfilter.dynamics.parameters import Parameters, names_in
 from mpsfilter.dynamics.parts import Parts
-from mpsfilter.dynamics.schedule import CONSTANT, Timetable
 from mpsfilter.dynamics.tables import lindblad_at, steps_at
 from mpsfilter.dynamics.uniform import of_uniform
 from mpsfilter.dynamics.waveforms import argument_in_time
@@ -354,7 +351,7 @@ class Model(Summarised):
         """The Kraus operators ``(B, k, k)`` of the loss that a unit suffers as it is measured."""
         if self._parts.detection.efficiency.varies:
             raise ValueError("the model's efficiency depends on θ, so it has no one detector")
-        return detector_at(self, 0.0)
+        return self._parts.channel_at(0.0)
 
     @property
     def is_ideal(self) -> bool:
@@ -448,41 +445,9 @@ class Model(Summarised):
         return "Model" if name is None else f"Model: {name}", self._parts.summary()
 
 
-def as_model(model: Any) -> Model:
-    """Return the argument, if it is a model."""
-    if not isinstance(model, Model):
-        raise TypeError(
-            f"model must be a Model, such as Model.from_kraus makes, got {type(model).__name__}"
-        )
-    return model
-
-
 def parts_of(model: Model) -> Parts:
     """Return what a model is made of."""
     return model._parts
-
-
-def parameters_of(model: Any) -> Parameters:
-    """Return what θ means to a model. Anything else may have names of its own."""
-    if isinstance(model, Model):
-        return model._parts.parameters
-    return getattr(model, "_parameters", Parameters())
-
-
-def as_theta(model: Model, theta: Any, name: str = "theta") -> Parameter:
-    """Return a number or a vector, from any form of θ that this model takes."""
-    return parameters_of(as_model(model)).theta(theta, name)
-
-
-def as_single_theta(model: Model, theta: Any, name: str = "theta") -> float:
-    """The same, for a function that handles one parameter only."""
-    own = as_theta(model, theta, name) if isinstance(theta, Mapping) else theta
-    return as_single_parameter(own, name)
-
-
-def with_parameters(model: Model, parameters: Parameters) -> Model:
-    """Return a model whose θ is read otherwise, though its functions stay as they are."""
-    return Model(_parts=replace(model._parts, parameters=parameters))
 
 
 def with_settings(model: Model, **settings: Adjustable) -> Model:
@@ -490,81 +455,3 @@ def with_settings(model: Model, **settings: Adjustable) -> Model:
     for name in set(settings) - {"efficiency"}:
         model._parts.require_continuous(f"with_{name}")
     return model._detecting(**settings) if settings else model
-
-
-def lossless(model: Model) -> Model:
-    """Return a model whose every emission is found, and which takes the same θ."""
-    return Model(_parts=model._parts.lossless())
-
-
-def kraus_and_derivative(model: Model, theta: Reals) -> tuple[Array, Array]:
-    """Return `Model.kraus` and `Model.derivative`, with one evaluation fewer."""
-    return model._parts.jet(theta)
-
-
-def is_lindblad(model: Model) -> bool:
-    """Say whether a model comes from a Lindblad equation, with or without a time step."""
-    return model._parts.lindbladian is not None
-
-
-def is_ideal_at(model: Model, theta: Reals) -> bool:
-    """Say whether a model is ideal, or its hidden branches vanish at θ with their derivatives."""
-    return model._parts.is_ideal_at(theta)
-
-
-def step_of(model: Model) -> float:
-    """Return the dt of a Lindblad model, for something that cannot do without."""
-    return model.dt or model._parts.continuous("continuous=True").required_dt()
-
-
-def timetable_of(model: Model) -> Timetable | None:
-    """Return the timetable of a model that changes in time, and None for any other."""
-    return model._parts.timetable
-
-
-def order_of(model: Model, n: int) -> Array:
-    """Return the segment of each of n steps, or of fewer if these then repeat."""
-    timetable = timetable_of(model)
-    return (CONSTANT if timetable is None else timetable.schedule(n)).order(max(n, 1))
-
-
-def time_of(model: Model, steps: Any) -> Any:
-    """Return how long the first so many steps take, for a number or an array of them."""
-    model._parts.require_continuous("continuous=True")
-    timetable = timetable_of(model)
-    return steps * step_of(model) if timetable is None else timetable.time_of(np.asarray(steps))
-
-
-def lindblad_of(model: Model, theta: Reals) -> tuple[Array, Array]:
-    """Return H and the jumps for ``continuous=True``. H loses its trace, which has no effect."""
-    return model._parts.lindblad(theta, "continuous=True", traceless=True)
-
-
-def transformed(model: Model, change: Callable[[Array], Array], theta: float, name: str) -> Model:
-    """Return the discrete model whose operators are a linear ``change`` of this one's.
-
-    It keeps the detector. The shapes are found at ``theta``.
-    """
-    return Model(_parts=model._parts.transformed(change, theta, name))
-
-
-def detection_of(model: Model) -> Detection:
-    """Return the settings of a model's detectors."""
-    return model._parts.detection
-
-
-def detector_at(model: Model, theta: Reals) -> Array:
-    """Return `Model.detector` at θ. Its shape is the same at every θ."""
-    model._parts.detection.require_only("a measurement of units")
-    channel = model._parts.loss(model._parts.detection.efficiency, theta)
-    return np.eye(model.dims[1], dtype=complex)[None] if channel is None else channel
-
-
-def start_varies(model: Model) -> bool:
-    """Say whether the initial state depends on θ."""
-    return model._parts.start.varies
-
-
-def has_hidden_noise(model: Model) -> bool:
-    """Say whether anything but the loss of emissions goes unobserved."""
-    return model._parts.is_branched

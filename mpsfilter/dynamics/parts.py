@@ -341,6 +341,12 @@ class Parts:
         point = self._inside(theta) if self.detection.varying else 0.0
         return self.detection.at(point, self.dims_at(theta)[1] - 1)
 
+    def channel_at(self, theta: Theta) -> Array:
+        """Return the Kraus operators through which a unit is measured."""
+        self.detection.require_only("a measurement of units")
+        channel = self.loss(self.detection.efficiency, theta)
+        return np.eye(self.dims[1], dtype=complex)[None] if channel is None else channel
+
     def setting_at(self, setting: Setting, theta: Theta) -> Array:
         """Return one setting, for each observed jump."""
         return setting(self._inside(theta) if setting.varies else 0.0, self.dims_at(theta)[1] - 1)

@@ -6,9 +6,10 @@ import numpy as np
 
 from mpsfilter._inputs import as_flag
 from mpsfilter._types import Array, Theta
+from mpsfilter.dynamics.access import as_theta, is_lindblad, lindblad_of
 from mpsfilter.dynamics.cycle import cycle_of
 from mpsfilter.dynamics.generator import Generator, lindbladian
-from mpsfilter.dynamics.model import Model, as_theta, is_lindblad, lindblad_of, parts_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.step_error import check_against_limit, distance
 from mpsfilter.numerics.linear import dagger, generic, rephased
 

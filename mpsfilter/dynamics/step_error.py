@@ -11,7 +11,8 @@ from mpsfilter._display import show
 from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array, Reals
 from mpsfilter._warnings import StepWarning, warn
-from mpsfilter.dynamics.model import Model, parts_of, step_of
+from mpsfilter.dynamics.access import step_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.parts import Parts
 from mpsfilter.dynamics.sequence import InTurn
 from mpsfilter.dynamics.tables import cells_of
@@ -69,9 +70,11 @@ def check_against_limit(
         fastest = _fastest(parts, theta, n)
         better = min(dt, 0.5 / fastest if fastest else dt) * AIM / min(found, 10.0)
         unit = 10.0 ** math.floor(math.log10(better))
+        where = ", in the models of the sequence" if isinstance(parts.sequence, InTurn) else ""
         warn(
             f"dt = {dt:g} {verb} too coarse at θ = {show(as_parameter(theta))}: {finding}. "
-            f"With as many more steps as keep the time, try dt = {better // unit * unit:.1g}",
+            f"With as many more steps as keep the time{where}, "
+            f"try dt = {better // unit * unit:.1g}",
             StepWarning,
         )
 

@@ -9,10 +9,11 @@ import numpy as np
 
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
+from mpsfilter.dynamics.access import as_model, is_lindblad, lindblad_of, lossless
 from mpsfilter.dynamics.detection import Detector
 from mpsfilter.dynamics.domain import Domain, DomainError, MistakeError, RefusalError
 from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.model import Model, as_model, is_lindblad, lindblad_of, lossless, parts_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.schedule import CONSTANT, Schedule, Timeline
 from mpsfilter.dynamics.tables import cells_of, steps_of
 from mpsfilter.dynamics.transfer import overlap

@@ -8,7 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model, as_model, timetable_of
+from mpsfilter.dynamics.access import as_model, timetable_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.schedule import changing_error
 from mpsfilter.dynamics.values import dynamics_at, stacked
 from mpsfilter.filtering.lanes import of_system, propagate

@@ -6,7 +6,8 @@ from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, BoxLike, Parameter
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model, as_model, parameters_of, timetable_of
+from mpsfilter.dynamics.access import as_model, parameters_of, timetable_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.experiments.course import Course, Workshop
 from mpsfilter.inference.mle import mle
 from mpsfilter.inference.results import Estimate

@@ -7,15 +7,8 @@ import numpy as np
 
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, Seed, Theta
-from mpsfilter.dynamics.model import (
-    Model,
-    as_model,
-    as_theta,
-    is_lindblad,
-    parameters_of,
-    parts_of,
-    time_of,
-)
+from mpsfilter.dynamics.access import as_model, as_theta, is_lindblad, parameters_of, time_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.values import dynamics_at
 from mpsfilter.inference.mle import Estimator
 from mpsfilter.kernels.random import uniforms

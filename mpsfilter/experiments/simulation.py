@@ -10,7 +10,8 @@ import numpy as np
 
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, Seed, Theta
-from mpsfilter.dynamics.model import Model, detector_at, order_of, parts_of
+from mpsfilter.dynamics.access import detector_at, order_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.values import dynamics_at
 from mpsfilter.experiments.counting import ClickSimulator
 from mpsfilter.experiments.course import Course, Setup, Workshop

@@ -10,7 +10,8 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, detection_of, parts_of, time_of, timetable_of
+from mpsfilter.dynamics.access import detection_of, time_of, timetable_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.filtering.counters import CounterInstrument
 from mpsfilter.filtering.instrument import singly
 from mpsfilter.filtering.placed import PlacedInstrument

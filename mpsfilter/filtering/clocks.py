@@ -3,7 +3,8 @@
 import math
 
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, timetable_of
+from mpsfilter.dynamics.access import timetable_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.records.clicks import Clicks
 from mpsfilter.records.currents import Currents
 from mpsfilter.records.folding import ratio_to_sync

@@ -3,8 +3,9 @@
 import numpy as np
 
 from mpsfilter._warnings import warn
+from mpsfilter.dynamics.access import detection_of, timetable_of
 from mpsfilter.dynamics.joint import apply_joint
-from mpsfilter.dynamics.model import Model, detection_of, timetable_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.records.records import Records, groups_of
 
 

@@ -8,7 +8,8 @@ import math
 from dataclasses import dataclass
 from typing import Self
 
-from mpsfilter.dynamics.model import Model, order_of, start_varies
+from mpsfilter.dynamics.access import order_of, start_varies
+from mpsfilter.dynamics.model import Model
 from mpsfilter.kernels.batched.propagation import is_unrolled
 from mpsfilter.records.records import Records
 from mpsfilter.records.stage import absorber_levels

@@ -15,8 +15,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
+from mpsfilter.dynamics.access import detection_of
 from mpsfilter.dynamics.detection import Detector
-from mpsfilter.dynamics.model import Model, detection_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.coordinates import on_kets
 from mpsfilter.filtering.costs import keeps_kets
 from mpsfilter.filtering.faults import DARK, Faults, each_detector, strengths

@@ -10,7 +10,8 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, detection_of, parts_of
+from mpsfilter.dynamics.access import detection_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.filtering.faults import each_detector
 from mpsfilter.filtering.quadratures import GLITCH, OFFSET, QuadratureInstrument
 from mpsfilter.filtering.sharpness import Spans

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array
+from mpsfilter.dynamics.access import timetable_of
 from mpsfilter.dynamics.detection import Detector
-from mpsfilter.dynamics.model import Model, timetable_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.schedule import Timeline
 from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.dynamics.values import Dynamics

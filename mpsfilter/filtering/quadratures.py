@@ -7,8 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
+from mpsfilter.dynamics.access import detection_of, timetable_of
 from mpsfilter.dynamics.detection import Detector
-from mpsfilter.dynamics.model import Model, detection_of, timetable_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.bins import REACH, ChangingFlow, Flow, SteadyFlow
 from mpsfilter.filtering.expansions import (
     ACCURACY,

@@ -7,8 +7,9 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
+from mpsfilter.dynamics.access import timetable_of
 from mpsfilter.dynamics.domain import DomainError
-from mpsfilter.dynamics.model import Model, timetable_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.values import Dynamics, Tangent, attempt, tangent_at
 from mpsfilter.filtering.sharpness import Spans, information, information_of
 from mpsfilter.filtering.source import outside

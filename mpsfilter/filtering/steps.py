@@ -8,7 +8,8 @@ from typing import Self
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.model import Model, order_of
+from mpsfilter.dynamics.access import order_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.values import Dynamics, Tangent, stacked
 from mpsfilter.filtering.compatibility import check_fit, warn_if_foreign
 from mpsfilter.filtering.coordinates import as_vector, coordinates

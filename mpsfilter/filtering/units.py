@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array
+from mpsfilter.dynamics.access import timetable_of
 from mpsfilter.dynamics.imperfections import loss_channel
 from mpsfilter.dynamics.joint import joint_operators
-from mpsfilter.dynamics.model import Model, timetable_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.dynamics.values import Dynamics
 from mpsfilter.filtering.coordinates import (

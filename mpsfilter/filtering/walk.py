@@ -10,8 +10,9 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
+from mpsfilter.dynamics.access import has_hidden_noise
 from mpsfilter.dynamics.domain import MistakeError
-from mpsfilter.dynamics.model import Model, has_hidden_noise, parts_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.values import Dynamics, Tangent, tangent_at
 from mpsfilter.filtering.coordinates import as_matrices, qfi_of
 from mpsfilter.filtering.faults import Faults

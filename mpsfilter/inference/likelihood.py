@@ -13,8 +13,9 @@ from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array, BoxLike, Data, Experimental, Parameter, Prior, Theta, Workers
 from mpsfilter._warnings import warn
+from mpsfilter.dynamics.access import is_lindblad, parameters_of
 from mpsfilter.dynamics.domain import DomainError
-from mpsfilter.dynamics.model import Model, is_lindblad, parameters_of, parts_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.parameters import Parameters
 from mpsfilter.filtering.source import Source
 from mpsfilter.inference.fit import Fit

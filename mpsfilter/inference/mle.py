@@ -10,7 +10,8 @@ from mpsfilter._foreign import unlabelled
 from mpsfilter._inputs import as_parameter, as_reals
 from mpsfilter._types import Array, BoxLike, Data, Experimental, Intervals, Reals
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, is_lindblad, parameters_of
+from mpsfilter.dynamics.access import is_lindblad, parameters_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.values import dynamics_at, try_at
 from mpsfilter.filtering.source import Kept, Source
 from mpsfilter.filtering.stand_in import stand_in_for

@@ -5,7 +5,8 @@ from functools import singledispatch
 from typing import Any
 
 from mpsfilter._types import Parameter
-from mpsfilter.dynamics.model import Model, as_model, parts_of
+from mpsfilter.dynamics.access import as_model
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.values import try_at
 from mpsfilter.filtering.clicks import ClickSource
 from mpsfilter.filtering.clocks import check_clocks

@@ -4,7 +4,8 @@ import numpy as np
 
 from mpsfilter._inputs import as_sweep
 from mpsfilter._types import Array, Data, Reals, Theta
-from mpsfilter.dynamics.model import Model, as_theta
+from mpsfilter.dynamics.access import as_theta
+from mpsfilter.dynamics.model import Model
 from mpsfilter.filtering.clicks import ClickSource
 from mpsfilter.filtering.coordinates import hermitian
 from mpsfilter.filtering.walk import Walk

@@ -6,9 +6,10 @@ from functools import partial
 import numpy as np
 
 from mpsfilter._types import Array, Reals
+from mpsfilter.dynamics.access import as_model, detection_of, lossless, time_of
 from mpsfilter.dynamics.cycle import require_cycle
 from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.model import Model, as_model, detection_of, lossless, parts_of, time_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.schedule import Schedule, Timeline
 from mpsfilter.dynamics.tables import cells_of, steps_of
 from mpsfilter.dynamics.values import Tangent

@@ -13,7 +13,8 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from mpsfilter._types import Array, Reals
-from mpsfilter.dynamics.model import Model, lindblad_of
+from mpsfilter.dynamics.access import lindblad_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.transfer import overlap
 from mpsfilter.information.moments import as_columns, from_columns
 from mpsfilter.numerics.linear import dagger

@@ -10,7 +10,8 @@ import numpy as np
 
 from mpsfilter._types import Array
 from mpsfilter._warnings import warn
-from mpsfilter.dynamics.model import Model, lindblad_of, step_of
+from mpsfilter.dynamics.access import lindblad_of, step_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.information.changing import changes, course_of, rate_of, start_of
 from mpsfilter.information.continuous import Evolution, moments, total_at, with_reference

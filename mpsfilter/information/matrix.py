@@ -9,7 +9,8 @@ import numpy as np
 from mpsfilter._display import Summarised
 from mpsfilter._inputs import TOLERANCE, as_count, as_flag, as_reals, frozen
 from mpsfilter._types import Array, Numbers, Theta
-from mpsfilter.dynamics.model import Model, as_theta, parameters_of, time_of
+from mpsfilter.dynamics.access import as_theta, parameters_of, time_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.step_error import check_against_limit, mean_step
 from mpsfilter.information.geometry import Geometry, in_steps, in_time, pure_geometry
 from mpsfilter.information.holevo import least_cost

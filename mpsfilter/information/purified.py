@@ -7,7 +7,8 @@ import numpy as np
 from mpsfilter._display import show
 from mpsfilter._inputs import as_parameter
 from mpsfilter._types import Array, Reals
-from mpsfilter.dynamics.model import Model, detector_at, lossless, parts_of
+from mpsfilter.dynamics.access import detector_at, lossless
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.parts import Parts
 from mpsfilter.dynamics.schedule import Schedule
 from mpsfilter.dynamics.states import density_slope, root_slope, spectrum

@@ -9,8 +9,7 @@ import numpy as np
 from mpsfilter._foreign import unlabelled
 from mpsfilter._inputs import as_count, as_flag, as_reals
 from mpsfilter._types import Array, Reals, Theta
-from mpsfilter.dynamics.model import (
-    Model,
+from mpsfilter.dynamics.access import (
     as_model,
     as_single_theta,
     detection_of,
@@ -18,6 +17,7 @@ from mpsfilter.dynamics.model import (
     kraus_and_derivative,
     step_of,
 )
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.step_error import check_against_limit, mean_step, relative_error
 from mpsfilter.information.changing import changes, course_of, rate_of, start_of
 from mpsfilter.information.continuous import (

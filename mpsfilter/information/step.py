@@ -7,17 +7,10 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from mpsfilter._types import Array, Reals
+from mpsfilter.dynamics.access import lindblad_of, lossless, step_of, time_of, timetable_of
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.lindblad import Step
-from mpsfilter.dynamics.model import (
-    Model,
-    lindblad_of,
-    lossless,
-    parts_of,
-    step_of,
-    time_of,
-    timetable_of,
-)
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.step_error import check_against_limit, distance, relative_error
 from mpsfilter.dynamics.tables import lindblad_at
 from mpsfilter.dynamics.transfer import overlap, transfer, transfer_matrix

@@ -9,7 +9,8 @@ from mpsfilter._display import Summarised
 from mpsfilter._inputs import as_ket, as_outcome
 from mpsfilter._types import Array, State, Theta
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model, as_model, parameters_of
+from mpsfilter.dynamics.access import as_model, parameters_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.kernels.batched.filters import SLOTS, readied, stepper
 from mpsfilter.kernels.batched.step import IMPOSSIBLE
 from mpsfilter.measurement.design import Design, stage_of

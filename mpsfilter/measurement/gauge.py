@@ -13,8 +13,9 @@ from typing import NamedTuple
 import numpy as np
 
 from mpsfilter._types import Array
+from mpsfilter.dynamics.access import timetable_of
 from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.model import Model, timetable_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.schedule import Schedule
 from mpsfilter.dynamics.transfer import overlap, transfer
 from mpsfilter.information.rate import horizontal

@@ -13,9 +13,10 @@ from mpsfilter._inputs import frozen
 from mpsfilter._types import Array, Parameter
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.absorber import Absorber
+from mpsfilter.dynamics.access import detection_of, timetable_of
 from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.joint import apply_joint, joint_operators
-from mpsfilter.dynamics.model import Model, detection_of, parts_of, timetable_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.tables import steps_of
 from mpsfilter.dynamics.transfer import remove_drift
 from mpsfilter.dynamics.values import start_slopes

@@ -6,17 +6,16 @@ from contextlib import suppress
 import numpy as np
 
 from mpsfilter._types import Array, Parameter
-from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.imperfections import loss_channel, loss_slope
-from mpsfilter.dynamics.model import (
-    Model,
+from mpsfilter.dynamics.access import (
     detection_of,
     detector_at,
     lossless,
-    parts_of,
     start_varies,
     timetable_of,
 )
+from mpsfilter.dynamics.generator import Generator
+from mpsfilter.dynamics.imperfections import loss_channel, loss_slope
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.stationary import relaxation_time
 from mpsfilter.dynamics.tables import steps_of
 from mpsfilter.dynamics.transfer import remove_drift

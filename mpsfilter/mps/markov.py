@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 
 from mpsfilter._types import Array
-from mpsfilter.dynamics.model import Model, detection_of, parts_of, start_varies
+from mpsfilter.dynamics.access import detection_of, start_varies
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.tables import steps_of
 from mpsfilter.dynamics.transfer import remove_drift, transfer
 from mpsfilter.information.purified import purified_start

@@ -12,7 +12,8 @@ from typing_extensions import TypeAliasType
 from mpsfilter._display import Summarised, rows_of, show
 from mpsfilter._inputs import as_count, as_parameter, as_positive
 from mpsfilter._types import Numbers, Operators, Parameter, Reals, Theta
-from mpsfilter.dynamics.model import Model, as_theta
+from mpsfilter.dynamics.access import as_theta
+from mpsfilter.dynamics.model import Model
 from mpsfilter.information.matrix import QFIMatrix, pure_matrix
 from mpsfilter.mps.bracket.budget import MAX_BOND, SECONDS, as_goal
 from mpsfilter.mps.bracket.result import QFIBracket

@@ -13,7 +13,8 @@ import numpy as np
 
 from mpsfilter._inputs import as_count, as_flag, as_reals
 from mpsfilter._types import Array, Reals, Seed, Theta
-from mpsfilter.dynamics.model import Model, as_model, as_single_theta, detection_of, time_of
+from mpsfilter.dynamics.access import as_model, as_single_theta, detection_of, time_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.inference.results import Value, mean_of
 from mpsfilter.information.qfi import qfi, qfi_bound
 from mpsfilter.measurement.strategies import Strategy

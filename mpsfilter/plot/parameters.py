@@ -11,7 +11,8 @@ import numpy as np
 from mpsfilter._display import with_error
 from mpsfilter._inputs import as_real, as_reals
 from mpsfilter._types import Array, BoxLike, Data, Theta
-from mpsfilter.dynamics.model import Model, parameters_of
+from mpsfilter.dynamics.access import parameters_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.parameters import Parameters
 from mpsfilter.inference.fit import pool_of
 from mpsfilter.inference.likelihood import Likelihood

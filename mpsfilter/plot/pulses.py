@@ -9,7 +9,8 @@ import numpy as np
 
 from mpsfilter._inputs import as_count
 from mpsfilter._types import Array, Seed, Theta
-from mpsfilter.dynamics.model import Model, as_single_theta, as_theta, parts_of, time_of
+from mpsfilter.dynamics.access import as_single_theta, as_theta, time_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.tables import cells_of
 from mpsfilter.dynamics.values import try_at
 from mpsfilter.filtering.clicks import ClickSource

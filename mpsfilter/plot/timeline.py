@@ -10,8 +10,9 @@ import numpy as np
 
 from mpsfilter._inputs import as_array, as_bounds, as_flag
 from mpsfilter._types import Array, Bounds, Data, Operator, Operators, Reals, Theta
+from mpsfilter.dynamics.access import as_theta
 from mpsfilter.dynamics.arguments import as_stack
-from mpsfilter.dynamics.model import Model, as_theta
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.values import try_at
 from mpsfilter.inference.states import conditional_states
 from mpsfilter.numerics.linear import dagger

@@ -10,7 +10,8 @@ from mpsfilter._display import Summarised, with_error
 from mpsfilter._inputs import as_positive
 from mpsfilter._types import Array, Seed, Theta
 from mpsfilter.bases import counting, homodyne
-from mpsfilter.dynamics.model import Model, as_model, as_single_theta
+from mpsfilter.dynamics.access import as_model, as_single_theta
+from mpsfilter.dynamics.model import Model
 from mpsfilter.inference.results import Value
 from mpsfilter.information.step import check_step
 from mpsfilter.measurement.strategies import Fixed

@@ -14,15 +14,9 @@ import numpy as np
 
 from mpsfilter._types import Array, Intervals, Parameter
 from mpsfilter._version import __version__
+from mpsfilter.dynamics.access import detection_of, detector_at, step_of, timetable_of
 from mpsfilter.dynamics.domain import DomainError
-from mpsfilter.dynamics.model import (
-    Model,
-    detection_of,
-    detector_at,
-    parts_of,
-    step_of,
-    timetable_of,
-)
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.values import attempt, dynamics_at
 from mpsfilter.experiments.sampler import Sampler, Watcher
 from mpsfilter.information.tangent import density_matrix

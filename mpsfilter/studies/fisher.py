@@ -11,7 +11,8 @@ from mpsfilter._inputs import as_count, as_flag
 from mpsfilter._types import Array, Seed, Theta, Workers
 from mpsfilter._warnings import warn
 from mpsfilter.dynamics.absorber import Absorber
-from mpsfilter.dynamics.model import Model, as_model, as_theta, parameters_of
+from mpsfilter.dynamics.access import as_model, as_theta, parameters_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.dynamics.values import Tangent, tangent_at
 from mpsfilter.experiments.sampler import Sampler, Watcher
 from mpsfilter.experiments.simulation import sampler_of

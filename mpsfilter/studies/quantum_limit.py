@@ -12,14 +12,8 @@ import numpy as np
 
 from mpsfilter._inputs import as_flag
 from mpsfilter._types import Array, Intervals, Numbers, Parameter
-from mpsfilter.dynamics.model import (
-    Model,
-    parameters_of,
-    parts_of,
-    start_varies,
-    timetable_of,
-    with_parameters,
-)
+from mpsfilter.dynamics.access import parameters_of, start_varies, timetable_of, with_parameters
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.step_error import already_checked
 from mpsfilter.experiments.sampler import Sampler, Watcher
 from mpsfilter.experiments.simulation import Simulator

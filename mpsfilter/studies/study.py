@@ -21,7 +21,8 @@ from mpsfilter._types import (
     Theta,
     Workers,
 )
-from mpsfilter.dynamics.model import Model, parameters_of
+from mpsfilter.dynamics.access import parameters_of
+from mpsfilter.dynamics.model import Model
 from mpsfilter.experiments.simulation import sampler_of
 from mpsfilter.files import archive
 from mpsfilter.files.checks import require

@@ -275,3 +275,16 @@ def test_noise_in_a_function_of_time_is_reported():
     with pytest.warns(UserWarning, match="rough at about"):
         found = clicks(model)
     assert found == pytest.approx(clicks(lindblad([(X, np.sin)], [LOWER])), abs=1e-5)
+
+
+def test_a_count_of_steps_that_looks_like_a_duration_is_questioned():
+    free = lindblad(lambda w: w * N, None, 0.01)
+    with pytest.warns(UserWarning, match=r"models\[1\] takes 3 steps, which last 0.03"):
+        assert mf.Model.sequence([X, (free, 3.0)], repeat=True).period == pytest.approx(0.03)
+    assert mf.Model.sequence([X, (free, 300)], repeat=True).period == pytest.approx(3)
+
+
+def test_the_advice_on_a_coarse_sequence_points_to_its_models():
+    coarse = lindblad(lambda w: 2 * X + w * N, [LOWER], 4.0)
+    with pytest.warns(mf.StepWarning, match="in the models of the sequence, try dt"):
+        mf.qfi(mf.Model.sequence([X, (coarse, 10)]), 1.0, 11)

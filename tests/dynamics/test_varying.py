@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
-from mpsfilter.dynamics.model import detector_at
+from mpsfilter.dynamics.access import detector_at
 from tests import dense
 from tests.varying import Setup, ket, mixed, slope, turning
 

@@ -5,8 +5,9 @@ import pytest
 
 import mpsfilter as mf
 from mpsfilter.dynamics import parts
+from mpsfilter.dynamics.access import lindblad_of
 from mpsfilter.dynamics.generator import Generator
-from mpsfilter.dynamics.model import lindblad_of, parts_of
+from mpsfilter.dynamics.model import parts_of
 from mpsfilter.kernels.batched import sampling
 from mpsfilter.kernels.random import keys_of, uniforms
 from mpsfilter.measurement import lookahead

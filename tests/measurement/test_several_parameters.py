@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import mpsfilter as mf
-from mpsfilter.dynamics.model import detector_at
+from mpsfilter.dynamics.access import detector_at
 from mpsfilter.information.rate import horizontal
 from mpsfilter.measurement import lookahead
 from mpsfilter.measurement.design import Design

@@ -9,8 +9,9 @@ import numpy as np
 
 from mpsfilter._inputs import as_count, as_flag
 from mpsfilter._types import Array, Theta
+from mpsfilter.dynamics.access import as_model, as_single_theta
 from mpsfilter.dynamics.cycle import require_cycle
-from mpsfilter.dynamics.model import Model, as_model, as_single_theta, parts_of
+from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.dynamics.schedule import Schedule
 from mpsfilter.dynamics.transfer import transfer_matrix
 from mpsfilter.information.changing import total_in_steps
