@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import mpsfilter as mf
 from validation.checks import (
     bracket,
+    delays,
     departures,
     filters,
     fits,
@@ -37,6 +38,7 @@ GROUPS: dict[str, Group] = {
     "The bounded-loss proposition": information.bounded_loss,
     "The sampling lemma": information.sampling_lemma,
     "The filter for a pulse": pulses.filter_of_a_pulse,
+    "A controller that takes time": delays.delays,
     "The information in clicks": laboratory.counting_rates,
     "A detuning from 48 clicks": laboratory.detuning_from_48_clicks,
     "Currents in wide bins": laboratory.bin_widths,

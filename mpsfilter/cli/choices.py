@@ -94,7 +94,8 @@ def strategies(names: Sequence[str], options: Namespace, chain: mf.Model) -> dic
 
     settings = [basis(name, chain.dims[1], "--among") for name in options.among or ()]
     among = [each for stack in settings for each in stack.reshape(-1, *stack.shape[-2:])] or None
-    lookahead = partial(mf.Lookahead, among=among)
+    delay, hold = options.delay or 0, 1 if options.hold is None else options.hold
+    lookahead = partial(mf.Lookahead, among=among, delay=delay, hold=hold)
     then = lookahead if options.then == "lookahead" else None
     makers: dict[str, Callable[[], Any]] = {
         "fixed": fixed,
@@ -165,11 +166,12 @@ def _fraction(options: Namespace) -> float:
 
 def _require_used(names: Sequence[str], options: Namespace) -> None:
     fixed, adaptive, two, multi, lookahead, _, homodyne, _ = STRATEGIES
+    filters = (lookahead, two, multi) if options.then == "lookahead" else (lookahead,)
     users = {
         "basis": (fixed, two, multi),
         "theta0": (adaptive, lookahead),
         "then": (two, multi),
-        "among": (lookahead, two, multi) if options.then == "lookahead" else (lookahead,),
+        **dict.fromkeys(("among", "delay", "hold"), filters),
         "measure_system": (adaptive,),
         "fraction": (two,),
         "no_absorber": (adaptive, two, multi),

@@ -193,6 +193,8 @@ def _experiment(parser: argparse.ArgumentParser, trajectories: int) -> None:
     add("--fraction", type=_real, help="the first stage's share in two-stage (default: 0.25)")
     add("--then", choices=["adaptive", "lookahead"], help="of later stages (default: adaptive)")
     add("--among", action="append", metavar="BASIS", help="one that lookahead may use; repeat it")
+    add("--delay", type=int, metavar="STEPS", help="before lookahead learns an outcome")
+    add("--hold", type=int, metavar="STEPS", help="for which lookahead keeps each basis")
     add("--no-absorber", action="store_true", help="use the filter that needs no absorber")
     add("--measure-system", action="store_true", help="end adaptive by measuring the system")
     add("--angles", type=_reals, metavar="RADIANS,...", help="of --strategy homodyne (default: 0)")

@@ -10,16 +10,17 @@ import numpy as np
 from mpsfilter._types import Array, Parameter
 from mpsfilter.dynamics.access import as_model, timetable_of
 from mpsfilter.dynamics.model import Model
-from mpsfilter.dynamics.schedule import changing_error
+from mpsfilter.dynamics.schedule import changing_error, padded
 from mpsfilter.dynamics.values import dynamics_at, stacked
 from mpsfilter.filtering.lanes import of_system, propagate
 from mpsfilter.inference.mle import Estimator
 from mpsfilter.inference.results import Estimate, estimate_of
+from mpsfilter.information.tangent import density_matrix
 from mpsfilter.measurement.design import Design, Plan
 from mpsfilter.measurement.gauge import ENDLESS
 from mpsfilter.measurement.strategies import Leg, Retuning, Strategy, next_leg
 from mpsfilter.records.records import assemble
-from mpsfilter.records.stage import Stage
+from mpsfilter.records.stage import Stage, until
 from mpsfilter.runtime.parallel import SHARED
 
 
@@ -82,6 +83,7 @@ class Course:
         self._spans = [_Span(range(n), [strategy], np.zeros(count, int))]  # each within the last
         self.stages: list[Stage] = []
         self._followed: tuple[Array, int, Array] | None = None  # θ₀, stages and the state then
+        self._delay = 0  # of the last stage
 
     def forks(self, outcomes: Array) -> list[Array]:
         """Choose the next stage from all the outcomes so far. A failure loses nothing.
@@ -111,29 +113,44 @@ class Course:
 
     def setup(self, outcomes: Array) -> Setup:
         """Return the stage that `forks` chose, which is of one kind."""
-        legs, which = self._legs(outcomes.shape[1]), self._spans[-1].which
-        if legs[0].measure_system and outcomes.shape[1] + legs[0].steps < self._spans[0].steps.stop:
+        done, n = outcomes.shape[1], self._spans[0].steps.stop
+        legs, which = self._legs(done), self._spans[-1].which
+        delay, hold = legs[0].timing
+        if legs[0].measure_system and done + legs[0].steps < n:
             raise ValueError("then gave measure_system=True, but the system must carry on")
         # Absorbers that share a stage need one size, though their ranks may differ.
         designs = [self._workshop.design(leg.plan, len(self._spans) > 1) for leg in legs]
         if self.stages and designs[0].picker.follows_system:
-            states = self._states(designs, which, outcomes)
-            starts = [
-                each.picker.start(states[which == j], outcomes.shape[1])
-                for j, each in enumerate(designs)
-            ]
-            memories = np.concatenate(starts)[np.argsort(np.argsort(which, kind="stable"))]
+            states = self._states(designs, which, outcomes[:, : max(done - delay, 0)])
+            starts = [each.picker.start(states[which == j], done) for j, each in enumerate(designs)]
+            memories = _joined(starts)[np.argsort(np.argsort(which, kind="stable"))]
         else:
-            firsts = np.array([each.picker.first(self._workshop.model) for each in designs])
-            memories = firsts[which]
-        return Setup(legs[0].steps, designs, which, memories, legs[0].measure_system)
+            memories = _joined([x.picker.first(self._workshop.model)[None] for x in designs])[which]
+        self._delay = delay
+        steps = min(legs[0].steps + -(done + legs[0].steps) % hold, n - done)  # a hold is not cut
+        return Setup(steps, designs, which, memories, legs[0].measure_system)
 
     def _legs(self, done: int) -> list[Any]:
         steps, strategies, _ = self._spans[-1]
         return [next_leg(strategy, done - steps.start, len(steps)) for strategy in strategies]
 
     def _retuned(self, leg: Retuning, outcomes: Array) -> _Span:
-        peaks = self._workshop.estimator.peaks(assemble(outcomes, self.stages), leg.bounds)
+        """Choose from the outcomes that are known, to the last stage and to the one chosen."""
+        done, delay = outcomes.shape[1], self._delay
+        while True:
+            if delay >= done:
+                raise ValueError(
+                    f"delay = {delay:,} leaves no outcome to tune to at step {done:,}. Make the "
+                    "first stage longer than the delay"
+                )
+            strategies, which = self._chosen(leg, outcomes[:, : done - delay])
+            if (longest := max(_delay_of(each, leg.steps) for each in strategies)) <= delay:
+                return _Span(range(done, done + leg.steps), strategies, which)
+            delay = longest
+
+    def _chosen(self, leg: Retuning, outcomes: Array) -> tuple[list[Strategy], Array]:
+        records = assemble(outcomes, until(self.stages, outcomes.shape[1]))
+        peaks = self._workshop.estimator.peaks(records, leg.bounds)
         searched = self._workshop.estimator.prepare(leg.bounds)
         rough = _rounded(estimate_of(peaks), *np.transpose(searched))
         rough, which = np.unique(rough, axis=0, return_inverse=True)
@@ -141,27 +158,42 @@ class Course:
             chosen = [leg.chosen(*row) for row in rough]
         numbers: dict[Strategy, int] = {}
         which = np.array([numbers.setdefault(each, len(numbers)) for each in chosen])[which.ravel()]
-        return _Span(range(outcomes.shape[1], outcomes.shape[1] + leg.steps), [*numbers], which)
+        return [*numbers], which
 
     def _states(self, designs: list[Design], which: Array, outcomes: Array) -> Array:
         """Return the system's conditional state at each trajectory's θ₀."""
-        model = self._workshop.model
-        thetas, stages, states = np.array([each.theta0 for each in designs]), self.stages, None
-        if self._followed is not None and np.array_equal(self._followed[0], thetas[which]):
-            stages, states = stages[self._followed[1] :], self._followed[2]  # only these are new
-        done = (n := outcomes.shape[1]) - sum(stage.steps for stage in stages)
+        model, n = self._workshop.model, outcomes.shape[1]
+        thetas, stages, states = np.array([x.theta0 for x in designs]), until(self.stages, n), None
+        if not n:
+            return np.array([density_matrix(model.initial_at(theta)) for theta in thetas])[which]
+        followed, whole = self._followed, n == sum(stage.steps for stage in self.stages)
+        if whole and followed is not None and np.array_equal(followed[0], thetas[which]):
+            stages, states = stages[followed[1] :], followed[2]  # only these are new
+        done = n - sum(stage.steps for stage in stages)
         with SHARED:
             table = stacked([dynamics_at(model, theta, span=n) for theta in thetas])
         records, rows = assemble(outcomes[:, done:], stages), np.arange(len(which))
         states = propagate(records, table, which, rows, states=states, done=done).states
-        self._followed = thetas[which], len(self.stages), states
+        self._followed = (thetas[which], len(self.stages), states) if whole else None
         return of_system(states, model.dims[0])
 
 
 def _kind(leg: Leg) -> Hashable:
     """Return what trajectories must agree on to go through a stage side by side."""
     plan = leg.plan
-    return leg.steps, leg.measure_system, plan.prepared, plan.absorber_at is None, plan.picker
+    passage = plan.prepared, plan.absorber_at is None
+    return leg.steps, leg.measure_system, leg.timing, passage, plan.picker
+
+
+def _delay_of(strategy: Strategy, steps: int) -> int:
+    leg = next_leg(strategy, 0, steps)
+    return leg.timing.delay if isinstance(leg, Leg) else 0
+
+
+def _joined(memories: list[Array]) -> Array:
+    """Stack the states of rules. One that has fallen back to a fixed basis has no forecasts."""
+    rows = max(each.shape[1] for each in memories)
+    return np.concatenate([padded(each, 1, rows) for each in memories])
 
 
 def _rounded(estimate: Estimate, low: Parameter, high: Parameter) -> Array:

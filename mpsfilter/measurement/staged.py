@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import KW_ONLY, dataclass
+from functools import partial
 from typing import Self, cast
 
 import numpy as np
@@ -9,9 +10,11 @@ import numpy as np
 from mpsfilter._inputs import as_count, as_flag, as_real
 from mpsfilter._types import BoxLike, Intervals
 from mpsfilter.dynamics.parameters import Parameters
+from mpsfilter.measurement.forecast import PROMPT
 from mpsfilter.measurement.gauge import ENDLESS
 from mpsfilter.measurement.strategies import (
     Leg,
+    Lookahead,
     Retuning,
     RoughEstimate,
     RoughEstimates,
@@ -63,7 +66,10 @@ class _Staged(Strategy):
 
     def _retuning(self, steps: int) -> Retuning:
         bounds = cast(Intervals, self.bounds)
-        return Retuning(steps, bounds, self.then, self.absorber, self._parameters)
+        then, first = self.then, self.first
+        if then is None and isinstance(first, Lookahead) and (first.delay, first.hold) != PROMPT:
+            then = partial(Lookahead, delay=first.delay, hold=first.hold)
+        return Retuning(steps, bounds, then, self.absorber, self._parameters)
 
 
 @dataclass(frozen=True, repr=False)
@@ -80,7 +86,8 @@ class TwoStage(_Staged):
         then: Any function from the rough estimate to the strategy of the second stage. Its
             argument is a float, or a vector, that also has a ``stderr``. By default it is
             `Adaptive`, and for a vector `Lookahead`, even if the bounds hold all but one: to use
-            `Adaptive` then, hold them with `Model.fix`.
+            `Adaptive` then, hold them with `Model.fix`. After a ``first`` with a delay or a hold,
+            the default is `Lookahead` with the same.
         absorber: Whether an absorber is at hand. The default ``then`` uses it if so.
 
     See also:

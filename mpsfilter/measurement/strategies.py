@@ -22,8 +22,9 @@ from mpsfilter._types import Array, Basis, Intervals, Numbers, Parameter, Theta
 from mpsfilter.dynamics.parameters import Parameters
 from mpsfilter.measurement.cost import as_weights
 from mpsfilter.measurement.design import Plan
-from mpsfilter.measurement.lookahead import lookahead_filter
+from mpsfilter.measurement.forecast import PROMPT, Timing
 from mpsfilter.measurement.pickers import AbsorbedFilter, BareFilter, Constant
+from mpsfilter.measurement.tuning import lookahead_filter
 
 _SEVERAL = (
     "For several parameters use Lookahead with a vector theta0, or for one quantity among them "
@@ -37,6 +38,7 @@ class Leg(NamedTuple):
     steps: int
     plan: Plan
     measure_system: bool = False
+    timing: Timing = PROMPT
 
 
 class Retuning(NamedTuple):
@@ -281,6 +283,10 @@ class Lookahead(Strategy):
         weights: For a vector θ₀, the G of the cost Tr(G · covariance) that the filter keeps low:
             a matrix or its diagonal, in the form of θ₀. A parameter of weight 0 is unknown, but of
             no interest. By default G is the QFI rate with nothing lost, so units do not matter.
+        delay: The basis of step t knows only the outcomes before step t − delay.
+        hold: A basis is set only at the multiples of this many steps, and is then held. With a
+            delay or a hold the filter forecasts the state, and takes a fixed basis if that does
+            better.
 
     See also:
         `qfi_bracket` gives the most that any measurement can get, and `mf.plot.settings` draws
@@ -299,6 +305,8 @@ class Lookahead(Strategy):
     theta0: Parameter
     among: Array | None
     weights: Array | None
+    delay: int = 0
+    hold: int = 1
 
     def __init__(
         self,
@@ -306,6 +314,8 @@ class Lookahead(Strategy):
         *,
         among: Sequence[Basis] | Array | None = None,
         weights: Numbers | Mapping[str, float] | None = None,
+        delay: int = 0,
+        hold: int = 1,
     ) -> None:
         theta0 = as_parameter(_unnamed(self, theta0), "theta0")
         weights = Parameters(self._names).weights(weights)
@@ -315,6 +325,9 @@ class Lookahead(Strategy):
             among=None if among is None else _as_among(among),
             weights=None if weights is None else frozen(as_weights(weights, np.size(theta0))),
         )
+        timing = Timing(as_count(delay, "delay", 0), as_count(hold, "hold"))
+        if timing != PROMPT:  # a checkpoint lists the fields that are set
+            set_fields(self, **timing._asdict())
 
     def _in_order(self, parameters: Parameters) -> Self:
         if len(self._names) < 2:
@@ -328,7 +341,9 @@ class Lookahead(Strategy):
         theta0 = self.theta0 if isinstance(self.theta0, float) else tuple(self.theta0.tolist())
         bases = None if self.among is None else tuple(map(_as_tuples, self.among))
         weights = None if self.weights is None else _as_tuples(self.weights)
-        return Leg(n - done, Plan(False, None, lookahead_filter, (theta0, bases, weights)))
+        timing = Timing(self.delay, self.hold)
+        plan = Plan(False, None, lookahead_filter, (theta0, bases, weights, timing))
+        return Leg(n - done, plan, timing=timing)
 
     @property
     def _shape(self) -> tuple[int, ...]:
@@ -337,7 +352,10 @@ class Lookahead(Strategy):
     def __repr__(self) -> str:
         among = "" if self.among is None else f", among {len(self.among)} bases"
         weights = "" if self.weights is None else f", weights={self.weights.tolist()}"
-        return f"Lookahead(theta0={np.asarray(self.theta0).tolist()}{among}{weights})"
+        timing = f", delay={self.delay}" * (self.delay > 0) + f", hold={self.hold}" * (
+            self.hold > 1
+        )
+        return f"Lookahead(theta0={np.asarray(self.theta0).tolist()}{among}{weights}{timing})"
 
 
 def next_leg(strategy: Strategy, done: int, n: int) -> Leg | Retuning:

@@ -102,6 +102,8 @@ class Readout:
             bases, name = strategy.basis, "basis"
         elif isinstance(strategy, Lookahead):
             bases, name = strategy.among, "among"
+            if strategy.hold > 1 and len(set(self.dims)) > 1:
+                raise ValueError("hold must be 1, since sites that differ cannot share a basis")
         else:
             raise TypeError(
                 "strategy must be Fixed(basis), Lookahead(theta0) or None, for an MPS, "

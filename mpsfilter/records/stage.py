@@ -93,6 +93,17 @@ def by_stage(outcomes: Array, stages: Sequence[Stage]) -> Iterator[tuple[Stage, 
         start += stage.steps
 
 
+def until(stages: Sequence[Stage], steps: int) -> list[Stage]:
+    """Return the stages of the first so many steps."""
+    kept = []
+    for stage in stages:
+        if (own := min(stage.steps, steps)) > 0:
+            vectors = None if stage.vectors is None else stage.vectors[:, :own]
+            kept.append(stage if own == stage.steps else replace(stage, steps=own, vectors=vectors))
+        steps -= own
+    return kept
+
+
 def absorber_levels(stages: Iterable[Stage]) -> int:
     """Return the most levels that an absorber has in any of the stages, or 1 if there is none."""
     return max((stage.prepared.values.shape[2] for stage in stages if stage.prepared), default=1)

@@ -10,7 +10,7 @@ from mpsfilter.dynamics.generator import Generator
 from mpsfilter.dynamics.model import parts_of
 from mpsfilter.kernels.batched import sampling
 from mpsfilter.kernels.random import keys_of, uniforms
-from mpsfilter.measurement import lookahead
+from mpsfilter.measurement import lookahead, tuning
 from tests.dense import random_state, random_unitary
 from tests.plain import leaky
 
@@ -105,7 +105,7 @@ def test_lanes_and_single_runs_give_the_outcomes_of_dense_operators(name, at, al
     ],
 )
 def test_a_single_run_has_the_bits_that_it_has_in_a_batch(model, strategy, alone, monkeypatch):
-    monkeypatch.setattr(lookahead, "_tuned", lambda *_: lookahead._Tuning(0.5, 0.9, np.eye(1)))
+    monkeypatch.setattr(tuning, "_tuned", lambda *_: lookahead.Tuning(0.5, 0.9, np.eye(1)))
     few, many = (
         mf.simulate(model, 0.3, strategy, 500, trajectories=count, seed=1, threads=1)
         for count in (3, 4)
@@ -147,8 +147,8 @@ def test_a_run_that_is_long_enough_to_go_alone_begins_as_a_shorter_one(monkeypat
     ],
 )
 def test_lookahead_chooses_alike_with_matrices_and_with_sandwiches(model, theta0, monkeypatch):
-    tuning = lookahead._Tuning(0.5, 0.9, np.eye(np.size(theta0)))
-    monkeypatch.setattr(lookahead, "_tuned", lambda *_: tuning)
+    chosen = lookahead.Tuning(0.5, 0.9, np.eye(np.size(theta0)))
+    monkeypatch.setattr(tuning, "_tuned", lambda *_: chosen)
     model = model.with_initial(random_state(model.dims[0], 1))
     labs = []
     for least in (99, 1):
@@ -162,7 +162,7 @@ def test_lookahead_chooses_alike_with_matrices_and_with_sandwiches(model, theta0
 
 
 def test_lookahead_of_a_large_system_samples_in_the_bases_of_a_laboratory(monkeypatch):
-    monkeypatch.setattr(lookahead, "_tuned", lambda *_: lookahead._Tuning(0.5, 0.9, np.eye(1)))
+    monkeypatch.setattr(tuning, "_tuned", lambda *_: lookahead.Tuning(0.5, 0.9, np.eye(1)))
     model, strategy = mf.models.random(10, 2, 0).with_efficiency(0.8), mf.Lookahead(0.2)
     records = mf.simulate(model, 0.3, strategy, 12, trajectories=5, seed=0)
     lab = mf.Experiment(model, strategy)

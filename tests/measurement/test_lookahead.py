@@ -6,7 +6,7 @@ import pytest
 
 import mpsfilter as mf
 from mpsfilter.information.rate import horizontal
-from mpsfilter.measurement import lookahead
+from mpsfilter.measurement import tuning
 from mpsfilter.measurement.design import Design
 from mpsfilter.measurement.strategies import next_leg
 from tests.dense import random_state, random_unitary
@@ -24,7 +24,7 @@ class Plain:
         self.A, self.dA = (np.einsum("lij,mjab->lmiab", model.detector, X) for X in (K, dK))
         self.Q = horizontal(np.concatenate(K), np.concatenate(dK))[1]
         picker = Design(model, next_leg(mf.Lookahead(theta, among=among), 0, 1).plan).picker
-        (self.c, self.g, _), (_, purity, self.rare) = picker.tuning, picker.rule.weights
+        (self.c, self.g, *_), (_, purity, self.rare) = picker.tuning, picker.rule.weights
         self.purity = purity * mf.qfi_bound(model, theta)
         self.rho = (
             model.initial
@@ -71,10 +71,10 @@ def follow(model, among, steps):
 
 @pytest.fixture
 def quick_tuning(monkeypatch):
-    monkeypatch.setattr(lookahead, "_MOST_STEPS", 3e4)
-    lookahead._tuned.cache_clear()
+    monkeypatch.setattr(tuning, "_MOST_STEPS", 3e4)
+    tuning._tuned.cache_clear()
     yield
-    lookahead._tuned.cache_clear()
+    tuning._tuned.cache_clear()
 
 
 @pytest.mark.usefixtures("quick_tuning")
@@ -115,7 +115,7 @@ class TestOnRandomModels:
     def test_a_seed_gives_the_same_bits_and_records_keep_them(self, tmp_path):
         model, strategy = MODELS["detector"], mf.Lookahead(0.3)
         many = mf.simulate(model, 0.3, strategy, 200, trajectories=70, seed=1, threads=3)
-        lookahead._tuned.cache_clear()
+        tuning._tuned.cache_clear()
         mf.simulate(model, 0.3, strategy, 200, trajectories=5, seed=1).save(tmp_path / "a.npz")
         np.testing.assert_array_equal(mf.Records.load(tmp_path / "a.npz").vectors, many.vectors[:5])
 

@@ -4,7 +4,7 @@ import pytest
 import mpsfilter as mf
 from mpsfilter.dynamics.access import detector_at
 from mpsfilter.information.rate import horizontal
-from mpsfilter.measurement import lookahead
+from mpsfilter.measurement import tuning
 from mpsfilter.measurement.design import Design
 from mpsfilter.measurement.strategies import next_leg
 from tests.dense import random_unitary
@@ -15,10 +15,10 @@ THETA = np.array([0.3, 0.9, 0.6])
 
 @pytest.fixture(autouse=True)
 def quick_tuning(monkeypatch):
-    monkeypatch.setattr(lookahead, "_MOST_STEPS", 3e4)
-    lookahead._tuned.cache_clear()
+    monkeypatch.setattr(tuning, "_MOST_STEPS", 3e4)
+    tuning._tuned.cache_clear()
     yield
-    lookahead._tuned.cache_clear()
+    tuning._tuned.cache_clear()
 
 
 class Plain:
@@ -145,7 +145,7 @@ def test_weights_on_what_has_no_effect_draw_a_warning():
 def test_records_keep_a_vector_theta0_whatever_the_threads(tmp_path):
     model, strategy = MODELS["operators"], mf.Lookahead(THETA)
     many = mf.simulate(model, THETA, strategy, 200, trajectories=70, seed=1, threads=3)
-    lookahead._tuned.cache_clear()
+    tuning._tuned.cache_clear()
     mf.simulate(model, THETA, strategy, 200, trajectories=5, seed=1).save(tmp_path / "a.npz")
     few = mf.Records.load(tmp_path / "a.npz")
     np.testing.assert_array_equal(few.vectors, many.vectors[:5])

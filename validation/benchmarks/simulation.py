@@ -135,6 +135,15 @@ def lookahead() -> Iterator[Row]:
     step = duration(race(loop)[0] / len(outcomes))
     yield Row("online `basis` + `update` of the same, by `Experiment`", step, "", "")
 
+    lab = mf.Experiment(atom, mf.Lookahead(2.0, delay=2))
+    step, times = duration(race(loop)[0] / len(outcomes)), []
+    for outcome in outcomes[:1000].tolist():
+        began = time.perf_counter()
+        _ = lab.basis
+        lab.update(outcome)
+        times.append(time.perf_counter() - began)
+    yield Row("the same with `delay=2`", step, "", f"slowest of 1,000: {duration(max(times))}")
+
     sizes, strategy = [8, 16, 24], mf.Lookahead(1.0)
     models = (kerr_cavity(d, 0.01).with_efficiency(0.8) for d in sizes)
     calls = (partial(mf.simulate, x, 1.0, strategy, 500, trajectories=32, seed=1) for x in models)
