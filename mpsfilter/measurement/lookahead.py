@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from itertools import combinations
 from typing import NamedTuple
 
 import numpy as np
@@ -131,7 +130,7 @@ class LookaheadFilter(Picker):
         # A level that is never emitted comes last, and is left alone: a smaller unit lacks it.
         lacking = np.abs([chain.A, *chain.dA]).max(axis=(0, 2, 4, 5)) == 0
         last = lacking[:, None] * np.diag(np.arange(1, k + 1))
-        p, frame = np.linalg.eigh(last - _unit_states(chain))
+        p, frame = np.linalg.eigh(last - chain.units)
         frame, had = rephased(frame), p < 0.5
         trials = _trials(np.abs(p) * had + 20 * rare, chain.is_circuit) * had[:, None, :, None]
         rows = given(frame.swapaxes(1, 2))
@@ -162,7 +161,7 @@ class LookaheadFilter(Picker):
         maps = [np.stack([carried, real_map(x, A) + real_map(A, x)], axis=3) for x in drives]
         return given(np.stack(maps, axis=1))
 
-    def information(self, steps: int) -> Array:
+    def information(self, steps: int, seed: int = 0) -> Array:
         """Return the CFI matrix per step in each of `WIDTH` samples, from the same random numbers.
 
         A sample is one long run or, for a model that changes, as many whole runs as have so many.
@@ -182,7 +181,7 @@ class LookaheadFilter(Picker):
             )
             memories = np.tile(self._first(chain.start), (count, 1, 1))
         vectors, outcomes = np.empty((0, 0), complex), np.empty((count, settling + steps), OUTCOME)
-        runs = Trajectories(keys_of(0, range(count)), states, memories, outcomes, vectors)
+        runs = Trajectories(keys_of(seed, range(count)), states, memories, outcomes, vectors)
         dynamics = Passage().dynamics(chain.branches)
         apparatus = Apparatus(dynamics, chain.detector, self.rule, orders=orders)
         allocate = partial(self.allocate, k=chain.k, shape=memories.shape[1:])
@@ -211,21 +210,3 @@ def _trials(p: Array, equator: bool) -> Array:
     if equator:
         rings.append(np.ones_like(inner) * np.exp(1j * np.pi * np.arange(16) / 16))
     return np.concatenate(rings, axis=3)
-
-
-def trial_bases(chain: Sensitivity) -> list[Array]:
-    """Return the eigenbasis of a typical unit, and its `_trials` on each pair of vectors."""
-    states = chain.gauge.shares[:, None, None] * _unit_states(chain)
-    p, frame = np.linalg.eigh(-states.sum(axis=0))
-    trials, bases = _trials(np.abs(p[None]) + 20 * _RARE / chain.relaxation, True)[0], [frame]
-    for a, b in combinations(range(chain.k), 2):
-        for z in trials[a, b, 1:]:
-            turn = np.array([[1, -z.conjugate()], [z, 1]]) / math.hypot(1, abs(z))
-            bases.append(frame.copy())
-            bases[-1][:, [a, b]] = frame[:, [a, b]] @ turn
-    return bases
-
-
-def _unit_states(chain: Sensitivity) -> Array:
-    """Return the state of a unit of each entry, with no outcome known."""
-    return np.einsum("ehiab,ehjab->eij", chain.A @ chain.gauge.rho[:, None, None], chain.A.conj())

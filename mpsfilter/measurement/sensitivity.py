@@ -123,6 +123,11 @@ class Sensitivity:
         detected = np.einsum("lij,emjab->elmiab", channel, branches)
         return detected.reshape(len(K), -1, *branches.shape[2:])
 
+    @property
+    def units(self) -> Array:
+        """The state of a unit of each entry, with no outcome known."""
+        return np.einsum("ehiab,ehjab->eij", self.A @ self.gauge.rho[:, None, None], self.A.conj())
+
     def resembles(self, other: "Sensitivity") -> bool:
         """Say whether what suits one suits the other."""
         ratios = other.scales / self.scales

@@ -11,8 +11,9 @@ from mpsfilter._types import Array, Reals
 from mpsfilter.dynamics.model import Model, parts_of
 from mpsfilter.measurement.cost import Cost, Weights, towards
 from mpsfilter.measurement.forecast import PROMPT, Timing
-from mpsfilter.measurement.lookahead import Among, LookaheadFilter, Tuning, trial_bases
+from mpsfilter.measurement.lookahead import Among, LookaheadFilter, Tuning
 from mpsfilter.measurement.pickers import Passage
+from mpsfilter.measurement.search import BasisSearch
 from mpsfilter.measurement.sensitivity import Sensitivity, nearby
 from mpsfilter.numerics.chebyshev import local, place
 from mpsfilter.runtime.limits import WIDTH
@@ -35,6 +36,9 @@ _ROUNDS = 6
 #: A controller that lags by so many relaxation times, and by 1,000 steps, can gain nothing.
 _FORGOTTEN = 30
 
+#: A filter that beats the best fixed basis by this factor at a nearby θ is taken to beat it at θ₀.
+_CLEAR_LEAD = 1.2
+
 
 def lookahead_filter(
     model: Model,
@@ -55,52 +59,88 @@ def lookahead_filter(
     chain = Sensitivity(model, theta, n)
     cost = Cost(chain, weights)
     cost.warn_if_endless()
-    tuning = _tuned(nearby(model, chain), among, weights, timing)
+    choices = nearby(model, chain), among, weights, timing
+    tuning = _tuned(*choices) if timing == PROMPT else _tuned_or_fixed(chain, *choices)
     return LookaheadFilter(chain, among, cost, tuning, timing)
 
 
 @lru_cache(maxsize=256)
 def _tuned(chain: Sensitivity, among: Among, weights: Weights, timing: Timing) -> Tuning:
     """Return the tuning with the least cost that a short simulation finds."""
-    cost, usual = Cost(chain, weights), Tuning(_USUAL[0].item(), _USUAL[1].item(), np.eye(chain.p))
+    cost, usual, (steps, fewest) = Cost(chain, weights), _usual(chain), _lengths(chain, among)
+
+    def information(tuning: Tuning) -> Array:
+        trial = LookaheadFilter(chain, among, cost, tuning, timing)
+        return trial.information(int(max(steps, fewest)) + 100)
+
+    # The balance can halve the cost, and the constants gain a few percent. So it gets more time.
+    tuning = usual if 10 * steps < fewest else _balanced(information, cost, usual)
+    if steps < fewest or chain.d == 1:
+        return tuning
+    return _balanced(information, cost, _with_best_constants(information, cost, tuning))
+
+
+@lru_cache(maxsize=256)
+def _tuned_or_fixed(
+    chain: Sensitivity, near: Sensitivity, among: Among, weights: Weights, timing: Timing
+) -> Tuning:
+    """Return that tuning, or the best fixed basis if that does better.
+
+    The best basis moves quickly with θ. So if the race is close at the round θ, it is run at θ₀.
+    """
+    if chain.n is None and sum(timing) > max(_FORGOTTEN * chain.relaxation, 1000):
+        return _best_fixed(chain, among, weights)
+    tuning, (steps, fewest) = _tuned(near, among, weights, timing), _lengths(chain, among)
+    if steps < fewest or chain.is_circuit:
+        return tuning
+    for own, lead in (near, _CLEAR_LEAD), (chain, 1.0):
+        cost, fixed = Cost(own, weights), _best_fixed(own, among, weights)
+        trials = (LookaheadFilter(own, among, cost, each, timing) for each in (tuning, fixed))
+        ours, theirs = (cost(x.information(int(4 * steps) + 100, 1).mean(axis=0)) for x in trials)
+        if lead * ours < theirs:
+            return tuning
+    return fixed
+
+
+def _usual(chain: Sensitivity, fixed: Array | None = None) -> Tuning:
+    among = None if fixed is None else (tuple(map(tuple, fixed.tolist())),)
+    return Tuning(_USUAL[0].item(), _USUAL[1].item(), np.eye(chain.p), among)
+
+
+def _lengths(chain: Sensitivity, among: Among) -> tuple[float, float]:
+    """Return the steps that a sample can afford, and the fewest that mean anything."""
     turns = 1 if chain.k == 2 else 2 * chain.k * (chain.k - 1)
     work = 3 * chain.k**2 * chain.d**4 + 2500 * (turns if among is None else len(among) / 10)
     steps = min(_MOST_STEPS, _MOST_WORK / work, 1e5 * chain.relaxation) / (len(_POINTS) * WIDTH)
     steps, fewest = steps / chain.p, 10 * chain.relaxation
     if chain.n is not None:  # a sample is a whole run, or else some periods of one
         fewest = min(chain.n, max(fewest, 3 * chain.schedule.length))
-
-    def information(tuning: Tuning, share: float = 1) -> Array:
-        trial = LookaheadFilter(chain, among, cost, tuning, timing)
-        return trial.information(int(max(share * steps, fewest)) + 100)
-
-    def best_fixed() -> Tuning:
-        bases = among or [tuple(map(tuple, basis.tolist())) for basis in trial_bases(chain)]
-        return _best(information, cost, [usual._replace(fixed=(basis,)) for basis in bases])
-
-    if chain.n is None and sum(timing) > max(_FORGOTTEN * chain.relaxation, 1000):
-        return best_fixed()
-    # The balance can halve the cost, and the constants gain a few percent. So it gets more time.
-    tuning = usual if 10 * steps < fewest else _balanced(information, cost, usual)
-    if steps < fewest or chain.d == 1:
-        return tuning
-    tuning = _balanced(information, cost, _with_best_constants(information, cost, tuning))
-    if timing == PROMPT or chain.is_circuit:
-        return tuning
-    return _best(information, cost, [tuning, best_fixed()])
+    return steps, fewest
 
 
-def _best(information: Callable[..., Array], cost: Cost, tunings: list[Tuning]) -> Tuning:
-    """Drop the worse half of the tunings, in ever longer samples, until one is left.
+class _FixedSearch(BasisSearch):
+    """Judges a basis by the cost of a filter that has no other."""
 
-    Each is judged less its standard error, so that one rare event cannot win.
-    """
-    while len(tunings) > 1:
-        rates = [information(tuning, 8 / len(tunings)) for tuning in tunings]
-        precisions = np.array([cost.precisions(rate) for rate in rates])
-        merits = precisions.mean(axis=1) - precisions.std(axis=1) / math.sqrt(WIDTH)
-        tunings = [tunings[j] for j in np.argsort(-merits, kind="stable")[: len(tunings) // 2]]
-    return tunings[0]
+    def __init__(self, chain: Sensitivity, weights: Weights) -> None:
+        unit = np.tensordot(chain.gauge.shares, chain.units, 1)
+        super().__init__(unit, chain.relaxation, np.random.default_rng(0))
+        self._chain, self._cost = chain, Cost(chain, weights)
+
+    def rates(self, bases: list[Array], size: float, seed: int) -> list[tuple[float, float]]:
+        chain, cost, (steps, fewest) = self._chain, self._cost, _lengths(self._chain, None)
+        trials = (LookaheadFilter(chain, None, cost, _usual(chain, basis)) for basis in bases)
+        count = int(max(size * steps / 4, fewest)) + 100
+        samples = (cost.precisions(trial.information(count, seed)) for trial in trials)
+        return [(each.mean(), each.std() / math.sqrt(WIDTH)) for each in samples]
+
+
+@lru_cache(maxsize=256)
+def _best_fixed(chain: Sensitivity, among: Among, weights: Weights) -> Tuning:
+    """Return the tuning of a filter that falls back to one basis."""
+    search = _FixedSearch(chain, weights)
+    if among is None:
+        return _usual(chain, search.best())
+    return _usual(chain, search.knock_out([*np.array(among)], 1, size=4)[0])
 
 
 def _balanced(information: Callable[[Tuning], Array], cost: Cost, tuning: Tuning) -> Tuning:

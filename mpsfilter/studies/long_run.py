@@ -13,7 +13,7 @@ from mpsfilter.inference.results import Value
 from mpsfilter.information.changing import changes
 from mpsfilter.information.purified import arriving
 from mpsfilter.measurement.strategies import Strategy
-from mpsfilter.numerics.linear import dagger, expectations
+from mpsfilter.numerics.linear import dagger
 from mpsfilter.runtime.limits import as_threads
 from mpsfilter.studies.fisher import sampled
 
@@ -51,10 +51,6 @@ class LongRun:
         self.unit = np.einsum("hiab,hjab->ij", A @ (dagger(frame) @ rho @ frame), A.conj())
         self._amplitudes = A[:, :, 0, 0]
         self._tangent = np.concatenate([dA[..., :1], A[..., 1:]], axis=-1)
-
-    def probabilities(self, basis: Array) -> Array:
-        """Return how often each outcome occurs."""
-        return expectations(self.unit, basis)
 
     def exact_rate(self, basis: Array) -> tuple[float, Array]:
         """Return the rate of a fixed basis, and its possible outcomes' probabilities, if `is_pure`.

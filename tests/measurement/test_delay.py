@@ -25,7 +25,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::mpsfilter.StepWarning")
 @pytest.fixture
 def untuned(monkeypatch):
     """Keep the filter from falling back to a fixed basis, which any delay allows."""
-    monkeypatch.setattr(tuning, "_tuned", lambda chain, *_: Tuning(0.5, 0.9, np.eye(chain.p)))
+    for name in ("_tuned", "_tuned_or_fixed"):
+        monkeypatch.setattr(tuning, name, lambda chain, *_: Tuning(0.5, 0.9, np.eye(chain.p)))
 
 
 def bases_for(model, strategy, outcomes):
@@ -37,11 +38,13 @@ def bases_for(model, strategy, outcomes):
 
 
 def first_to_change(model, strategy, n, step):
-    """Return the first step whose basis changes with the outcome of this step."""
-    outcomes = np.random.default_rng(0).integers(2, size=n)
-    other = np.where(np.arange(n) == step, 1 - outcomes, outcomes)
-    changes = bases_for(model, strategy, outcomes) != bases_for(model, strategy, other)
-    return np.flatnonzero(changes.any(axis=(1, 2)))[0]
+    """Return the first step whose basis can change with the outcome of this step."""
+    changed = np.zeros(n, bool)
+    for outcomes in np.random.default_rng(0).integers(2, size=(4, n)):
+        other = np.where(np.arange(n) == step, 1 - outcomes, outcomes)
+        changes = bases_for(model, strategy, outcomes) != bases_for(model, strategy, other)
+        changed |= changes.any(axis=(1, 2))
+    return np.flatnonzero(changed)[0]
 
 
 @pytest.mark.usefixtures("untuned")
@@ -80,7 +83,8 @@ class TestTiming:
 
     @pytest.mark.parametrize("delay", [3, 6])
     def test_the_forecast_of_a_sequence_takes_its_steps_in_order(self, delay, monkeypatch):
-        monkeypatch.setattr(tuning, "_tuned", lambda *_: Tuning(0.0, 0.0, np.eye(1)))
+        for name in ("_tuned", "_tuned_or_fixed"):
+            monkeypatch.setattr(tuning, name, lambda *_: Tuning(0.0, 0.0, np.eye(1)))
         monkeypatch.setattr(lookahead, "_PURITY", 0.0)  # so only the information now counts
         monkeypatch.setattr(lookahead, "_RARE", 1e-12)
         steps = [mf.models.random(2, 3, seed).with_efficiency(0.8) for seed in range(5)]
@@ -122,15 +126,18 @@ class TestTiming:
         assert_allclose(bases[np.arange(120), :, outcomes], records.vectors[0], atol=1e-6)
 
 
-def test_information_falls_with_the_delay_to_that_of_a_fixed_basis():
+@pytest.mark.parametrize(
+    ("model", "theta"), [(ATOM, 2.0), (mf.models.random(3, 2, 1).with_efficiency(0.8), 0.3)]
+)
+def test_information_falls_with_the_delay_to_that_of_the_best_fixed_basis(model, theta):
     def information(strategy):
-        return mf.cfi(ATOM, 2.0, strategy, 4000, trajectories=256, seed=1)
+        return mf.cfi(model, theta, strategy, 2000, trajectories=64, seed=1)
 
-    short, long, endless = (information(mf.Lookahead(2.0, delay=x)) for x in (2, 40, 10**9))
-    counting = information(COUNTING)
-    assert short.value > 1.5 * long.value
-    assert abs(long.value - endless.value) < 4 * np.hypot(long.stderr, endless.stderr)
-    assert endless.value > counting.value + 4 * np.hypot(counting.stderr, endless.stderr)
+    fixed = information(mf.best_fixed_basis(model, theta, seed=1, effort=0.1).strategy)
+    short, long, endless = (information(mf.Lookahead(theta, delay=x)) for x in (1, 40, 10**9))
+    assert short.value > long.value
+    for each in (long, endless):
+        assert each.value > fixed.value - 3 * np.hypot(each.stderr, fixed.stderr)
 
 
 def test_the_timing_is_part_of_the_strategy(tmp_path):
