@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from itertools import product
 
 import numpy as np
 
@@ -53,7 +54,9 @@ class BasisSearch(ABC):
         (peak,) = self.knock_out(peaks, 1, size=4)
         peak = self.climb(peak, np.geomspace(0.4, 0.04, 8 * self.k), 1.5)
         named += [x for x in self.natural[1:] if self.scarce < self.rarest(x) < self.rare]
-        return self.knock_out([peak, *named], 1, size=FINAL)[0]
+        (matched,) = self.knock_out(self.matched(), 1, size=0.5)
+        narrow = self.climb(matched, np.geomspace(0.12, 0.04, 2 * self.k), 1.5)
+        return self.knock_out([peak, narrow, *named], 1, size=FINAL)[0]
 
     def probabilities(self, basis: Array) -> Array:
         """Return how often each outcome occurs."""
@@ -79,6 +82,19 @@ class BasisSearch(ABC):
     def homodynes(self) -> list[Array]:
         angles = np.linspace(0, np.pi, 12, endpoint=False)
         return [homodyne(a, self.k, channel=j) for j in range(1, self.k) for a in angles]
+
+    def matched(self) -> list[Array]:
+        """Return local oscillators that are about as strong as the light, at several phases.
+
+        One that cancels the light of some state gives a peak too narrow for the wider moves.
+        """
+        centre, bases = self.natural[1], []
+        pairs = np.flatnonzero(np.triu_indices(self.k, 1)[1] == self.k - 1)  # with the likeliest
+        for pair, radius, phase in product(pairs, (0.6, 0.85, 1.2), np.arange(8) * np.pi / 4):
+            angles = np.zeros((self.angles // 2, 2))
+            angles[pair] = radius * np.cos(phase), radius * np.sin(phase)
+            bases.append(self.turned(centre, angles))
+        return bases
 
     def scattered(self, count: int) -> list[Array]:
         """Return random bases, from near the eigenbasis of a unit's state to far from it."""

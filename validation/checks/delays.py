@@ -1,6 +1,7 @@
 """What the filter gets from a driven atom if its controller takes time."""
 
 from collections.abc import Iterator
+from functools import partial
 
 import mpsfilter as mf
 from validation.report import Check
@@ -17,18 +18,23 @@ _SHARES = {
 }
 
 
+def _share(
+    delta: float, eta: float, runs: int, strategy: mf.Fixed | mf.Lookahead
+) -> tuple[float, float]:
+    """Return the information as a percentage of the lossless QFI, and its error."""
+    atom, n = _atom(delta), 20_000
+    found = mf.cfi(atom.with_efficiency(eta), 2.0, strategy, n, trajectories=runs, seed=1)
+    percent = mf.qfi_rate(atom, 2.0) * n / 100
+    return found.value / percent, found.stderr / percent
+
+
+def _atom(delta: float) -> mf.Model:
+    return mf.models.driven_atom("omega", delta=delta, dt=0.02)
+
+
 def delays(quick: bool) -> Iterator[Check]:
-    n, runs = 20_000, 64 if quick else 512
     for (delta, eta), shares in [*_SHARES.items()][: 1 if quick else 4]:
-        atom = mf.models.driven_atom("omega", delta=delta, dt=0.02)
-        percent, lossy = mf.qfi_rate(atom, 2.0) * n / 100, atom.with_efficiency(eta)
-
-        def share(
-            strategy: mf.Strategy, lossy: mf.Model = lossy, unit: float = percent
-        ) -> tuple[float, float]:
-            found = mf.cfi(lossy, 2.0, strategy, n, trajectories=runs, seed=1)
-            return found.value / unit, found.stderr / unit
-
+        share = partial(_share, delta, eta, 64 if quick else 512)
         found = []
         for (delay, hold), expected in [*zip(TIMINGS, shares, strict=True)][:: 7 if quick else 1]:
             found.append(share(mf.Lookahead(2.0, delay=delay, hold=hold)))
@@ -36,7 +42,8 @@ def delays(quick: bool) -> Iterator[Check]:
             claim = f"Δ = {delta}, η = {eta}, delay {delay}, hold {hold}: % ± {error:.2f}"
             yield Check(claim, 0.95 * expected - 2 * error, value, relation="at least")
         if not quick:
-            fixed, error = share(mf.best_fixed_basis(lossy, 2.0, seed=0).strategy)
+            best = mf.best_fixed_basis(_atom(delta).with_efficiency(eta), 2.0, seed=0)
+            fixed, error = share(best.strategy)
             least, own = min(found)
             claim = f"none is below the best fixed basis, at {fixed:.2f} ± {error:.2f}"
             yield Check(claim, fixed - 2 * (error**2 + own**2) ** 0.5, least, relation="at least")
