@@ -215,3 +215,14 @@ def test_rare_clicks_are_counted_or_else_named():
     assert (best.rate, best.passed_over) == (pytest.approx(1 / 0.002 / 0.998), None)
     assert (rare.passed_over, "rare" in repr(rare)) == (pytest.approx(2e-5), True)
     assert mf.best_fixed_basis(model, 2e-5, seed=1, effort=10).rate == pytest.approx(5e4, 1e-4)
+
+
+@pytest.mark.filterwarnings("ignore::mpsfilter.StepWarning")
+def test_it_finds_the_narrow_peak_of_an_oscillator_as_strong_as_the_light():
+    atom = mf.models.driven_atom("omega", dt=0.1).with_efficiency(0.9)
+    best = mf.best_fixed_basis(atom, 2.0, seed=0, effort=0.2)
+    scan = [mf.Fixed(mf.bases.local_oscillator(1j * a)) for a in (0.2, 0.23, 0.26, 0.5, 1)]
+    rates = [sampled_rate(atom, 2.0, x, 500, 4000, trajectories=128, seed=1) for x in scan]
+    peak = max(rates, key=lambda rate: rate.value)
+    assert peak.value > rates[-1].value + 4 * peak.stderr
+    assert best.rate > peak.value - 3 * np.hypot(best.stderr, peak.stderr)

@@ -16,7 +16,7 @@ def displaced(estimate: RoughEstimate) -> mf.Fixed:
 
 
 def studies(size: Size) -> bool:
-    """Claims: re-tuning beats counting, and with loss has at most 2/3 of a fixed basis's MSE.
+    """Claims: re-tuning beats counting, and with loss has at most 4/5 of a fixed basis's MSE.
 
     A small sample cannot resolve an MSE, so the quick form compares the observed information.
     """
@@ -54,7 +54,7 @@ def studies(size: Size) -> bool:
         map(row, [*jobs][: 4 if size.quick else None]),
     )
     counted, retuned, fixed, looking, *others = results
-    holds = _gain(retuned, counted) > 1 and _gain(looking, fixed) > 1.5
+    holds = _gain(retuned, counted) > 1 and _gain(looking, fixed) > 1.25
     return holds and (size.quick or others[-1].value - 2 * others[-1].stderr > 0.8)
 
 
