@@ -327,7 +327,7 @@ class Lookahead(Strategy):
         )
         timing = Timing(as_count(delay, "delay", 0), as_count(hold, "hold"))
         if timing != PROMPT:  # a checkpoint lists the fields that are set
-            set_fields(self, **timing._asdict())
+            set_fields(self, delay=timing.delay, hold=timing.hold)
 
     def _in_order(self, parameters: Parameters) -> Self:
         if len(self._names) < 2:

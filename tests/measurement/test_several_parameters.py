@@ -26,7 +26,7 @@ class Plain:
 
     def __init__(self, model, strategy):
         picker = Design(model, next_leg(strategy, 0, 1).plan).picker
-        (self.c, w, _), (_, self.purity, self.rare) = picker.tuning, picker.rule.weights
+        (self.c, w, *_), (_, self.purity, self.rare) = picker.tuning, picker.rule.weights
         theta = strategy.theta0
         ways = picker.along(np.diag(1 / picker.chain.scales))
         self.h = 1e-5 / np.abs(ways).max(axis=1)
